@@ -1,0 +1,54 @@
+"""What the Dagster UI shows of a table."""
+
+from typing import Any
+
+import dagster as dg
+import pyarrow.parquet as pq
+
+from nosgate.schema import Kind
+from nosgate.stages.plan import Plan
+from nosgate.stages.stage import Stage
+from nosgate.store.files import Document
+from nosgate.tables import TABLES
+
+_PREVIEW_ROWS = 12
+
+
+def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
+    columns = [
+        dg.TableColumn(column.name, column.sql_type, column.meaning + (f" ({column.unit})" if column.unit else ""))
+        for column in TABLES[table].columns
+    ]
+    return {"dagster/column_schema": dg.TableSchema(columns), "settings read": ", ".join(stage.reads) or "none"}
+
+
+def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Document) -> dict[str, Any]:
+    path = plan.folder(stage) / f"{table}.parquet"
+    return {
+        "dagster/row_count": manifest["outputs"][table]["rows"],
+        "bytes": manifest["outputs"][table]["bytes"],
+        "path": dg.MetadataValue.path(path),
+        "preview": _preview(path),
+        "settings": dg.MetadataValue.json(manifest["settings"]),
+    }
+
+
+def _preview(path: Any) -> dg.TableMetadataValue:
+    """A table value and not Markdown, so that text from traffic stays text."""
+    with pq.ParquetFile(path) as file:
+        rows = next(file.iter_batches(_PREVIEW_ROWS)).to_pylist() if file.metadata.num_rows else []
+        schema = dg.TableSchema([dg.TableColumn(name) for name in file.schema_arrow.names])
+    cells = [{name: "" if value is None else str(value)[:120] for name, value in row.items()} for row in rows]
+    return dg.MetadataValue.table([dg.TableRecord(row) for row in cells], schema)
+
+
+def check_result(key: dg.AssetKey, name: str, table: str, checks: list[Document]) -> dg.AssetCheckResult:
+    own = [check for check in checks if check["table"] == table]
+    failed = [f"{check['fact']} = {check['observed']:g}" for check in own if not check["passed"]]
+    return dg.AssetCheckResult(
+        asset_key=key,
+        check_name=name,
+        passed=not failed,
+        description="; ".join(failed) or f"All {len(own)} expectations hold.",
+        metadata={check["fact"]: float(check["observed"]) for check in own},
+    )

@@ -1,0 +1,135 @@
+"""Run, analyze and query from Python. The command line calls the same functions."""
+
+import contextlib
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from nosgate.errors import InputError
+from nosgate.pipelines.execute import materialise
+from nosgate.settings.load import settings_from
+from nosgate.settings.model import Settings
+from nosgate.sources import FileName, default_name, describe_file, expand
+from nosgate.stages.plan import Plan
+from nosgate.store.database import query_all
+from nosgate.store.files import Document, write_document
+from nosgate.store.partition import Partition, data_folder
+from nosgate.worlds.catalogue import find_world, keep_world
+
+Item = TypeVar("Item")
+
+
+def run(
+    worlds: FileName | Sequence[FileName] = "home-1",
+    seeds: int | Sequence[int] = 0,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    data: FileName | None = None,
+) -> list[dict[str, Any]]:
+    """Materialise every world × seed, and return a summary of each. A world is an id or a TOML file.
+
+    `settings` maps names such as `"gate.k"` to values. `data` is the data folder.
+    """
+    chosen, folder = settings_from(settings or {}), data_folder(data)
+    texts: dict[str, str] = {}
+    for name, text in (find_world(folder, str(world)) for world in _several(worlds)):
+        if texts.setdefault(name, text) != text:
+            raise InputError(f"Two different worlds are named {name!r}. Rename one of the files.")
+    plans = [
+        Plan(Partition(folder, "worlds", name, seed), chosen, {"world": text})
+        for name, text in texts.items()
+        for seed in dict.fromkeys(_several(seeds))
+    ]
+    data_folder(folder, create=True)
+    for name, text in texts.items():
+        keep_world(folder, name, text)
+    return [materialise(plan) for plan in plans]
+
+
+def analyze(
+    files: FileName | Sequence[FileName],
+    *,
+    name: str | None = None,
+    baseline: FileName | Sequence[FileName] = (),
+    labels: FileName | None = None,
+    replace: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    data: FileName | None = None,
+) -> dict[str, Any]:
+    """Judge captures or flow logs as one timeline, and return a summary with the alerts.
+
+    Other traffic that is stored under the same name is kept, unless `replace` is set.
+    """
+    chosen, inputs = settings_from(settings or {}), _several(files)
+    names = {"files": expand(inputs), "baseline": expand(_several(baseline)) if _several(baseline) else []}
+    wanted = Partition(data_folder(data), "corpus", default_name(inputs[0]) if name is None else name)
+    source: Document = {"labels": None}
+    if labels is not None:
+        from nosgate.readers.labels import read_labels
+
+        source["labels"] = read_labels(str(labels), chosen.input)
+    data_folder(wanted.data, create=True)
+    with contextlib.ExitStack() as stack:
+        for part, members in names.items():
+            source[part] = [stack.enter_context(_described(member, wanted.data, chosen)) for member in members]
+        partition = stack.enter_context(_claimed(wanted, source, replace, is_named=name is not None))
+        write_document(partition.folder / "source.json", source)
+        try:
+            return materialise(Plan(partition, chosen, source))
+        except InputError:
+            _withdraw(partition)
+            raise
+
+
+def query(sql: str, *, data: FileName | None = None) -> pa.Table:
+    """Run DuckDB SQL over every stored table, in the schemas `worlds` and `corpus`."""
+    return query_all(data_folder(data), sql)
+
+
+def _several(value: Item | Sequence[Item]) -> list[Item]:
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]  # type: ignore[list-item]
+
+
+@contextlib.contextmanager
+def _described(name: str, data: Path, settings: Settings) -> Iterator[Document]:
+    """A pipe can be read only once and its payloads must not be stored, so its table stands in for it."""
+    if name != "-" and Path(name).is_file():
+        yield describe_file(name)
+        return
+    from nosgate.readers.ingest import ingest
+
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=data) as folder:
+        account = ingest([name], Path(folder, "piped.parquet"), settings.input, warns_of_strays=False)
+        yield describe_file(f"{folder}/piped.parquet") | {"account": account}
+
+
+@contextlib.contextmanager
+def _claimed(wanted: Partition, source: Document, replace: bool, is_named: bool) -> Iterator[Partition]:
+    """Lock `wanted`, or the first name after it that holds no other traffic."""
+    for number in range(1, 10_000):
+        partition = wanted if number == 1 else Partition(wanted.data, "corpus", f"{wanted.name}-{number}")
+        with partition.locked():
+            stored = (partition.published() or {}).get("source", source)
+            if replace or _hashes(stored) == _hashes(source):
+                yield partition
+                return
+        if is_named:
+            break
+    raise InputError(f"Other traffic is stored as {wanted.name!r}. Choose another --name, or add --replace.")
+
+
+def _hashes(source: Document) -> set[str]:
+    return {entry["sha256"] for entry in source["files"]}
+
+
+def _withdraw(partition: Partition) -> None:
+    """Leave the partition as it was before a request that turned out to be bad."""
+    published = partition.published()
+    if published and "metrics" in published["stages"]:
+        write_document(partition.folder / "source.json", published["source"])
+    else:
+        shutil.rmtree(partition.folder, ignore_errors=True)

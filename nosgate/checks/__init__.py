@@ -1,0 +1,1 @@
+"""The checks that a stage's tables must pass before anything may read them."""

@@ -1,0 +1,107 @@
+"""`nosgate analyze` and `nosgate ingest`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from nosgate import api
+from nosgate.cli.common import data_flag, given_settings, print_detection_metrics, print_queue_metrics
+from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
+from nosgate.clock import SECOND_US, format_duration, format_time
+from nosgate.settings.load import settings_from
+from nosgate.sources import expand
+from nosgate.units import format_bits_per_s, format_bytes
+
+_MOST_LINES = 40
+
+
+def ingest(options: Namespace) -> None:
+    from nosgate.readers.ingest import ingest as write_table
+
+    account = write_table(expand(options.files), Path(options.output), settings_from(given_settings(options)).input)
+    print_warnings(account["warnings"])
+    if options.json:
+        print_json(account)
+    else:
+        print(f"{_account_text(account)}\nWritten to {printable(options.output)}")
+
+
+def analyze(options: Namespace) -> None:
+    result = api.analyze(
+        options.files,
+        name=options.name,
+        baseline=options.baseline,
+        labels=options.labels,
+        replace=options.replace,
+        settings=given_settings(options),
+        data=options.data,
+    )
+    print_warnings(result["warnings"])
+    if options.json:
+        print_json(result)
+        return
+    print(f"\n{printable(result['capture'])}: {_account_text(result['input'])}")
+    print(f"Local networks: {', '.join(result['local_networks'])}\n\n{result['verdict']}\n")
+    _print_alerts(result["alerts"], options)
+    _print_devices(result["devices"])
+    if result["incidents"] and result["detection_metrics"]:
+        print(f"\nAgainst {len(result['incidents'])} labelled incidents (false gates are for each device and day)")
+        print_detection_metrics(result["detection_metrics"])
+    links = [
+        f"{name} {format_bits_per_s(rate)}{' (assumed)' if name in result['assumed_links'] else ''}"
+        for name, rate in result["link_bps"].items()
+    ]
+    is_estimate = result["queue_metrics"][0]["is_estimate"]
+    print(f"\n{'Estimated queueing' if is_estimate else 'Queueing'} delay in ms. Links: {', '.join(links)}")
+    print_queue_metrics(result["queue_metrics"])
+
+
+def _account_text(account: dict[str, Any]) -> str:
+    span = format_duration((account["last_us"] - account["first_us"]) / SECOND_US)
+    skipped = "".join(f"\nSkipped {count:,}: {reason}" for reason, count in account["skipped"].items())
+    return (
+        f"{account['format']}, {account['records']:,} records, {account['packets']:,} packets, "
+        f"{format_bytes(account['bytes'])}, {span} from {format_time(account['first_us'])} UTC{skipped}"
+    )
+
+
+def _print_alerts(alerts: list[dict[str, Any]], options: Namespace) -> None:
+    if not alerts:
+        return
+    rows = [
+        [
+            format_time(alert["start_us"]),
+            format_duration((alert["end_us"] - alert["start_us"]) / SECOND_US),
+            alert["device_ip"],
+            alert["level"],
+            alert["reason"],
+        ]
+        for alert in alerts[:_MOST_LINES]
+    ]
+    print_table(["from (UTC)", "for", "device", "gated", "why"], rows, "lr")
+    if len(alerts) > _MOST_LINES:
+        print(
+            f'… and {len(alerts) - _MOST_LINES:,} more: nosgate sql{data_flag(options)} "FROM corpus.alerts" -o alerts.csv'
+        )
+    print()
+
+
+def _print_devices(devices: list[dict[str, Any]]) -> None:
+    if not devices:
+        return
+    rows = [
+        [
+            device["device_ip"],
+            None if device["device"] == device["device_ip"] else device["device"],
+            device["status"],
+            format_bytes(device["bytes_sent"]),
+            format_bytes(device["bytes_received"]),
+            f"{device['peers']:,}",
+            device["top_peers"][0],
+            " ".join(device["top_services"]),
+        ]
+        for device in devices[:_MOST_LINES]
+    ]
+    print_table(["device", "MAC", "status", "sent", "received", "peers", "largest peer", "services"], rows, "lllrrr")
+    if len(devices) > _MOST_LINES:
+        print(f"… and {len(devices) - _MOST_LINES:,} more, which --json lists")

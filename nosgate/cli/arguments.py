@@ -1,0 +1,51 @@
+"""Every command and flag. `handler` names a function under `nosgate.cli`."""
+
+import argparse
+from typing import Any
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="nosgate",
+        description="Find misbehaving devices from traffic metadata, and lower their weight in a fair queue.",
+        epilog="Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed; 2 bad input or settings.",
+        allow_abbrev=False,
+    )
+    commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, handler: str, summary: str) -> Any:
+        own = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
+        own.set_defaults(handler=handler)
+        common = own.add_argument_group("common options")
+        common.add_argument("--data", metavar="DIR", help="the data folder (default: $NOSGATE_DATA, else ./data)")
+        common.add_argument("--config", metavar="FILE.toml", help="a file of settings")
+        common.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="one setting; can be repeated"
+        )
+        common.add_argument("--json", action="store_true", help="print one JSON document, and nothing else")
+        return own.add_argument
+
+    add = command("run", "run:run", "materialise worlds and print their results")
+    add("--world", action="append", metavar="ID|FILE.toml", help="can be repeated (default: home-1)")
+    add("--seed", action="append", type=int, metavar="N", help="can be repeated (default: 0)")
+
+    add = command("analyze", "analyze:analyze", "find which device misbehaved in a capture or flow log")
+    add("files", nargs="+", metavar="FILE", help="files or folders that form one timeline; - is standard input")
+    add("--name", help="the capture's name in the tables (default: the first file's stem)")
+    add("--baseline", action="append", default=[], metavar="FILE", help="learn from this, and judge all of the input")
+    add("--labels", metavar="FILE", help="a CSV of address,start,end, which adds detection metrics")
+    add("--replace", action="store_true", help="overwrite other traffic that is stored under the same name")
+
+    add = command("ingest", "analyze:ingest", "write a capture or flow log as a Parquet table")
+    add("files", nargs="+", metavar="FILE", help="files or folders; - is standard input")
+    add("-o", "--output", required=True, metavar="OUT.parquet")
+
+    add = command("sql", "query:sql", "query every stored table with DuckDB")
+    add("query", help='such as "FROM worlds.queue_metrics", or "SHOW ALL TABLES"')
+    add("-o", "--output", metavar="OUT.parquet|.csv")
+
+    add = command("ui", "run:ui", "open the Dagster UI on 127.0.0.1")
+    add("--port", type=int, default=3000, metavar="N", help="(default: 3000)")
+    return root

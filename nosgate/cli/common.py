@@ -1,0 +1,61 @@
+"""What several commands share."""
+
+import shlex
+from argparse import Namespace
+from typing import Any
+
+from nosgate.cli.terminal import figure, print_table
+from nosgate.settings.load import flatten, parse_pairs, read_config
+
+
+def given_settings(options: Namespace) -> dict[str, Any]:
+    return flatten(read_config(options.config)) | parse_pairs(options.set)
+
+
+def data_flag(options: Namespace) -> str:
+    return f" --data {shlex.quote(options.data)}" if options.data else ""
+
+
+def print_queue_metrics(rows: list[dict[str, Any]]) -> None:
+    names = {"none": "fair queue, no gates", "fifo": "one plain queue", "oracle": "perfect gates"}
+    metrics = {(row["gating"], row["population"]): row for row in rows}
+    print_table(
+        ["", "mean", "p99", "p99.9", "p99.9 of benign packets"],
+        [
+            [
+                names.get(gating, f"gated by {gating}"),
+                *(figure(row[name], ",.2f") for name in ("mean_ms", "p99_ms", "p999_ms")),
+                figure(metrics[gating, "collateral"]["p999_ms"], ",.2f"),
+            ]
+            for (gating, population), row in metrics.items()
+            if population == "all"
+        ],
+        "lrrrr",
+    )
+
+
+def print_detection_metrics(rows: list[dict[str, Any]]) -> None:
+    def found(row: dict[str, Any], name: str) -> str | None:
+        if row[name] is None:
+            return None
+        interval = f"[{row[name + '_low']:.2f}, {row[name + '_high']:.2f}]"
+        placebo = row[f"placebo_{name}"]
+        return f"{row[name]:.2f} {interval}" + ("" if placebo is None else f" ({placebo:.2f})")
+
+    placebo = " (placebo)" if any(row["placebo_recall"] is not None for row in rows) else ""
+    print_table(
+        ["detector", "q", "false alarms", f"recall{placebo}", f"gated{placebo}", "time to detect", "false gates"],
+        [
+            [
+                row["detector"],
+                row["quantile"] or "budget",
+                figure(row["false_positive_rate"], ".3%"),
+                found(row, "recall"),
+                found(row, "actionable_recall"),
+                row["median_ttd_s"] if row["median_ttd_s"] is None else f"{row['median_ttd_s']:.2f} s",
+                figure(row["false_gates_per_device_day"], ",.2f"),
+            ]
+            for row in rows
+        ],
+        "llrllrr",
+    )

@@ -1,0 +1,53 @@
+"""`nosgate sql`."""
+
+import decimal
+import math
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from nosgate.cli.common import given_settings
+from nosgate.cli.terminal import print_json, print_table, printable
+from nosgate.settings.load import settings_from
+from nosgate.store.database import query_all
+from nosgate.store.export import export
+from nosgate.store.partition import data_folder, stored_partitions
+
+_MOST_ROWS = 200
+
+
+def sql(options: Namespace) -> None:
+    settings_from(given_settings(options))
+    data = data_folder(options.data)
+    if not stored_partitions(data):
+        print(f"warning: nothing is stored in {printable(data)} yet. Try `nosgate run`, or --data.", file=sys.stderr)
+    table = query_all(data, options.query)
+    if options.output:
+        export(table, Path(options.output))
+        if options.json:
+            print_json({"rows": len(table), "output": options.output})
+        else:
+            print(f"{len(table):,} rows written to {printable(options.output)}")
+    elif options.json:
+        print_json(_plain(table.to_pylist()))
+    else:
+        shown = table.slice(0, _MOST_ROWS)
+        align = "".join("l" if pa.types.is_string(values.type) else "r" for values in shown.columns)
+        columns = [[f"{v:.7g}" if isinstance(v, float) else v for v in values.to_pylist()] for values in shown.columns]
+        print_table(shown.column_names, zip(*columns, strict=True), align)
+        if len(table) > _MOST_ROWS:
+            print(f"… {len(table):,} rows in all. Use -o or --json to get them.")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no decimals, NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, decimal.Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value

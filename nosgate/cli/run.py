@@ -1,0 +1,50 @@
+"""`nosgate run` and `nosgate ui`."""
+
+from argparse import Namespace
+from typing import Any
+
+from nosgate import api
+from nosgate.cli.common import data_flag, given_settings, print_detection_metrics, print_queue_metrics
+from nosgate.cli.terminal import print_json, print_warnings, printable
+from nosgate.clock import SECOND_US, format_duration
+from nosgate.errors import InputError
+from nosgate.store.partition import data_folder
+
+
+def run(options: Namespace) -> None:
+    results = api.run(options.world or "home-1", options.seed or 0, settings=given_settings(options), data=options.data)
+    print_warnings(f"{each['world']} seed {each['seed']}: {text}" for each in results for text in each["warnings"])
+    if options.json:
+        print_json({"runs": results})
+        return
+    for result in results:
+        _print_result(result)
+    data = data_flag(options)
+    print(
+        "Recall is the share of attacks with an alarm, and gated the share with a gate, each with its 95% interval.\n"
+        "The placebo is what the same rule finds with no attack. False gates are for each device and day.\n\n"
+        "Next:\n"
+        f'  nosgate sql{data} "FROM worlds.incidents"\n'
+        f"  nosgate analyze{data} YOUR.pcap\n"
+        f"  nosgate ui{data}"
+    )
+
+
+def _print_result(result: dict[str, Any]) -> None:
+    feasible = sum(incident["feasible"] for incident in result["incidents"])
+    print(
+        f"\n{printable(result['world'])}, seed {result['seed']}: {format_duration(result['end_us'] / SECOND_US)}, "
+        f"{result['flows']} flows, {feasible} of {len(result['incidents'])} attacks feasible\n"
+    )
+    print_detection_metrics(result["detection_metrics"])
+    print(f"\nQueueing delay in ms, with gates at q = {result['settings']['calibration.quantile']}")
+    print_queue_metrics(result["queue_metrics"])
+    print()
+
+
+def ui(options: Namespace) -> None:
+    from nosgate.pipelines.ui import serve
+
+    if given_settings(options):
+        raise InputError("The UI takes its settings in the launchpad, for each run. Leave out --set and --config.")
+    serve(data_folder(options.data, create=True), options.port)

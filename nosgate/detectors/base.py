@@ -1,0 +1,65 @@
+"""The interface that every detector implements."""
+
+import functools
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+
+from nosgate.arrays import Array
+from nosgate.features.group import Links
+from nosgate.settings.model import Settings
+from nosgate.udfs.grid import Steps
+
+
+class Batch:
+    """Whole windows of normalised features: one row for each live flow, by window and then flow.
+
+    A flow is in every window from its first to its last. Its arrays are reused, so copy what you keep.
+    """
+
+    def __init__(self, steps: Steps, unit_z: Array, features: int) -> None:
+        self._steps = steps
+        self._unit_z = unit_z
+        self._features = features
+
+    def __len__(self) -> int:
+        return len(self._steps.cell_flow)
+
+    @functools.cached_property
+    def z(self) -> Array:
+        """float32 z-scores, rows × features."""
+        return self._unit_z[self._steps.cell_unit, : self._features]
+
+    @functools.cached_property
+    def window_id(self) -> Array:
+        """Each row's window."""
+        return np.repeat(self._steps.window_id, np.diff(self._steps.cell_edge))
+
+    @property
+    def flow_id(self) -> Array:
+        """Each row's flow."""
+        return self._steps.cell_flow
+
+
+class Detector:
+    """Subclass this, and give `score` and, if there is anything to learn, `fit`.
+
+    A fitted detector is copied with `copy.deepcopy` for each trace. Thresholds, persistence, gates and the replay
+    are done for it.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def fit(self, burn_in: Iterable[Batch]) -> None:
+        """Learn from burn-in, which can be iterated as often as needed."""
+
+    def score(self, batch: Batch) -> Array:
+        """One finite score for each row; higher is stranger. Batches come in time order, from the trace's start."""
+        raise NotImplementedError
+
+    @classmethod
+    def _configured(cls, seed: int, settings: Settings, links: Links) -> Self:
+        """How the pipeline makes one. The built-in detectors override this to read their settings."""
+        return cls(seed)

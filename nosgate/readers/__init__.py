@@ -1,0 +1,1 @@
+"""Captures, flow logs and tables, read into chunks with the columns of the `input` table."""

@@ -1,0 +1,52 @@
+"""Tell each file's format by its content, and read several files as one input."""
+
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+
+from nosgate.errors import InputError
+from nosgate.readers.capture import CaptureParser, capture_format
+from nosgate.readers.handshakes import Handshakes
+from nosgate.readers.streams import Stream, open_stream
+from nosgate.readers.tabular import read_tabular
+from nosgate.readers.tally import Tally
+from nosgate.settings.model import Input
+
+
+def read_files(names: Iterable[str], settings: Input, tally: Tally) -> Iterator[pa.Table]:
+    """Chunks in the order of the files, which need not be that of time."""
+    handshakes, names = Handshakes(), list(names)
+    for name in names:
+        with open_stream(name, tally) as stream:
+            if not stream.head and len(names) > 1:  # as the newest of rotated captures may be
+                tally.warn(f"{stream.name} is empty.")
+                continue
+            for chunk in _read_stream(stream, settings, tally, handshakes):
+                is_log = "end_us" in chunk.schema.names
+                if tally.first_us is not None and is_log != tally.is_log:
+                    raise InputError(
+                        f"{stream.name} mixes packets and flow records in one input. Give each kind alone."
+                    )
+                tally.is_log = is_log
+                tally.add(chunk)
+                yield chunk
+    if tally.first_us is None:
+        skipped = "".join(f"; {count:,} skipped: {reason}" for reason, count in tally.skipped.items())
+        raise InputError(
+            f"No IP traffic in {', '.join(names[:3])}{', …' if len(names) > 3 else ''} ({tally.records:,} records{skipped}). "
+            + " ".join(tally.warnings or ["Check the interface and the filter of the capture."])
+        )
+
+
+def _read_stream(stream: Stream, settings: Input, tally: Tally, handshakes: Handshakes) -> Iterator[pa.Table]:
+    if not stream.head:
+        raise InputError(f"{stream.name} is empty.")
+    kind = capture_format(stream.head)
+    if kind is None:
+        yield from read_tabular(stream, settings, tally)
+        return
+    tally.formats.append(kind)
+    parser = CaptureParser(stream.name, tally, handshakes)
+    while not parser.is_damaged and (count := stream.readinto(parser.space())):
+        yield from parser.parse(count)
+    parser.finish()

@@ -1,0 +1,42 @@
+"""Write the packet or flow table that `nosgate ingest` promises."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import pyarrow as pa
+
+from nosgate.addresses import format_addresses, format_macs
+from nosgate.arrays import column, with_columns
+from nosgate.errors import InputError
+from nosgate.readers.files import read_files
+from nosgate.readers.spool import Spool
+from nosgate.readers.tally import Tally
+from nosgate.settings.model import Input
+from nosgate.store.files import Document, replacing
+from nosgate.store.parquet import TableWriter
+from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
+
+
+def ingest(names: Sequence[str], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:
+    if output.exists() and any(name != "-" and Path(name).exists() and output.samefile(name) for name in names):
+        raise InputError(f"{output} is also an input. Name another file with -o.")
+    if not output.parent.is_dir() or (output.exists() and not output.is_file()):
+        raise InputError(f"Cannot write {output}: name a file in a folder that exists.")
+    tally = Tally()
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=output.parent) as folder, replacing(output) as draft:
+        spool = Spool(Path(folder, "input.parquet"), read_files(names, settings, tally))
+        if warns_of_strays:
+            spool.warn_of_strays(tally, "They are in the table, and `analyze` leaves them out.")
+        with TableWriter(draft, INGESTED_FLOWS if tally.is_log else INGESTED_PACKETS) as writer:
+            for chunk in spool.chunks():
+                writer.write(_with_text(chunk))
+    return tally.document() | {"rows": sum(spool.rows_by_day.values())}
+
+
+def _with_text(chunk: pa.Table) -> pa.Table:
+    text = {}
+    for end in ("src", "dst"):
+        text[f"{end}_ip"] = format_addresses(column(chunk, f"{end}_hi"), column(chunk, f"{end}_lo")).to_arrow()
+        text[f"{end}_mac"] = format_macs(column(chunk, f"{end}_mac")).to_arrow()
+    return with_columns(chunk, **text, start_us=chunk["ts_us"], packets=chunk["packet_count"], bytes=chunk["size"])

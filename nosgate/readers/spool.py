@@ -1,0 +1,112 @@
+"""Put input of any size in time order, in chunks of whole windows."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from nosgate.arrays import column
+from nosgate.clock import DAY_US, SECOND_US, WINDOW_US, format_time
+from nosgate.readers.tally import Tally
+from nosgate.store import database
+from nosgate.store.parquet import TableWriter, read_chunks
+from nosgate.tables import TABLES
+
+CHUNK_ROWS = 262_144
+# Captures are often out of order by a little. That much is mended in memory, and more by sorting on disk.
+_DISORDER_US = 2 * SECOND_US
+_STRAY_SHARE = 0.01
+
+
+def in_time_order(chunk: pa.Table) -> pa.Table:
+    ts_us = column(chunk, "ts_us")
+    return chunk if np.all(ts_us[1:] >= ts_us[:-1]) else chunk.take(np.argsort(ts_us, kind="stable"))
+
+
+def whole_windows(chunks: Iterable[pa.Table], disorder_us: int = 0) -> Iterator[pa.Table]:
+    """Sorted chunks of about `CHUNK_ROWS`. They follow each other if no row comes more than `disorder_us` late."""
+    held: list[pa.Table] = []
+    rows, enough = 0, CHUNK_ROWS
+    for chunk in chunks:
+        held.append(chunk)
+        rows += len(chunk)
+        if rows >= enough:
+            table = in_time_order(pa.concat_tables(held, promote_options="default"))
+            ts_us = column(table, "ts_us")
+            settled_us = max(ts_us[-1] - disorder_us, ts_us[-CHUNK_ROWS // 2])
+            cut = int(np.searchsorted(ts_us, settled_us // WINDOW_US * WINDOW_US))
+            if cut:
+                yield table.slice(0, cut)
+            held, rows = [table.slice(cut)], len(table) - cut
+            enough = max(CHUNK_ROWS, 2 * rows)
+    if rows:
+        yield in_time_order(pa.concat_tables(held, promote_options="default"))
+
+
+class Spool:
+    """Chunks kept in a file with the columns of `input`."""
+
+    def __init__(self, path: Path, chunks: Iterable[pa.Table]) -> None:
+        self.path = path
+        self.is_sorted = True
+        self.packets = self.bytes = 0
+        self.rows_by_day: Counter[int] = Counter()
+        last_window = -1
+        with TableWriter(path, TABLES["input"]) as writer:
+            for chunk in whole_windows(chunks, _DISORDER_US):
+                ts_us = column(chunk, "ts_us")
+                self.is_sorted &= bool(ts_us[0] // WINDOW_US > last_window)
+                last_window = ts_us[-1] // WINDOW_US
+                days = ts_us // DAY_US
+                starts = np.flatnonzero(np.diff(days, prepend=-1))
+                self.rows_by_day.update(
+                    dict(zip(days[starts].tolist(), np.diff(starts, append=len(days)).tolist(), strict=True))
+                )
+                self.packets += int(column(chunk, "packet_count", 1).sum())
+                self.bytes += int(column(chunk, "size").sum())
+                writer.write(chunk)
+
+    def chunks(self) -> Iterator[pa.Table]:
+        """In time order, with ties in input order."""
+        if self.is_sorted:
+            yield from read_chunks(self.path)
+            return
+        with database.connect(self.path.parent) as connection:
+            result = connection.sql(
+                database.query_text("select_sorted_input"), params={"path": database.pattern(self.path)}
+            )
+            batches = (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(CHUNK_ROWS))
+            yield from whole_windows(batch.cast(TABLES["input"].arrow_schema) for batch in batches)
+
+    def main_span_us(self) -> tuple[int, int]:
+        """The days that the traffic lies in. Outside them are only rows that a wrong clock must have dated."""
+        days = np.array(sorted(self.rows_by_day))
+        counts = np.array([self.rows_by_day[day] for day in days])
+        parts = np.split(np.arange(len(days)), np.flatnonzero(np.diff(days) > 2) + 1)
+        low = high = max(range(len(parts)), key=lambda at: (counts[parts[at]].sum(), at))
+
+        def belongs(at: int, gap_days: int) -> bool:
+            span_days = days[parts[high][-1]] - days[parts[low][0]] + 1
+            is_much = counts[parts[at]].sum() > max(1, _STRAY_SHARE * counts.sum())
+            return bool(gap_days <= (366 if is_much else 2 * span_days))
+
+        while True:
+            if low > 0 and belongs(low - 1, days[parts[low][0]] - days[parts[low - 1][-1]]):
+                low -= 1
+            elif high + 1 < len(parts) and belongs(high + 1, days[parts[high + 1][0]] - days[parts[high][-1]]):
+                high += 1
+            else:
+                return int(days[parts[low][0]]) * DAY_US, (int(days[parts[high][-1]]) + 1) * DAY_US
+
+    def warn_of_strays(self, tally: Tally, consequence: str) -> int:
+        start_us, end_us = self.main_span_us()
+        strays = {day: rows for day, rows in self.rows_by_day.items() if not start_us <= day * DAY_US < end_us}
+        if strays:
+            dates = ", ".join(format_time(day * DAY_US)[:10] for day in sorted(strays)[:4])
+            tally.warn(
+                f"Stray times: {sum(strays.values()):,} of the {'rows' if tally.is_log else 'packets'} are dated far "
+                f"from the rest ({dates}{', …' if len(strays) > 4 else ''}), as by a wrong clock. {consequence}"
+            )
+        return sum(strays.values())

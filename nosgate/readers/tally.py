@@ -1,0 +1,51 @@
+"""The account of what was read. Every record is used, or counted under a reason."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from nosgate.arrays import column
+from nosgate.store.files import Document
+
+
+@dataclass
+class Tally:
+    formats: list[str] = field(default_factory=list)
+    records: int = 0
+    packets: int = 0
+    bytes: int = 0
+    first_us: int | None = None
+    last_us: int | None = None
+    skipped: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+    is_log: bool = False
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def skip(self, reason: str, count: int) -> None:
+        if count:
+            self.skipped[reason] += int(count)
+
+    def add(self, chunk: pa.Table) -> None:
+        is_log = "end_us" in chunk.schema.names
+        self.packets += int(column(chunk, "packet_count").sum()) if is_log else len(chunk)
+        self.bytes += int(column(chunk, "size").sum())
+        first, last = int(column(chunk, "ts_us").min()), int(column(chunk, "end_us" if is_log else "ts_us").max())
+        self.first_us = first if self.first_us is None else min(first, self.first_us)
+        self.last_us = last if self.last_us is None else max(last, self.last_us)
+
+    def replace_account(self, piped: Document | None) -> None:
+        """A pipe was ingested before it got here, so take what that reading saw in place of its table's account."""
+        if piped:
+            self.formats = [name for name in self.formats if not name.startswith("parquet")] + [piped["format"]]
+            self.records += piped["records"] - piped["rows"]
+            self.skipped.update(piped["skipped"])
+            self.warnings += piped["warnings"]
+
+    def document(self) -> Document:
+        counts = {name: getattr(self, name) for name in ("records", "packets", "bytes", "first_us", "last_us")}
+        formats = "+".join(dict.fromkeys(self.formats))
+        return {"format": formats, **counts, "skipped": dict(self.skipped), "warnings": list(self.warnings)}

@@ -1,0 +1,55 @@
+"""How a table is declared. Its Arrow schema, its checks, its SQL view and its docs all derive from this."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import pyarrow as pa
+
+Kind = Literal["worlds", "corpus"]
+KINDS: tuple[Kind, ...] = ("worlds", "corpus")
+_ARROW_TYPES = {
+    "BOOLEAN": pa.bool_(),
+    "INTEGER": pa.int32(),
+    "BIGINT": pa.int64(),
+    "FLOAT": pa.float32(),
+    "DOUBLE": pa.float64(),
+    "VARCHAR": pa.string(),
+    "BIGINT[]": pa.list_(pa.field("element", pa.int64())),
+    "DOUBLE[]": pa.list_(pa.field("element", pa.float64())),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    sql_type: str
+    meaning: str
+    unit: str = ""
+    low: float | None = None
+    high: float | None = None
+    is_nullable: bool = False
+    shown_in: tuple[Kind, ...] = KINDS  # empty for a column that only the stages use
+
+    @property
+    def arrow_type(self) -> pa.DataType:
+        return _ARROW_TYPES[self.sql_type]
+
+    def but(self, **changes: Any) -> "Column":
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    meaning: str
+    columns: tuple[Column, ...]
+    shown_in: tuple[Kind, ...] = KINDS
+    shown_rows: str = "true"  # an SQL condition
+    view_of: str = ""  # the stored table that `sql/view_<name>.sql` derives this one from
+
+    @property
+    def arrow_schema(self) -> pa.Schema:
+        return pa.schema([(column.name, column.arrow_type) for column in self.columns])
+
+    def shown_columns(self, kind: Kind) -> list[Column]:
+        return [column for column in self.columns if kind in column.shown_in]

@@ -1,0 +1,1 @@
+"""One typed, validated model of settings, shared by TOML files, `--set` and the Dagster launchpad."""

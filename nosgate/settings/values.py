@@ -1,0 +1,60 @@
+"""The kinds of value that settings take beyond plain numbers."""
+
+import ipaddress
+import re
+import zoneinfo
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
+
+_DURATION = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|m|min|h|d)")
+_UNIT_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
+
+
+def duration_s(text: str) -> float:
+    match = _DURATION.fullmatch(text.strip().lower())
+    if not match or not 0 < float(match[1]) < 1e7:
+        raise ValueError("give a fraction between 0 and 1, such as 0.6, or a duration, such as 90s, 30m, 6h or 2d")
+    return float(match[1]) * _UNIT_S[match[2]]
+
+
+def _fraction_or_duration(value: Any) -> float | str:
+    try:
+        if 0 < float(value) < 1:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    duration_s(str(value))
+    return str(value).strip().lower()
+
+
+def _split(value: Any) -> Any:
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",") if part.strip()]
+    return tuple(dict.fromkeys(map(str, value))) if isinstance(value, list | tuple) else value
+
+
+def _networks(entries: tuple[str, ...]) -> tuple[str, ...]:
+    for entry in entries:
+        try:
+            network = ipaddress.ip_network(entry, strict=False)
+        except ValueError:
+            raise ValueError(f"{entry!r} is no address or CIDR network, such as 192.168.1.0/24 or fd00::/8") from None
+        if int(ipaddress.ip_address(entry.partition("/")[0])) != int(network.network_address):
+            raise ValueError(f"{entry!r} has host bits set: write {network}, or drop the prefix length for one host")
+    return entries
+
+
+def _time_zone(name: str) -> str:
+    known = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
+    if name.lower() in known:
+        return known[name.lower()]
+    if re.fullmatch(r"[+-](0\d|1[0-4]):[0-5]\d", name):
+        return name
+    raise ValueError("give an IANA zone, such as Europe/Prague, or an offset, such as +02:00")
+
+
+FractionOrDuration = Annotated[float | str, BeforeValidator(_fraction_or_duration)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
+Networks = Annotated[Names, AfterValidator(_networks)]
+TimeZone = Annotated[str, AfterValidator(_time_zone)]

@@ -1,0 +1,63 @@
+"""What a partition is made from: a world's text, or the files of a capture with their hashes."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from nosgate.errors import InputError
+from nosgate.settings.model import Settings
+from nosgate.stages.plan import Plan
+from nosgate.store.files import Document, hash_file, read_document
+from nosgate.store.partition import RESERVED_CHARACTERS, Partition
+from nosgate.worlds.catalogue import find_world
+
+FileName = str | os.PathLike[str]
+
+
+def expand(names: Sequence[FileName]) -> list[str]:
+    """Files and the files of folders, each once. Numbers in names sort by value, as rotated captures need."""
+    found: dict[object, str] = {}
+    for name in map(os.fspath, names):
+        path = Path(name)
+        if name != "-" and not path.exists():
+            raise InputError(f"Cannot read {name}: no such file or folder.")
+        members = [path]
+        if path.is_dir():
+            members = [
+                member
+                for member in path.rglob("*")
+                if member.is_file() and not any(part.startswith(".") for part in member.relative_to(path).parts)
+            ]
+            if not members:
+                raise InputError(f"The folder {name} holds no files.")
+        for member in sorted(members, key=lambda each: re.sub(r"\d+", lambda run: run[0].zfill(20), str(each))):
+            found.setdefault(member.resolve(), str(member))
+    if not found:
+        raise InputError("Name at least one file.")
+    return list(found.values())
+
+
+def describe_file(name: str) -> Document:
+    try:
+        return {"path": str(Path(name).resolve()), "sha256": hash_file(Path(name))}
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+
+
+def default_name(first: FileName) -> str:
+    stem = "stdin" if os.fspath(first) == "-" else Path(os.path.abspath(first)).stem  # noqa: PTH100 (keeps links)
+    plain = "".join(c if c.isprintable() and c not in RESERVED_CHARACTERS else "_" for c in stem).replace("...", "_")
+    while len(plain.encode()) > 60:
+        plain = plain[:-1]
+    return plain.strip() if plain.strip(". ") else "capture"
+
+
+def plan_of(partition: Partition, settings: Settings) -> Plan:
+    """The plan for a partition whose source is already in the data folder, or ships."""
+    if partition.kind == "worlds":
+        return Plan(partition, settings, {"world": find_world(partition.data, partition.name)[1]})
+    source = read_document(partition.folder / "source.json")
+    if source is None:
+        raise InputError(f"There is no capture named {partition.name!r}. Give its files to `nosgate analyze` first.")
+    return Plan(partition, settings, source)

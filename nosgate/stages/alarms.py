@@ -1,0 +1,115 @@
+"""Scores to thresholds, and both to alarms."""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+import pyarrow.compute as pc
+
+from nosgate.arrays import Array, column
+from nosgate.chain.gating import Spans, alarm_runs
+from nosgate.chain.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
+from nosgate.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.stages.scoring import Scored, Scoring
+from nosgate.stages.stage import Work
+from nosgate.udfs.owners import NO_DEVICE
+
+# With a fraction for burn-in, a few busy seconds would otherwise pass for a picture of what is normal.
+_LEAST_BURN_IN_S = 60
+
+
+def build_thresholds(work: Work) -> None:
+    calibration, timeline = work.settings.calibration, work.timeline
+    flows = work.read("flows", ("device_id", "first_us", "live_end"))
+    device, first_us = column(flows, "device_id"), column(flows, "first_us")
+    burn_in = timeline.burn_in_end - timeline.first_window
+    by_flow = (calibration.pool or ("flow" if work.is_dense else "device")) == "flow"
+    is_judged = np.ones(len(flows), bool) if work.is_dense else device != NO_DEVICE
+    if by_flow and not work.is_dense:
+        own_burn_in = np.minimum(column(flows, "live_end"), timeline.burn_in_end) - first_us // WINDOW_US
+        is_judged &= own_burn_in >= scores_needed(calibration.quantiles[0])
+    pool_of = np.arange(len(flows)) if by_flow else device
+    tail_scores = int((1 - calibration.quantiles[0]) * burn_in) + 3 if by_flow else TAIL_SCORES
+
+    pools = {name: Pools(tail_scores) for name in work.settings.detectors}
+    is_everyone_judged = is_judged.all()
+    for part in Scoring(work, work.settings).every_score(work.traces[0], timeline.burn_in_end):
+        rows = slice(part.rows_before(timeline.burn_in_end))
+        flow_id, score = part.flow_id[rows], part.score[rows]
+        if not is_everyone_judged:
+            flow_id, score = flow_id[is_judged[flow_id]], score[is_judged[flow_id]]
+        pools[part.detector].add(pool_of[flow_id], score)
+
+    shortfall = None if work.is_dense else _shortfall(work, int(next(iter(pools.values())).counts.sum()))
+    work.notes["is_calibrated"] = shortfall is None
+    with work.writer("thresholds") as writer:
+        for name, quantile in () if shortfall else itertools.product(pools, calibration.quantiles):
+            least = 1 if work.is_dense else scores_needed(quantile)
+            limits = pools[name].limits(quantile, int(pool_of.max()) + 1, least, falls_back=not by_flow)
+            flow_id = np.flatnonzero(is_judged & np.isfinite(limits.threshold[pool_of]))
+            pool = pool_of[flow_id]
+            rows_out = {
+                "flow_id": flow_id,
+                "threshold": limits.threshold[pool],
+                "pool": pc.take(POOL_NAMES, np.where(limits.is_own[pool], 0 if by_flow else 1, 2)),
+                "is_exact": limits.is_exact[pool],
+                "is_baseline": first_us[flow_id] < 0,
+            }
+            writer.write(rows_out, detector=name, quantile=quantile)
+            if not limits.is_exact[pool].all():
+                work.warnings.append(
+                    f"Some thresholds of {name} at q = {quantile} are higher than the exact quantile, "
+                    f"whose rank lies below the {TAIL_SCORES:,} largest scores that a pool keeps."
+                )
+    if shortfall:
+        work.warnings.append(shortfall)
+
+
+def _shortfall(work: Work, scores: int) -> str | None:
+    """Why a capture is too short to calibrate, if it is."""
+    first_window, burn_in_end, _, end_window = work.timeline
+    burn_in, quantile = work.settings.calibration.burn_in, work.settings.calibration.quantile
+    has_baseline = first_window < 0
+    learnt_s, span_s = (burn_in_end - first_window) * WINDOW_S, (end_window - first_window) * WINDOW_S
+    if burn_in_end >= end_window:
+        need = f"it lasts {format_duration(span_s)}, and more than the burn-in of {format_duration(learnt_s)} is needed"
+    elif isinstance(burn_in, float) and learnt_s < _LEAST_BURN_IN_S and not has_baseline:
+        need = (
+            f"it lasts {format_duration(span_s)}, and at least {format_duration(_LEAST_BURN_IN_S / burn_in)} is needed"
+        )
+    elif scores < scores_needed(quantile):
+        need = (
+            f"burn-in holds {scores:,} scores of local devices, and q = {quantile} needs {scores_needed(quantile):,} "
+            f"({format_duration(scores_needed(quantile) * WINDOW_S)} of one live flow)"
+        )
+    else:
+        return None
+    return (
+        f"Too short to calibrate, so no flow was judged against its device's history: {need}. "
+        f"Give {'more' if has_baseline else 'other,'} benign files with --baseline: nosgate then learns from those, "
+        "and judges all of this one."
+    )
+
+
+def alarms_in(part: Scored, threshold: Array, first_window: int) -> Spans:
+    start = part.rows_before(first_window)
+    rows = start + np.flatnonzero(part.score[start:] > threshold[part.flow_id[start:]])
+    return alarm_runs(part.flow_id[rows], part.windows_of(rows))
+
+
+def build_alarms(work: Work) -> None:
+    flows = len(work.read("flows", ("flow_id",)))
+    thresholds: dict[str, dict[float, Array]] = defaultdict(dict)
+    for chunk in work.chunks("thresholds", ("detector", "quantile", "flow_id", "threshold")):
+        by_flow = np.full(flows, np.inf, np.float32)
+        by_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
+        thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()] = by_flow
+    with work.writer("alarm_runs") as writer:
+        for trace in work.traces if thresholds else ():
+            runs: dict[tuple[str, float], list[Spans]] = defaultdict(list)
+            for part in Scoring(work, work.settings).every_score(trace, work.timeline.end_window):
+                for quantile, threshold in thresholds[part.detector].items():
+                    runs[part.detector, quantile].append(alarms_in(part, threshold, work.timeline.burn_in_end))
+            for (name, quantile), parts in runs.items():
+                columns = dict(zip(("flow_id", "start_window", "end_window"), Spans.union(parts), strict=True))
+                writer.write(columns, trace=trace, detector=name, quantile=quantile)

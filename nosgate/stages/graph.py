@@ -1,0 +1,162 @@
+"""The two chains of stages. All but their first few are the same stages."""
+
+from dataclasses import replace
+
+from nosgate.schema import Kind
+from nosgate.stages.stage import Stage
+
+_GRID = ("flows", "contention", "timeline", "features")
+_SCORING = ("detectors", "features", "normaliser", "nos")
+
+_WORLD_START = (
+    Stage(
+        "world",
+        "The world file's flows, cliques and contention matrix W.",
+        "world:build_world",
+        group="traffic",
+        makes=("flows", "contention"),
+        source_parts=("world",),
+    ),
+    Stage(
+        "timeline",
+        "Burn-in, validation and test.",
+        "timeline:build_timeline",
+        group="traffic",
+        makes=("timeline",),
+        needs=("flows",),
+        reads=("calibration.burn_in",),
+    ),
+    Stage(
+        "budgets",
+        "The three budgets that each attacker must keep to.",
+        "world:build_budgets",
+        group="traffic",
+        makes=("budgets",),
+        needs=("flows", "timeline"),
+        reads=("budget",),
+        source_parts=("world",),
+    ),
+    Stage(
+        "traces",
+        "The benign trace, and its twin with each attack projected into its budgets.",
+        "world:build_traces",
+        group="traffic",
+        makes=("packets", "incidents"),
+        needs=("flows", "timeline", "budgets"),
+        reads=("attack",),
+        source_parts=("world",),
+    ),
+)
+
+_CORPUS_START = (
+    Stage(
+        "input",
+        "The captures or logs, read and put in time order.",
+        "corpus:build_input",
+        group="traffic",
+        makes=("input",),
+        reads=("input",),
+        source_parts=("files", "baseline"),
+    ),
+    Stage(
+        "traces",
+        "Each packet's flow, and each flow's device and link.",
+        "tracking:build_traces",
+        group="traffic",
+        makes=("flows", "contention", "packets", "incidents"),
+        needs=("input",),
+        reads=("network.local", "network.up_bps", "network.down_bps", "network.lan_bps"),
+        source_parts=("labels",),
+    ),
+    Stage(
+        "timeline",
+        "Burn-in, and the rest, which is judged.",
+        "timeline:build_timeline",
+        group="traffic",
+        makes=("timeline",),
+        needs=("flows",),
+        reads=("calibration.burn_in",),
+    ),
+)
+
+_SHARED = (
+    Stage(
+        "features",
+        "The features of each flow in each window.",
+        "features:build_features",
+        group="detection",
+        makes=("features",),
+        needs=("flows", "contention", "packets"),
+    ),
+    Stage(
+        "scores",
+        "The online normaliser, the NOS scan and the other detectors.",
+        "scores:build_scores",
+        group="detection",
+        makes=("nos_state", "scores"),
+        needs=_GRID,
+        reads=_SCORING,
+    ),
+    Stage(
+        "thresholds",
+        "High quantiles of the burn-in scores.",
+        "alarms:build_thresholds",
+        group="detection",
+        makes=("thresholds",),
+        needs=(*_GRID, "scores"),
+        reads=(*_SCORING, "calibration"),
+    ),
+    Stage(
+        "alarms",
+        "The windows after burn-in that score above their threshold.",
+        "alarms:build_alarms",
+        group="detection",
+        makes=("alarm_runs",),
+        needs=(*_GRID, "scores", "thresholds"),
+        reads=(*_SCORING, "calibration.quantile"),
+    ),
+    Stage(
+        "gates",
+        "K-of-M persistence, and the quarantines that follow.",
+        "gates:build_gates",
+        group="response",
+        makes=("gates", "alerts"),
+        needs=("flows", "timeline", "alarm_runs"),
+        reads=("detectors", "gate.k", "gate.m", "gate.quarantine_s", "calibration.quantile", "network.allow"),
+    ),
+    Stage(
+        "replay",
+        "Exact weighted fair queueing, with each detector's gates and the three references.",
+        "replay:build_delays",
+        group="response",
+        makes=("delays", "delay_tails"),
+        needs=("flows", "contention", "timeline", "packets", "incidents", "gates"),
+        reads=("detectors", "gate.weight", "calibration.quantile"),
+    ),
+    Stage(
+        "metrics",
+        "Queueing delay and detection, with their references and placebos.",
+        "metrics:build_metrics",
+        group="response",
+        makes=("queue_metrics", "detections", "detection_metrics"),
+        needs=("flows", "timeline", "incidents", "alarm_runs", "gates", "delay_tails"),
+        reads=("detectors", "calibration.quantile"),
+    ),
+)
+
+
+def _without(table: str, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    def others(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(name for name in names if name != table)
+
+    return tuple(replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages)
+
+
+STAGES: dict[Kind, tuple[Stage, ...]] = {
+    "worlds": _without("alerts", _WORLD_START + _SHARED),
+    "corpus": _without("contention", _CORPUS_START + _SHARED),
+}
+
+
+def maker_of(kind: Kind, table: str) -> Stage:
+    return next(stage for stage in STAGES[kind] if table in stage.makes)

@@ -1,0 +1,199 @@
+"""Build a partition's stages, reuse those that are stored, and publish them together.
+
+A stage's folder is named by a key over everything that it reads: settings, source, code and the keys above it. It
+appears by one rename, after its checks have passed. So a stage can never find a stale, failed or partial input.
+"""
+
+import functools
+import hashlib
+import logging
+import pkgutil
+import shutil
+import tempfile
+import time
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from nosgate.detectors import plug_in_versions
+from nosgate.errors import CheckError
+from nosgate.settings.load import restricted, selected, values_of
+from nosgate.settings.model import Settings
+from nosgate.stages.graph import STAGES, maker_of
+from nosgate.stages.stage import Stage, Work
+from nosgate.store.files import FORMAT_VERSION, Document, flush, hash_file, hash_of, read_document, write_document
+from nosgate.store.partition import Partition
+
+log = logging.getLogger("nosgate")
+_COMPUTING_PACKAGES = ("chain", "checks", "detectors", "features", "readers", "sql", "stages", "udfs", "worlds")
+
+
+@functools.cache
+def code_version() -> str:
+    """A hash of all the code that can change a table."""
+    digest = hashlib.sha256()
+    for package in ("nosgate", *(f"nosgate.{name}" for name in _COMPUTING_PACKAGES)):
+        for source in sorted(files(package).iterdir(), key=lambda entry: entry.name):
+            if source.name.endswith((".py", ".sql")):
+                digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class FailedChecks(CheckError):
+    def __init__(self, partition: Partition, stage: Stage, checks: list[Document]) -> None:
+        self.checks = checks
+        failed = [f"{check['table']}: {check['fact']} = {check['observed']}" for check in checks if not check["passed"]]
+        super().__init__(f"{partition}: the checks of the stage {stage.name!r} failed. {'; '.join(failed)}.")
+
+
+@dataclass
+class Plan:
+    partition: Partition
+    settings: Settings
+    source: Document
+
+    def __post_init__(self) -> None:
+        self.stages = STAGES[self.partition.kind]
+        self._keys: dict[str, str] = {}
+        for stage in self.stages:
+            self._keys[stage.name] = hash_of(
+                [
+                    stage.name,
+                    self.partition.seed,
+                    code_version(),
+                    selected(self.settings, stage.reads),
+                    plug_in_versions(self.settings.detectors) if "detectors" in stage.reads else None,
+                    [_content(self.source.get(part)) for part in stage.source_parts],
+                    [self._key_of(table) for table in stage.needs],
+                ]
+            )[:16]
+
+    def folder(self, stage: Stage) -> Path:
+        return self.partition.folder / f"{stage.name}-{self._keys[stage.name]}"
+
+    def stored(self, stage: Stage) -> Document | None:
+        """The stage's manifest, if its tables are there, unchanged, and made from the inputs that are there."""
+        manifest = self._manifest(stage)
+        if manifest is None:
+            return None
+        for table, output in manifest["outputs"].items():
+            if not self._path(table).is_file() or hash_file(self._path(table)) != output["sha256"]:
+                return None
+        for table, sha256 in manifest["inputs"].items():
+            above = self._manifest(self._maker(table))
+            if above is None or above["outputs"][table]["sha256"] != sha256:
+                return None
+        return manifest
+
+    def missing(self) -> list[Stage]:
+        return [stage for stage in self.stages if self.stored(stage) is None]
+
+    def materialise(self, stage: Stage) -> Document:
+        """Build and check the stage, unless it is stored. The caller holds the partition's lock."""
+        manifest = self.stored(stage)
+        if manifest is None:
+            manifest = self.build(stage, self.folder(stage))
+            log.info("%s: %-10s built and checked in %.1f s", self.partition, stage.name, manifest["seconds"])
+        return manifest
+
+    def build(self, stage: Stage, destination: Path) -> Document:
+        from nosgate.checks.suite import check_stage
+
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=destination.parent))
+        try:
+            draft.chmod(destination.parent.stat().st_mode)
+            work = self.work(stage, draft)
+            started = time.perf_counter()
+            pkgutil.resolve_name(f"nosgate.stages.{stage.builder}")(work)
+            built = time.perf_counter()
+            checks = check_stage(stage, work)
+            if not all(check["passed"] for check in checks):
+                raise FailedChecks(self.partition, stage, checks)
+            settings = selected(self.settings, stage.reads)
+            manifest = {
+                "format_version": FORMAT_VERSION,
+                "stage": stage.name,
+                "name": self.partition.name,
+                "seed": self.partition.seed,
+                "folder": self.folder(stage).name,
+                "code_version": code_version(),
+                "settings": settings,
+                "settings_hash": hash_of(settings),
+                "source": {part: _content(self.source.get(part)) for part in stage.source_parts},
+                "inputs": {table: hash_file(work.paths[table]) for table in stage.needs},
+                "outputs": {table: _describe(work.paths[table]) for table in stage.makes},
+                "notes": work.known | work.notes,
+                "warnings": work.warnings,
+                "checks": checks,
+                "build_seconds": round(built - started, 3),
+                "seconds": round(time.perf_counter() - started, 3),
+            }
+            write_document(draft / "manifest.json", manifest)
+            shutil.rmtree(destination, ignore_errors=True)
+            draft.rename(destination)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return manifest
+
+    def work(self, stage: Stage, folder: Path) -> Work:
+        """What `stage` needs to write its tables into `folder`."""
+        known: Document = {}
+        for maker in (above for above in self.stages if set(above.makes) & set(stage.needs)):
+            manifest = self.stored(maker)
+            if manifest is None:
+                raise CheckError(
+                    f"{self.partition}: {stage.name!r} needs {', '.join(maker.makes)}, which for these settings is "
+                    "missing, changed or failed its checks. Materialise it too, with the same settings."
+                )
+            known |= manifest["notes"]
+        paths = {table: self._path(table) for table in stage.needs}
+        paths |= {table: folder / f"{table}.parquet" for table in stage.makes}
+        source = {part: self.source.get(part) for part in stage.source_parts}
+        return Work(self.partition, restricted(self.settings, stage.reads), source, paths, folder, self._key_of, known)
+
+    def publish(self) -> None:
+        """Show the stored stages to SQL. Part of a run never replaces the whole of an earlier one."""
+        manifests = {stage.name: manifest for stage in self.stages if (manifest := self.stored(stage))}
+        is_whole = "metrics" in manifests
+        before = self.partition.published()
+        if not manifests or (before and "metrics" in before["stages"] and not is_whole):
+            return
+        run = {"settings": values_of(self.settings), "source": self.source, "stages": manifests}
+        if before and before["stages"] != manifests:
+            write_document(self.partition.folder / "previous.json", before)
+        write_document(self.partition.folder / "current.json", run)
+        if is_whole:
+            kept = {self.folder(stage) for stage in self.stages}
+            for folder in self.partition.folder.iterdir():
+                if folder.is_dir() and folder not in kept:
+                    shutil.rmtree(folder, ignore_errors=True)
+
+    def _maker(self, table: str) -> Stage:
+        return maker_of(self.partition.kind, table)
+
+    def _key_of(self, table: str) -> str:
+        return self._keys[self._maker(table).name]
+
+    def _path(self, table: str) -> Path:
+        return self.folder(self._maker(table)) / f"{table}.parquet"
+
+    def _manifest(self, stage: Stage) -> Document | None:
+        try:
+            return read_document(self.folder(stage) / "manifest.json")
+        except CheckError:  # a damaged manifest means that the stage is rebuilt
+            return None
+
+
+def _content(part: object) -> object:
+    """A part of the source by its hashes alone, so that moving a file rebuilds nothing."""
+    if isinstance(part, list):
+        return [entry.get("sha256") or hash_of(entry) for entry in part]
+    return part and hash_of(part)
+
+
+def _describe(path: Path) -> Document:
+    flush(path)
+    return {"sha256": hash_file(path), "rows": pq.read_metadata(path).num_rows, "bytes": path.stat().st_size}

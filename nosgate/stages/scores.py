@@ -1,0 +1,69 @@
+"""Stored features to stored scores."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nosgate.arrays import Array
+from nosgate.detectors.base import Batch
+from nosgate.detectors.nos import NosDetector, stability_warning
+from nosgate.stages.scoring import Scoring, contract_of, scored
+from nosgate.stages.stage import Work
+from nosgate.store.parquet import TableWriter
+
+_CHUNK_ROWS = 262_144
+
+
+class _Gatherer:
+    """Batches are sized for the CPU's cache, and row groups should be larger."""
+
+    def __init__(self, writer: TableWriter, **labels: str) -> None:
+        self._writer, self._labels = writer, labels
+        self._parts: dict[str, list[Array]] = defaultdict(list)
+
+    def add(self, **columns: Array) -> None:
+        for name, values in columns.items():
+            self._parts[name].append(values)
+        if sum(map(len, self._parts["flow_id"])) >= _CHUNK_ROWS:
+            self.flush()
+
+    def flush(self) -> None:
+        self._writer.write(
+            pa.table({name: np.concatenate(parts) for name, parts in self._parts.items()}), **self._labels
+        )
+        self._parts.clear()
+
+
+def _stored_cells(batch: Batch) -> Any:
+    steps = batch._steps
+    return slice(None) if steps.unit_row.min() >= 0 else np.flatnonzero(steps.unit_row[steps.cell_unit] >= 0)
+
+
+def build_scores(work: Work) -> None:
+    scoring = Scoring(work, work.settings)
+    work.notes["contract"] = contract_of(work, work.settings)
+    most_live = 0
+    with work.writer("scores") as scores_file, work.writer("nos_state") as state_file:
+        for trace in work.traces:
+            detectors = {name: scoring.fitted(name) for name in work.settings.detectors}
+            scores = {name: _Gatherer(scores_file, trace=trace, detector=name) for name in detectors}
+            state = _Gatherer(state_file, trace=trace)
+            for batch in scoring.batches(trace, work.timeline.end_window):
+                cells = _stored_cells(batch)
+                keys = {"window_id": batch.window_id[cells], "flow_id": batch.flow_id[cells].copy()}
+                most_live = max(most_live, int(np.diff(batch._steps.cell_edge).max()))
+                for name, detector in detectors.items():
+                    if name == "nos" and isinstance(detector, NosDetector):
+                        evidence, v, u = detector.advance(batch)
+                        state.add(**keys, evidence=evidence[batch._steps.cell_unit[cells]], v=v[cells], u=u[cells])
+                        scores[name].add(**keys, score=detector.read_out(v[cells], u[cells]))
+                    else:
+                        scores[name].add(**keys, score=scored(name, detector, batch).score[cells].copy())
+            for gatherer in (state, *scores.values()):
+                gatherer.flush()
+    # Where every two flows of a clique have weight 1, ρ(W) is one less than their number.
+    warning = stability_warning(work.settings.nos, work.known.get("spectral_radius", most_live - 1))
+    if warning and "nos" in work.settings.detectors:
+        work.warnings.append(warning)

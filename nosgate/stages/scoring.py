@@ -1,0 +1,134 @@
+"""Run detectors over a partition's stored features. The stages of scores, thresholds and alarms share this."""
+
+import contextlib
+import copy
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from nosgate.arrays import Array, column
+from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
+from nosgate.detectors import BUILT_IN, detector_class
+from nosgate.detectors.base import Batch, Detector
+from nosgate.errors import CheckError, InputError, NosgateError
+from nosgate.features import contract_features
+from nosgate.settings.load import selected
+from nosgate.settings.model import Settings
+from nosgate.stages.stage import Work
+from nosgate.store.files import hash_of
+
+# Training is the dearest step, and later stages of the same run need the same fitted detectors.
+_fitted: dict[str, dict[str, Detector]] = {}
+
+
+class Scored(NamedTuple):
+    """Live flow-windows, by window. `window_edge` says where each of `window_id` begins."""
+
+    detector: str
+    score: Array
+    flow_id: Array
+    window_id: Array
+    window_edge: Array
+
+    def windows_of(self, rows: Array) -> Array:
+        return np.asarray(self.window_id[np.searchsorted(self.window_edge, rows, side="right") - 1])
+
+    def rows_before(self, window: int) -> int:
+        return int(self.window_edge[np.searchsorted(self.window_id, window)])
+
+
+def contract_of(work: Work, settings: Settings) -> str:
+    chosen = settings.features.contract
+    if work.known.get("is_log") and chosen not in (None, "flowlog"):
+        raise InputError(f"A flow log has no packet times, so features.contract must be 'flowlog', not {chosen!r}.")
+    return chosen or ("flowlog" if work.known.get("is_log") else "full")
+
+
+@dataclass
+class Scoring:
+    work: Work
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        self.names = contract_features(contract_of(self.work, self.settings))
+
+    def scanner(self) -> Scanner:
+        first_window, burn_in_end, *_ = self.work.timeline
+        return Scanner(self.settings.normaliser, self.names, self.work.links, first_window, burn_in_end)
+
+    def batches(self, trace: str, end_window: int, scanner: Scanner | None = None) -> Iterator[Batch]:
+        scanner = scanner or self.scanner()
+        end_window = min(end_window, self.work.timeline.end_window)
+        for chunk in self.work.chunks("features", (*KEY_COLUMNS, *self.names), trace=trace):
+            if scanner.window >= end_window:
+                break
+            rows = pack_rows(chunk, self.names)
+            yield from scanner.batches(rows, min(int(rows.window_id[-1]) + 1, end_window))
+
+    def fitted(self, name: str) -> Detector:
+        """A fresh copy of the detector, trained on burn-in, which is the same in both traces."""
+        work = self.work
+        run = hash_of([work.key_of("features"), work.timeline])
+        if run not in _fitted:
+            _fitted.clear()
+        kind = detector_class(name)
+        own = selected(self.settings, ["normaliser", name])
+        cache, key = _fitted.setdefault(run, {}), hash_of([name, id(kind), self.names, own])
+        if key not in cache:
+            with blame(name):
+                detector = kind._configured(work.partition.seed, self.settings, work.links)
+                detector.fit(_Again(lambda: self.batches(work.traces[0], work.timeline.burn_in_end)))
+            cache[key] = detector
+        return copy.deepcopy(cache[key])
+
+    def scan(self, trace: str, end_window: int) -> Iterator[Scored]:
+        """Score every live flow-window, idle ones too."""
+        detectors = {name: self.fitted(name) for name in self.settings.detectors}
+        for batch in self.batches(trace, end_window):
+            for name, detector in detectors.items():
+                yield scored(name, detector, batch)
+
+    def every_score(self, trace: str, end_window: int) -> Iterator[Scored]:
+        """As `scan`. A dense grid has them all stored; a capture's idle scores are too many, and are made again."""
+        if not self.work.is_dense:
+            yield from self.scan(trace, end_window)
+            return
+        flows = len(self.work.links.flow_clique)
+        for name in self.settings.detectors:
+            for chunk in self.work.chunks("scores", ("window_id", "flow_id", "score"), trace=trace, detector=name):
+                if pc.min(chunk["window_id"]).as_py() >= end_window:
+                    break
+                windows, edge = column(chunk, "window_id")[::flows], np.arange(0, len(chunk) + 1, flows)
+                yield Scored(name, column(chunk, "score"), column(chunk, "flow_id"), windows, edge)
+
+
+def scored(name: str, detector: Detector, batch: Batch) -> Scored:
+    with blame(name):
+        score = np.asarray(detector.score(batch), np.float32)
+    if score.shape != (len(batch),) or not np.isfinite(score).all():
+        raise CheckError(f"The detector {name!r} must give one finite score for each row of a batch, and did not.")
+    return Scored(name, score, batch.flow_id, batch._steps.window_id, batch._steps.cell_edge)
+
+
+@contextlib.contextmanager
+def blame(name: str) -> Iterator[None]:
+    """Report a plug-in's exception as its own, with the line that raised it."""
+    try:
+        yield
+    except Exception as error:
+        if name in BUILT_IN or isinstance(error, NosgateError | OSError):
+            raise
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(f"The detector {name!r} raised {error!r} at {frame.filename}, line {frame.lineno}.") from error
+
+
+@dataclass
+class _Again:
+    make: Callable[[], Iterator[Batch]]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.make()

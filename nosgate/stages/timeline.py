@@ -1,0 +1,33 @@
+"""Split a trace into burn-in, validation and test."""
+
+import math
+from fractions import Fraction
+
+from nosgate.clock import WINDOW_S, Timeline, format_duration
+from nosgate.errors import InputError
+from nosgate.settings.values import duration_s
+from nosgate.stages.stage import Work
+
+
+def burn_in_windows(burn_in: float | str, windows: int) -> int:
+    if isinstance(burn_in, str):
+        return math.ceil(duration_s(burn_in) / WINDOW_S)
+    return math.floor(Fraction(str(burn_in)) * windows)
+
+
+def build_timeline(work: Work) -> None:
+    first, end = work.known["first_window"], work.known["end_window"]
+    burn_in_end = first + burn_in_windows(work.settings.calibration.burn_in, end - first)
+    if work.partition.kind == "worlds":
+        test_start = burn_in_end + (end - first) // 10
+        if burn_in_end == first or test_start >= end:
+            raise InputError(
+                f"calibration.burn_in must leave some burn-in and some test in a world of "
+                f"{format_duration((end - first) * WINDOW_S)}. The default is 0.6."
+            )
+        timeline = Timeline(first, burn_in_end, test_start, end)
+    elif "baseline_first_window" in work.known:
+        timeline = Timeline(work.known["baseline_first_window"], first, first, end)
+    else:
+        timeline = Timeline(first, burn_in_end, burn_in_end if burn_in_end < end else first, end)
+    work.write("timeline", [timeline._asdict()])

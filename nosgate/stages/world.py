@@ -1,0 +1,74 @@
+"""The stages that turn a world file into packets."""
+
+import numpy as np
+
+from nosgate.arrays import with_columns
+from nosgate.clock import WINDOW_S, WINDOW_US
+from nosgate.errors import InputError
+from nosgate.stages.stage import Work
+from nosgate.worlds.attacker import Budget
+from nosgate.worlds.benign import BLOCK_US, BenignTraffic
+from nosgate.worlds.incidents import Planner, budgets_of
+from nosgate.worlds.site import contention_table, flows_table
+from nosgate.worlds.spec import World, parse_world
+from nosgate.worlds.traces import trace_blocks
+
+
+def world_and_traffic(work: Work) -> tuple[World, BenignTraffic]:
+    world = parse_world(work.source["world"], work.partition.name)
+    return world, BenignTraffic(world, work.partition.seed)
+
+
+def build_world(work: Work) -> None:
+    world, traffic = world_and_traffic(work)
+    work.write("flows", flows_table(world))
+    work.write("contention", contention_table(world))
+    work.notes |= {
+        "is_dense": True,
+        "dense_flows": len(traffic.flows),
+        "first_window": 0,
+        "end_window": world.windows,
+        "link_bps": [world.contention.link_bps] * (max(flow.clique_id for flow in traffic.flows) + 1),
+        "spectral_radius": world.contention.spectral_radius,
+    }
+
+
+def build_budgets(work: Work) -> None:
+    world, traffic = world_and_traffic(work)
+    _, burn_in_end, test_start, _ = work.timeline
+    first_s = min((incident.start_s for incident in world.incidents), default=np.inf)
+    if first_s < burn_in_end * WINDOW_S:
+        raise InputError(
+            f"An incident starts at {first_s:g} s, inside the burn-in of {burn_in_end * WINDOW_S:g} s. "
+            "Shorten calibration.burn_in (the default is 0.6), or move the incident in the world file."
+        )
+    if first_s < test_start * WINDOW_S:
+        work.warnings.append(
+            f"An incident starts at {first_s:g} s, before the test segment, so queue metrics miss part of it."
+        )
+    budgets = budgets_of(world, traffic, burn_in_end * WINDOW_US, work.settings.budget)
+    work.write("budgets", [budget._asdict() for budget in budgets])
+
+
+def build_traces(work: Work) -> None:
+    world, traffic = world_and_traffic(work)
+    budgets = [Budget(**row) for row in work.read("budgets").to_pylist()]
+    takeovers, incidents = Planner(world, traffic, work.timeline.burn_in_end * WINDOW_US).plan(
+        budgets, work.settings.attack
+    )
+    work.write("incidents", incidents)
+    written = dict.fromkeys(work.traces, 0)
+    with work.writer("packets") as writer:
+        for block, benign in enumerate(trace_blocks(traffic, {}, traffic.blocks)):
+            start_us, end_us = block * BLOCK_US, (block + 1) * BLOCK_US
+            is_attacked = any(attack.start_us < end_us and attack.end_us > start_us for attack in takeovers.values())
+            attacked = next(trace_blocks(traffic, takeovers, range(block, block + 1))) if is_attacked else benign
+            for trace, packets in (("benign", benign), ("attack", attacked)):
+                writer.write(with_columns(packets, packet_id=written[trace] + np.arange(len(packets))), trace=trace)
+                written[trace] += len(packets)
+    work.notes["packet_rows"] = written["attack"]
+    for incident in (incident for incident in incidents if not incident["feasible"]):
+        work.warnings.append(
+            f"Incident {incident['incident_id']} is infeasible: it cannot meet {incident['unmet']}. "
+            "Its flow stays benign, and recall leaves it out."
+        )

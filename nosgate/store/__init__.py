@@ -1,0 +1,1 @@
+"""The data folder: Parquet tables, their manifests, and SQL over them."""

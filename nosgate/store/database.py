@@ -1,0 +1,89 @@
+"""DuckDB connections, and the queries in `sql/`."""
+
+import glob
+from collections.abc import Iterable, Mapping
+from importlib.resources import files
+from pathlib import Path
+
+import duckdb
+import pyarrow as pa
+
+from nosgate.errors import InputError
+from nosgate.schema import KINDS, Kind, Table
+from nosgate.store.partition import Partition, stored_partitions
+from nosgate.tables import TABLES
+
+_KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIGINT"}, "corpus": {"capture": "VARCHAR"}}
+
+
+def query_text(name: str) -> str:
+    return files("nosgate.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+
+
+def literal(text: object) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def pattern(path: Path) -> str:
+    """DuckDB reads every path as a glob."""
+    return glob.escape(str(path))
+
+
+def _files(paths: Iterable[Path]) -> str:
+    return "[" + ", ".join(literal(pattern(path)) for path in paths) + "]"
+
+
+def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
+    """A connection that downloads nothing. With a folder to spill to, its memory is bounded."""
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    connection.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
+    if spill_folder:
+        connection.execute(f"SET memory_limit = '1GB'; SET temp_directory = {literal(spill_folder / 'spill')}")
+    return connection
+
+
+def add_stored(connection: duckdb.DuckDBPyConnection, tables: Mapping[str, Path]) -> None:
+    """Show one partition's files as they are stored, under their tables' names."""
+    for name, path in tables.items():
+        connection.execute(f"CREATE VIEW {name} AS FROM read_parquet({_files([path])}, hive_partitioning = false)")
+
+
+def _view(kind: Kind, table: Table, paths: list[Path]) -> str:
+    keys = _KEYS[kind]
+    columns = table.shown_columns(kind)
+    if not paths:
+        types = keys | {column.name: column.sql_type for column in columns}
+        return f"""SELECT {", ".join(f'NULL::{type_} AS "{name}"' for name, type_ in types.items())} WHERE false"""
+    hive_types = ", ".join(f"{literal(name)}: {literal(type_)}" for name, type_ in keys.items())
+    source = f"read_parquet({_files(paths)}, hive_partitioning = true, hive_types = {{{hive_types}}})"
+    if table.view_of:
+        source = f"(WITH {table.view_of} AS (FROM {source}) {query_text(f'view_{table.name}')})"
+    names = ", ".join(f'"{name}"' for name in [*keys, *(column.name for column in columns)])
+    return f"SELECT {names} FROM {source} WHERE {table.shown_rows}"
+
+
+def connect_published(partitions: Iterable[Partition], mentioned_in: str | None = None) -> duckdb.DuckDBPyConnection:
+    """The schemas `worlds` and `corpus`. Given a query, it opens only the tables that the query may need."""
+    connection = connect()
+    stored = [(partition.kind, partition.published_tables()) for partition in partitions]
+    needed = [name for name in TABLES if mentioned_in is None or name in mentioned_in.lower()] or list(TABLES)
+    for kind in KINDS:
+        connection.execute(f"CREATE SCHEMA {kind}")
+        for table in (table for table in TABLES.values() if kind in table.shown_in):
+            name = table.view_of or table.name
+            paths = [tables[name] for of, tables in stored if of == kind and name in tables and table.name in needed]
+            try:
+                connection.execute(f"CREATE VIEW {kind}.{table.name} AS {_view(kind, table, paths)}")
+            except duckdb.Error as error:
+                raise InputError(f"Cannot open {kind}.{table.name}: {error} Run again to rebuild it.") from None
+    connection.execute("SET search_path = 'memory.main,memory.worlds,memory.corpus'")
+    return connection
+
+
+def query_all(data: Path, statement: str) -> pa.Table:
+    try:
+        with connect_published(stored_partitions(data), statement) as connection:
+            result = connection.sql(statement)
+            return pa.table({}) if result is None else result.to_arrow_table()
+    except duckdb.Error as error:
+        raise InputError(f"The query failed. {error}") from None

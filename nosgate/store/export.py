@@ -1,0 +1,32 @@
+"""Write a result as CSV or Parquet."""
+
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from nosgate.errors import InputError
+from nosgate.store import database
+from nosgate.store.files import replacing
+
+
+def export(table: pa.Table, path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in (".parquet", ".csv") or not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"Cannot write {path}: name a .parquet or .csv file in a folder that exists.")
+    with replacing(path) as draft:
+        if suffix == ".parquet":
+            pq.write_table(table, draft, compression="zstd")
+            return
+        with database.connect() as connection:
+            connection.from_arrow(pa.table([_inert(values) for values in table.columns], table.column_names)).to_csv(
+                str(draft)
+            )
+
+
+def _inert(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe."""
+    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+        return pc.replace_substring_regex(values, r"^([=+\-@\t\r])", r"'\1")
+    return values

@@ -1,0 +1,1 @@
+"""Synthetic sites: their files, their benign traffic and their attackers."""

@@ -1,0 +1,1 @@
+"""Dagster's side: definitions, partitions, jobs, resources and the storage of run history."""

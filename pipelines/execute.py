@@ -1,0 +1,45 @@
+"""Run a plan as a Dagster job in this process."""
+
+import logging
+
+from nosgate.errors import NosgateError
+from nosgate.results import summary_of
+from nosgate.stages.plan import Plan
+from nosgate.store.files import Document
+
+log = logging.getLogger("nosgate")
+
+
+def materialise(plan: Plan) -> Document:
+    """Build what is missing, publish it, and sum it up. With nothing missing, Dagster is not even imported."""
+    with plan.partition.locked():
+        if plan.missing():
+            _execute(plan)
+        else:
+            log.info("%s: already stored", plan.partition)
+        plan.publish()
+        return summary_of(plan.partition)
+
+
+def _execute(plan: Plan) -> None:
+    import dagster as dg
+
+    from nosgate.pipelines.definitions import defs
+    from nosgate.pipelines.jobs import JOB_NAMES
+    from nosgate.pipelines.partitions import key_of
+    from nosgate.pipelines.resources import given_plan, launchpad_values
+    from nosgate.pipelines.storage import open_instance
+
+    config = {
+        "resources": {"nosgate": {"config": launchpad_values(plan.settings)}},
+        "loggers": {"console": {"config": {"log_level": "CRITICAL"}}},
+    }
+    job = defs.resolve_job_def(JOB_NAMES[plan.partition.kind])
+    with open_instance(plan.partition.data, [plan.partition]) as instance:
+        token = given_plan.set(plan)
+        try:
+            job.execute_in_process(config, instance, partition_key=key_of(plan.partition))
+        except dg.Failure as failure:
+            raise failure.__cause__ if isinstance(failure.__cause__, NosgateError) else failure from None
+        finally:
+            given_plan.reset(token)

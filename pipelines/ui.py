@@ -1,0 +1,32 @@
+"""Start the Dagster UI on a data folder."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+from nosgate.errors import InputError
+from nosgate.pipelines.storage import dagster_home, open_instance
+
+HOST = "127.0.0.1"
+
+
+def serve(data: Path, port: int) -> NoReturn:
+    """Become `dagster dev`, so that signals reach it directly."""
+    try:
+        socket.create_server((HOST, port)).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Cannot listen on {HOST}:{port}: {error}. Choose another with --port.") from None
+    open_instance(data).dispose()
+    environment = os.environ | {
+        "DAGSTER_HOME": str(dagster_home(data)),
+        "NOSGATE_DATA": str(data),
+        "DAGSTER_DISABLE_TELEMETRY": "1",
+        "PYTHONWARNINGS": "ignore",
+    }
+    os.chdir(dagster_home(data))  # Dagster imports from its working folder, and reads any .env there
+    print(f"nosgate: the UI is starting on http://{HOST}:{port} (Ctrl-C stops it)", file=sys.stderr, flush=True)
+    options = ["--module-name", "nosgate.pipelines.definitions", "--host", HOST, "--port", str(port)]
+    levels = ["--log-level", "warning", "--code-server-log-level", "warning"]
+    os.execve(sys.executable, [sys.executable, "-m", "dagster", "dev", *options, *levels], environment)

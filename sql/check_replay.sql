@@ -1,0 +1,19 @@
+WITH arrived AS (
+    SELECT
+        count(*) FILTER (packet_count IS NULL) AS packets,
+        sum(packet_id) FILTER (packet_count IS NULL) AS ids,
+        count(*) FILTER (ts_us >= test_start * 250000) AS tested
+    FROM packets, timeline
+    WHERE trace <> 'benign' AND ts_us >= 0
+),
+
+sent AS (
+    SELECT gating, count(*) AS packets, sum(packet_id) AS ids FROM delays GROUP BY ALL
+)
+
+SELECT
+    if(packets > 0, 2, 0) - (SELECT count(*) FROM sent WHERE (sent.packets, sent.ids) = (arrived.packets, arrived.ids))
+        AS "delays: gatings that lost or gained packets",
+    (SELECT count(*) FROM delay_tails WHERE population = 'all' AND delay_tails.packets <> tested)
+        AS "delay_tails: gatings that lost or gained packets"
+FROM arrived

@@ -1,0 +1,18 @@
+CREATE MACRO window_of(ts_us) AS (ts_us - (ts_us % 250000 + 250000) % 250000) // 250000;
+
+-- One end of the 95% Wilson interval of a share; side is -1 or 1.
+CREATE MACRO wilson(hits, total, side) AS CASE WHEN total > 0 THEN greatest(0, least(1,
+    (hits + 1.920729 + side * 1.959964 * sqrt(hits * (total - hits) / total + 0.960365)) / (total + 3.841459)
+)) END;
+
+-- A quantile with linear interpolation, from the largest values in falling order.
+CREATE MACRO tail_quantile(largest, total, q) AS CASE WHEN total > 0 THEN
+    largest[total - floor(q * (total - 1))::BIGINT] * (1 - q * (total - 1) % 1)
+    + largest[greatest(1, total - floor(q * (total - 1))::BIGINT - 1)] * (q * (total - 1) % 1)
+END;
+
+CREATE MACRO endpoint(address, port) AS CASE
+    WHEN port = 0 THEN address
+    WHEN contains(address, ':') THEN '[' || address || ']:' || port
+    ELSE address || ':' || port
+END;

@@ -1,0 +1,49 @@
+-- Each device of one capture, with its traffic, its three largest peers and its three largest services.
+WITH sided AS (
+    SELECT
+        *,
+        clique <> 'down' AS is_sent,
+        if(is_sent, dst_ip, src_ip) AS peer,
+        CASE proto WHEN 1 THEN 'icmp' WHEN 6 THEN 'tcp' WHEN 17 THEN 'udp' WHEN 58 THEN 'icmp6' ELSE 'ip-' || proto END
+            || coalesce('/' || nullif(least(src_port, dst_port), 0), '') AS service
+    FROM corpus.flows
+    WHERE device IS NOT NULL
+),
+
+peers AS (
+    SELECT device, count(*) AS peers, list(peer ORDER BY bytes DESC, peer)[:3] AS top_peers
+    FROM (SELECT device, peer, sum(bytes) AS bytes FROM sided GROUP BY ALL)
+    GROUP BY ALL
+),
+
+services AS (
+    SELECT device, list(service ORDER BY bytes DESC, service)[:3] AS top_services
+    FROM (SELECT device, service, sum(bytes) AS bytes FROM sided GROUP BY ALL)
+    GROUP BY ALL
+),
+
+addresses AS (
+    SELECT device, first(device_ip ORDER BY contains(device_ip, ':'), flows DESC, device_ip) AS device_ip
+    FROM (SELECT device, device_ip, count(*) AS flows FROM sided GROUP BY ALL)
+    GROUP BY ALL
+),
+
+totals AS (
+    SELECT
+        device,
+        count(*) AS flows,
+        sum(packets)::BIGINT AS packets,
+        coalesce(sum(bytes) FILTER (is_sent), 0)::BIGINT AS bytes_sent,
+        coalesce(sum(bytes) FILTER (NOT is_sent), 0)::BIGINT AS bytes_received,
+        min(first_us) AS first_us,
+        max(last_us) AS last_us
+    FROM sided
+    GROUP BY ALL
+)
+
+SELECT *, (SELECT count(*) FROM corpus.alerts WHERE alerts.device = addresses.device) AS alerts
+FROM addresses
+JOIN totals USING (device)
+JOIN peers USING (device)
+JOIN services USING (device)
+ORDER BY alerts DESC, bytes_sent + bytes_received DESC, device

@@ -1,0 +1,1 @@
+"""Kernels over arrays. They import NumPy and Numba only, and their caller owns all state."""

@@ -1,0 +1,189 @@
+"""Read the link, IP and transport headers of frames. Only the outermost IP header counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nosgate.udfs.frames import Frames, u16, u32
+from nosgate.udfs.jit import Array, inline, kernel
+
+NULL, ETHERNET, PPP, PPP_HDLC, PPPOE, LOOP, SLL, SLL2 = 0, 1, 9, 50, 51, 108, 113, 276
+RAW_IP = (12, 14, 101, 228, 229)
+LINK_TYPES = (NULL, ETHERNET, PPP, PPP_HDLC, PPPOE, LOOP, SLL, SLL2, *RAW_IP)
+IPV4, IPV6, PPPOE_SESSION = 0x0800, 0x86DD, 0x8864
+VLAN_TAGS = (0x8100, 0x88A8, 0x9100, 0x9200)
+MPLS = (0x8847, 0x8848)
+TCP, UDP, SCTP = 6, 17, 132
+IPV4_MAPPED = 0xFFFF << 32
+# Places in `tally`. A packet with its ports cut off is kept, with ports 0.
+NOT_IP, CUT_OFF, MALFORMED, NO_TIMESTAMP, UNKNOWN_LINK, PORTS_CUT_OFF = range(6)
+TALLIES = 6
+# What a payload looks like.
+OTHER, DNS, TLS_HELLO = range(3)
+
+
+class Packets(NamedTuple):
+    """Addresses are two int64 halves, with IPv4 mapped into IPv6. A MAC address is 0 where there is none."""
+
+    ts_us: Array
+    src_hi: Array
+    src_lo: Array
+    dst_hi: Array
+    dst_lo: Array
+    src_port: Array
+    dst_port: Array
+    proto: Array
+    size: Array
+    src_mac: Array
+    dst_mac: Array
+
+
+class Payloads(NamedTuple):
+    """Where each packet's transport payload lies in the buffer."""
+
+    offset: Array
+    captured: Array
+    kind: Array
+    tcp_seq: Array
+
+
+def empty_packets(count: int) -> tuple[Packets, Payloads]:
+    kinds = [np.int64] * 5 + [np.int32] * 3 + [np.int64] * 3
+    return (
+        Packets(*(np.empty(count, kind) for kind in kinds)),
+        Payloads(*(np.empty(count, kind) for kind in (np.int64, np.int32, np.uint8, np.uint32))),
+    )
+
+
+@inline
+def _u48(data: Array, at: int) -> int:
+    return u16(data, at, True) << 32 | u32(data, at + 2, True)
+
+
+@inline
+def _u64(data: Array, at: int) -> int:
+    return u32(data, at, True) << 32 | u32(data, at + 4, True)
+
+
+@kernel
+def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payloads, tally: Array) -> int:
+    """Write the IP packets among the first `count` frames to `out`, count the rest in `tally`, and say how many."""
+    kept = 0
+    for frame in range(count):
+        start = at = frames.offset[frame]
+        end, link = start + frames.captured[frame], frames.link_type[frame]
+        if frames.ts_us[frame] < 0:
+            tally[NO_TIMESTAMP] += 1
+            continue
+
+        # Link layer. `kind` is an EtherType, or -1 where the IP version has to tell.
+        src_mac = dst_mac = 0
+        kind, is_ppp = -1, False
+        if link == ETHERNET:
+            at += 14
+            if at <= end:
+                dst_mac, src_mac, kind = _u48(data, start), _u48(data, start + 6), u16(data, start + 12, True)
+        elif link in (SLL, SLL2):
+            at += 16 if link == SLL else 20
+            if at <= end:
+                kind = u16(data, start + 14 if link == SLL else start, True)
+        elif link in (NULL, LOOP):
+            at += 4
+            if at <= end:
+                family = data[start] | data[start + 3]
+                kind = IPV4 if family == 2 else IPV6 if family in (10, 23, 24, 28, 30) else 0
+        elif link == PPPOE:
+            kind = PPPOE_SESSION
+        elif link in (PPP, PPP_HDLC):
+            is_ppp = True
+            if at + 2 <= end and u16(data, at, True) == 0xFF03:
+                at += 2
+        elif link not in RAW_IP:
+            tally[UNKNOWN_LINK] += 1
+            continue
+        while kind in VLAN_TAGS and at <= end:
+            at += 4
+            if at <= end:
+                kind = u16(data, at - 2, True)
+        if 0 <= kind <= 1500 and link == ETHERNET and at + 8 <= end and _u48(data, at) == 0xAAAA03000000:
+            at, kind = at + 8, u16(data, at + 6, True)  # 802.2 SNAP
+        while kind in MPLS and at <= end:
+            at += 4
+            if at <= end and data[at - 2] & 1:
+                kind = -1
+        if kind == PPPOE_SESSION:
+            at, is_ppp = at + 6, True
+        if is_ppp:
+            # PPP may shorten its protocol field to the odd byte.
+            width = 1 if at < end and data[at] & 1 else 2
+            at += width
+            if at <= end:
+                protocol = np.int64(data[at - 1]) if width == 1 else u16(data, at - 2, True)
+                kind = IPV4 if protocol == 0x21 else IPV6 if protocol == 0x57 else 0
+        if at <= end and kind not in (IPV4, IPV6, -1):
+            tally[NOT_IP] += 1
+            continue
+        if at >= end:
+            tally[CUT_OFF] += 1
+            continue
+
+        version = data[at] >> 4
+        if version not in (4, 6):
+            tally[NOT_IP if kind == -1 else MALFORMED] += 1
+            continue
+        if at + (20 if version == 4 else 40) > end:
+            tally[CUT_OFF] += 1
+            continue
+        on_wire = min(max(frames.original[frame], frames.captured[frame]) - (at - start), 2**31 - 1)
+        if version == 4:
+            header, size, proto = np.int64(data[at] & 15) * 4, u16(data, at + 2, True), np.int64(data[at + 9])
+            if size == 0:  # segmentation offload
+                size = on_wire
+            if header < 20 or size < header:
+                tally[MALFORMED] += 1
+                continue
+            out.src_hi[kept], out.src_lo[kept] = 0, IPV4_MAPPED | u32(data, at + 12, True)
+            out.dst_hi[kept], out.dst_lo[kept] = 0, IPV4_MAPPED | u32(data, at + 16, True)
+            has_transport = u16(data, at + 6, True) & 0x1FFF == 0
+            end, at = min(end, at + size), at + header
+        else:
+            size, proto = u16(data, at + 4, True) + 40, np.int64(data[at + 6])
+            if size == 40 and proto != 59:  # offload, or a jumbogram
+                size = on_wire
+            out.src_hi[kept], out.src_lo[kept] = _u64(data, at + 8), _u64(data, at + 16)
+            out.dst_hi[kept], out.dst_lo[kept] = _u64(data, at + 24), _u64(data, at + 32)
+            has_transport = True
+            end, at = min(end, at + size), at + 40
+            while has_transport and proto in (0, 43, 44, 51, 60, 135) and at + 4 <= end:
+                if proto == 44:
+                    header, has_transport = 8, u16(data, at + 2, True) & 0xFFF8 == 0
+                else:
+                    header = (np.int64(data[at + 1]) + 2) * 4 if proto == 51 else (np.int64(data[at + 1]) + 1) * 8
+                proto, at = np.int64(data[at]), at + header
+
+        src_port = dst_port = seq = 0
+        payload, looks_like = end, OTHER
+        if has_transport and proto in (TCP, UDP, SCTP):
+            if at + 4 > end:
+                tally[PORTS_CUT_OFF] += 1
+            else:
+                src_port, dst_port = u16(data, at, True), u16(data, at + 2, True)
+                if proto == UDP:
+                    payload = min(at + 8, end)
+                elif proto == TCP and at + 20 <= end:
+                    seq, payload = u32(data, at + 4, True), min(at + max(np.int64(data[at + 12] >> 4) * 4, 20), end)
+        if payload < end:
+            if src_port == 53 or dst_port == 53:
+                looks_like = DNS
+            elif proto == TCP and data[payload] == 22:
+                # A handshake record that starts with a ClientHello, a ServerHello or a Certificate, as far as seen.
+                is_tls = payload + 1 == end or data[payload + 1] == 3
+                if is_tls and (payload + 6 > end or data[payload + 5] in (1, 2, 11)):
+                    looks_like = TLS_HELLO
+        out.ts_us[kept], out.size[kept], out.proto[kept] = frames.ts_us[frame], size, proto
+        out.src_port[kept], out.dst_port[kept] = src_port, dst_port
+        out.src_mac[kept], out.dst_mac[kept] = src_mac, dst_mac
+        payloads.offset[kept], payloads.captured[kept] = payload, end - payload
+        payloads.kind[kept], payloads.tcp_seq[kept] = looks_like, seq
+        kept += 1
+    return kept

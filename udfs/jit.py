@@ -1,0 +1,59 @@
+"""The one way kernels are compiled, and where their machine code is kept."""
+
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def _cache_folder() -> str | None:
+    # Numba misses edits to a callee in another file, and does not key on bounds checks, so the name covers both.
+    digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache)):
+        folder = Path(root, "nosgate", digest.hexdigest()[:16])
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return str(folder)
+    return None
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache the result wherever a folder is writable."""
+    folder = _cache_folder()
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or users_folder
+    try:
+        return cast(Function, numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper into its callers, which spares them the reference counting of its array arguments."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def grown(array: Array, length: int, fill: float = 0) -> Array:
+    """`array` itself if it has `length` rows, else a copy with room to spare."""
+    if len(array) >= length:
+        return array
+    larger = np.full((max(length, 2 * len(array)), *array.shape[1:]), fill, array.dtype)
+    larger[: len(array)] = array
+    return larger
