@@ -13,7 +13,8 @@ from nosgate.errors import InputError
 from nosgate.pipelines.execute import materialise
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
-from nosgate.sources import FileName, default_name, describe_file, expand
+from nosgate.readers.names import FileName, InputFile, expand
+from nosgate.sources import default_name, describe_file
 from nosgate.stages.plan import Plan
 from nosgate.store.database import query_all
 from nosgate.store.files import Document, write_document
@@ -95,15 +96,15 @@ def _several(value: Item | Sequence[Item]) -> list[Item]:
 
 
 @contextlib.contextmanager
-def _described(name: str, data: Path, settings: Settings) -> Iterator[Document]:
+def _described(file: InputFile, data: Path, settings: Settings) -> Iterator[Document]:
     """A pipe can be read only once and its payloads must not be stored, so its table stands in for it."""
-    if name != "-" and Path(name).is_file():
-        yield describe_file(name)
+    if file.name != "-" and Path(file.name).is_file():
+        yield describe_file(file.name) | {"is_from_folder": file.is_from_folder}
         return
     from nosgate.readers.ingest import ingest
 
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=data) as folder:
-        account = ingest([name], Path(folder, "piped.parquet"), settings.input, warns_of_strays=False)
+        account = ingest([file], Path(folder, "piped.parquet"), settings.input, warns_of_strays=False)
         yield describe_file(f"{folder}/piped.parquet") | {"account": account}
 
 

@@ -6,36 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nosgate.errors import InputError
+from nosgate.readers.names import FileName
 from nosgate.settings.model import Settings
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document, hash_file, read_document
 from nosgate.store.partition import RESERVED_CHARACTERS, Partition
 from nosgate.worlds.catalogue import find_world
-
-FileName = str | os.PathLike[str]
-
-
-def expand(names: Sequence[FileName]) -> list[str]:
-    """Files and the files of folders, each once. Numbers in names sort by value, as rotated captures need."""
-    found: dict[object, str] = {}
-    for name in map(os.fspath, names):
-        path = Path(name)
-        if name != "-" and not path.exists():
-            raise InputError(f"Cannot read {name}: no such file or folder.")
-        members = [path]
-        if path.is_dir():
-            members = [
-                member
-                for member in path.rglob("*")
-                if member.is_file() and not any(part.startswith(".") for part in member.relative_to(path).parts)
-            ]
-            if not members:
-                raise InputError(f"The folder {name} holds no files.")
-        for member in sorted(members, key=lambda each: re.sub(r"\d+", lambda run: run[0].zfill(20), str(each))):
-            found.setdefault(member.resolve(), str(member))
-    if not found:
-        raise InputError("Name at least one file.")
-    return list(found.values())
 
 
 def describe_file(name: str) -> Document:

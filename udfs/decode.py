@@ -88,10 +88,7 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             if at <= end:
                 kind = u16(data, start + 14 if link == SLL else start, True)
         elif link in (NULL, LOOP):
-            at += 4
-            if at <= end:
-                family = data[start] | data[start + 3]
-                kind = IPV4 if family == 2 else IPV6 if family in (10, 23, 24, 28, 30) else 0
+            at += 4  # an address family, whose numbers and byte order differ between systems
         elif link == PPPOE:
             kind = PPPOE_SESSION
         elif link in (PPP, PPP_HDLC):

@@ -1,6 +1,6 @@
 """Tell each file's format by its content, and read several files as one input."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
@@ -8,28 +8,34 @@ from nosgate.errors import InputError
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.streams import Stream, open_stream
-from nosgate.readers.tabular import read_tabular
+from nosgate.readers.tabular import NotTraffic, read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
+from nosgate.readers.names import InputFile
 
 
-def read_files(names: Iterable[str], settings: Input, tally: Tally) -> Iterator[pa.Table]:
+def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Iterator[pa.Table]:
     """Chunks in the order of the files, which need not be that of time."""
-    handshakes, names = Handshakes(), list(names)
-    for name in names:
-        with open_stream(name, tally) as stream:
-            if not stream.head and len(names) > 1:  # as the newest of rotated captures may be
+    handshakes, names = Handshakes(), [file.name for file in files]
+    for file in files:
+        with open_stream(file.name, tally) as stream:
+            if not stream.head and len(files) > 1:  # as the newest of rotated captures may be
                 tally.warn(f"{stream.name} is empty.")
                 continue
-            for chunk in _read_stream(stream, settings, tally, handshakes):
-                is_log = "end_us" in chunk.schema.names
-                if tally.first_us is not None and is_log != tally.is_log:
-                    raise InputError(
-                        f"{stream.name} mixes packets and flow records in one input. Give each kind alone."
-                    )
-                tally.is_log = is_log
-                tally.add(chunk)
-                yield chunk
+            try:
+                for chunk in _read_stream(stream, settings, tally, handshakes):
+                    is_log = "end_us" in chunk.schema.names
+                    if tally.first_us is not None and is_log != tally.is_log:
+                        raise InputError(
+                            f"{stream.name} would mix packets and flow records in one input. Give each kind alone."
+                        )
+                    tally.is_log = is_log
+                    tally.add(chunk)
+                    yield chunk
+            except NotTraffic as error:
+                if not file.is_from_folder:
+                    raise
+                tally.warn(f"Passed over: {str(error).partition('. ')[0].removesuffix('.')}.")
     if tally.first_us is None:
         skipped = "".join(f"; {count:,} skipped: {reason}" for reason, count in tally.skipped.items())
         raise InputError(

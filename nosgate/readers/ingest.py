@@ -10,6 +10,7 @@ from nosgate.addresses import format_addresses, format_macs
 from nosgate.arrays import column, with_columns
 from nosgate.errors import InputError
 from nosgate.readers.files import read_files
+from nosgate.readers.names import InputFile
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
@@ -18,14 +19,14 @@ from nosgate.store.parquet import TableWriter
 from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
 
 
-def ingest(names: Sequence[str], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:
-    if output.exists() and any(name != "-" and Path(name).exists() and output.samefile(name) for name in names):
+def ingest(files: Sequence[InputFile], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:
+    if output.exists() and any(name != "-" and Path(name).exists() and output.samefile(name) for name, _ in files):
         raise InputError(f"{output} is also an input. Name another file with -o.")
     if not output.parent.is_dir() or (output.exists() and not output.is_file()):
         raise InputError(f"Cannot write {output}: name a file in a folder that exists.")
     tally = Tally()
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=output.parent) as folder, replacing(output) as draft:
-        spool = Spool(Path(folder, "input.parquet"), read_files(names, settings, tally))
+        spool = Spool(Path(folder, "input.parquet"), read_files(files, settings, tally))
         if warns_of_strays:
             spool.warn_of_strays(tally, "They are in the table, and `analyze` leaves them out.")
         with TableWriter(draft, INGESTED_FLOWS if tally.is_log else INGESTED_PACKETS) as writer:

@@ -1,0 +1,175 @@
+"""Whatever is no capture: find its columns, choose the layout that fits them, and read its rows."""
+
+import io
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nosgate.errors import InputError
+from nosgate.readers import delimited, jsonlines
+from nosgate.readers.fields import PLACE, Fields
+from nosgate.readers.layouts import LAYOUTS, SURICATA
+from nosgate.readers.layouts.base import Layout, plain_name
+from nosgate.readers.lines import blocks_of, encoding_of
+from nosgate.readers.streams import Stream
+from nosgate.readers.tally import Tally
+from nosgate.readers.times import TimeReader
+from nosgate.settings.model import Input
+from nosgate.store.files import require_known_version
+from nosgate.store.parquet import VERSION_KEY
+
+_PARQUET_ROWS = 262_144
+_GIVE_INSTEAD = (
+    "Give a pcap or pcapng capture; a Zeek conn, Suricata EVE, nfdump, Argus, CICFlowMeter or NFStream log; "
+    "or a table of packets or flows with a header."
+)
+_OTHER_FILES = {
+    b"PK\3\4": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    b"\x0c\xa5": "nfcapd's binary form. Convert it with: nfdump -r FILE -o csv",
+    b"\x04\x22\x4d\x18": "compressed with LZ4. Decompress it first",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the real file with: git lfs pull",
+}
+_WORDS = {"start": "times", "time": "times", "src_ip": "source addresses", "dst_ip": "destination addresses"}
+_WORDS |= {"ip.src": "source addresses", "ip.dst": "destination addresses", "size": "sizes", "frame.len": "sizes"}
+
+
+class NotTraffic(InputError):
+    """The file is of no kind that nosgate reads. In a folder, such a file is passed over with a warning."""
+
+
+class Source(NamedTuple):
+    layout: Layout
+    names: Mapping[str, str]  # role -> the name of its column
+    frames: Iterator[pl.DataFrame]
+    container: str
+    separator: str = ""
+
+
+def read_tabular(stream: Stream, settings: Input, tally: Tally) -> Iterator[pa.Table]:
+    source = open_table(stream, settings, tally, LAYOUTS)
+    layout = source.layout
+    is_generic = layout.name in ("packets", "flows")
+    tally.formats.append(f"{source.container}-{layout.name}" if is_generic else layout.name)
+    if layout.caveat:
+        tally.warn(f"{layout.name} {layout.caveat}.")
+    for fields in fields_of(source, stream.name, settings, tally):
+        layout.prepare(fields)
+        if len(table := layout.read(fields, layout)):
+            yield table
+
+
+def fields_of(source: Source, name: str, settings: Input, tally: Tally) -> Iterator[Fields]:
+    times = TimeReader(name, settings, tally, source.layout.is_day_first, "," if source.separator == ";" else ".")
+    place_word = "row" if source.container == "parquet" else "line"
+    return (Fields(frame, source.names, times, place_word) for frame in source.frames if len(frame))
+
+
+def open_table(stream: Stream, settings: Input, tally: Tally, layouts: Sequence[Layout]) -> Source:
+    renamed = {plain_name(own): standard for standard, _, own in (pair.partition("=") for pair in settings.columns)}
+
+    def standard(names: Sequence[str]) -> list[str]:
+        # A name that the user gave to another column no longer means what it says.
+        taken = {plain_name(renamed[plain_name(name)]) for name in names if plain_name(name) in renamed}
+        return [renamed.get(plain_name(name), "" if plain_name(name) in taken else name) for name in names]
+
+    if stream.head.startswith(b"PAR1"):
+        file = _open_parquet(stream)
+        names = file.schema_arrow.names
+        layout, places = _choose(stream.name, [standard(names)], layouts)[1:]
+        roles = {role: names[place] for role, place in places.items()}
+        frames = _parquet_frames(stream.name, file, roles, tally)
+        return Source(layout, {role: standard(names)[place] for role, place in places.items()}, frames, "parquet")
+
+    encoding = encoding_of(stream.head)
+    for magic, what in _OTHER_FILES.items():
+        if stream.head.startswith(magic):
+            raise NotTraffic(f"{stream.name} is {what}.")
+    if encoding is None:
+        what = "a tar archive: unpack it" if stream.head[257:262] == b"ustar" else "no capture, log or table"
+        raise NotTraffic(f"{stream.name} is {what}. {_GIVE_INSTEAD}")
+    blocks = blocks_of(stream, encoding)
+    first = next(blocks, None)
+    if first is None:
+        raise NotTraffic(f"{stream.name} is empty.")
+    blocks = itertools.chain([first], blocks)
+    opening = "".join(first.lines[:20])[:4096].lstrip()
+    if '"layers"' in opening or '"_index"' in opening:
+        raise NotTraffic(f"{stream.name} is tshark's JSON, which nosgate does not read. Give the capture itself.")
+    if keys := jsonlines.keys_in(first):
+        # A long EVE log may hold no flow event for many lines, since those are written when a flow ends.
+        keys += list(SURICATA.columns.values()) * ("event_type" in keys)
+        layout, places = _choose(stream.name, [standard(keys)], layouts)[1:]
+        spellings = {
+            role: [keys[places[role]]] if role in places else names.split("|") for role, names in layout.columns.items()
+        }
+        if layout.name in ("packets", "flows", "tshark", "nfdump"):
+            spellings = {role: spellings[role] for role in places}
+        frames = jsonlines.read_objects(stream.name, blocks, spellings, tally)
+        return Source(layout, {role: standard(keys)[place] for role, place in places.items()}, frames, "json")
+    if opening.startswith(("[", "{")):
+        raise NotTraffic(f"{stream.name} is JSON, but not one record to a line. If it is a log, convert it with jq -c.")
+    headers = list(delimited.candidate_headers(first))
+    chosen, layout, places = _choose(stream.name, [standard(header.names) for header in headers], layouts)
+    header = headers[chosen]
+    frames = delimited.read_rows(stream.name, blocks, header, places, tally)
+    roles = {role: standard(header.names)[place] for role, place in places.items()}
+    return Source(layout, roles, frames, "csv", header.separator)
+
+
+def _choose(name: str, headers: list[list[str]], layouts: Sequence[Layout]) -> tuple[int, Layout, dict[str, int]]:
+    """The first header that has all that some layout needs, with the layout that knows most of its columns."""
+    nearest: tuple[int, Layout, list[str]] | None = None
+    for index, header in enumerate(headers):
+        found = [(layout, layout.find(header)) for layout in layouts]
+        fitting = [pair for pair in found if not pair[0].lacking(pair[1])]
+        # A packet table fits almost any flow table too, so it comes last whatever it knows.
+        if fitting:
+            return index, *max(fitting, key=lambda pair: (pair[0].name != "packets", len(pair[1])))
+        for layout, places in found:
+            if len(places) > (nearest[0] if nearest else min(2, len(layout.needs) - 2)):
+                nearest = len(places), layout, layout.lacking(places)
+    if nearest is None:
+        if len(layouts) == 1:
+            raise InputError(f"{name} needs the header {','.join(layouts[0].needs)}.")
+        raise NotTraffic(f"{name} is no capture, and has no header that nosgate knows. {_GIVE_INSTEAD} {_MAP_NAMES}")
+    _, layout, lacking = nearest
+    missing = ", ".join(
+        f"{_WORDS.get(role, role)} (a column {layout.columns[role].partition('|')[0]!r})" for role in lacking
+    )
+    advice = "" if len(layouts) == 1 else f" Give an export that has them, or the capture itself. {_MAP_NAMES}"
+    raise NotTraffic(f"{name} looks like {layout.name} data, but has no {missing}.{advice}")
+
+
+_MAP_NAMES = "Columns under other names can be mapped: --set input.columns=src_ip=YOURS,ts=YOURS."
+
+
+def _open_parquet(stream: Stream) -> pq.ParquetFile:
+    try:
+        file = pq.ParquetFile(stream.path or io.BytesIO(stream.readall()), pre_buffer=False)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"{stream.name} is a damaged or cut-off Parquet file ({error}). Copy it again.") from None
+    version = (file.metadata.metadata or {}).get(VERSION_KEY.encode(), b"0")
+    require_known_version(int(version) if version.isdigit() else 0, stream.name)
+    return file
+
+
+def _parquet_frames(name: str, file: pq.ParquetFile, roles: Mapping[str, str], tally: Tally) -> Iterator[pl.DataFrame]:
+    for role, field in ((role, file.schema_arrow.field(column)) for role, column in roles.items()):
+        is_list = pa.types.is_list(field.type) or pa.types.is_large_list(field.type)
+        if (pa.types.is_nested(field.type) and not (is_list and role == "dns_ttls")) or "binary" in str(field.type):
+            raise InputError(f"The column {field.name!r} of {name} holds {field.type}. Give it as text or numbers.")
+    rows = 0
+    try:
+        for batch in file.iter_batches(_PARQUET_ROWS, columns=list(set(roles.values()))):
+            yield pl.DataFrame(pa.table({role: batch[column] for role, column in roles.items()})).with_row_index(
+                PLACE, rows + 1
+            )
+            rows += len(batch)
+            tally.records += len(batch)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file ({error}). Copy it again.") from None

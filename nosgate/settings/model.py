@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nosgate.settings.values import FractionOrDuration, Names, Networks, TimeZone
+from nosgate.settings.values import ColumnNames, FractionOrDuration, Names, Networks, TimeZone
 
 REPORTED_QUANTILES = (0.99, 0.999)
 
@@ -124,6 +124,12 @@ class Network(Section):
 
 class Input(Section):
     timezone: TimeZone = Field(default="UTC", description="The zone of times that name none.")
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        default=None, description="How to read a date such as 05/07/2017. Unset: the file has to settle it."
+    )
+    columns: ColumnNames = Field(
+        default=(), description="Other names for a table's columns, as `src_ip=Sender,ts=When`."
+    )
 
 
 class Settings(Section):

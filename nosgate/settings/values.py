@@ -45,6 +45,13 @@ def _networks(entries: tuple[str, ...]) -> tuple[str, ...]:
     return entries
 
 
+def _column_names(pairs: tuple[str, ...]) -> tuple[str, ...]:
+    for pair in pairs:
+        if not all(part.strip() for part in pair.partition("=")):
+            raise ValueError(f"{pair!r} is not STANDARD=YOURS, such as src_ip=Sender")
+    return pairs
+
+
 def _time_zone(name: str) -> str:
     known = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
     if name.lower() in known:
@@ -57,4 +64,5 @@ def _time_zone(name: str) -> str:
 FractionOrDuration = Annotated[float | str, BeforeValidator(_fraction_or_duration)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Networks = Annotated[Names, AfterValidator(_networks)]
+ColumnNames = Annotated[Names, AfterValidator(_column_names)]
 TimeZone = Annotated[str, AfterValidator(_time_zone)]

@@ -11,6 +11,7 @@ from nosgate.arrays import column, with_columns
 from nosgate.clock import DAY_US, WINDOW_US
 from nosgate.errors import InputError
 from nosgate.readers.files import read_files
+from nosgate.readers.names import InputFile
 from nosgate.readers.slices import most_slices, sliced
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
@@ -57,7 +58,7 @@ def _spooled(work: Work, part: str) -> tuple[Spool, Tally]:
     for entry in work.source[part]:
         if not Path(entry["path"]).is_file() or hash_file(Path(entry["path"])) != entry["sha256"]:
             raise InputError(f"{entry['path']} is gone or has changed. Give the files to `nosgate analyze` again.")
-    names = [entry["path"] for entry in work.source[part]]
+    names = [InputFile(entry["path"], entry.get("is_from_folder", False)) for entry in work.source[part]]
     spool = Spool(work.folder / f"{part}.parquet", read_files(names, work.settings.input, tally))
     for entry in work.source[part]:
         tally.replace_account(entry.get("account"))

@@ -1,0 +1,119 @@
+"""How a kind of table is described, and the two ways in which its rows are read."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+import pyarrow as pa
+
+from nosgate.clock import SECOND_US
+from nosgate.readers.fields import Fields
+
+from nosgate.readers.times import LATEST_US
+from nosgate.tables import TABLES
+
+FRAME_LENGTHS = "counts whole frames, link header included, so sizes are a little above the IP lengths"
+PAYLOAD_LENGTHS = "counts payload bytes only, so sizes are below the IP lengths"
+
+
+@functools.lru_cache(maxsize=4096)
+def plain_name(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    # role -> the names that its column may have, separated by `|`, best first
+    columns: Mapping[str, str]
+    # Each entry lists roles of which one must be there.
+    needs: tuple[str, ...]
+    read: Callable[[Fields, "Layout"], pa.Table]
+    prepare: Callable[[Fields], None] = lambda fields: None
+    caveat: str = ""
+    time_unit: str | None = None
+    duration_unit: str = "s"
+    malicious: str = "^(malicious|true|1$)"  # a pattern for the lower-cased label
+    is_day_first: bool = False
+
+    def find(self, header: Sequence[str]) -> dict[str, int]:
+        """The place of each role that the header has."""
+        places = {plain_name(name): place for place, name in reversed(list(enumerate(header)))}
+        found = {}
+        for role, names in self.columns.items():
+            matches = [places[plain] for name in names.split("|") if (plain := plain_name(name)) in places]
+            if matches:
+                found[role] = matches[0]
+        return found
+
+    def lacking(self, found: Mapping[str, int]) -> list[str]:
+        return [need.partition("|")[0] for need in self.needs if not any(role in found for role in need.split("|"))]
+
+
+def read_packets(fields: Fields, layout: Layout) -> pa.Table:
+    columns = fields.five_tuple()
+    columns |= {"ts_us": fields.time_us("time", layout.time_unit), "size": fields.count("size", may_be_blank=False)}
+    fields.skip(~columns["size"].is_between(1, 2**31), "impossible size", "size")
+    for name in ("dns_query", "tls_sni"):
+        text = fields.raw(name).cast(pl.String)
+        columns[name] = text.set((text == "").fill_null(False), None)
+    ttls = fields.raw("dns_ttls")
+    if not isinstance(ttls.dtype, pl.List):
+        ttls = fields.text("dns_ttls").str.extract_all(r"\d+")
+    columns["dns_ttls"] = ttls.cast(pl.List(pl.Int64), strict=False).list.eval(pl.element().drop_nulls().clip(0, 2**32))
+    days = fields.times.real_numbers(fields.raw("tls_cert_days")).cast(pl.Float64, strict=False)
+    columns["tls_cert_days"] = days.set(~days.is_between(0, 1e7).fill_null(False), None)
+    kept = pl.DataFrame(columns).filter(fields.is_kept)
+    if len(kept) > 20 and (kept["ts_us"] % SECOND_US == 0).all():
+        fields.tally.warn(
+            f"Times in {fields.times.file_name} are whole seconds, so gaps and bursts cannot be measured."
+        )
+    return _as_arrow(kept)
+
+
+def read_flows(fields: Fields, layout: Layout) -> pa.Table:
+    """A row for the originator, and after it one for the responder if that sent anything."""
+    columns = fields.five_tuple()
+    start_us = fields.time_us("start", layout.time_unit)
+    if fields.has("duration") or not fields.has("end"):
+        end_us = start_us + fields.duration_us("duration", layout.duration_unit)
+    else:
+        end_us = fields.time_us("end", layout.time_unit)
+    if ((end_us < start_us) & fields.is_kept).any():
+        fields.tally.warn(f"Some records in {fields.times.file_name} end before they start, and are read as instants.")
+    label = fields.text("label").str.to_lowercase()
+    columns |= {
+        "ts_us": start_us,
+        "end_us": end_us.zip_with(end_us >= start_us, start_us).clip(None, LATEST_US),
+        "packet_count": fields.count("packets"),
+        "size": fields.count("bytes"),
+        "malicious": label.str.contains(layout.malicious),
+        "reply_packets": fields.count("reply_packets"),
+        "reply_bytes": fields.count("reply_bytes"),
+    }
+    forward = pl.DataFrame(columns).filter(fields.is_kept).with_row_index()
+    if len(forward) > 20 and (forward["ts_us"] % (60 * SECOND_US) == 0).all():
+        fields.tally.warn(
+            f"Times in {fields.times.file_name} lack seconds, so each minute's flows seem to start at once."
+        )
+    swapped = {
+        f"{end}_{part}": pl.col(f"{other}_{part}")
+        for end, other in (("src", "dst"), ("dst", "src"))
+        for part in ("hi", "lo", "port", "mac")
+    }
+    # A label judges whoever opened the connection.
+    reply = forward.filter((pl.col("reply_packets") > 0) | (pl.col("reply_bytes") > 0)).with_columns(
+        **swapped, packet_count="reply_packets", size="reply_bytes", malicious=pl.lit(None, pl.Boolean)
+    )
+    both = pl.concat([forward, reply]).sort("index", maintain_order=True)
+    return _as_arrow(both.drop("index", "reply_packets", "reply_bytes"))
+
+
+def _as_arrow(frame: pl.DataFrame) -> pa.Table:
+    table = frame.to_arrow()
+    declared = TABLES["input"].arrow_schema
+    return table.cast(pa.schema([declared.field(name) for name in table.schema.names]))

@@ -1,0 +1,53 @@
+"""Anyone's table of packets or flows, and the two that `nosgate ingest` writes."""
+
+from nosgate.readers.fields import Fields
+from nosgate.readers.layouts.base import FRAME_LENGTHS, Layout, read_flows, read_packets
+
+_TIMES = "ts|time|timestamp|ts_ms|ts_ns|ts_s|time_us|time_ms|time_ns|time_s|timestamp_us|timestamp_ms|timestamp_ns|epoch|datetime"
+_ENDS = {
+    "src_ip": "src_ip|source_ip|src|source|src_addr|source_address|saddr|ip_src",
+    "dst_ip": "dst_ip|destination_ip|dest_ip|dst|destination|dst_addr|destination_address|daddr|ip_dst",
+    "src_port": "src_port|source_port|sport",
+    "dst_port": "dst_port|destination_port|dest_port|dport",
+    "proto": "proto|protocol|ip_proto",
+    "src_mac": "src_mac|source_mac",
+    "dst_mac": "dst_mac|destination_mac|dest_mac",
+}
+
+
+def _prepare_packets(fields: Fields) -> None:
+    if not fields.has("size"):
+        fields.tally.warn(f"If the length in {fields.times.file_name} is Wireshark's, it {FRAME_LENGTHS}.")
+        fields.put(size=fields.raw("length"))
+
+
+FLOW_TABLE = Layout(
+    "flows",
+    {
+        "start": f"start_us|start|start_time|start_ms|start_s|first_seen|{_TIMES}",
+        "end": "end_us|end|end_time|end_ms|end_s|last_seen",
+        "duration": "duration|duration_s|duration_ms|duration_us|dur",
+        **_ENDS,
+        "packets": "packets|pkts|packet_count",
+        "bytes": "bytes|octets|byte_count",
+        "reply_packets": "reply_packets",
+        "reply_bytes": "reply_bytes",
+        "label": "malicious|label",
+    },
+    needs=("start", "src_ip", "dst_ip", "packets", "bytes"),
+    read=read_flows,
+)
+
+PACKET_TABLE = Layout(
+    "packets",
+    {
+        "time": f"ts_us|{_TIMES}",
+        **_ENDS,
+        "size": "size|size_bytes|ip_len|ip_length|packet_size",
+        "length": "length|len|bytes|frame_len|frame_length|packet_length",
+        **{name: name for name in ("dns_query", "dns_ttls", "tls_sni", "tls_cert_days")},
+    },
+    needs=("time", "src_ip", "dst_ip", "size|length"),
+    read=read_packets,
+    prepare=_prepare_packets,
+)

@@ -1,0 +1,45 @@
+import json
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import nosgate
+from nosgate.cli.main import main
+
+settings.register_profile(
+    "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def tiny_data(tmp_path_factory):
+    """A data folder with `tiny`, seed 0. Tests that change it use a copy."""
+    data = tmp_path_factory.mktemp("tiny")
+    nosgate.run("tiny", data=data)
+    return data
+
+
+class Command:
+    """Runs `nosgate ...` in this process, on a data folder of its own."""
+
+    def __init__(self, data: Path, capsys):
+        self.data, self._capsys = data, capsys
+
+    def __call__(self, command, *arguments, code=0):
+        status = main([command, "--data", str(self.data), *map(str, arguments)])
+        self.out, self.err = self._capsys.readouterr()
+        assert status == code, self.err
+        return self
+
+    def json(self, *arguments, code=0):
+        return json.loads(self(*arguments, "--json", code=code).out)
+
+    def rows(self, sql):
+        return nosgate.query(sql, data=self.data).to_pylist()
+
+
+@pytest.fixture
+def cli(tmp_path, capsys):
+    return Command(tmp_path / "data", capsys)

@@ -1,0 +1,84 @@
+import naive
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from nosgate.chain import replay
+from nosgate.chain.gating import Spans
+from nosgate.chain.replay import Arrivals, BusyPeriods, DelayTail, Gating, busy_periods
+
+LINK_BPS = 1e6  # 8 µs a byte
+traces = st.lists(st.tuples(st.integers(0, 40_000), st.integers(0, 4), st.integers(40, 1500)), min_size=1, max_size=40)
+gates = st.lists(st.tuples(st.integers(0, 4), st.integers(0, 40_000), st.integers(1, 20_000)), max_size=3)
+
+
+def periods_of(trace):
+    ts_us, flow, size = np.array(sorted(trace, key=lambda packet: packet[:2])).T.copy()
+    device = (flow // 3).astype(np.int32)
+    return BusyPeriods.of(Arrivals(np.arange(len(flow)), ts_us, size, flow, device, flow < 0), LINK_BPS)
+
+
+def spans_of(rows):
+    key, start, length = np.array(rows, int).reshape(-1, 3).T
+    return Spans.merged(key, start, start + length)
+
+
+@given(traces, gates, gates)
+def test_equals_exact_gps(trace, flow_gates, device_gates):
+    periods = periods_of(trace)
+    _, ts_us, size, flow, device, _ = (values.tolist() for values in periods.arrivals)
+
+    def is_gated(rows, key, now):
+        return any(of == key and start <= now < start + length for of, start, length in rows)
+
+    queues = [f"device {d}" if is_gated(device_gates, d, t) else f for t, f, d in zip(ts_us, flow, device, strict=True)]
+    weights = [
+        1 / 16 if q != f or is_gated(flow_gates, f, t) else 1 for t, f, q in zip(ts_us, flow, queues, strict=True)
+    ]
+    expected, tags = naive.wfq_delays(ts_us, size, queues, weights, LINK_BPS)
+    # Floats may break a tie between tags that were reached by different sums.
+    assume(len(set(tags)) == len(set(zip(tags, ts_us, strict=True))))
+    gating = Gating(spans_of(flow_gates), spans_of(device_gates), 1 / 16)
+    np.testing.assert_allclose(periods.wfq_us(gating), expected, atol=1e-6)
+    np.testing.assert_allclose(periods.wfq_us(gating, periods.wfq_us(Gating())), expected, atol=1e-6)
+
+
+@given(traces, gates)
+def test_conserves_work_and_keeps_each_flows_order(trace, flow_gates):
+    periods = periods_of(trace)
+    packets = periods.arrivals
+    start_us = packets.ts_us + periods.wfq_us(Gating(spans_of(flow_gates), weight=1 / 16))
+    free_us, unsent = 0, set(range(len(start_us)))
+    for packet in np.argsort(start_us):
+        assert start_us[packet] == pytest.approx(max(free_us, min(packets.ts_us[other] for other in unsent)))
+        free_us = start_us[packet] + 8 * packets.size[packet]
+        unsent.remove(packet)
+    assert free_us == pytest.approx((packets.ts_us + periods.fifo_us + 8 * packets.size)[-1])
+    for flow in range(5):
+        assert np.all(np.diff(start_us[packets.flow_id == flow]) > 0)
+
+
+def test_a_tie_goes_to_the_first_packet_and_nothing_is_pre_empted():
+    assert periods_of([(0, flow, 100) for flow in range(5)]).wfq_us(Gating()).tolist() == [0, 800, 1600, 2400, 3200]
+    assert periods_of([(0, 0, 1000), (1, 1, 50)]).wfq_us(Gating()).tolist() == [0, 7999]
+    # Packets that arrive together, or just as the link frees, are all there when it chooses.
+    assert periods_of([(0, 0, 1000), (0, 1, 50)]).wfq_us(Gating()).tolist() == [400, 0]
+    assert periods_of([(0, 0, 100), (1, 1, 1000), (800, 2, 50)]).wfq_us(Gating()).tolist() == [0, 1199, 0]
+
+
+def test_a_link_that_never_idles_is_cut_and_says_so(monkeypatch):
+    monkeypatch.setattr(replay, "MAX_BUSY_PACKETS", 150)
+    chunks = [pa.table({"ts_us": np.arange(at, at + 100), "size": [1500] * 100}) for at in range(0, 500, 100)]
+    parts = list(busy_periods(chunks, np.array([LINK_BPS])))
+    assert [(len(part.fifo_us), part.is_cut_short) for part in parts] == [(200, True), (200, True), (100, False)]
+
+
+@given(st.lists(st.lists(st.floats(0, 1e6), max_size=300), max_size=6))
+def test_a_tail_keeps_the_largest_delays(chunks):
+    everything = sorted((delay for chunk in chunks for delay in chunk), reverse=True)
+    tail = DelayTail(len(everything))
+    for chunk in chunks:
+        tail.add(np.array(chunk))
+    assert tail.largest_us.tolist() == everything[: len(everything) // 100 + 3]
