@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from nosgate.errors import InputError
 from nosgate.pipelines.execute import materialise
+from nosgate.pipelines.workers import materialise_all
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.readers.names import FileName, InputFile, expand
@@ -30,10 +31,13 @@ def run(
     *,
     settings: Mapping[str, Any] | None = None,
     data: FileName | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
     """Materialise every world × seed, and return a summary of each. A world is an id or a TOML file.
 
-    `settings` maps names such as `"gate.k"` to values. `data` is the data folder.
+    `settings` maps names such as `"gate.k"` to values. `data` is the data folder. Partitions run in
+    `workers` processes, or on the Dask cluster at `scheduler`.
     """
     chosen, folder = settings_from(settings or {}), data_folder(data)
     texts: dict[str, str] = {}
@@ -48,7 +52,7 @@ def run(
     data_folder(folder, create=True)
     for name, text in texts.items():
         keep_world(folder, name, text)
-    return [materialise(plan) for plan in plans]
+    return materialise_all(plans, workers, scheduler)
 
 
 def analyze(

@@ -71,6 +71,16 @@ INGESTED_FLOWS = Table(
     (*SPAN, *FIVE_TUPLE, _count("packets", "Packets sent."), _count("bytes", "Bytes sent."), *MACS, MALICIOUS),
 )
 
+_TRIAL = (
+    Column("variant", "VARCHAR", "What was changed."),
+    DETECTOR,
+    *(_count(name, "Incidents.") for name in ("incidents", "alarmed", "placebo_alarmed", "gated", "placebo_gated")),
+    _figure("false_positive_rate", "As in `detection_metrics`.", high=1),
+    _figure("false_gates_per_device_day", "Likewise.", "1/day"),
+    _figure("p999_change_ms", "p99.9 under its gates, less p99.9 without.", "ms", low=None),
+    _figure("collateral_change_ms", "The same for benign packets.", "ms", low=None),
+)
+
 _STORED = (
     Table(
         "input",
@@ -324,6 +334,36 @@ _STORED = (
             _figure("false_gates_per_device_day", "Gates that start on benign traffic.", "1/day"),
             _count("incidents", "The feasible incidents: recall's denominator."),
         ),
+    ),
+    Table(
+        "tuning",
+        "Each detector's grid on the validation segment.",
+        (
+            DETECTOR,
+            Column("setting", "VARCHAR", "The setting that is varied."),
+            Column("value", "DOUBLE", "Its value."),
+            _figure("sensitivity", "The share of pushed windows that it notices.", high=1),
+            Column("is_chosen", "BOOLEAN", "Whether it is the most sensitive."),
+        ),
+        shown_in=(),
+    ),
+    Table("tuned", "Each detector on the test segment, by default and as tuned.", _TRIAL, shown_in=()),
+    Table("ablations", "Variants of `nos` on the test segment.", _TRIAL, shown_in=()),
+    Table(
+        "sweep",
+        "Each incident under each budget, and what each detector did.",
+        (
+            Column("proposal", "VARCHAR", "`bursts` or `single`."),
+            *(Column(name, "DOUBLE", "As in `budgets`.") for name in ("load_factor", "epsilon_s", "delta_q_s")),
+            INCIDENT_ID,
+            Column("unmet", "VARCHAR", "As in `incidents`.", is_nullable=True),
+            DETECTOR,
+            *(
+                Column(f"is_{name}", "BOOLEAN", "As in `detections`.")
+                for name in ("alarmed", "placebo_alarmed", "gated", "placebo_gated")
+            ),
+        ),
+        shown_in=(),
     ),
     Table(
         "alarms",

@@ -10,12 +10,12 @@ from nosgate.store.files import Document
 log = logging.getLogger("nosgate")
 
 
-def materialise(plan: Plan) -> Document:
+def materialise(plan: Plan, is_quiet: bool = False) -> Document:
     """Build what is missing, publish it, and sum it up. With nothing missing, Dagster is not even imported."""
     with plan.partition.locked():
         if plan.missing():
             _execute(plan)
-        else:
+        elif not is_quiet:
             log.info("%s: already stored", plan.partition)
         plan.publish()
         return summary_of(plan.partition)
@@ -25,7 +25,7 @@ def _execute(plan: Plan) -> None:
     import dagster as dg
 
     from nosgate.pipelines.definitions import defs
-    from nosgate.pipelines.jobs import JOB_NAMES
+    from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB
     from nosgate.pipelines.partitions import key_of
     from nosgate.pipelines.resources import given_plan, launchpad_values
     from nosgate.pipelines.storage import open_instance
@@ -34,11 +34,14 @@ def _execute(plan: Plan) -> None:
         "resources": {"nosgate": {"config": launchpad_values(plan.settings)}},
         "loggers": {"console": {"config": {"log_level": "CRITICAL"}}},
     }
-    job = defs.resolve_job_def(JOB_NAMES[plan.partition.kind])
+    job = defs.resolve_job_def(STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind])
+    wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
     with open_instance(plan.partition.data, [plan.partition]) as instance:
         token = given_plan.set(plan)
         try:
-            job.execute_in_process(config, instance, partition_key=key_of(plan.partition))
+            job.execute_in_process(
+                config, instance, partition_key=key_of(plan.partition), asset_selection=wanted if plan.studies else None
+            )
         except dg.Failure as failure:
             raise failure.__cause__ if isinstance(failure.__cause__, NosgateError) else failure from None
         finally:

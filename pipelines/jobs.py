@@ -1,21 +1,26 @@
 """One job for each chain."""
 
+from typing import Any
+
 import dagster as dg
 
 from nosgate.schema import Kind
 from nosgate.stages.graph import STAGES
 
 JOB_NAMES: dict[Kind, str] = {"worlds": "run_world", "corpus": "analyze_capture"}
-_DESCRIPTIONS: dict[Kind, str] = {
-    "worlds": "A world × seed, from its file to its queue metrics.",
-    "corpus": "A capture or flow log, from its files to its alerts and queue metrics.",
-}
+STUDY_JOB = "study_world"
+
+
+def _job(name: str, kind: Kind, has_studies: bool, description: str) -> Any:
+    stages = [stage for stage in STAGES[kind] if has_studies or not stage.is_study]
+    selection = [dg.AssetKey([kind, table]) for stage in stages for table in stage.makes]
+    return dg.define_asset_job(name, selection=selection, description=description)
+
 
 JOBS = [
-    dg.define_asset_job(
-        name,
-        selection=[dg.AssetKey([kind, table]) for stage in STAGES[kind] for table in stage.makes],
-        description=_DESCRIPTIONS[kind],
-    )
-    for kind, name in JOB_NAMES.items()
+    _job(JOB_NAMES["worlds"], "worlds", False, "A world × seed, from its file to its queue metrics."),
+    _job(STUDY_JOB, "worlds", True, "The same, and then tuning, ablations and the budget sweep."),
+    _job(
+        JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts and queue metrics."
+    ),
 ]

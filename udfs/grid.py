@@ -159,3 +159,24 @@ def interleave(columns: Array, ceiling: float, out: Array) -> None:
         for feature in range(len(columns)):
             for row in range(np.uint64(first), np.uint64(stop)):
                 out[row, feature] = min(columns[feature, row], ceiling)
+
+
+@kernel
+def recent_rows(steps: Steps, z: Array, history: Array, out: Array) -> None:
+    """Write each cell's latest rows of `z`, oldest first and flattened, to `out`. A new flow's past is zeros.
+
+    `history` holds the same for the last window's flows, from place 1 on.
+    """
+    features = z.shape[1]
+    kept = out.shape[1] - features
+    for window in range(len(steps.window_id)):
+        first, stop = steps.cell_edge[window], steps.cell_edge[window + 1]
+        for cell in range(first, stop):
+            past, row = history[steps.cell_previous[cell]], out[cell]
+            for at in range(np.uint64(kept)):
+                row[at] = past[at + np.uint64(features)]
+            for at in range(features):
+                row[kept + at] = z[cell, at]
+            latest = history[cell - first + 1]
+            for at in range(np.uint64(len(row))):
+                latest[at] = row[at]

@@ -1,5 +1,6 @@
 """Turn stored feature rows into batches of normalised features, one row for each live flow and window."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -35,6 +36,7 @@ class Scanner:
         self.window = first_window
         self.live = grid.empty_live(0)
         self.live_count = 0
+        self.batch_cpu_s = 0.0
         self.moments = normalise.initial_moments(0, rule.epsilon)
         self.updates = np.zeros(0, np.int64)
         self._allocate(BATCH_CELLS)
@@ -51,8 +53,9 @@ class Scanner:
             added[: len(self.moments)] = self.moments
             self.moments, self.updates = added, grown(self.updates, devices)[:devices]
         idle_unit = np.full((devices, grid.CLIQUES_WITH_IDLE_ROWS), -1, np.int64)
-        row = 0
+        row = int(np.searchsorted(rows.window_id, self.window))
         while self.window < end_window:
+            started = time.thread_time()
             windows, row, reached, self.live_count = grid.walk(
                 rows, row, self.window, end_window, self.live, self.live_count, idle_unit, self._steps
             )
@@ -63,6 +66,7 @@ class Scanner:
                 normalise.normalise(
                     steps, rows.features, self._idle_features, normaliser, self.moments, self.updates, z
                 )
+                self.batch_cpu_s = time.thread_time() - started
                 yield Batch(steps, z, len(self.names))
             elif reached < end_window:
                 self._allocate(2 * len(self._z))

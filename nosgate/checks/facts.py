@@ -46,6 +46,11 @@ def facts_of(stage: Stage, work: Work) -> list[Fact]:
         facts += _spectral_facts(work)
     if stage.name == "traces":
         facts.append(_order_fact(work))
+    if stage.name == "traces" and work.is_dense and not any(fact.observed for fact in facts):
+        from nosgate.checks.budgets import measure_incidents
+
+        excesses = [measured.excesses() for measured in measure_incidents(work.paths)]
+        facts += [Fact("incidents", name, sum(each[name] for each in excesses)) for name in (excesses or [{}])[0]]
     return facts
 
 

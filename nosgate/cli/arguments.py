@@ -1,7 +1,15 @@
 """Every command and flag. `handler` names a function under `nosgate.cli`."""
 
 import argparse
+import os
 from typing import Any
+
+
+def _add_parallel(add: Any, workers: int) -> None:
+    add(
+        "--workers", type=int, default=workers, metavar="N", help=f"partitions to run side by side (default: {workers})"
+    )
+    add("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster, which shares the data folder")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -30,6 +38,12 @@ def parser() -> argparse.ArgumentParser:
     add = command("run", "run:run", "materialise worlds and print their results")
     add("--world", action="append", metavar="ID|FILE.toml", help="can be repeated (default: home-1)")
     add("--seed", action="append", type=int, metavar="N", help="can be repeated (default: 0)")
+    _add_parallel(add, 1)
+
+    add = command("reproduce", "reproduce:reproduce", "run the paper's whole evaluation and write a report")
+    add("--seeds", type=int, metavar="N", help="seeds for each world (default: 6, or 2 with --quick)")
+    add("--quick", action="store_true", help="the whole report on small worlds, in a few minutes")
+    _add_parallel(add, min(os.cpu_count() or 1, 4))
 
     add = command("analyze", "analyze:analyze", "find which device misbehaved in a capture or flow log")
     add("files", nargs="+", metavar="FILE", help="files or folders that form one timeline; - is standard input")

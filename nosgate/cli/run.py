@@ -12,7 +12,14 @@ from nosgate.store.partition import data_folder
 
 
 def run(options: Namespace) -> None:
-    results = api.run(options.world or "home-1", options.seed or 0, settings=given_settings(options), data=options.data)
+    results = api.run(
+        options.world or "home-1",
+        options.seed or 0,
+        settings=given_settings(options),
+        data=options.data,
+        workers=options.workers,
+        scheduler=options.scheduler,
+    )
     print_warnings(f"{each['world']} seed {each['seed']}: {text}" for each in results for text in each["warnings"])
     if options.json:
         print_json({"runs": results})

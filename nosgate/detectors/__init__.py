@@ -17,6 +17,9 @@ ENTRY_POINT_GROUP = "nosgate.detectors"
 # Named, not imported, so that a run which finds everything stored never loads Numba.
 BUILT_IN = {
     "nos": "nosgate.detectors.nos:NosDetector",
+    "kitnet": "nosgate.detectors.kitnet:KitnetDetector",
+    "autoencoder": "nosgate.detectors.autoencoder:AutoencoderDetector",
+    "tinygru": "nosgate.detectors.tinygru:TinyGruDetector",
 }
 REFERENCE_GATINGS = ("none", "fifo", "oracle")
 _registered: dict[str, "type[Detector]"] = {}

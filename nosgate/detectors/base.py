@@ -36,6 +36,10 @@ class Batch:
         """Each row's window."""
         return np.repeat(self._steps.window_id, np.diff(self._steps.cell_edge))
 
+    @functools.cached_property
+    def _most_flows(self) -> int:
+        return int(np.diff(self._steps.cell_edge).max())
+
     @property
     def flow_id(self) -> Array:
         """Each row's flow."""

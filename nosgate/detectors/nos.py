@@ -35,7 +35,8 @@ class NosDetector(Detector):
         return cls(seed, settings.nos, links)
 
     def score(self, batch: Batch) -> Array:
-        return self.read_out(*self.advance(batch)[1:])
+        self.latest = self.advance(batch)
+        return self.read_out(*self.latest[1:])
 
     def advance(self, batch: Batch) -> tuple[Array, Array, Array]:
         """The evidence of each unit, and v and u after each row."""
@@ -47,7 +48,7 @@ class NosDetector(Detector):
             evidence[:] = np.linalg.norm(batch._unit_z.astype(np.float64), rule.p, axis=1)
         if rule.zeta != 1:
             evidence *= rule.zeta
-        places = int(np.diff(steps.cell_edge).max()) + 1
+        places = batch._most_flows + 1
         self.v, self.u, self.events = (grown(state, places) for state in (self.v, self.u, self.events))
         v, u = np.empty(len(batch), np.float32), np.empty(len(batch), np.float32)
         if rule.g or rule.r or rule.xi:

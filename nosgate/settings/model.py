@@ -64,6 +64,11 @@ class Nos(Section):
         return self
 
 
+class Training(Section):
+    learning_rate: float = Field(default=0.001, gt=0, le=1, description="Adam's step size.")
+    epochs: int = Field(default=3, ge=1, le=1000, description="Passes over the sample of burn-in.")
+
+
 class Calibration(Section):
     quantile: float = Field(
         default=0.999,
@@ -137,6 +142,9 @@ class Settings(Section):
     features: Features = Features()
     normaliser: Normaliser = Normaliser()
     nos: Nos = Nos()
+    kitnet: Training = Training()
+    autoencoder: Training = Training()
+    tinygru: Training = Training()
     calibration: Calibration = Calibration()
     gate: Gate = Gate()
     budget: Budget = Budget()

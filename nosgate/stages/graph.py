@@ -6,13 +6,13 @@ from nosgate.schema import Kind
 from nosgate.stages.stage import Stage
 
 _GRID = ("flows", "contention", "timeline", "features")
-_SCORING = ("detectors", "features", "normaliser", "nos")
+_SCORING = ("detectors", "features", "normaliser", "nos", "kitnet", "autoencoder", "tinygru")
 
 _WORLD_START = (
     Stage(
         "world",
         "The world file's flows, cliques and contention matrix W.",
-        "world:build_world",
+        "stages.world:build_world",
         group="traffic",
         makes=("flows", "contention"),
         source_parts=("world",),
@@ -20,7 +20,7 @@ _WORLD_START = (
     Stage(
         "timeline",
         "Burn-in, validation and test.",
-        "timeline:build_timeline",
+        "stages.timeline:build_timeline",
         group="traffic",
         makes=("timeline",),
         needs=("flows",),
@@ -29,7 +29,7 @@ _WORLD_START = (
     Stage(
         "budgets",
         "The three budgets that each attacker must keep to.",
-        "world:build_budgets",
+        "stages.world:build_budgets",
         group="traffic",
         makes=("budgets",),
         needs=("flows", "timeline"),
@@ -39,7 +39,7 @@ _WORLD_START = (
     Stage(
         "traces",
         "The benign trace, and its twin with each attack projected into its budgets.",
-        "world:build_traces",
+        "stages.world:build_traces",
         group="traffic",
         makes=("packets", "incidents"),
         needs=("flows", "timeline", "budgets"),
@@ -52,7 +52,7 @@ _CORPUS_START = (
     Stage(
         "input",
         "The captures or logs, read and put in time order.",
-        "corpus:build_input",
+        "stages.corpus:build_input",
         group="traffic",
         makes=("input",),
         reads=("input",),
@@ -61,7 +61,7 @@ _CORPUS_START = (
     Stage(
         "traces",
         "Each packet's flow, and each flow's device and link.",
-        "tracking:build_traces",
+        "stages.tracking:build_traces",
         group="traffic",
         makes=("flows", "contention", "packets", "incidents"),
         needs=("input",),
@@ -71,7 +71,7 @@ _CORPUS_START = (
     Stage(
         "timeline",
         "Burn-in, and the rest, which is judged.",
-        "timeline:build_timeline",
+        "stages.timeline:build_timeline",
         group="traffic",
         makes=("timeline",),
         needs=("flows",),
@@ -83,7 +83,7 @@ _SHARED = (
     Stage(
         "features",
         "The features of each flow in each window.",
-        "features:build_features",
+        "stages.features:build_features",
         group="detection",
         makes=("features",),
         needs=("flows", "contention", "packets"),
@@ -91,7 +91,7 @@ _SHARED = (
     Stage(
         "scores",
         "The online normaliser, the NOS scan and the other detectors.",
-        "scores:build_scores",
+        "stages.scores:build_scores",
         group="detection",
         makes=("nos_state", "scores"),
         needs=_GRID,
@@ -100,7 +100,7 @@ _SHARED = (
     Stage(
         "thresholds",
         "High quantiles of the burn-in scores.",
-        "alarms:build_thresholds",
+        "stages.alarms:build_thresholds",
         group="detection",
         makes=("thresholds",),
         needs=(*_GRID, "scores"),
@@ -109,7 +109,7 @@ _SHARED = (
     Stage(
         "alarms",
         "The windows after burn-in that score above their threshold.",
-        "alarms:build_alarms",
+        "stages.alarms:build_alarms",
         group="detection",
         makes=("alarm_runs",),
         needs=(*_GRID, "scores", "thresholds"),
@@ -118,7 +118,7 @@ _SHARED = (
     Stage(
         "gates",
         "K-of-M persistence, and the quarantines that follow.",
-        "gates:build_gates",
+        "stages.gates:build_gates",
         group="response",
         makes=("gates", "alerts"),
         needs=("flows", "timeline", "alarm_runs"),
@@ -127,7 +127,7 @@ _SHARED = (
     Stage(
         "replay",
         "Exact weighted fair queueing, with each detector's gates and the three references.",
-        "replay:build_delays",
+        "stages.replay:build_delays",
         group="response",
         makes=("delays", "delay_tails"),
         needs=("flows", "contention", "timeline", "packets", "incidents", "gates"),
@@ -136,12 +136,31 @@ _SHARED = (
     Stage(
         "metrics",
         "Queueing delay and detection, with their references and placebos.",
-        "metrics:build_metrics",
+        "stages.metrics:build_metrics",
         group="response",
         makes=("queue_metrics", "detections", "detection_metrics"),
         needs=("flows", "timeline", "incidents", "alarm_runs", "gates", "delay_tails"),
         reads=("detectors", "calibration.quantile"),
     ),
+)
+
+_STUDIED = (*_GRID, "budgets", "incidents", "packets", "nos_state", "thresholds", "alarm_runs")
+_STUDIES = tuple(
+    Stage(
+        name,
+        description,
+        f"study.{name}:build_{name}",
+        group="study",
+        makes=makes,
+        needs=_STUDIED,
+        reads=(*_SCORING, "calibration", "gate", "attack"),
+        source_parts=("world",),
+    )
+    for name, description, makes in (
+        ("tuning", "Each detector's small grid, chosen on validation without labels.", ("tuning", "tuned")),
+        ("ablations", "One part of `nos` changed at a time.", ("ablations",)),
+        ("sweep", "The incidents again, under a grid of budgets.", ("sweep",)),
+    )
 )
 
 
@@ -153,7 +172,7 @@ def _without(table: str, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {
-    "worlds": _without("alerts", _WORLD_START + _SHARED),
+    "worlds": _without("alerts", _WORLD_START + _SHARED + _STUDIES),
     "corpus": _without("contention", _CORPUS_START + _SHARED),
 }
 

@@ -27,7 +27,18 @@ from nosgate.store.files import FORMAT_VERSION, Document, flush, hash_file, hash
 from nosgate.store.partition import Partition
 
 log = logging.getLogger("nosgate")
-_COMPUTING_PACKAGES = ("chain", "checks", "detectors", "features", "readers", "sql", "stages", "udfs", "worlds")
+_COMPUTING_PACKAGES = (
+    "chain",
+    "checks",
+    "detectors",
+    "features",
+    "readers",
+    "sql",
+    "stages",
+    "study",
+    "udfs",
+    "worlds",
+)
 
 
 @functools.cache
@@ -53,9 +64,11 @@ class Plan:
     partition: Partition
     settings: Settings
     source: Document
+    studies: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.stages = STAGES[self.partition.kind]
+        self.wanted = [stage for stage in self.stages if not stage.is_study or stage.name in self.studies]
         self._keys: dict[str, str] = {}
         for stage in self.stages:
             self._keys[stage.name] = hash_of(
@@ -88,7 +101,7 @@ class Plan:
         return manifest
 
     def missing(self) -> list[Stage]:
-        return [stage for stage in self.stages if self.stored(stage) is None]
+        return [stage for stage in self.wanted if self.stored(stage) is None]
 
     def materialise(self, stage: Stage) -> Document:
         """Build and check the stage, unless it is stored. The caller holds the partition's lock."""
@@ -107,7 +120,7 @@ class Plan:
             draft.chmod(destination.parent.stat().st_mode)
             work = self.work(stage, draft)
             started = time.perf_counter()
-            pkgutil.resolve_name(f"nosgate.stages.{stage.builder}")(work)
+            pkgutil.resolve_name(f"nosgate.{stage.builder}")(work)
             built = time.perf_counter()
             checks = check_stage(stage, work)
             if not all(check["passed"] for check in checks):
@@ -128,6 +141,7 @@ class Plan:
                 "notes": work.known | work.notes,
                 "warnings": work.warnings,
                 "checks": checks,
+                "timings": work.timings,
                 "build_seconds": round(built - started, 3),
                 "seconds": round(time.perf_counter() - started, 3),
             }

@@ -1,5 +1,6 @@
 """Stored features to stored scores."""
 
+import time
 from collections import defaultdict
 from typing import Any
 
@@ -45,24 +46,29 @@ def build_scores(work: Work) -> None:
     scoring = Scoring(work, work.settings)
     work.notes["contract"] = contract_of(work, work.settings)
     most_live = 0
+    costs_us: dict[str, list[float]] = defaultdict(list)
     with work.writer("scores") as scores_file, work.writer("nos_state") as state_file:
         for trace in work.traces:
             detectors = {name: scoring.fitted(name) for name in work.settings.detectors}
             scores = {name: _Gatherer(scores_file, trace=trace, detector=name) for name in detectors}
             state = _Gatherer(state_file, trace=trace)
-            for batch in scoring.batches(trace, work.timeline.end_window):
+            scanner = scoring.scanner()
+            for batch in scoring.batches(trace, work.timeline.end_window, scanner):
                 cells = _stored_cells(batch)
                 keys = {"window_id": batch.window_id[cells], "flow_id": batch.flow_id[cells].copy()}
-                most_live = max(most_live, int(np.diff(batch._steps.cell_edge).max()))
+                most_live = max(most_live, batch._most_flows)
                 for name, detector in detectors.items():
+                    started = time.thread_time()
+                    score = scored(name, detector, batch).score
+                    costs_us[name].append(1e6 * (time.thread_time() - started + scanner.batch_cpu_s) / len(batch))
+                    scores[name].add(**keys, score=score[cells].copy())
                     if name == "nos" and isinstance(detector, NosDetector):
-                        evidence, v, u = detector.advance(batch)
+                        evidence, v, u = detector.latest
                         state.add(**keys, evidence=evidence[batch._steps.cell_unit[cells]], v=v[cells], u=u[cells])
-                        scores[name].add(**keys, score=detector.read_out(v[cells], u[cells]))
-                    else:
-                        scores[name].add(**keys, score=scored(name, detector, batch).score[cells].copy())
             for gatherer in (state, *scores.values()):
                 gatherer.flush()
+    # The median over batches, since the first also loads the compiled kernels.
+    work.timings |= {f"{name} µs/row": float(np.median(costs)) for name, costs in costs_us.items()}
     # Where every two flows of a clique have weight 1, ρ(W) is one less than their number.
     warning = stability_warning(work.settings.nos, work.known.get("spectral_radius", most_live - 1))
     if warning and "nos" in work.settings.detectors:

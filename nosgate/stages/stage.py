@@ -24,12 +24,17 @@ from nosgate.tables import TABLES
 class Stage:
     name: str
     description: str
-    builder: str  # the function, as module:name under nosgate.stages; named so that planning imports no kernels
+    builder: str  # the function, as module:name under nosgate; named so that planning imports no kernels
     group: str
     makes: tuple[str, ...]
     needs: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()  # settings, or whole sections of them
     source_parts: tuple[str, ...] = ()
+
+    @property
+    def is_study(self) -> bool:
+        """Whether it is built only when asked for."""
+        return self.group == "study"
 
 
 @dataclass
@@ -46,6 +51,7 @@ class Work:
     known: Document = field(default_factory=dict)
     notes: Document = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
 
     @property
     def traces(self) -> tuple[str, ...]:
@@ -84,9 +90,10 @@ class Work:
             writer.write(pa.Table.from_pylist(data) if isinstance(data, list) else data)
 
     def query(self, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any) -> pa.Table:
-        """Run `sql/<name>.sql` over the tables that exist so far, and over those `given`."""
+        """Run `sql/<name>.sql` over the tables that exist so far, and over those `given`, which win."""
+        stored = {table: path for table, path in self.paths.items() if table not in (given or {})}
         with database.connect(self.folder) as connection:
-            database.add_stored(connection, {table: path for table, path in self.paths.items() if path.exists()})
+            database.add_stored(connection, {table: path for table, path in stored.items() if path.exists()})
             for table, data in (given or {}).items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))

@@ -1,0 +1,66 @@
+"""The paper's whole evaluation: its runs, its studies and its report."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nosgate.errors import InputError
+from nosgate.pipelines.workers import materialise_all
+from nosgate.report.claims import PAPER_DETECTORS, STRICT
+from nosgate.report.evidence import Evidence
+from nosgate.report.page import Page
+from nosgate.report.paper import add_paper
+from nosgate.settings.load import settings_from
+from nosgate.stages.plan import Plan
+from nosgate.store.files import Document
+from nosgate.store.partition import Partition, data_folder
+from nosgate.worlds.catalogue import PAPER_WORLDS, find_world
+
+# 7 worlds × 3 incidents × 6 seeds leaves over 100 incidents, also if some are infeasible.
+FULL_SEEDS, QUICK_SEEDS = 6, 2
+
+
+def reproduce(
+    data: Path, given: Mapping[str, Any], seeds: int | None, is_quick: bool, workers: int, scheduler: str | None
+) -> Document:
+    seeds = (QUICK_SEEDS if is_quick else FULL_SEEDS) if seeds is None else seeds
+    if seeds < 1:
+        raise InputError(f"--seeds takes a number from 1 up, not {seeds}.")
+    extra = settings_from(given).detectors if "detectors" in given else ()
+    settings = settings_from(given, {"detectors": (*PAPER_DETECTORS, *extra)})
+    if settings.calibration.quantile != STRICT:
+        raise InputError(f"The paper gates at q = {STRICT}. Use `nosgate run` for another calibration.quantile.")
+    plans = [
+        Plan(
+            Partition(data, "worlds", world, seed),
+            settings,
+            {"world": find_world(data, world)[1]},
+            studies=("tuning", "ablations", "sweep") if seed == 0 else ("tuning",),
+        )
+        for seed in range(seeds)
+        for world in (("tiny",) if is_quick else PAPER_WORLDS)
+    ]
+    data_folder(data, create=True)
+    materialise_all(plans, workers, scheduler)
+
+    page = Page("NOS-Gate, reproduced", data / "reports" / ("reproduce-quick" if is_quick else "reproduce"))
+    if is_quick:
+        page.add("p", "A quick run on a small world with loose budgets. It shows that all works, and decides nothing.")
+    if given:
+        page.add("p", "Changed settings: " + ", ".join(f"{key} = {value}" for key, value in given.items()))
+    evidence = Evidence([plan.partition for plan in plans])
+    claims = add_paper(page, evidence, settings.detectors)
+    return {
+        "report": str(page.write()),
+        "runs": len(plans),
+        "incidents": int(evidence["incidents"]["feasible"].sum()),
+        "infeasible_incidents": int((~evidence["incidents"]["feasible"]).sum()),
+        "claims": [
+            {
+                key: None if isinstance(value, float) and not math.isfinite(value) else value
+                for key, value in claim._asdict().items()
+            }
+            for claim in claims
+        ],
+    }
