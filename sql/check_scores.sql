@@ -1,14 +1,14 @@
 -- A sum of hashes compares the sets of rows without a join.
 WITH wanted AS (
-    SELECT trace, sum(hash(window_id, flow_id)::HUGEINT) AS cells FROM features GROUP BY ALL
+    SELECT trace, sum(hash(window_id, flow_id)::HUGEINT + 1) AS cells FROM features GROUP BY ALL
 ),
 
 scored AS (
-    SELECT trace, detector, sum(hash(window_id, flow_id)::HUGEINT) AS cells FROM scores GROUP BY ALL
+    SELECT trace, detector, sum(hash(window_id, flow_id)::HUGEINT + 1) AS cells FROM scores GROUP BY ALL
 ),
 
 stepped AS (
-    SELECT trace, sum(hash(window_id, flow_id)::HUGEINT) AS cells FROM nos_state GROUP BY ALL
+    SELECT trace, sum(hash(window_id, flow_id)::HUGEINT + 1) AS cells FROM nos_state GROUP BY ALL
 )
 
 SELECT

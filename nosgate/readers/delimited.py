@@ -13,10 +13,13 @@ from nosgate.readers.lines import Block
 from nosgate.readers.tally import Tally
 
 HEADER_LINES = 200
+_MAX_CELL_LINES = 20
 _SEPARATORS = "\t,;| "
 _IOT23_SEPARATOR = "   "
 # Blank rows, comments, code fences, and nfdump's trailer
-_NO_RECORD = r"""^[\s,;|"\x00\x1a]*$|^"?#|^```|^Summary\W*$|^No matching flows|^flows,bytes,packets,"""
+_NO_RECORD = (
+    r"""^[\s,;|"\x00\x1a]*$|^"?#(\W|$|[a-z_]{4,}\b)|^```|^Summary\W*$|^No matching flows|^flows,bytes,packets,"""
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,9 @@ def read_rows(
         if header.has_packed_labels:
             lines = lines.with_columns(pl.col("line").str.replace_all(_IOT23_SEPARATOR, header.separator, literal=True))
         is_summary = pl.col("line").shift().str.starts_with("flows,bytes,packets,").fill_null(False)
-        rows = _split(lines.filter(~pl.col("line").str.contains(_NO_RECORD) & ~is_summary), header.separator)
+        rows = _split(
+            lines.filter(~pl.col("line").str.contains(_NO_RECORD) & ~is_summary), header.separator, len(header.names)
+        )
         cells, width = pl.col("cells"), len(header.names)
         is_repeated_header = (
             cells.list.get(key_place, null_on_oob=True).str.strip_chars(" \ufeff") == header.names[key_place]
@@ -99,7 +104,7 @@ def _require_same_columns(name: str, lines: pl.DataFrame, header: Header) -> Non
             raise InputError(f"{name} joins logs with different columns at line {number}. Give them as separate files.")
 
 
-def _split(lines: pl.DataFrame, separator: str) -> pl.DataFrame:
+def _split(lines: pl.DataFrame, separator: str, width: int) -> pl.DataFrame:
     line = pl.col("line")
     if separator == " ":
         return lines.select(PLACE, cells=line.str.extract_all(r"\S+"))
@@ -107,17 +112,21 @@ def _split(lines: pl.DataFrame, separator: str) -> pl.DataFrame:
     if not lines["line"].str.contains(rf'(^|\x{ord(separator):02x}) *"').any():
         return lines.select(PLACE, cells=line.str.split(separator))
     # NFStream writes a quote inside a cell as \" and not as "".
-    texts = lines["line"].str.replace_all(rf'\\"([^\x{ord(separator):02x}])', '""$1')
-    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
-    numbers, rows, taken = [], [], 0
-    places = lines[PLACE].to_list()
-    while taken < len(places):
-        try:
-            rows.append(next(reader))
-        except csv.Error:  # a cell past the module's limit
-            rows.append([])
-        numbers.append(places[taken])
-        taken = reader.line_num
+    unescaped = lines["line"].str.replace_all(rf'\\"([^\x{ord(separator):02x}])', '""$1')
+    places, texts = lines[PLACE].to_list(), unescaped.to_list()
+    numbers, rows, at = [], [], 0
+    while at < len(texts):
+        numbers.append(places[at])
+        text, at = texts[at], at + 1
+        # An open quote takes in the next lines, unless they are rows in their own right: then it was a stray one.
+        for stop in range(at, min(at + _MAX_CELL_LINES, len(texts))) if text.count('"') % 2 else ():
+            if texts[stop].count('"') % 2:
+                if min(len(_cells(part, separator)) for part in (text, texts[stop])) < width:
+                    text, at = " ".join([text, *texts[at : stop + 1]]), stop + 1
+                break
+            if texts[stop].count(separator) >= width - 1:
+                break
+        rows.append(_cells(text, separator))
     return pl.DataFrame({PLACE: numbers, "cells": rows}, {PLACE: pl.UInt32, "cells": pl.List(pl.String)})
 
 
@@ -126,7 +135,7 @@ def _with_quotes_closed(blocks: Iterable[Block]) -> Iterator[Block]:
     held: Block | None = None
     for block in blocks:
         if held:
-            tail = held.lines[-20:]
+            tail = held.lines[-_MAX_CELL_LINES:]
             odd = [at - len(tail) for at, line in enumerate(tail) if line.count('"') % 2]
             cut = len(held.lines) + (odd[-1] if len(odd) % 2 else 0)
             yield Block(held.lines[:cut], held.first_line)

@@ -1,13 +1,14 @@
 """Tell each file's format by its content, and read several files as one input."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import pyarrow as pa
 
 from nosgate.errors import InputError
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.handshakes import Handshakes
-from nosgate.readers.streams import Stream, open_stream
+from nosgate.readers.streams import HEAD_BYTES, Stream, open_stream
 from nosgate.readers.tabular import NotTraffic, read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
@@ -15,9 +16,9 @@ from nosgate.readers.names import InputFile
 
 
 def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Iterator[pa.Table]:
-    """Chunks in the order of the files, which need not be that of time."""
+    """Chunks in the order of each file, which need not be that of time."""
     handshakes, names = Handshakes(), [file.name for file in files]
-    for file in files:
+    for file in sorted(files, key=_first_packet_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
             if not stream.head and len(files) > 1:  # as the newest of rotated captures may be
                 tally.warn(f"{stream.name} is empty.")
@@ -42,6 +43,17 @@ def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Ite
             f"No IP traffic in {', '.join(names[:3])}{', …' if len(names) > 3 else ''} ({tally.records:,} records{skipped}). "
             + " ".join(tally.warnings or ["Check the interface and the filter of the capture."])
         )
+
+
+def _first_packet_us(file: InputFile) -> int:
+    """Rotated captures are read in time order, whatever their names, so that a handshake may span two."""
+    if file.name != "-" and Path(file.name).is_file():
+        with open_stream(file.name, Tally()) as stream:
+            if capture_format(stream.head):
+                parser = CaptureParser(stream.name, Tally(), Handshakes())
+                for chunk in parser.parse(stream.readinto(parser.space()[:HEAD_BYTES])):
+                    return int(chunk["ts_us"][0].as_py())
+    return 0
 
 
 def _read_stream(stream: Stream, settings: Input, tally: Tally, handshakes: Handshakes) -> Iterator[pa.Table]:

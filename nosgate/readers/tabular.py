@@ -23,6 +23,7 @@ from nosgate.store.files import require_known_version
 from nosgate.store.parquet import VERSION_KEY
 
 _PARQUET_ROWS = 262_144
+_MOST_HELD_BLOCKS = 128
 _GIVE_INSTEAD = (
     "Give a pcap or pcapng capture; a Zeek conn, Suricata EVE, nfdump, Argus, CICFlowMeter or NFStream log; "
     "or a table of packets or flows with a header."
@@ -66,7 +67,15 @@ def read_tabular(stream: Stream, settings: Input, tally: Tally) -> Iterator[pa.T
 def fields_of(source: Source, name: str, settings: Input, tally: Tally) -> Iterator[Fields]:
     times = TimeReader(name, settings, tally, source.layout.is_day_first, "," if source.separator == ";" else ".")
     place_word = "row" if source.container == "parquet" else "line"
-    return (Fields(frame, source.names, times, place_word) for frame in source.frames if len(frame))
+    held: list[Fields] = []
+    for frame in (frame for frame in source.frames if len(frame)):
+        held.append(Fields(frame, source.names, times, place_word))
+        # Later dates may tell day from month, so rows wait for them.
+        is_settled = [times.settles(frame[role]) for role in ("time", "start", "end") if role in frame.columns]
+        if all(is_settled) or len(held) >= _MOST_HELD_BLOCKS:
+            yield from held
+            held = []
+    yield from held
 
 
 def open_table(stream: Stream, settings: Input, tally: Tally, layouts: Sequence[Layout]) -> Source:

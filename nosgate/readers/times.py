@@ -135,24 +135,30 @@ class TimeReader:
         )
         return ts_us + read["fraction_us"]
 
-    def _day_order(self, dates: pl.DataFrame, text: pl.Series) -> str | None:
-        """Of dates such as 05/07/2017, by the setting, by the file itself, or by the format's custom."""
-        if self._order or (dates["a"] == dates["b"]).all():
-            return self._order
+    def settles(self, values: pl.Series) -> bool:
+        """Whether these dates can be read yet. A day above 12 settles the order for the whole file."""
+        if self._order or values.dtype != pl.String:
+            return True
+        dates = values.str.extract_groups(r"^\s*(?<a>\d\d?)[-/.] ?(?<b>\d\d?)[-/.] ?\d").struct.unnest().cast(pl.Int64)
         is_day_first, is_month_first = (dates["a"] > 12).any(), (dates["b"] > 12).any()
         if is_day_first != is_month_first:
             self._order = "day-first" if is_day_first else "month-first"
-        elif not is_day_first and (self.is_cicflowmeter or (dates["mark"] == ".").all()):
-            self._order = "day-first"
-            self.tally.warn(
-                f"The dates in {self.file_name} do not show whether day or month comes first. They are read day "
-                "first, as is the custom; set input.date_order=month-first if that is wrong."
-            )
-        else:
+        return bool(self._order) or (dates["a"] == dates["b"]).all()
+
+    def _day_order(self, dates: pl.DataFrame, text: pl.Series) -> str | None:
+        """Of dates such as 05/07/2017: by the setting, by the file itself, or by the format's custom."""
+        if self.settles(text) and (self._order or (dates["a"] == dates["b"]).all()):
+            return self._order
+        if not (self.is_cicflowmeter or (dates["mark"] == ".").all()):
             raise InputError(
                 f"The date in {text.drop_nulls()[0]!r} in {self.file_name} is ambiguous, and the others do not settle "
                 "it. Add --set input.date_order=day-first, or month-first."
             )
+        self.tally.warn(
+            f"The dates in {self.file_name} do not show whether day or month comes first. They are read day first, "
+            "as is the custom; set input.date_order=month-first if that is wrong."
+        )
+        self._order = "day-first"
         return self._order
 
     def _in_zone(self, local: pl.Series) -> pl.Series:

@@ -1,0 +1,74 @@
+"""Mutate valid files and read them. Run as `python tests/fuzz.py ROUNDS [SEED]`, with NUMBA_BOUNDSCHECK=1."""
+
+import faulthandler
+import gzip
+import random
+import sys
+import tempfile
+from pathlib import Path
+
+from crafted import LINKS, pcap, pcapng
+from test_captures import PACKETS
+from test_tables import SAME_FLOW
+
+from nosgate.errors import InputError
+from nosgate.readers.files import read_files
+from nosgate.readers.names import InputFile
+from nosgate.readers.tally import Tally
+from nosgate.settings.model import Input
+
+CAPTURES = [*(pcap(PACKETS, link) for link in LINKS), pcapng(PACKETS), pcapng(PACKETS, "pppoe", ">", 9)]
+CAPTURES += [pcap([packet], snap=snap) for packet in PACKETS for snap in (15, 40, 60, 70)]
+TEXTS = [text if isinstance(text, bytes) else text.encode() for text in SAME_FLOW.values()] + [
+    gzip.compress(CAPTURES[0])
+]
+TOKENS = [
+    b"\0",
+    b"\xff\xff\xff\xff",
+    b"\0\0\0\0",
+    b"\xc0\x0c",
+    b'"',
+    b"\n",
+    b",",
+    b"-",
+    b"9" * 25,
+    b"1e999",
+    b"nan",
+    b"{",
+    b"\t",
+]
+
+
+def mutated(data, draw):
+    data = bytearray(data)
+    for _ in range(draw.choice([1, 1, 2, 4, 16])):
+        at, token = draw.randrange(len(data)), draw.choice([*TOKENS, *[draw.randbytes(1)] * 10])
+        data[at : at + draw.choice([len(token)] * 6 + [0, 9])] = token
+    return bytes(data[: draw.randrange(len(data))] if draw.random() < 0.1 else data)
+
+
+def main(rounds, seed=0):
+    draw, read = random.Random(seed), 0
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "case")
+        for index in range(rounds):
+            faulthandler.dump_traceback_later(120, exit=True)
+            path.write_bytes(case := mutated(draw.choice(TEXTS if index % 8 == 0 else CAPTURES), draw))
+            tally = Tally()
+            try:
+                rows = sum(
+                    chunk.validate(full=True) or len(chunk)
+                    for chunk in read_files([InputFile(str(path))], Input(), tally)
+                )
+                assert tally.is_log or tally.records == rows + tally.skipped.total()
+                read += 1
+            except InputError:
+                pass
+            except BaseException:
+                print(case[:600], file=sys.stderr)
+                raise
+    print(f"{read} of {rounds} were read, and the rest refused")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
