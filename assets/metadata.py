@@ -5,6 +5,8 @@ from typing import Any
 import dagster as dg
 import pyarrow.parquet as pq
 
+from nosgate.assets.lineage import column_lineage
+from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.schema import Kind
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
@@ -24,7 +26,19 @@ def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
 
 def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Document) -> dict[str, Any]:
     path = plan.folder(stage) / f"{table}.parquet"
-    return {
+    extra: dict[str, Any] = key_figures(table, path)
+    if table in PLOTS and manifest["outputs"][table]["rows"]:
+        extra["plot"] = PLOTS[table](path)
+    if table == "queue_metrics" and plan.partition.kind == "corpus":
+        report = plan.partition.report_folder / "report.html"
+        extra |= {"report": dg.MetadataValue.url(report.as_uri()), "report path": dg.MetadataValue.path(report)}
+    elif table == "queue_metrics" and (report := plan.partition.data / "reports/reproduce/report.html").exists():
+        extra["report of reproduce"] = dg.MetadataValue.url(report.as_uri())
+    return extra | {
+        "dagster/column_lineage": column_lineage(plan.partition.kind, stage, table),
+        "settings hash": manifest["settings_hash"],
+        "input hashes": dg.MetadataValue.json(manifest["inputs"] | manifest["source"]),
+        "format version": manifest["format_version"],
         "dagster/row_count": manifest["outputs"][table]["rows"],
         "bytes": manifest["outputs"][table]["bytes"],
         "path": dg.MetadataValue.path(path),

@@ -71,6 +71,14 @@ INGESTED_FLOWS = Table(
     (*SPAN, *FIVE_TUPLE, _count("packets", "Packets sent."), _count("bytes", "Bytes sent."), *MACS, MALICIOUS),
 )
 
+REASON = Column("reason", "VARCHAR", "Why, in a sentence.")
+_ABOUT = (
+    Column("kind", "VARCHAR", "`flood`, `scan`, `guessing`, `dns`, `upload`, `connections`, `beacon` or `score`."),
+    Column("peer_ip", "VARCHAR", "The peer most involved."),
+    PORTS[2],
+    PORTS[1].but(name="port", meaning="That peer's port."),
+    Column("has_baseline", "BOOLEAN", "False if it was judged without one, as abnormal for any home device."),
+)
 _TRIAL = (
     Column("variant", "VARCHAR", "What was changed."),
     DETECTOR,
@@ -116,6 +124,7 @@ _STORED = (
             _count("bytes", "Its bytes.", "bytes").but(shown_in=CORPUS, is_nullable=True),
             DEVICE_ID,
             CLIQUE_ID,
+            _hidden("is_attack_only", "BOOLEAN", "Set if a household's benign trace lacks it.", is_nullable=True),
             _hidden("live_end", "BIGINT", "The first window in which it is no longer live."),
             *HALVES,
         ),
@@ -157,7 +166,8 @@ _STORED = (
         (
             INCIDENT_ID,
             FLOW_ID.but(shown_in=WORLDS, is_nullable=True),
-            Column("address", "VARCHAR", "The labelled address.", is_nullable=True, shown_in=CORPUS),
+            Column("address", "VARCHAR", "The device's address, where a whole device is meant.", is_nullable=True),
+            Column("kind", "VARCHAR", "A household's kind of attack.", is_nullable=True, shown_in=WORLDS),
             *SPAN,
             *(
                 column.but(shown_in=WORLDS, is_nullable=True)
@@ -251,6 +261,12 @@ _STORED = (
         shown_in=(),
     ),
     Table(
+        "findings",
+        "When a device was over a limit of `nos-plus`, and the incident that this was part of.",
+        (TRACE, DEVICE_ID, *SPAN, _time("opened_us", "The incident's start."), DEVICE_IP, REASON, *_ABOUT),
+        shown_in=(),
+    ),
+    Table(
         "gates",
         "When a flow or device has the low weight.",
         (
@@ -273,8 +289,9 @@ _STORED = (
             DEVICE,
             DEVICE_IP,
             Column("level", "VARCHAR", "What is gated: a `flow` or the `device`."),
-            Column("reason", "VARCHAR", "Why, in a sentence."),
+            REASON,
             DETECTOR,
+            *_ABOUT,
         ),
         shown_in=CORPUS,
     ),
@@ -367,7 +384,7 @@ _STORED = (
     ),
     Table(
         "alarms",
-        "The flow-windows that alarmed, idle ones included.",
+        "The flow-windows that alarmed, idle ones included. Whole devices appear in `gates` and `alerts`.",
         (TRACE, DETECTOR, QUANTILE, WINDOW_ID, FLOW_ID),
         view_of="alarm_runs",
     ),

@@ -3,7 +3,7 @@
 import logging
 
 from nosgate.errors import NosgateError
-from nosgate.results import summary_of
+from nosgate.results import with_report
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
 
@@ -18,7 +18,7 @@ def materialise(plan: Plan, is_quiet: bool = False) -> Document:
         elif not is_quiet:
             log.info("%s: already stored", plan.partition)
         plan.publish()
-        return summary_of(plan.partition)
+        return with_report(plan.partition)
 
 
 def _execute(plan: Plan) -> None:

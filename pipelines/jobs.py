@@ -4,6 +4,7 @@ from typing import Any
 
 import dagster as dg
 
+from nosgate.pipelines.add_world import add_world
 from nosgate.schema import Kind
 from nosgate.stages.graph import STAGES
 
@@ -17,10 +18,10 @@ def _job(name: str, kind: Kind, has_studies: bool, description: str) -> Any:
     return dg.define_asset_job(name, selection=selection, description=description)
 
 
+CORPUS_JOB = _job(JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts.")
 JOBS = [
     _job(JOB_NAMES["worlds"], "worlds", False, "A world × seed, from its file to its queue metrics."),
     _job(STUDY_JOB, "worlds", True, "The same, and then tuning, ablations and the budget sweep."),
-    _job(
-        JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts and queue metrics."
-    ),
+    CORPUS_JOB,
+    add_world,
 ]

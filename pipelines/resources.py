@@ -9,6 +9,7 @@ import dagster as dg
 
 from nosgate.errors import NosgateError
 from nosgate.pipelines.partitions import partition_of
+from nosgate.results import with_report
 from nosgate.settings.load import fields, nest, settings_from, values_of
 from nosgate.settings.model import Settings
 from nosgate.sources import plan_of
@@ -53,5 +54,7 @@ def plan_resource(context: dg.InitResourceContext) -> Iterator[Plan]:
                 yield plan
             finally:
                 plan.publish()
+                if partition.kind == "corpus" and not plan.missing():
+                    with_report(partition)
     except NosgateError as error:
         raise dg.Failure(str(error), allow_retries=False) from error

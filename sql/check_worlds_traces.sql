@@ -1,5 +1,6 @@
+-- In the paper's worlds an attack takes over a flow. In a household it adds flows of its own.
 WITH marked AS (
-    SELECT packets.*, incident_id IS NOT NULL AS is_attacked
+    SELECT packets.*, incident_id IS NOT NULL OR packets.flow_id IN (SELECT flow_id FROM flows WHERE is_attack_only) AS is_attacked
     FROM packets
     LEFT JOIN (FROM incidents WHERE feasible) AS attack
         ON attack.flow_id = packets.flow_id AND ts_us >= start_us AND ts_us < end_us

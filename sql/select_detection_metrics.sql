@@ -11,7 +11,7 @@ lives AS (
         greatest(window_of(first_us), test_start) AS start_window,
         least(live_end, end_window) AS end_window
     FROM flows, timeline
-    WHERE device IS NOT NULL AND first_us >= 0
+    WHERE device IS NOT NULL AND first_us >= 0 AND is_attack_only IS NOT true
 ),
 
 -- Rows without a detector are the live flow-windows themselves.
@@ -69,7 +69,7 @@ SELECT
     point.detector,
     point.quantile,
     coalesce(benign_windows.windows, 0) / nullif((SELECT windows FROM benign_windows WHERE detector IS NULL), 0)
-        AS false_positive_rate,
+        * CASE WHEN $is_dense OR point.quantile IS NOT NULL THEN 1 END AS false_positive_rate,
     alarmed / nullif(total, 0) AS recall,
     wilson(alarmed, total, -1) AS recall_low,
     wilson(alarmed, total, 1) AS recall_high,

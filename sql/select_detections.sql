@@ -4,29 +4,32 @@ WITH judged AS (
 ),
 
 covered AS (
-    SELECT incident_id, flow_id, NULL AS device_id, start_us, end_us FROM judged WHERE flow_id IS NOT NULL
+    SELECT incident_id, flow_id, device_id, start_us, end_us FROM judged JOIN flows USING (flow_id)
     UNION ALL
     SELECT incident_id, NULL, device_id, start_us, end_us
     FROM judged JOIN (SELECT DISTINCT device_id, device_ip FROM flows) ON device_ip = address
 ),
 
 owned_alarms AS (
-    SELECT alarm_runs.*, device_id FROM alarm_runs JOIN flows USING (flow_id)
+    SELECT trace, detector, quantile, flow_id, device_id, start_window, end_window
+    FROM alarm_runs JOIN flows USING (flow_id)
+    UNION ALL
+    -- A finding starts as the window that it is about ends.
+    SELECT trace, 'nos-plus', NULL, NULL, device_id, window_of(start_us) - 1, window_of(end_us) - 1 FROM findings
 ),
 
 first_alarms AS (
     SELECT trace, detector, quantile, incident_id, greatest(0, min(start_window - window_of(start_us))) / 4 AS ttd_s
     FROM covered
-    JOIN owned_alarms AS alarm ON (alarm.flow_id = covered.flow_id OR alarm.device_id = covered.device_id)
-    WHERE start_window * 250000 < end_us AND end_window * 250000 > start_us
+    JOIN owned_alarms AS alarm USING (device_id)
+    WHERE (covered.flow_id = alarm.flow_id) IS NOT false AND start_window * 250000 < end_us AND end_window * 250000 > start_us
     GROUP BY ALL
 ),
 
 first_gates AS (
     SELECT trace, detector, quantile, incident_id, min(gates.start_us) AS first_gate_us
     FROM covered
-    LEFT JOIN flows AS attacked USING (flow_id)
-    JOIN gates ON gates.device_id = coalesce(covered.device_id, attacked.device_id)
+    JOIN gates USING (device_id)
     WHERE (covered.flow_id = gates.flow_id) IS NOT false
         AND gates.start_us >= covered.start_us AND gates.start_us < covered.end_us
     GROUP BY ALL

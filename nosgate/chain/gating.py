@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nosgate.arrays import Array
-from nosgate.clock import SECOND_US, WINDOW_US
+from nosgate.clock import WINDOW_US
 from nosgate.settings.model import Gate
 from nosgate.udfs.alarms import actionable_runs, inside_intervals, merge_intervals
 
@@ -49,7 +49,7 @@ def alarm_runs(flow_id: Array, window_id: Array) -> Spans:
 def gates_of(alarms: Spans, live_end: Array, rule: Gate) -> Spans:
     """Each actionable window gates from its end, for the quarantine. `live_end` is given for each run."""
     run, first, end = actionable_runs(*alarms, live_end, rule.k, rule.m).T
-    key, quarantine_us = alarms.key[run], round(rule.quarantine_s * SECOND_US)
+    key, quarantine_us = alarms.key[run], rule.quarantine_us
     if quarantine_us < WINDOW_US:
         # The gates of consecutive windows do not touch, so each window needs its own.
         lengths = end - first

@@ -12,12 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nosgate.arrays import column
-from nosgate.clock import SECOND_US
+from nosgate.detectors import BUDGETED
 from nosgate.schema import Column, Table
 from nosgate.stages.stage import Stage, Work
 from nosgate.store import database
 from nosgate.tables import TABLES
-from nosgate.worlds.spec import parse_world
 
 _SPECTRAL_BAND = 0.01
 
@@ -42,7 +41,7 @@ def facts_of(stage: Stage, work: Work) -> list[Fact]:
     for name, observed in work.query(query, **_parameters(stage, work)).to_pylist()[0].items():
         table, _, fact = name.partition(": ")
         facts.append(Fact(table, fact, float("nan") if observed is None else float(observed)))
-    if stage.name == "world":
+    if stage.name == "world" and work.notes.get("is_dense"):
         facts += _spectral_facts(work)
     if stage.name == "traces":
         facts.append(_order_fact(work))
@@ -91,15 +90,15 @@ def _parameters(stage: Stage, work: Work) -> dict[str, Any]:
         case "scores":
             return {"detectors": list(settings.detectors)}
         case "thresholds":
-            points = len(settings.detectors) * len(settings.calibration.quantiles)
+            points = len(settings.detectors) * len(settings.calibration.quantiles) + (BUDGETED in settings.detectors)
             return {"dense_flows": dense_flows, "operating_points": points}
         case "gates":
-            return {"quarantine_us": round(settings.gate.quarantine_s * SECOND_US)}
+            return {"quarantine_us": settings.gate.quarantine_us}
     return {}
 
 
 def _spectral_facts(work: Work) -> Iterator[Fact]:
-    target = parse_world(work.source["world"], work.partition.name).contention.spectral_radius
+    target = work.notes["spectral_radius"]
     clique, w = column(work.read("flows"), "clique_id"), work.read("contention")
     flow, neighbour, weight = (column(w, name) for name in ("flow_id", "neighbour_id", "weight"))
     radii = []

@@ -9,6 +9,7 @@ from nosgate.cli.common import data_flag, given_settings, print_detection_metric
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.settings.load import settings_from
+from nosgate.detectors import BUDGETED
 from nosgate.readers.names import expand
 from nosgate.units import format_bits_per_s, format_bytes
 
@@ -54,6 +55,11 @@ def analyze(options: Namespace) -> None:
     is_estimate = result["queue_metrics"][0]["is_estimate"]
     print(f"\n{'Estimated queueing' if is_estimate else 'Queueing'} delay in ms. Links: {', '.join(links)}")
     print_queue_metrics(result["queue_metrics"])
+    if result["calibrated"] and result["alerts_per_device_day"] is not None:
+        budget = result["settings"]["alerts.budget_per_device_day"]
+        against = f" (the budget for false ones is {budget:g})" if BUDGETED in result["settings"]["detectors"] else ""
+        print(f"\nAfter burn-in: {result['alerts_per_device_day']:.3g} alerts for each device and day{against}")
+    print(f"\nThe report, with the alerts as CSV and EVE JSON beside it:\n  {printable(result['report'])}")
 
 
 def _account_text(account: dict[str, Any]) -> str:

@@ -56,9 +56,41 @@ def parser() -> argparse.ArgumentParser:
     add("files", nargs="+", metavar="FILE", help="files or folders; - is standard input")
     add("-o", "--output", required=True, metavar="OUT.parquet")
 
+    add = command("overlay", "overlay:overlay", "lay a generated attack over a capture, to test detection on it")
+    add("files", nargs="+", metavar="FILE", help="captures or packet tables")
+    add(
+        "--attack",
+        required=True,
+        metavar="KIND",
+        help="flood, fast-scan, slow-scan, guessing, beacon, dns-tunnel, slow-upload, diluted or ramp",
+    )
+    add("--quiet", action="store_true", help="its quiet form, which lasts six hours")
+    add("--device", metavar="ADDRESS", help="the attacker (default: the local IPv4 device that sends most packets)")
+    add(
+        "--start",
+        default="0.8",
+        metavar="WHEN",
+        help="a fraction of the capture, or a duration such as 30h (default: 0.8)",
+    )
+    add("--duration", metavar="LENGTH", help="such as 90s or 2h (default: what is usual for the attack)")
+    add("--seed", type=int, default=0, metavar="N", help="(default: 0)")
+    add("-o", "--output", required=True, metavar="OUT.parquet", help="the labels go to OUT.labels.csv")
+
     add = command("sql", "query:sql", "query every stored table with DuckDB")
     add("query", help='such as "FROM worlds.queue_metrics", or "SHOW ALL TABLES"')
     add("-o", "--output", metavar="OUT.parquet|.csv")
+
+    add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")
+    add("name", metavar="NAME", help="a world or a capture")
+    add("--seed", type=int, metavar="N", help="(default: the lowest that is stored)")
+    add("--recompute", action="store_true", help="also rebuild every stage, and compare")
+    add("--against", metavar="NAME", help="compare with this run instead; `previous` is the one that this replaced")
+    add("--against-seed", type=int, metavar="N", help="compare with this seed")
+    add("--against-data", metavar="DIR", help="compare with the run in this data folder")
+
+    command("list", "upkeep:list_stored", "list what is stored, and how large it is")
+    add = command("prune", "upkeep:prune", "delete the bulky tables that can be rebuilt")
+    add("names", nargs="*", metavar="NAME", help="worlds or captures (default: all)")
 
     add = command("ui", "run:ui", "open the Dagster UI on 127.0.0.1")
     add("--port", type=int, default=3000, metavar="N", help="(default: 3000)")

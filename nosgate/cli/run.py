@@ -44,7 +44,10 @@ def _print_result(result: dict[str, Any]) -> None:
         f"{result['flows']} flows, {feasible} of {len(result['incidents'])} attacks feasible\n"
     )
     print_detection_metrics(result["detection_metrics"])
-    print(f"\nQueueing delay in ms, with gates at q = {result['settings']['calibration.quantile']}")
+    print(
+        f"\nQueueing delay in ms, with gates at q = {result['settings']['calibration.quantile']}"
+        + ", and nos-plus on its budget" * ("nos-plus" in result["settings"]["detectors"])
+    )
     print_queue_metrics(result["queue_metrics"])
     print()
 

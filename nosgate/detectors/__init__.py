@@ -17,13 +17,20 @@ ENTRY_POINT_GROUP = "nosgate.detectors"
 # Named, not imported, so that a run which finds everything stored never loads Numba.
 BUILT_IN = {
     "nos": "nosgate.detectors.nos:NosDetector",
+    "nos-plus": "nosgate.detectors.nos_plus:NosPlusDetector",
     "kitnet": "nosgate.detectors.kitnet:KitnetDetector",
     "autoencoder": "nosgate.detectors.autoencoder:AutoencoderDetector",
     "tinygru": "nosgate.detectors.tinygru:TinyGruDetector",
 }
+BUDGETED = "nos-plus"  # the one that acts on a budget of false alerts
 REFERENCE_GATINGS = ("none", "fifo", "oracle")
 _registered: dict[str, "type[Detector]"] = {}
 _UNKNOWN_SOURCE = os.urandom(16)
+
+
+def acting_quantile(detector: str, calibration_quantile: float) -> float | None:
+    """The operating point whose gates are replayed and alerted on. None is the budget."""
+    return None if detector == BUDGETED else calibration_quantile
 
 
 def register_detector(name: str, detector: "type[Detector]") -> None:

@@ -20,19 +20,27 @@ from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
 
 
 def ingest(files: Sequence[InputFile], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:
-    if output.exists() and any(name != "-" and Path(name).exists() and output.samefile(name) for name, _ in files):
-        raise InputError(f"{output} is also an input. Name another file with -o.")
-    if not output.parent.is_dir() or (output.exists() and not output.is_file()):
-        raise InputError(f"Cannot write {output}: name a file in a folder that exists.")
+    check_output(files, output)
     tally = Tally()
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=output.parent) as folder, replacing(output) as draft:
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=output.parent) as folder:
         spool = Spool(Path(folder, "input.parquet"), read_files(files, settings, tally))
         if warns_of_strays:
             spool.warn_of_strays(tally, "They are in the table, and `analyze` leaves them out.")
-        with TableWriter(draft, INGESTED_FLOWS if tally.is_log else INGESTED_PACKETS) as writer:
-            for chunk in spool.chunks():
-                writer.write(_with_text(chunk))
-    return tally.document() | {"rows": sum(spool.rows_by_day.values())}
+        write_table(spool, output, tally.is_log)
+    return tally.document() | {"rows": spool.rows_by_day.total()}
+
+
+def check_output(files: Sequence[InputFile], output: Path) -> None:
+    if output.exists() and any(name != "-" and output.samefile(name) for name, _ in files):
+        raise InputError(f"{output} is also an input. Name another file with -o.")
+    if not output.parent.is_dir() or (output.exists() and not output.is_file()):
+        raise InputError(f"Cannot write {output}: name a file in a folder that exists.")
+
+
+def write_table(spool: Spool, output: Path, is_log: bool) -> None:
+    with replacing(output) as draft, TableWriter(draft, INGESTED_FLOWS if is_log else INGESTED_PACKETS) as writer:
+        for chunk in spool.chunks():
+            writer.write(_with_text(chunk))
 
 
 def _with_text(chunk: pa.Table) -> pa.Table:

@@ -62,7 +62,7 @@ def add_paper(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> lis
         "sweep",
         "ablations",
     ):
-        page.csv(table, evidence[table].drop("address", "is_estimate", strict=False))
+        page.csv(table, evidence[table].drop("address", "kind", "is_estimate", strict=False))
     return found
 
 
@@ -72,7 +72,7 @@ def detection_row(evidence: Evidence, name: str, quantile: float | None) -> Docu
     return {
         "detector": name,
         "q": quantile or "budget",
-        "false positives": f"{evidence.rate('false_positive_rate', name, quantile).value:.3%}",
+        "false positives": f"{evidence.rate('false_positive_rate', name, quantile).value:.3%}".replace("nan%", "–"),
         **recall_cells(outcomes),
         "median TTD, s": None if median_s is None else f"{median_s:.1f}",  # type: ignore[str-bytes-safe]
         "false gates a device-day": f"{evidence.rate('false_gates_per_device_day', name, quantile).value:,.2f}",

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nosgate.settings.values import ColumnNames, FractionOrDuration, Names, Networks, TimeZone
+from nosgate.settings.values import ColumnNames, FractionOrDuration, Names, Networks, Relearn, TimeZone
 
 REPORTED_QUANTILES = (0.99, 0.999)
 
@@ -95,11 +95,27 @@ class Gate(Section):
     quarantine_s: float = Field(default=10.0, ge=1e-6, le=1e7, description="T_g, how long a gate lasts.")
     weight: float = Field(default=1 / 16, ge=1e-6, le=1, description="ω₋, a gated queue's weight. Others have 1.")
 
+    @property
+    def quarantine_us(self) -> int:
+        return round(self.quarantine_s * 1_000_000)
+
     @model_validator(mode="after")
     def _k_fits_m(self) -> Self:
         if self.k > self.m:
             raise ValueError(f"k ({self.k}) exceeds m ({self.m}): lower gate.k to {self.m}, or raise gate.m")
         return self
+
+
+class Alerts(Section):
+    budget_per_device_day: float = Field(
+        default=0.03,
+        ge=1e-6,
+        le=1000,
+        description="The false alerts that `nos-plus` may raise for each device and day.",
+    )
+    relearn: Relearn = Field(
+        default=(), description="`ADDRESS@TIME` (UTC unless it says): from then on that device is learnt afresh."
+    )
 
 
 class Budget(Section):
@@ -138,7 +154,9 @@ class Input(Section):
 
 
 class Settings(Section):
-    detectors: Names = Field(default=("nos",), min_length=1, description="The detectors to run, comma-separated.")
+    detectors: Names = Field(
+        default=(), description="The detectors to run. Unset: `nos` in worlds, `nos-plus` on real traffic."
+    )
     features: Features = Features()
     normaliser: Normaliser = Normaliser()
     nos: Nos = Nos()
@@ -147,6 +165,7 @@ class Settings(Section):
     tinygru: Training = Training()
     calibration: Calibration = Calibration()
     gate: Gate = Gate()
+    alerts: Alerts = Alerts()
     budget: Budget = Budget()
     attack: Attack = Attack()
     network: Network = Network()

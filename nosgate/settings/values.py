@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import zoneinfo
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator
@@ -18,7 +19,7 @@ def duration_s(text: str) -> float:
     return float(match[1]) * _UNIT_S[match[2]]
 
 
-def _fraction_or_duration(value: Any) -> float | str:
+def fraction_or_duration(value: Any) -> float | str:
     try:
         if 0 < float(value) < 1:
             return float(value)
@@ -52,6 +53,24 @@ def _column_names(pairs: tuple[str, ...]) -> tuple[str, ...]:
     return pairs
 
 
+def parse_relearn(entry: str) -> tuple[str, int]:
+    """An address, and a time in µs."""
+    address, _, time = entry.partition("@")
+    try:
+        moment = (
+            datetime.fromtimestamp(float(time), UTC) if re.fullmatch(r"[\d.]+", time) else datetime.fromisoformat(time)
+        )
+        return str(ipaddress.ip_address(address)), int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6)
+    except (ValueError, OverflowError, OSError):
+        raise ValueError(f"{entry!r} is not ADDRESS@TIME, such as 192.168.1.23@2026-03-01T09:00Z") from None
+
+
+def _relearn(entries: tuple[str, ...]) -> tuple[str, ...]:
+    for entry in entries:
+        parse_relearn(entry)
+    return entries
+
+
 def _time_zone(name: str) -> str:
     known = {zone.lower(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
     if name.lower() in known:
@@ -61,8 +80,9 @@ def _time_zone(name: str) -> str:
     raise ValueError("give an IANA zone, such as Europe/Prague, or an offset, such as +02:00")
 
 
-FractionOrDuration = Annotated[float | str, BeforeValidator(_fraction_or_duration)]
+FractionOrDuration = Annotated[float | str, BeforeValidator(fraction_or_duration)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Networks = Annotated[Names, AfterValidator(_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]
+Relearn = Annotated[Names, AfterValidator(_relearn)]
 TimeZone = Annotated[str, AfterValidator(_time_zone)]

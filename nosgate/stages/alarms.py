@@ -10,6 +10,8 @@ from nosgate.arrays import Array, column
 from nosgate.chain.gating import Spans, alarm_runs
 from nosgate.chain.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
 from nosgate.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.detectors import BUDGETED
+from nosgate.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
 from nosgate.stages.scoring import Scored, Scoring
 from nosgate.stages.stage import Work
 from nosgate.udfs.owners import NO_DEVICE
@@ -40,7 +42,9 @@ def build_thresholds(work: Work) -> None:
             flow_id, score = flow_id[is_judged[flow_id]], score[is_judged[flow_id]]
         pools[part.detector].add(pool_of[flow_id], score)
 
-    shortfall = None if work.is_dense else _shortfall(work, int(next(iter(pools.values())).counts.sum()))
+    shortfall = (
+        None if work.partition.kind == "worlds" else _shortfall(work, int(next(iter(pools.values())).counts.sum()))
+    )
     work.notes["is_calibrated"] = shortfall is None
     with work.writer("thresholds") as writer:
         for name, quantile in () if shortfall else itertools.product(pools, calibration.quantiles):
@@ -61,8 +65,31 @@ def build_thresholds(work: Work) -> None:
                     f"Some thresholds of {name} at q = {quantile} are higher than the exact quantile, "
                     f"whose rank lies below the {TAIL_SCORES:,} largest scores that a pool keeps."
                 )
-    if shortfall:
+        if work.is_dense and BUDGETED in pools:
+            writer.write(
+                _on_budget(work, device),
+                detector=BUDGETED,
+                quantile=None,
+                pool="network",
+                is_exact=True,
+                is_baseline=False,
+            )
+    if shortfall and work.settings.detectors != (BUDGETED,):
         work.warnings.append(shortfall)
+
+
+def _on_budget(work: Work, device: Array) -> dict[str, Array]:
+    """A flow that lives through all of burn-in has a tail of its own to model. Half the budget goes to such flows."""
+    burn_in_end = work.timeline.burn_in_end
+    peaks = np.zeros((-(-burn_in_end // PEAK_WINDOWS), len(device)), np.float32)
+    for part in Scoring(work, work.settings).every_score(work.traces[0], burn_in_end):
+        if part.detector == BUDGETED:
+            minute = part.window_id[part.window_id < burn_in_end] // PEAK_WINDOWS
+            firsts = np.flatnonzero(np.diff(minute, prepend=-1))
+            own = np.maximum.reduceat(part.score.reshape(-1, len(device))[: len(minute)], firsts)
+            peaks[minute[firsts]] = np.maximum(peaks[minute[firsts]], own)
+    gates_per_flow_day = work.settings.alerts.budget_per_device_day / 2 / np.bincount(device)[device]
+    return {"flow_id": np.arange(len(device)), "threshold": budget_thresholds(peaks, gates_per_flow_day)}
 
 
 def _shortfall(work: Work, scores: int) -> str | None:
@@ -99,14 +126,14 @@ def alarms_in(part: Scored, threshold: Array, first_window: int) -> Spans:
 
 def build_alarms(work: Work) -> None:
     flows = len(work.read("flows", ("flow_id",)))
-    thresholds: dict[str, dict[float, Array]] = defaultdict(dict)
+    thresholds: dict[str, dict[float | None, Array]] = defaultdict(dict)
     for chunk in work.chunks("thresholds", ("detector", "quantile", "flow_id", "threshold")):
         by_flow = np.full(flows, np.inf, np.float32)
         by_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
         thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()] = by_flow
     with work.writer("alarm_runs") as writer:
         for trace in work.traces if thresholds else ():
-            runs: dict[tuple[str, float], list[Spans]] = defaultdict(list)
+            runs: dict[tuple[str, float | None], list[Spans]] = defaultdict(list)
             for part in Scoring(work, work.settings).every_score(trace, work.timeline.end_window):
                 for quantile, threshold in thresholds[part.detector].items():
                     runs[part.detector, quantile].append(alarms_in(part, threshold, work.timeline.burn_in_end))

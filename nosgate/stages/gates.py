@@ -1,15 +1,18 @@
 """Alarms to gates, and a capture's gates to alerts."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from nosgate.addresses import inside
 from nosgate.arrays import column
 from nosgate.chain.gating import Spans, gates_of
+from nosgate.detectors import BUDGETED, acting_quantile
 from nosgate.stages.stage import Work
 
 
 def build_gates(work: Work) -> None:
-    settings = work.settings
+    settings, rule = work.settings, work.settings.gate
     flows = work.read("flows", ("device", "device_id", "live_end", "src_hi", "src_lo", "dst_hi", "dst_lo"))
     live_end = np.minimum(column(flows, "live_end"), work.timeline.end_window)
     is_allowed = np.zeros(len(flows), bool)
@@ -20,13 +23,24 @@ def build_gates(work: Work) -> None:
         for chunk in work.chunks("alarm_runs"):
             labels = chunk.select(("trace", "detector", "quantile")).slice(0, 1).to_pylist()[0]
             alarms = Spans(*(column(chunk, name).copy() for name in ("flow_id", "start_window", "end_window")))
-            gates = gates_of(alarms, live_end[alarms.key], settings.gate)
-            if (labels["trace"], labels["quantile"]) == (work.traces[-1], settings.calibration.quantile):
+            gates = gates_of(alarms, live_end[alarms.key], rule)
+            if labels["quantile"] == acting_quantile(labels["detector"], settings.calibration.quantile):
                 suppressed += int(is_allowed[gates.key].sum())
             gates = gates.where(~is_allowed[gates.key])
             owners = {name: flows[name].take(gates.key) for name in ("device", "device_id")}
             writer.write({"flow_id": gates.key, "start_us": gates.start, "end_us": gates.end, **owners}, **labels)
-    work.notes["suppressed_alerts"] = suppressed
+        for chunk in work.chunks("findings"):
+            device_id, start_us, end_us = (column(chunk, name) for name in ("device_id", "start_us", "end_us"))
+            gates = Spans.merged(device_id, start_us, end_us + rule.quarantine_us)
+            device = flows["device"].take(pc.index_in(pa.array(gates.key, pa.int32()), flows["device_id"]))
+            rows = {"device": device, "device_id": gates.key, "start_us": gates.start, "end_us": gates.end}
+            writer.write(rows, trace=chunk["trace"][0].as_py(), detector=BUDGETED, quantile=None)
+    work.notes["suppressed_alerts"] = suppressed + work.known.get("suppressed_findings", 0)
     if "alerts" in work.paths:
-        rule = settings.gate
-        work.write("alerts", work.query("select_alerts", quantile=settings.calibration.quantile, k=rule.k, m=rule.m))
+        parameters = {
+            "quantile": settings.calibration.quantile,
+            "k": rule.k,
+            "m": rule.m,
+            "quarantine_us": rule.quarantine_us,
+        }
+        work.write("alerts", work.query("select_alerts", None, **parameters))

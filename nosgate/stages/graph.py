@@ -104,7 +104,7 @@ _SHARED = (
         group="detection",
         makes=("thresholds",),
         needs=(*_GRID, "scores"),
-        reads=(*_SCORING, "calibration"),
+        reads=(*_SCORING, "calibration", "alerts.budget_per_device_day"),
     ),
     Stage(
         "alarms",
@@ -116,12 +116,21 @@ _SHARED = (
         reads=(*_SCORING, "calibration.quantile"),
     ),
     Stage(
+        "evidence",
+        "The device units of `nos-plus`: what each device did beyond its limits.",
+        "stages.evidence:build_evidence",
+        group="detection",
+        makes=("findings",),
+        needs=("flows", "timeline", "packets"),
+        reads=("detectors", "alerts", "network.allow"),
+    ),
+    Stage(
         "gates",
         "K-of-M persistence, and the quarantines that follow.",
         "stages.gates:build_gates",
         group="response",
         makes=("gates", "alerts"),
-        needs=("flows", "timeline", "alarm_runs"),
+        needs=("flows", "timeline", "alarm_runs", "findings"),
         reads=("detectors", "gate.k", "gate.m", "gate.quarantine_s", "calibration.quantile", "network.allow"),
     ),
     Stage(
@@ -139,12 +148,12 @@ _SHARED = (
         "stages.metrics:build_metrics",
         group="response",
         makes=("queue_metrics", "detections", "detection_metrics"),
-        needs=("flows", "timeline", "incidents", "alarm_runs", "gates", "delay_tails"),
+        needs=("flows", "timeline", "incidents", "alarm_runs", "findings", "gates", "delay_tails"),
         reads=("detectors", "calibration.quantile"),
     ),
 )
 
-_STUDIED = (*_GRID, "budgets", "incidents", "packets", "nos_state", "thresholds", "alarm_runs")
+_STUDIED = (*_GRID, "budgets", "incidents", "packets", "nos_state", "thresholds", "alarm_runs", "findings")
 _STUDIES = tuple(
     Stage(
         name,

@@ -4,18 +4,21 @@ import itertools
 
 import pyarrow as pa
 
+from nosgate.detectors import BUDGETED
 from nosgate.stages.stage import Work
+from nosgate.store.files import Document
 
 
 def build_metrics(work: Work) -> None:
     settings = work.settings
     work.write("queue_metrics", work.query("select_queue_metrics", is_estimate=bool(work.known.get("is_log"))))
     quantiles = settings.calibration.quantiles if work.known["is_calibrated"] else []
-    rows = [{"detector": d, "quantile": q} for d, q in itertools.product(settings.detectors, quantiles)]
+    rows: list[Document] = [{"detector": d, "quantile": q} for d, q in itertools.product(settings.detectors, quantiles)]
+    rows += [{"detector": BUDGETED, "quantile": None}] * (BUDGETED in settings.detectors)
     schema = pa.schema([("detector", pa.string()), ("quantile", pa.float64())])
     given = {
         "operating_points": pa.Table.from_pylist(rows, schema),
         "traces": pa.table({"trace": work.traces}),
     }
     work.write("detections", work.query("select_detections", given))
-    work.write("detection_metrics", work.query("select_detection_metrics", given))
+    work.write("detection_metrics", work.query("select_detection_metrics", given, is_dense=work.is_dense))

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from nosgate.detectors import plug_in_versions
+from nosgate.detectors import BUDGETED, plug_in_versions
 from nosgate.errors import CheckError
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
@@ -32,7 +32,9 @@ _COMPUTING_PACKAGES = (
     "checks",
     "detectors",
     "features",
+    "households",
     "readers",
+    "sentinel",
     "sql",
     "stages",
     "study",
@@ -67,6 +69,9 @@ class Plan:
     studies: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if not self.settings.detectors:
+            default = "nos" if self.partition.kind == "worlds" else BUDGETED
+            self.settings = self.settings.model_copy(update={"detectors": (default,)})
         self.stages = STAGES[self.partition.kind]
         self.wanted = [stage for stage in self.stages if not stage.is_study or stage.name in self.studies]
         self._keys: dict[str, str] = {}
@@ -78,7 +83,7 @@ class Plan:
                     code_version(),
                     selected(self.settings, stage.reads),
                     plug_in_versions(self.settings.detectors) if "detectors" in stage.reads else None,
-                    [_content(self.source.get(part)) for part in stage.source_parts],
+                    [content_of(self.source.get(part)) for part in stage.source_parts],
                     [self._key_of(table) for table in stage.needs],
                 ]
             )[:16]
@@ -115,6 +120,8 @@ class Plan:
         from nosgate.checks.suite import check_stage
 
         destination.parent.mkdir(parents=True, exist_ok=True)
+        for leftover in destination.parent.glob(".draft-*/"):  # of a run that was killed; the lock rules out a live one
+            shutil.rmtree(leftover, ignore_errors=True)
         draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=destination.parent))
         try:
             draft.chmod(destination.parent.stat().st_mode)
@@ -135,9 +142,10 @@ class Plan:
                 "code_version": code_version(),
                 "settings": settings,
                 "settings_hash": hash_of(settings),
-                "source": {part: _content(self.source.get(part)) for part in stage.source_parts},
+                "source": {part: content_of(self.source.get(part)) for part in stage.source_parts},
                 "inputs": {table: hash_file(work.paths[table]) for table in stage.needs},
                 "outputs": {table: _describe(work.paths[table]) for table in stage.makes},
+                "feature_contract": (work.known | work.notes).get("contract"),
                 "notes": work.known | work.notes,
                 "warnings": work.warnings,
                 "checks": checks,
@@ -176,7 +184,9 @@ class Plan:
         if not manifests or (before and "metrics" in before["stages"] and not is_whole):
             return
         run = {"settings": values_of(self.settings), "source": self.source, "stages": manifests}
-        if before and before["stages"] != manifests:
+        if before and {key: before.get(key) for key in (*run, "pruned")} == run | {"pruned": None}:
+            return
+        if before and (before["settings"], before["source"]) != (run["settings"], run["source"]):
             write_document(self.partition.folder / "previous.json", before)
         write_document(self.partition.folder / "current.json", run)
         if is_whole:
@@ -201,7 +211,7 @@ class Plan:
             return None
 
 
-def _content(part: object) -> object:
+def content_of(part: object) -> object:
     """A part of the source by its hashes alone, so that moving a file rebuilds nothing."""
     if isinstance(part, list):
         return [entry.get("sha256") or hash_of(entry) for entry in part]

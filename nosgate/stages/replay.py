@@ -10,6 +10,7 @@ from nosgate.arrays import Array, column
 from nosgate.chain.gating import Spans
 from nosgate.chain.replay import MAX_BUSY_PACKETS, Arrivals, BusyPeriods, DelayTail, Gating, busy_periods
 from nosgate.clock import SECOND_US, WINDOW_US, format_duration
+from nosgate.detectors import acting_quantile
 from nosgate.stages.stage import Work
 
 POPULATIONS = ("all", "collateral")
@@ -66,7 +67,10 @@ def build_delays(work: Work) -> None:
         gatings["oracle"] = gating_of(work.query("select_oracle_gates"), settings.gate.weight)
     gates = work.read("gates").filter(pc.field("trace") == trace)
     for name in settings.detectors:
-        acting = (pc.field("detector") == name) & (pc.field("quantile") == settings.calibration.quantile)
+        quantile = acting_quantile(name, settings.calibration.quantile)
+        acting = (pc.field("detector") == name) & (
+            pc.field("quantile") == quantile if quantile else pc.field("quantile").is_null()
+        )
         gatings[name] = gating_of(gates.filter(acting), settings.gate.weight)
 
     replay = Replay(gatings, work.timeline.test_start * WINDOW_US, work.known["packet_rows"])

@@ -63,11 +63,15 @@ class Scoring:
     def batches(self, trace: str, end_window: int, scanner: Scanner | None = None) -> Iterator[Batch]:
         scanner = scanner or self.scanner()
         end_window = min(end_window, self.work.timeline.end_window)
+        no_rows = None
         for chunk in self.work.chunks("features", (*KEY_COLUMNS, *self.names), trace=trace):
             if scanner.window >= end_window:
-                break
+                return
             rows = pack_rows(chunk, self.names)
             yield from scanner.batches(rows, min(int(rows.window_id[-1]) + 1, end_window))
+            no_rows = pack_rows(chunk.slice(0, 0), self.names)
+        if no_rows is not None:  # a household's last flows stay live after its last packet
+            yield from scanner.batches(no_rows, end_window)
 
     def fitted(self, name: str) -> Detector:
         """A fresh copy of the detector, trained on burn-in, which is the same in both traces."""

@@ -5,6 +5,8 @@ import numpy as np
 from nosgate.arrays import with_columns
 from nosgate.clock import WINDOW_S, WINDOW_US
 from nosgate.errors import InputError
+from nosgate.households.spec import Household
+from nosgate.stages import household
 from nosgate.stages.stage import Work
 from nosgate.worlds.attacker import Budget
 from nosgate.worlds.benign import BLOCK_US, BenignTraffic
@@ -14,12 +16,21 @@ from nosgate.worlds.spec import World, parse_world
 from nosgate.worlds.traces import trace_blocks
 
 
+def _world_of(work: Work) -> World | Household:
+    return parse_world(work.source["world"], work.partition.name)
+
+
 def world_and_traffic(work: Work) -> tuple[World, BenignTraffic]:
-    world = parse_world(work.source["world"], work.partition.name)
+    world = _world_of(work)
+    if isinstance(world, Household):
+        raise InputError(f"{work.partition.name} is a household, and this needs a world of the paper's kind.")
     return world, BenignTraffic(world, work.partition.seed)
 
 
 def build_world(work: Work) -> None:
+    if isinstance(own := _world_of(work), Household):
+        household.build_site(work, own)
+        return
     world, traffic = world_and_traffic(work)
     work.write("flows", flows_table(world))
     work.write("contention", contention_table(world))
@@ -34,6 +45,9 @@ def build_world(work: Work) -> None:
 
 
 def build_budgets(work: Work) -> None:
+    if not work.is_dense:  # a household's attackers have none
+        work.write("budgets", [])
+        return
     world, traffic = world_and_traffic(work)
     _, burn_in_end, test_start, _ = work.timeline
     first_s = min((incident.start_s for incident in world.incidents), default=np.inf)
@@ -51,6 +65,9 @@ def build_budgets(work: Work) -> None:
 
 
 def build_traces(work: Work) -> None:
+    if isinstance(own := _world_of(work), Household):
+        household.build_traces(work, own)
+        return
     world, traffic = world_and_traffic(work)
     budgets = [Budget(**row) for row in work.read("budgets").to_pylist()]
     takeovers, incidents = Planner(world, traffic, work.timeline.burn_in_end * WINDOW_US).plan(

@@ -66,6 +66,10 @@ class Partition:
             return self.data / "worlds" / f"world={_folder_name(self.name)}" / f"seed={self.seed}"
         return self.data / "corpus" / f"capture={_folder_name(self.name)}"
 
+    @property
+    def report_folder(self) -> Path:
+        return self.data / "reports" / "captures" / _folder_name(self.name)
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """One run at a time. The lock can be nested, and ends with its process."""
@@ -86,11 +90,12 @@ class Partition:
         return read_document(self.folder / "current.json")
 
     def published_tables(self) -> dict[str, Path]:
-        stages = (self.published() or {}).get("stages", {})
+        run = self.published() or {}
         return {
             table: self.folder / manifest["folder"] / f"{table}.parquet"
-            for manifest in stages.values()
+            for manifest in run.get("stages", {}).values()
             for table in manifest["outputs"]
+            if table not in run.get("pruned", ())
         }
 
 

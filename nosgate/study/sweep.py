@@ -11,6 +11,7 @@ from nosgate.chain.gating import Spans
 from nosgate.chain.scan import pack_rows
 from nosgate.chain.windows import Featuriser
 from nosgate.clock import WINDOW_US
+from nosgate.detectors import BUDGETED
 from nosgate.features.dns import MEMORY_WINDOWS
 from nosgate.settings.model import Budget
 from nosgate.stages.alarms import alarms_in
@@ -34,6 +35,11 @@ POINTS = (
 _BLOCK_WINDOWS = BLOCK_US // WINDOW_US
 
 
+def swept(work: Work) -> list[str]:
+    """The detectors that act on a quantile, which is what the sweep compares at."""
+    return [name for name in work.settings.detectors if name != BUDGETED]
+
+
 class _Fork:
     """The chain as it stands just before the first incident, from where each attack goes on with a copy."""
 
@@ -42,7 +48,7 @@ class _Fork:
         self._window = self._block * _BLOCK_WINDOWS
         scoring = Scoring(work, work.settings)
         scanner, featuriser = scoring.scanner(), Featuriser(work.links)
-        detectors = {name: scoring.fitted(name) for name in work.settings.detectors}
+        detectors = {name: scoring.fitted(name) for name in swept(work)}
         for batch in scoring.batches("benign", self._window, scanner):
             for name, detector in detectors.items():
                 scored(name, detector, batch)
@@ -89,7 +95,7 @@ class _Fork:
         found: dict[tuple[str, int], Document] = {}
         for row in work.query("select_detections", given).to_pylist():
             prefix = "is" if row["trace"] == "attack" else "is_placebo"
-            own = found.setdefault((work.settings.detectors[int(row["detector"])], row["incident_id"]), {})
+            own = found.setdefault((swept(work)[int(row["detector"])], row["incident_id"]), {})
             own |= {f"{prefix}_alarmed": row["ttd_s"] is not None, f"{prefix}_gated": row["first_gate_us"] is not None}
         return found
 
@@ -108,7 +114,7 @@ def build_sweep(work: Work) -> None:
         key = hash_of({flow_id: np.array(takeover.schedule).tolist() for flow_id, takeover in takeovers.items()})
         if key not in found_for:
             found_for[key] = fork.found(takeovers, incidents)
-        for name, incident in itertools.product(work.settings.detectors, incidents):
+        for name, incident in itertools.product(swept(work), incidents):
             unfound = dict.fromkeys(("is_alarmed", "is_gated", "is_placebo_alarmed", "is_placebo_gated"), False)
             found = found_for[key].get((name, incident["incident_id"]), unfound)
             rows.append({**incident, "proposal": proposal, "detector": name, **found})

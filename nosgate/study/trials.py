@@ -98,7 +98,7 @@ def write_trials(work: Work, table: str, trials: list[Trial]) -> None:
     names = {"variant": [trial.variant for trial in trials], "name": [trial.settings.detectors[0] for trial in trials]}
     results = {
         "trials": pa.table({"detector": list(gatings), **names}),
-        "detection_metrics": work.query("select_detection_metrics", given),
+        "detection_metrics": work.query("select_detection_metrics", given, is_dense=True),
         "queue_metrics": work.query("select_queue_metrics", {"delay_tails": replay.tail_rows()}, is_estimate=False),
     }
     work.write(table, work.query("select_trials", results))

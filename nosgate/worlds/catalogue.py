@@ -6,10 +6,11 @@ from pathlib import Path
 from nosgate.errors import InputError, unknown
 from nosgate.settings.load import read_text
 from nosgate.store.files import write_text
-from nosgate.store.partition import check_name
+from nosgate.store.partition import RESERVED_CHARACTERS, check_name
 from nosgate.worlds.spec import parse_world
 
 PAPER_WORLDS = tuple(f"home-{number}" for number in range(1, 8))
+HOUSEHOLDS = ("loud-attacks", "quiet-attacks", "many-flows", "surprises")
 
 
 def _shipped() -> dict[str, Path]:
@@ -17,7 +18,11 @@ def _shipped() -> dict[str, Path]:
 
 
 def world_files(data: Path) -> dict[str, Path]:
-    own = {path.stem: path for path in (data / "world-files").glob("*.toml")}
+    own = {
+        path.stem: path
+        for path in (data / "world-files").glob("[!.]*.toml")
+        if not set(path.stem) & set(RESERVED_CHARACTERS)
+    }
     return dict(sorted((own | _shipped()).items()))
 
 

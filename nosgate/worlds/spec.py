@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from nosgate.clock import WINDOW_S
 from nosgate.errors import unknown
+from nosgate.households.spec import Household
 from nosgate.settings.load import parse_toml, validated
 from nosgate.settings.model import Section
 from nosgate.store.files import require_known_version
@@ -105,8 +106,10 @@ class World(Section):
         return self
 
 
-def parse_world(text: str, origin: object) -> World:
+def parse_world(text: str, origin: object) -> World | Household:
     values = parse_toml(text, origin)
     if isinstance(values.get("format_version"), int):
         require_known_version(values["format_version"], origin)
+    if "kind" in values:
+        return validated(Household, values, f"world {origin}")
     return validated(World, values, f"world {origin}")

@@ -1,0 +1,142 @@
+"""`nosgate audit`."""
+
+from argparse import Namespace
+from typing import Any
+
+from nosgate import audit as auditing
+from nosgate.cli.common import print_queue_metrics
+from nosgate.cli.terminal import figure, print_json, print_table, printable
+from nosgate.clock import SECOND_US, format_duration, format_time
+from nosgate.errors import CheckError, InputError
+from nosgate.store.files import read_document
+from nosgate.store.partition import Partition, data_folder
+from nosgate.units import counted
+
+_MOST_ALERTS = 20
+
+
+def audit(options: Namespace) -> None:
+    if options.set or options.config:
+        raise InputError("An audit uses the settings that the run recorded. Leave out --set and --config.")
+    partition = auditing.find_partition(data_folder(options.data), options.name, options.seed)
+    if options.against or options.against_seed is not None or options.against_data:
+        _compare(partition, options)
+        return
+    result = auditing.audit(partition, options.recompute)
+    if options.json:
+        print_json(result)
+    else:
+        _print_audit(partition, result)
+    if not result["ok"]:
+        raise CheckError(
+            f"The audit of {partition} failed:\n  "
+            + "\n  ".join(result["problems"])
+            + "\nRunning it again rebuilds what is unsound."
+        )
+
+
+def _print_audit(partition: Partition, result: dict[str, Any]) -> None:
+    for entry in result["source"]:
+        print(f"Source: {printable(entry['path'])}, sha256 {entry['sha256'][:12]}, {entry['status']}")
+    print()
+    rows = [
+        [
+            row["table"],
+            row["status"] + (f", rebuilt {row['recomputed']}" if "recomputed" in row else ""),
+            figure(row.get("rows"), ","),
+            row.get("sha256", "")[:12],
+            ", ".join(row.get("inputs", ())) or "the source",
+        ]
+        for row in result["tables"]
+    ]
+    print_table(["table", "state", "rows", "sha256", "made from"], rows, "llr")
+    for story in result["incidents"]:
+        _print_story(partition, story)
+    if result["alerts"]:
+        print(f"\n{counted(len(result['alerts']), 'alert')}")
+    for alert in result["alerts"][:_MOST_ALERTS]:
+        print(f"  {format_time(alert['start_us'])} UTC  {printable(alert['reason'])}")
+    if result["queue_metrics"]:
+        print("\nQueueing delay in ms")
+        print_queue_metrics(result["queue_metrics"])
+        tails = {
+            (row["gating"], row["population"]): row["p999_ms"]
+            for row in result["queue_metrics"]
+            if row["p999_ms"] is not None
+        }
+        for name in (name for name in result["settings"]["detectors"] if (name, "collateral") in tails):
+            changes = (tails[name, group] - tails["none", group] for group in ("all", "collateral"))
+            print(
+                "The gates of {} change p99.9 by {:+,.2f} ms, and that of benign packets by {:+,.2f} ms.".format(
+                    name, *changes
+                )
+            )
+    print("", *map(printable, result["remarks"]), sep="\n")
+    if result["ok"]:
+        print(f"The audit of {printable(partition)} passed.")
+
+
+def _print_story(partition: Partition, story: dict[str, Any]) -> None:
+    achieved, asked = story["achieved"], story["asked"]
+    start = (
+        f"{achieved['start_us'] / SECOND_US:g} s"
+        if partition.kind == "worlds"
+        else f"{format_time(achieved['start_us'])} UTC"
+    )
+    who = achieved["address"] or f"flow {achieved['flow_id']}"
+    length = format_duration((achieved["end_us"] - achieved["start_us"]) / SECOND_US)
+    print(
+        f"\nIncident {story['incident_id']}: {printable(achieved['kind'] or '')} {who}, from {start} for {length}".replace(
+            ":  ", ": "
+        )
+    )
+    if asked:
+        print(
+            f"  asked       at least {asked['r_min_bytes']:,} bytes, distortion at most {asked['epsilon_s']:.4g} s, added delay at most {asked['delta_q_s']:.4g} s"
+        )
+        for label, own in (
+            ("achieved" if achieved["feasible"] else "best try", achieved),
+            ("remeasured", story["remeasured"]),
+        ):
+            if own:
+                distortion, added = (figure(own[name], ".4g") or "none" for name in ("distortion_s", "added_delay_s"))
+                print(f"  {label:<11} {own['bytes']:,} bytes, distortion {distortion} s, added delay {added} s")
+        print(f"  the flow's own benign distortion is {achieved['benign_distortion_s']:.4g} s")
+        if not achieved["feasible"]:
+            print(f"  infeasible: it cannot meet {achieved['unmet']}, so its flow stayed benign")
+    for response in story["responses"]:
+        alarm = (
+            "no alarm" if response["first_alarm_s"] is None else f"first alarm after {response['first_alarm_s']:g} s"
+        )
+        spans = [
+            f"{(start - achieved['start_us']) / SECOND_US:+g} s for {(end - start) / SECOND_US:g} s"
+            for start, end in response["gates_us"]
+        ]
+        print(
+            f"  {response['detector']:<11} {alarm}; {counted(len(spans), 'gate')}{': ' * bool(spans)}{', '.join(spans[:4])}{', …' * (len(spans) > 4)}"
+        )
+
+
+def _compare(partition: Partition, options: Namespace) -> None:
+    if options.against == "previous" and not options.against_data:
+        other = read_document(partition.folder / "previous.json")
+        if other is None:
+            raise InputError(f"{partition} has been run with one set of settings only, so there is no previous run.")
+    else:
+        seed = options.seed if options.against_seed is None else options.against_seed
+        other = auditing.find_partition(
+            data_folder(options.against_data or options.data), options.against or options.name, seed
+        ).published()
+    result = auditing.compare(partition.published() or {}, other or {})
+    if options.json:
+        print_json(result)
+        return
+    print_table(["setting", "this run", "the other"], [[key, *values] for key, values in result["settings"].items()])
+    print()
+    print_table(
+        ["table that differs", "because of"],
+        [[table, ", ".join(causes)] for table, causes in result["different_tables"].items()],
+    )
+    print(f"\nThe same in both: {', '.join(result['same_tables']) or 'nothing'}")
+    if result["only_in_one"]:
+        print(f"In one run only: {', '.join(result['only_in_one'])}")

@@ -1,0 +1,45 @@
+"""`nosgate list` and `nosgate prune`."""
+
+from argparse import Namespace
+
+from nosgate.cli.terminal import print_json, print_table, printable
+from nosgate.errors import InputError, unknown
+from nosgate.store import upkeep
+from nosgate.store.partition import data_folder, stored_partitions
+from nosgate.units import counted, format_bytes
+
+
+def list_stored(options: Namespace) -> None:
+    data = data_folder(options.data)
+    stored = [upkeep.describe(partition) for partition in stored_partitions(data)]
+    if options.json:
+        print_json({"stored": stored})
+        return
+    rows = [
+        [
+            *(each[key] for key in ("schema", "name", "seed", "state")),
+            ",".join(each["detectors"]),
+            *map(format_bytes, (each["bytes"], each["prunable_bytes"])),
+        ]
+        for each in stored
+    ]
+    print_table(["schema", "name", "seed", "state", "detectors", "size", "prunable"], rows, "llrllrr")
+    print(f"\n{format_bytes(sum(each['bytes'] for each in stored))} of tables in {printable(data)}")
+
+
+def prune(options: Namespace) -> None:
+    stored = stored_partitions(data_folder(options.data))
+    for name in set(options.names) - {partition.name for partition in stored}:
+        raise (
+            unknown("world or capture", name, dict.fromkeys(each.name for each in stored))
+            if stored
+            else InputError("Nothing is stored.")
+        )
+    chosen = [partition for partition in stored if partition.name in options.names or not options.names]
+    freed = sum(map(upkeep.prune, chosen))
+    if options.json:
+        print_json({"runs": len(chosen), "freed_bytes": freed})
+    else:
+        print(
+            f"Freed {format_bytes(freed)} in {counted(len(chosen), 'run')}. Running one again rebuilds its {', '.join(upkeep.BULKY_TABLES)}."
+        )

@@ -1,0 +1,55 @@
+"""The first stages of a household world. Its flows come and go, so they are tracked as a capture's are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nosgate.arrays import column, with_columns
+from nosgate.chain.tracker import Tracker
+from nosgate.clock import WINDOW_S
+from nosgate.households.generate import device_names, generate
+from nosgate.households.spec import Household
+from nosgate.readers.spool import CHUNK_ROWS, whole_windows
+from nosgate.stages.stage import Work
+from nosgate.stages.tracking import FlowLedger
+from nosgate.store.files import Document
+
+_LAN_BPS = 1e9
+
+
+def _tracked(packets: pa.Table, tracker: Tracker) -> Iterator[tuple[pa.Table, pa.Table]]:
+    chunks = (packets.slice(first, CHUNK_ROWS) for first in range(0, len(packets), CHUNK_ROWS))
+    return map(tracker.track, whole_windows(chunks))
+
+
+def _generated(work: Work, household: Household) -> tuple[pa.Table, list[Document]]:
+    trace, incidents = generate(household, work.partition.seed)
+    return trace.to_arrow(), incidents
+
+
+def build_site(work: Work, household: Household) -> None:
+    tracker, ledger, is_attack = Tracker(()), FlowLedger(), []
+    for packets, opened in _tracked(_generated(work, household)[0], tracker):
+        ledger.add(packets, opened, tracker.next_flow)
+        is_attack.append(column(packets, "flow_id")[column(packets, "malicious")])
+    link_bps = [household.up_bps, household.down_bps, _LAN_BPS]
+    flows, names = ledger.table(tracker, np.array(link_bps)), device_names(household)
+    device = pa.array(list(names.values())).take(pc.index_in(flows["device"], pa.array(list(names))))
+    is_attack_only = np.isin(column(flows, "flow_id"), np.concatenate(is_attack))
+    work.write("flows", with_columns(flows, device=device, is_attack_only=is_attack_only))
+    work.write("contention", [])
+    work.notes |= {"first_window": 0, "end_window": round(household.hours * 3600 / WINDOW_S), "link_bps": link_bps}
+
+
+def build_traces(work: Work, household: Household) -> None:
+    trace, incidents = _generated(work, household)
+    work.write("incidents", incidents)
+    written = dict.fromkeys(work.traces, 0)
+    with work.writer("packets") as writer:
+        for attacked, _ in _tracked(trace, Tracker(())):
+            for name, packets in (("benign", attacked.filter(~pc.field("malicious"))), ("attack", attacked)):
+                writer.write(with_columns(packets, packet_id=written[name] + np.arange(len(packets))), trace=name)
+                written[name] += len(packets)
+    work.notes["packet_rows"] = written["attack"]

@@ -1,0 +1,47 @@
+"""What is stored and how large it is, and the removal of what can be rebuilt."""
+
+import shutil
+from pathlib import Path
+
+from nosgate.store.files import Document, write_document
+from nosgate.store.partition import Partition
+
+BULKY_TABLES = ("packets", "features", "nos_state", "scores", "delays")
+
+
+def _size(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def _bulky(partition: Partition) -> dict[str, Path]:
+    """A capture's `input` is never among them: its files may be gone, and all else is rebuilt from it."""
+    return {table: path for table, path in partition.published_tables().items() if table in BULKY_TABLES}
+
+
+def describe(partition: Partition) -> Document:
+    run = partition.published() or {}
+    return {
+        "schema": partition.kind,
+        "name": partition.name,
+        "seed": partition.seed if partition.kind == "worlds" else None,
+        "detectors": run["settings"]["detectors"],
+        "state": "partial" if "metrics" not in run["stages"] else "pruned" if run.get("pruned") else "whole",
+        "bytes": _size(partition.folder),
+        "prunable_bytes": sum(path.stat().st_size for path in _bulky(partition).values() if path.exists()),
+    }
+
+
+def prune(partition: Partition) -> int:
+    """Delete the bulky tables, and whatever unfinished runs left behind. Returns the bytes freed."""
+    with partition.locked():
+        before, run, bulky = _size(partition.folder), partition.published() or {}, _bulky(partition)
+        # SQL stops looking for a table before it goes.
+        write_document(partition.folder / "current.json", run | {"pruned": sorted({*run.get("pruned", ()), *bulky})})
+        kept = {manifest["folder"] for manifest in run["stages"].values()}
+        for folder in partition.folder.iterdir():
+            if folder.is_dir() and folder.name not in kept:
+                shutil.rmtree(folder)
+        for folder in kept:
+            for table in BULKY_TABLES:
+                (partition.folder / folder / f"{table}.parquet").unlink(missing_ok=True)
+        return max(0, before - _size(partition.folder))
