@@ -3,26 +3,24 @@
 import contextlib
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pyarrow as pa
 
 from nosgate.errors import InputError
 from nosgate.pipelines.execute import materialise
 from nosgate.pipelines.workers import materialise_all
+from nosgate.readers.names import FileName, InputFile, expand
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
-from nosgate.readers.names import FileName, InputFile, expand
 from nosgate.sources import default_name, describe_file
 from nosgate.stages.plan import Plan
 from nosgate.store.database import query_all
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.worlds.catalogue import find_world, keep_world
-
-Item = TypeVar("Item")
 
 
 def run(
@@ -47,7 +45,7 @@ def run(
     plans = [
         Plan(Partition(folder, "worlds", name, seed), chosen, {"world": text})
         for name, text in texts.items()
-        for seed in dict.fromkeys(_several(seeds))
+        for seed in dict.fromkeys(map(int, _several(seeds)))
     ]
     data_folder(folder, create=True)
     for name, text in texts.items():
@@ -95,8 +93,8 @@ def query(sql: str, *, data: FileName | None = None) -> pa.Table:
     return query_all(data_folder(data), sql)
 
 
-def _several(value: Item | Sequence[Item]) -> list[Item]:
-    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]  # type: ignore[list-item]
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 @contextlib.contextmanager

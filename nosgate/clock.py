@@ -1,7 +1,11 @@
 """Time: integer microseconds, cut into windows on the Unix clock."""
 
+import math
 from datetime import UTC, datetime, timedelta
+from fractions import Fraction
 from typing import NamedTuple
+
+from nosgate.settings.values import duration_s
 
 SECOND_US = 1_000_000
 DAY_US = 86_400 * SECOND_US
@@ -18,6 +22,12 @@ class Timeline(NamedTuple):
     burn_in_end: int
     test_start: int
     end_window: int
+
+
+def burn_in_windows(burn_in: float | str, windows: int) -> int:
+    if isinstance(burn_in, str):
+        return math.ceil(duration_s(burn_in) / WINDOW_S)
+    return math.floor(Fraction(str(burn_in)) * windows)
 
 
 def to_datetime(ts_us: int) -> datetime:

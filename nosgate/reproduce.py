@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from nosgate.detectors import BUDGETED
-from nosgate.report.beyond import add_beyond
-from nosgate.settings.model import Settings
 from nosgate.errors import InputError
 from nosgate.pipelines.workers import materialise_all
+from nosgate.report.beyond import add_beyond
 from nosgate.report.claims import PAPER_DETECTORS, STRICT
 from nosgate.report.evidence import Evidence
 from nosgate.report.page import Page
 from nosgate.report.paper import add_paper
 from nosgate.settings.load import settings_from
+from nosgate.settings.model import Settings
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
 from nosgate.store.partition import Partition, data_folder

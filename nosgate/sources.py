@@ -1,8 +1,6 @@
 """What a partition is made from: a world's text, or the files of a capture with their hashes."""
 
 import os
-import re
-from collections.abc import Sequence
 from pathlib import Path
 
 from nosgate.errors import InputError

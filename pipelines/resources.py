@@ -16,7 +16,6 @@ from nosgate.sources import plan_of
 from nosgate.stages.plan import Plan
 from nosgate.store.partition import data_folder
 
-
 # Set by a caller in this process, which has its own data folder and does its own locking and publishing.
 given_plan: ContextVar[Plan | None] = ContextVar("given_plan", default=None)
 

@@ -10,9 +10,3 @@ CREATE MACRO tail_quantile(largest, total, q) AS CASE WHEN total > 0 THEN
     largest[total - floor(q * (total - 1))::BIGINT] * (1 - q * (total - 1) % 1)
     + largest[greatest(1, total - floor(q * (total - 1))::BIGINT - 1)] * (q * (total - 1) % 1)
 END;
-
-CREATE MACRO endpoint(address, port) AS CASE
-    WHEN port = 0 THEN address
-    WHEN contains(address, ':') THEN '[' || address || ']:' || port
-    ELSE address || ':' || port
-END;

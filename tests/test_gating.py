@@ -5,11 +5,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.chain.gating import alarm_runs, gates_of
+from nosgate.chain.gating import Scored, alarm_runs, gates_of
 from nosgate.chain.thresholds import Pools, rank_of
 from nosgate.settings.model import Gate
-from nosgate.stages.alarms import alarms_in
-from nosgate.stages.scoring import Scored
 
 
 @given(
@@ -53,4 +51,4 @@ def test_the_rank_has_no_rounding_error():
 
 def test_a_tie_with_the_threshold_and_burn_in_raise_no_alarm():
     part = Scored("nos", np.array([9, 2, 2.5, 2], np.float32), np.zeros(4, int), np.arange(4), np.arange(5))
-    assert np.transpose(alarms_in(part, np.array([2.0]), first_window=1)).tolist() == [[0, 2, 3]]
+    assert np.transpose(part.alarms(np.array([2.0]), first_window=1)).tolist() == [[0, 2, 3]]

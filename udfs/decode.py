@@ -133,7 +133,7 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             continue
         on_wire = min(max(frames.original[frame], frames.captured[frame]) - (at - start), 2**31 - 1)
         if version == 4:
-            header, size, proto = np.int64(data[at] & 15) * 4, u16(data, at + 2, True), np.int64(data[at + 9])
+            header, size, proto = int(np.int64(data[at] & 15) * 4), u16(data, at + 2, True), np.int64(data[at + 9])
             if size == 0:  # segmentation offload
                 size = on_wire
             if header < 20 or size < header:
@@ -155,7 +155,8 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
                 if proto == 44:
                     header, has_transport = 8, u16(data, at + 2, True) & 0xFFF8 == 0
                 else:
-                    header = (np.int64(data[at + 1]) + 2) * 4 if proto == 51 else (np.int64(data[at + 1]) + 1) * 8
+                    words = int(np.int64(data[at + 1]))
+                    header = (words + 2) * 4 if proto == 51 else (words + 1) * 8
                 proto, at = np.int64(data[at]), at + header
 
         src_port = dst_port = seq = 0

@@ -1,5 +1,7 @@
 """Give each packet the id of its flow, in an open-addressing table of the flows that are live."""
 
+from typing import Any
+
 import numpy as np
 
 from nosgate.udfs.hashing import mix
@@ -11,8 +13,8 @@ ROW_WORDS = 8
 
 
 @kernel
-def _hash(a: int, b: int, c: int, d: int, e: int) -> int:
-    return np.int64(mix(mix(mix(a, b), c), d) + mix(1, e))  # type: ignore[no-any-return]
+def _hash(a: int, b: int, c: int, d: int, e: int) -> Any:
+    return np.int64(mix(mix(mix(a, b), c), d) + mix(1, e))
 
 
 @kernel

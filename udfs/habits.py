@@ -7,10 +7,12 @@ from nosgate.udfs.jit import Array, kernel
 from nosgate.udfs.ledger import CONTACTS, DAY_S
 
 # A contact is a host and a service. A service alone has an entry too, with the host 0.
-HOST_HI, HOST_LO, SERVICE, LAST_CALL, FLAGS, CAPACITY, BYTES, MINUTES, BITS = range(9)  # bits for each scale
+HOST_HI, HOST_LO, SERVICE, LAST_CALL, FLAGS, BYTES, MINUTES, CAPACITY = range(8)
+BITS = CAPACITY + 3  # there is a capacity and a word of bits for each scale
 IS_KNOWN, IS_ANSWERED = 1, 2
 # A contact stands if it was called in all but one of the last so many slots, at any of these scales.
 SLOT_S, SLOTS = (60, 300, 1800), (12, 8, 8)
+_COARSEST = len(SLOT_S) - 1
 _SLOTS_ON_KNOWN_SERVICE = 20  # at the first scale, since a short session there is ordinary use
 # More than this is a stream or a download, and the rules on volume judge it.
 _MOST_BYTES_A_MINUTE = 50_000
@@ -63,15 +65,31 @@ def note_call(keys: Array, contacts: Array, hi: int, lo: int, service: int, now:
 
 
 @kernel
-def _standing(contacts: Array, place: int, now: int, first_slots: int) -> tuple[int, int]:
-    """The finest scale at which the contact stands, and over how many slots; or -1."""
+def _recent(contacts: Array, place: int, scale: int, now: int) -> int:
+    """A bit for each of the latest slots in which the contact was called; none if it is a stream or a download."""
+    passed = min(now // SLOT_S[scale] - contacts[place, LAST_CALL] // SLOT_S[scale], 32)
     is_light = contacts[place, BYTES] < _MOST_BYTES_A_MINUTE * contacts[place, MINUTES]
-    for scale in range(len(SLOT_S) if is_light else 0):
-        slots = SLOTS[scale] if scale else first_slots
-        passed = min(now // SLOT_S[scale] - contacts[place, LAST_CALL] // SLOT_S[scale], 32)
-        if _ones(contacts[place, BITS + scale] << passed & (1 << slots) - 1) >= slots - 1:
-            return scale, slots
-    return -1, 0
+    return int(contacts[place, BITS + scale] << passed) if is_light else 0
+
+
+@kernel
+def _stands(bits: int, slots: int) -> bool:
+    return _ones(bits & (1 << slots) - 1) >= slots - 1
+
+
+@kernel
+def _others_standing(contacts: Array, place: int, service: int, since: int, now: int) -> int:
+    """How many other contacts of its service stand. A pool of addresses that is called in turn counts as one."""
+    standing = pool = 0
+    for other in range(CONTACTS):
+        if other in (place, service) or contacts[other, SERVICE] != contacts[place, SERVICE]:
+            continue
+        stands = False
+        for scale in range(len(SLOT_S)):
+            stands = stands or _stands(_recent(contacts, other, scale, now), SLOTS[scale])
+        standing += stands and contacts[other, LAST_CALL] > since
+        pool |= _recent(contacts, other, _COARSEST, now)
+    return max(standing, int(now - since > SLOT_S[_COARSEST] and _stands(pool, SLOTS[_COARSEST])))
 
 
 @kernel
@@ -86,25 +104,22 @@ def new_habit(keys: Array, contacts: Array, now: int, learnt_s: int) -> tuple[in
             continue
         service = find_contact(keys, 0, 0, contacts[place, SERVICE])
         is_usual = service >= 0 and contacts[service, FLAGS] & IS_KNOWN != 0
-        scale, slots = _standing(contacts, place, now, _SLOTS_ON_KNOWN_SERVICE if is_usual and learnt_s else SLOTS[0])
-        if scale < 0 or (learnt_s and place == service):
+        if place == service and learnt_s:
             continue
-        span_s, together = slots * SLOT_S[scale], 1
-        for other in range(CONTACTS if place != service else 0):
-            if other in (place, service) or contacts[other, SERVICE] != contacts[place, SERVICE]:
+        # A service in steady use may come to rest on one address, also if it never did before.
+        for scale in range(_COARSEST if place == service else 0, len(SLOT_S)):
+            slots = _SLOTS_ON_KNOWN_SERVICE if scale == 0 and is_usual and learnt_s else SLOTS[scale]
+            if not _stands(_recent(contacts, place, scale, now), 2 * slots if place == service else slots):
                 continue
-            if now - contacts[other, LAST_CALL] < span_s // 2 and _standing(contacts, other, now, SLOTS[0])[0] >= 0:
-                together += 1
-        capacity = contacts[service, CAPACITY] if service >= 0 else 0
-        if learnt_s == 0:
-            if service >= 0:
-                contacts[service, CAPACITY] = max(capacity, together)
-        elif together <= max(capacity, 2 * capacity - 1):
-            contacts[place, FLAGS] |= IS_KNOWN
-        elif (
-            learnt_s >= max(3 * span_s, 4 * 3600)
+            span_s = slots * SLOT_S[scale]
+            together = 1 if place == service else 1 + _others_standing(contacts, place, service, now - span_s // 2, now)
+            capacity = contacts[service, CAPACITY + scale] if service >= 0 else 0
+            if learnt_s == 0:
+                for finer in range(scale + 1 if service >= 0 else 0):
+                    contacts[service, CAPACITY + finer] = max(contacts[service, CAPACITY + finer], together)
+            elif together <= max(capacity, 2 * capacity - 1):
+                contacts[place, FLAGS] |= IS_KNOWN if scale == _COARSEST else 0
             # Unanswered calls on a known service are retries against a cloud that is down.
-            and (not is_usual or contacts[place, FLAGS] & IS_ANSWERED)
-        ):
-            return place, scale, slots, capacity
+            elif learnt_s >= max(3 * span_s, 4 * 3600) and (not is_usual or contacts[place, FLAGS] & IS_ANSWERED):
+                return place, scale, slots, capacity
     return -1, 0, 0, 0

@@ -53,7 +53,7 @@ OWN_HI, OWN_LO, PEER_HI, PEER_LO, SERVICE = range(5)  # a sample; a service is p
 DEVICE_FIELDS = 13
 RECORD, ANCHOR, PENDING, RIPE, TYPICAL, SEEN, PEAKS = range(7)  # history, for each rule; three peaks
 HISTORY_FIELDS = PEAKS + 3
-CONTACTS, CONTACT_FIELDS = 96, 11
+CONTACTS, CONTACT_FIELDS = 96, 13
 NOW, START, BURN_IN_END, ENTRIES, HITS, DIRTY_COUNTS = range(6)  # the clock; a dirty count for each level
 
 

@@ -4,7 +4,7 @@ Only what a device does as a client counts, so being scanned or served from is n
 not used, since logs and tables have none.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ _LOGIN_PORTS = (21, 22, 23, 2222, 2323, 3389, 5900)
 _LONG_QUERY_BYTES = 150
 _CROWD_NAMES = 15
 _DOWN = 1
+Ends = tuple[Any, Any, Any, Any, Any]  # the words of a sample
 
 
 class Flows(NamedTuple):
@@ -50,7 +51,7 @@ class Packets(NamedTuple):
     ts_us: Array
     flow: Array  # index into Flows
     size: Array
-    count: Array  # empty unless the rows are slices of flow records
+    packet_count: Array  # empty unless the rows are slices of flow records
     query_rows: Array
     name_edge: Array
     names: Array  # lower case
@@ -90,8 +91,8 @@ def _entry(table: Array, clock: Array, key: int, now: int) -> int:
 
 
 @kernel
-def _key(kind: int, a: int, b: int, c: int, d: int) -> int:
-    return np.int64(mix(mix(mix(mix(kind, a), b), c), d)) & ~IS_CONNECTION | 1  # type: ignore[no-any-return]
+def _key(kind: int, a: int, b: Any, c: int, d: int) -> Any:
+    return np.int64(mix(mix(mix(mix(kind, a), b), c), d)) & ~IS_CONNECTION | 1
 
 
 @kernel
@@ -128,7 +129,7 @@ def _note_name(ledger: Ledger, table: Array, device: int, name: Array, now: int)
 
 
 @kernel
-def _sample(samples: Array, taken: Array, device: int, counter: int, ends: tuple[int, int, int, int, int]) -> None:
+def _sample(samples: Array, taken: Array, device: int, counter: int, ends: Ends) -> None:
     place = taken[device, counter] % at.SAMPLES
     for word in range(5):
         samples[device, counter, place, word] = ends[word]
@@ -136,7 +137,7 @@ def _sample(samples: Array, taken: Array, device: int, counter: int, ends: tuple
 
 
 @kernel
-def _call(ledger: Ledger, device: int, ends: tuple[int, int, int, int, int], now: int, flags: int, size: int) -> None:
+def _call(ledger: Ledger, device: int, ends: Ends, now: int, flags: int, size: int) -> None:
     keys, contacts = ledger.contact_keys[device], ledger.contacts[device]
     if ledger.devices[device, at.LEARNT_S] == 0 and ledger.devices[device, at.HELD_UNTIL] == 0:
         flags |= habits.IS_KNOWN
@@ -187,7 +188,7 @@ def _open(ledger: Ledger, table: Array, flows: Flows, flow: int, size: int, now:
 
 
 @kernel
-def _answered(ledger: Ledger, table: Array, device: int, ends: tuple[int, int, int, int, int], now: int) -> None:
+def _answered(ledger: Ledger, table: Array, device: int, ends: Ends, now: int) -> None:
     own_hi, own_lo, peer_hi, peer_lo, service = ends
     heard = _entry(table, ledger.clock, _key(_HEARD, peer_hi, peer_lo, own_hi, own_lo), now)
     table[heard, EXPIRES], table[heard, B] = now + _REACHED_TARGET_S, 1

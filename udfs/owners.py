@@ -33,6 +33,14 @@ def find(facts: Array, kind: int, high: int, low: int) -> int:
 
 
 @kernel
+def reinsert(kept: Array, facts: Array) -> None:
+    for fact in kept:
+        row = find(facts, fact[0], fact[1], fact[2])
+        for word in range(4):
+            facts[row, word] = fact[word]
+
+
+@kernel
 def _knows(facts: Array, kind: int, word: int) -> bool:
     return bool(facts[find(facts, kind, word, 0), 0] != 0)
 

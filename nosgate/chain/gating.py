@@ -1,11 +1,13 @@
-"""From alarms to gates."""
+"""From scores to alarms, and from alarms to gates."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
-from nosgate.arrays import Array
+from nosgate.addresses import inside
+from nosgate.arrays import Array, column
 from nosgate.clock import WINDOW_US
 from nosgate.settings.model import Gate
 from nosgate.udfs.alarms import actionable_runs, inside_intervals, merge_intervals
@@ -44,6 +46,33 @@ NO_SPANS = Spans(*(np.empty(0, np.int64) for _ in range(3)))
 
 def alarm_runs(flow_id: Array, window_id: Array) -> Spans:
     return Spans.merged(flow_id, window_id, window_id + 1)
+
+
+class Scored(NamedTuple):
+    """Live flow-windows, by window. `window_edge` says where each of `window_id` begins."""
+
+    detector: str
+    score: Array
+    flow_id: Array
+    window_id: Array
+    window_edge: Array
+
+    def windows_of(self, rows: Array) -> Array:
+        return np.asarray(self.window_id[np.searchsorted(self.window_edge, rows, side="right") - 1])
+
+    def rows_before(self, window: int) -> int:
+        return int(self.window_edge[np.searchsorted(self.window_id, window)])
+
+    def alarms(self, threshold: Array, first_window: int, pool: Array | None = None) -> Spans:
+        """From `first_window` on. `threshold` is by flow, or else by each row's `pool`."""
+        start = self.rows_before(first_window)
+        rows = start + np.flatnonzero(self.score[start:] > threshold[(self.flow_id if pool is None else pool)[start:]])
+        return alarm_runs(self.flow_id[rows], self.windows_of(rows))
+
+
+def has_allowed_end(allow: tuple[str, ...], flows: pa.Table) -> Array:
+    src, dst = (inside(allow, column(flows, f"{end}_hi"), column(flows, f"{end}_lo")) for end in ("src", "dst"))
+    return np.asarray(src | dst)
 
 
 def gates_of(alarms: Spans, live_end: Array, rule: Gate) -> Spans:

@@ -23,10 +23,12 @@ KEY_COLUMNS = ("window_id", "flow_id", "device_id", "clique_id", "live_until")
 def pack_rows(features: pa.Table, names: tuple[str, ...]) -> grid.Rows:
     packed = aligned_rows(len(features))
     grid.interleave(np.stack([column(features, name) for name in names], dtype=np.float32), _FEATURE_CEILING, packed)
-    return grid.Rows(*(column(features, name) for name in (*KEY_COLUMNS, "byte_rate")), packed)  # type: ignore[call-arg,arg-type]
+    return grid.Rows(*(column(features, name) for name in (*KEY_COLUMNS, "byte_rate")), packed)  # type: ignore[call-arg]
 
 
 class Scanner:
+    STATE = ("window", "burn_in_end", "live", "live_count", "moments", "updates")
+
     def __init__(self, rule: Normaliser, names: tuple[str, ...], links: Links, first_window: int, burn_in_end: int):
         self.names = names
         self._rule = rule
@@ -52,6 +54,8 @@ class Scanner:
             added = normalise.initial_moments(devices, rule.epsilon)
             added[: len(self.moments)] = self.moments
             self.moments, self.updates = added, grown(self.updates, devices)[:devices]
+        if len(self.live.flow_id) < len(self._steps.cell_flow):  # as after a restore
+            self._allocate(len(self._z))
         idle_unit = np.full((devices, grid.CLIQUES_WITH_IDLE_ROWS), -1, np.int64)
         row = int(np.searchsorted(rows.window_id, self.window))
         while self.window < end_window:
@@ -70,6 +74,10 @@ class Scanner:
                 yield Batch(steps, z, len(self.names))
             elif reached < end_window:
                 self._allocate(2 * len(self._z))
+
+    def forget(self, device_ids: Array) -> None:
+        known = device_ids[device_ids < len(self.updates)]
+        self.moments[known], self.updates[known] = normalise.initial_moments(len(known), self._rule.epsilon), 0
 
     def _allocate(self, cells: int) -> None:
         cells = max(cells, self.live_count)

@@ -34,11 +34,13 @@ class Limits(NamedTuple):
 class Pools:
     """Each pool's count of scores, and its largest ones."""
 
+    STATE = ("kept", "counts", "floors")
+
     def __init__(self, tail_scores: int = TAIL_SCORES) -> None:
         self._tail_scores = tail_scores
         self.counts = np.zeros(0, np.int64)
         self.floors = np.zeros(0, np.float32)
-        self.kept = np.zeros(0, np.int64)  # pool << 32 | the score's bits in sorting order; sorted
+        self._kept = np.zeros(0, np.int64)  # pool << 32 | the score's bits in sorting order; sorted
         self._pending: list[Array] = []
         self._pending_count = 0
 
@@ -49,21 +51,30 @@ class Pools:
         high = np.flatnonzero(score > self.floors[pool])
         self._pending.append(pool[high].astype(np.int64) << 32 | _to_order(score[high]))
         self._pending_count += len(high)
-        if self._pending_count > max(len(self.kept), 2 * self._tail_scores, 65_536) or len(self._pending) > 4096:
+        if self._pending_count > max(len(self._kept), 2 * self._tail_scores, 65_536) or len(self._pending) > 4096:
             self.settle()
+
+    @property
+    def kept(self) -> Array:
+        if self._pending:
+            self.settle()
+        return self._kept
+
+    @kept.setter
+    def kept(self, kept: Array) -> None:
+        self._kept = kept
 
     def settle(self) -> None:
         """Fold the scores added since the last time into `kept`."""
-        kept = np.sort(np.concatenate([self.kept, *self._pending]))
+        kept = np.sort(np.concatenate([self._kept, *self._pending]))
         ends = self._ends(kept)
-        self.kept = kept[np.arange(len(kept)) >= (ends - self._tail_scores)[kept >> 32]]
+        self._kept = kept[np.arange(len(kept)) >= (ends - self._tail_scores)[kept >> 32]]
         self._pending, self._pending_count = [], 0
         full = np.flatnonzero(np.diff(ends, prepend=0) >= self._tail_scores)
         self.floors[full] = _from_order(kept[ends[full] - self._tail_scores])
 
     def limits(self, quantile: float, pools: int, least_scores: int, falls_back: bool) -> Limits:
         """A pool with fewer than `least_scores` gets the threshold of all pools together, if it `falls_back`."""
-        self.settle()
         limits = Limits(np.full(pools, np.inf, np.float32), np.zeros(pools, bool), np.ones(pools, bool))
         if falls_back and self.counts.sum() >= least_scores:
             network = np.sort(self.kept & 0xFFFFFFFF)[-self._tail_scores :]

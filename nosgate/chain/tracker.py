@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from nosgate.addresses import LINK_LOCAL, PRIVATE, address_text, inside, mac_text
 from nosgate.arrays import Array, column, with_columns
-from nosgate.clock import WINDOW_US
+from nosgate.clock import NEVER, WINDOW_US
 from nosgate.settings.model import Network
 from nosgate.udfs import flows, owners
 from nosgate.udfs.gaps import order_ties
@@ -29,15 +29,18 @@ def local_networks(named: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class Tracker:
-    def __init__(self, named_local: tuple[str, ...]) -> None:
+    STATE = ("table", "rows_used", "next_flow", "facts", "fact_counts", "devices", "evicted")
+
+    def __init__(self, named_local: tuple[str, ...], devices: int = MAX_DEVICES, most_flows: int | None = None) -> None:
+        self._most_flows, self.evicted = most_flows, 0
         self._local = local_networks(named_local)
         self._learns_ipv6 = not any(":" in network for network in named_local)
         self.table = np.zeros((1024, flows.ROW_WORDS), np.int64)
         self.rows_used = 0
         self.next_flow = 0
-        self.facts = np.zeros((8 * MAX_DEVICES, 4), np.int64)
+        self.facts = np.zeros((8 * devices, 4), np.int64)
         self.fact_counts = np.zeros(6, np.int64)
-        self.devices = np.zeros((MAX_DEVICES + 1, 3), np.int64)
+        self.devices = np.zeros((devices + 1, 3), np.int64)
 
     def track(self, packets: pa.Table) -> tuple[pa.Table, pa.Table]:
         """`packets`, which are in time order, in packet order and with their ids; and the flows that they opened."""
@@ -89,15 +92,31 @@ class Tracker:
 
     @property
     def flows_without_room(self) -> int:
-        """How many flows got no device because `MAX_DEVICES` were known."""
+        """How many flows got no device because there was no room for another."""
         return int(self.fact_counts[0])
 
-    def live_rows(self, window: int) -> Array:
-        return np.asarray(self.table[(self.table[:, flows.FLOW] != 0) & (self.table[:, flows.UNTIL] >= window)])
+    def live_flows(self, window: int) -> int:
+        return int(np.count_nonzero(self._is_live(window)))
+
+    def forget(self, device_ids: Array) -> None:
+        """Free these ids for other devices, and end their flows."""
+        facts, gone = self.facts[self.facts[:, 0] != 0], self.devices[device_ids]
+        is_gone = (facts[:, 0] >= owners.DEVICE_BY_MAC) & np.isin(facts[:, 3], device_ids)
+        is_gone |= (facts[:, 0] == owners.HOST) & np.isin(facts[:, 1], gone[gone[:, 0] == owners.DEVICE_BY_MAC, 2])
+        self.facts[:], self.devices[device_ids] = 0, 0
+        owners.reinsert(facts[~is_gone], self.facts)
+        self.fact_counts[owners.HOST] = np.count_nonzero(self.facts[:, 0] == owners.HOST)
+        self.table[np.isin(self.table[:, flows.OWNER] >> 2, device_ids), flows.UNTIL] = -NEVER
+
+    def _is_live(self, window: int) -> Array:
+        return np.asarray((self.table[:, flows.FLOW] != 0) & (self.table[:, flows.UNTIL] >= window))
 
     def _make_room(self, packets: int, window: int) -> None:
         if self.rows_used + packets > 0.8 * len(self.table):
-            live = self.live_rows(window)
-            self.table = np.zeros((1 << (2 * (len(live) + packets)).bit_length(), flows.ROW_WORDS), np.int64)
+            live = self.table[self._is_live(window)]
+            if self._most_flows and len(live) > self._most_flows:
+                self.evicted += len(live) - self._most_flows
+                live = live[np.argsort(live[:, flows.UNTIL], kind="stable")[-self._most_flows :]]
+            self.table = np.zeros((1 << int(1.6 * (len(live) + packets) + 512).bit_length(), flows.ROW_WORDS), np.int64)
             flows.rehash(live, self.table)
             self.rows_used = len(live)

@@ -121,7 +121,9 @@ def _order_fact(work: Work) -> Fact:
             if values[1][0] < 0:  # a baseline
                 continue
             id_step, time_step, flow_step = (np.diff(array) for array in values)
-            out_of_order += np.count_nonzero((id_step <= 0) | (time_step < 0) | ((time_step == 0) & (flow_step < 0)))
+            out_of_order += int(
+                np.count_nonzero((id_step <= 0) | (time_step < 0) | ((time_step == 0) & (flow_step < 0)))
+            )
             out_of_order += values[0][0] <= last[0] or values[1][0] <= last[1]
             last = [array[-1] for array in values]
     return Fact("packets", "packets out of order", int(out_of_order))

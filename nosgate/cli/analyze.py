@@ -8,9 +8,9 @@ from nosgate import api
 from nosgate.cli.common import data_flag, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.clock import SECOND_US, format_duration, format_time
-from nosgate.settings.load import settings_from
 from nosgate.detectors import BUDGETED
 from nosgate.readers.names import expand
+from nosgate.settings.load import settings_from
 from nosgate.units import format_bits_per_s, format_bytes
 
 _MOST_LINES = 40

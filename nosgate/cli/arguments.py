@@ -80,6 +80,30 @@ def parser() -> argparse.ArgumentParser:
     add("query", help='such as "FROM worlds.queue_metrics", or "SHOW ALL TABLES"')
     add("-o", "--output", metavar="OUT.parquet|.csv")
 
+    add = command("watch", "watch:watch", "judge a live capture, and print each alert as a line of EVE JSON")
+    add("stream", metavar="-|FIFO", help="pcap or pcapng, as from: tcpdump --immediate-mode -U -w - -i br-lan")
+    add("--state", metavar="FILE", help="keep what is learnt here, and go on from it after a restart")
+    add(
+        "--baseline",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="learn from this capture, unless there is a state",
+    )
+    add("--relearn", action="append", default=[], metavar="ADDRESS", help="learn this device afresh")
+    add("--metrics-port", type=int, metavar="N", help="serve Prometheus metrics on 127.0.0.1")
+    add("--enforce", action="store_true", help="really lower the weight of what is gated, with nftables and tc")
+    add("--wan", metavar="INTERFACE", help="where uploads leave; shaped to network.up_bps")
+    add("--lan", metavar="INTERFACE", help="where downloads leave, if they are to be shaped to network.down_bps too")
+    add("--replace-queue", action="store_true", help="replace a queue that someone else set up")
+    add("--mark-only", action="store_true", help="change no queue, and mark gated packets CS1, as is done for CAKE")
+    add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
+
+    add = command("gates", "gates:gates", "list the gates that are enforced, lift one, or remove everything")
+    add("--lift", metavar="ADDRESS", help="end this device's gates now")
+    add("--remove", action="store_true", help="remove nosgate's nftables table and queues")
+    add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
+
     add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")
     add("name", metavar="NAME", help="a world or a capture")
     add("--seed", type=int, metavar="N", help="(default: the lowest that is stored)")

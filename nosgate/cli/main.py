@@ -1,6 +1,5 @@
 """Parse the arguments, run the command, and turn failures into messages and exit codes."""
 
-import errno
 import logging
 import os
 import pkgutil
@@ -31,11 +30,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except OSError as error:
-        advice = " Free some space and run again." if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
-        return _fail(f"{error}.{advice} Earlier results are whole.", 2)
+    except Exception as error:
+        # SQLite, DuckDB, Arrow and Dagster each wrap a full disk in an error of their own.
+        if _is_disk_full(error):
+            return _fail(
+                "The disk is full. Free some space (`nosgate prune` helps) and run again. Earlier results are whole.", 2
+            )
+        if isinstance(error, OSError):
+            return _fail(f"{error}. Earlier results are whole.", 2)
+        raise
     finally:
         log.removeHandler(handler)
+
+
+def _is_disk_full(error: BaseException | None) -> bool:
+    signs = ("No space left", "disk is full", "Disk quota exceeded")
+    return error is not None and (
+        any(sign in str(error) for sign in signs) or _is_disk_full(error.__cause__ or error.__context__)
+    )
 
 
 def _fail(message: str, code: int) -> int:

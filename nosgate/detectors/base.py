@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from nosgate.arrays import Array
+from nosgate.chain.gating import Scored
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.udfs.grid import Steps
@@ -39,6 +40,9 @@ class Batch:
     @functools.cached_property
     def _most_flows(self) -> int:
         return int(np.diff(self._steps.cell_edge).max())
+
+    def _scored(self, detector: str, score: Array) -> Scored:
+        return Scored(detector, score, self.flow_id, self._steps.window_id, self._steps.cell_edge)
 
     @property
     def flow_id(self) -> Array:

@@ -15,6 +15,8 @@ from nosgate.udfs.normalise import euclidean_norms
 
 
 class NosDetector(Detector):
+    STATE = ("v", "u", "events", "clique_events")
+
     def __init__(self, seed: int, rule: Nos, links: Links) -> None:
         super().__init__(seed)
         self._rule = rule

@@ -20,10 +20,20 @@ class DnsFeatures(FeatureGroup):
         Feature("dns_q", "DNS queries.", "", FULL),
     )
 
+    STATE = ("memory", "evicted")
+
     def __init__(self) -> None:
         # A hash of (device, name) -> the last two windows in which it was asked. Least recent first.
         self.asked: OrderedDict[int, tuple[int, int]] = OrderedDict()
         self.evicted = 0
+
+    @property
+    def memory(self) -> Array:
+        return np.array([(key, *windows) for key, windows in self.asked.items()], np.int64).reshape(-1, 3)
+
+    @memory.setter
+    def memory(self, rows: Array) -> None:
+        self.asked = OrderedDict((key, (latest, before)) for key, latest, before in rows.tolist())
 
     def compute(self, chunk: Chunk) -> dict[str, Array]:
         queries = present(chunk.packets, "dns_query")

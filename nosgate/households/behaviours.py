@@ -17,11 +17,25 @@ _POPULAR_SITES = 400
 
 def live(device: Talker, resident: Resident, surprises: Sequence[Event], end_s: float) -> None:
     start_s = resident.joins_h * _HOUR_S
+    for event in surprises:
+        if event.kind == "firmware":
+            _download(device, event.span_s[0], event.span_s[1] - event.span_s[0], 150)
+        elif event.kind == "call":
+            times_s = device.every(0.025, *event.span_s)
+            device.send(
+                times_s,
+                device.strangers(1),
+                3478,
+                device.ports(1),
+                device.random.integers(600, 1200, len(times_s)),
+                900,
+                UDP,
+            )
     if resident.behaviour in ("phone", "laptop"):
         _browse(device, start_s, end_s, leaves_home=resident.behaviour == "phone")
         return
-    period_s, size, device.cloud_port, errand_s = _HABITS[resident.behaviour]
-    period_s *= device.random.uniform(0.8, 1.2)
+    usual_s, size, device.cloud_port, errand_s = _HABITS[resident.behaviour]
+    period_s = usual_s * device.random.uniform(0.8, 1.2)
     device.usual_bytes_per_s = size / period_s
     domain = f"{resident.behaviour}-cloud.example"
     _stay_connected(device, surprises, period_s, size, domain, start_s, end_s)
@@ -36,9 +50,7 @@ def live(device: Talker, resident: Resident, surprises: Sequence[Event], end_s: 
         for song_s in device.poisson(4 * _HOUR_S, start_s, end_s):
             _download(device, song_s, device.random.uniform(120, 600), 10)
     for event in surprises:
-        if event.kind == "firmware":
-            _download(device, event.span_s[0], event.span_s[1] - event.span_s[0], 150)
-        elif event.kind == "heavy-use":
+        if event.kind == "heavy-use":
             _clips(device, device.poisson(600, *event.span_s), servers)
 
 
@@ -68,7 +80,7 @@ def _clips(device: Talker, times_s: np.ndarray, servers: np.ndarray) -> None:
             np.array([time_s]),
             device.random.choice(servers),
             443,
-            device.random.integers(150, 600),
+            int(device.random.integers(150, 600)),
             1400,
             ACK_BYTES,
             0.025,

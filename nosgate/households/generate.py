@@ -26,7 +26,8 @@ def device_names(household: Household) -> dict[str, str]:
 def generate(household: Household, seed: int) -> tuple[pl.DataFrame, list[Document]]:
     """The attack trace in time order, of which the benign one is the part that is not `malicious`; and the incidents."""
     end_s = household.hours * 3600
-    parts, incidents = [], []
+    parts = []
+    incidents: list[Document] = []
     for index, resident in enumerate(household.devices):
         random = np.random.default_rng([seed, 0, index])
         device = Talker(_FIRST_ADDRESS + index, 0, _RESOLVER, random, usual_bytes_per_s=10)

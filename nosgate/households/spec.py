@@ -8,7 +8,13 @@ from nosgate.errors import unknown
 from nosgate.households.attacks import ATTACKS, usual_duration_s
 from nosgate.settings.model import Section
 
-SURPRISES = {"firmware": 120.0, "heavy-use": 8 * 3600.0, "rotation": 1.0, "outage": 3600.0}  # with their usual lengths
+SURPRISES = {
+    "firmware": 120.0,
+    "heavy-use": 8 * 3600.0,
+    "rotation": 1.0,
+    "outage": 3600.0,
+    "call": 1200.0,
+}  # with their usual lengths
 
 
 class Resident(Section):

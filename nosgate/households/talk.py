@@ -94,7 +94,8 @@ class Talker:
         peer, port, own_port = np.broadcast_to(peer, count), np.broadcast_to(port, count), self.ports(count)
         self.send(times_s, peer, port, own_port, SYN_BYTES, SYN_BYTES)
         later_s = (times_s[:, None] + 0.05 + gap_s * np.arange(exchanges)).ravel()
-        self.send(later_s, *(np.repeat(values, exchanges) for values in (peer, port, own_port)), size, reply)
+        peer, port, own_port = (np.repeat(values, exchanges) for values in (peer, port, own_port))
+        self.send(later_s, peer, port, own_port, size, reply)
 
     def look_up(self, times_s: Array, names: list[str], reply: int = 120) -> None:
         self.send(

@@ -17,7 +17,7 @@ _MAX_FRAMES = 1 << 16
 _MAX_INTERFACES = 65_536
 # magic -> (is big-endian, ticks in a µs, bytes in a record's header)
 _PCAP_KINDS = {
-    magic.to_bytes(4, order): (order == "big", ticks_per_us, header_bytes)  # type: ignore[arg-type]
+    magic.to_bytes(4, order): (order == "big", ticks_per_us, header_bytes)
     for magic, ticks_per_us, header_bytes in ((0xA1B2C3D4, 1, 16), (0xA1B23C4D, 1000, 16), (0xA1B2CD34, 1, 24))
     for order in ("big", "little")
 }

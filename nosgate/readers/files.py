@@ -8,11 +8,11 @@ import pyarrow as pa
 from nosgate.errors import InputError
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.handshakes import Handshakes
+from nosgate.readers.names import InputFile
 from nosgate.readers.streams import HEAD_BYTES, Stream, open_stream
 from nosgate.readers.tabular import NotTraffic, read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
-from nosgate.readers.names import InputFile
 
 
 def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Iterator[pa.Table]:

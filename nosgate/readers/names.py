@@ -19,7 +19,7 @@ class InputFile(NamedTuple):
 def expand(names: Sequence[FileName]) -> list[InputFile]:
     """Files and the files of folders, each once. Numbers in names sort by value, as rotated captures need."""
     found: dict[Path, InputFile] = {}
-    for name in map(os.fspath, names):
+    for name in (os.fspath(given) for given in names):
         path = Path(name)
         if name != "-" and not path.exists():
             raise InputError(f"Cannot read {name}: no such file or folder.")

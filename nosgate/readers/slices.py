@@ -16,7 +16,7 @@ _CHUNK_SLICES = 500_000
 
 
 def _spans_us(records: pa.Table) -> Array:
-    return np.minimum(column(records, "end_us") - column(records, "ts_us"), MAX_SPAN_US)
+    return np.asarray(np.minimum(column(records, "end_us") - column(records, "ts_us"), MAX_SPAN_US))
 
 
 def _slices_wanted(records: pa.Table) -> Array:

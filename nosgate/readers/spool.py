@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from nosgate.arrays import column
+from nosgate.arrays import column, with_columns
 from nosgate.clock import DAY_US, SECOND_US, WINDOW_US, format_time
 from nosgate.readers.tally import Tally
 from nosgate.store import database
@@ -79,6 +80,17 @@ class Spool:
             )
             batches = (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(CHUNK_ROWS))
             yield from whole_windows(batch.cast(TABLES["input"].arrow_schema) for batch in batches)
+
+    def without_strays(self) -> Iterator[pa.Table]:
+        start_us, end_us = self.main_span_us()
+        inside = (pc.field("ts_us") >= start_us) & (pc.field("ts_us") < end_us)
+        return filter(len, (chunk.filter(inside) for chunk in self.chunks()))
+
+    def as_baseline(self) -> Iterator[pa.Table]:
+        """Moved by whole days to before time 0: it then precedes any input, and keeps its times of day."""
+        shift_us = self.main_span_us()[1] + 32 * DAY_US  # and the longest flow record has ended by then
+        for chunk in self.without_strays():
+            yield with_columns(chunk, **{name: pc.subtract(chunk[name], shift_us) for name in ("ts_us", "end_us")})
 
     def main_span_us(self) -> tuple[int, int]:
         """The days that the traffic lies in. Outside them are only rows that a wrong clock must have dated."""

@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 from nosgate.errors import InputError
 from nosgate.readers import delimited, jsonlines
 from nosgate.readers.fields import PLACE, Fields
-from nosgate.readers.layouts import LAYOUTS, SURICATA
+from nosgate.readers.layouts import LAYOUTS
 from nosgate.readers.layouts.base import Layout, plain_name
+from nosgate.readers.layouts.suricata import SURICATA
 from nosgate.readers.lines import blocks_of, encoding_of
 from nosgate.readers.streams import Stream
 from nosgate.readers.tally import Tally

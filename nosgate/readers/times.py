@@ -78,11 +78,12 @@ class TimeReader:
         # float64 steps by 240 ns today, so the digits are read as integers. Nine decimals are cut, as in a capture.
         parts = values.cast(pl.String).set(~fits, None).str.split_exact(".", 1).struct.unnest()
         whole, fraction = parts[:, 0].cast(pl.Int64, strict=False), parts[:, 1].fill_null("")
+        whole = whole.set(fraction.str.contains("[eE]"), None)
         if digits <= 0:
-            return (whole.set(fraction.str.contains("[eE]"), None) // 10**-digits).fill_null(rounded)
+            return pl.Series(whole // 10**-digits).fill_null(rounded)
         tenths = fraction.str.pad_end(digits + 1, "0").str.head(digits + 1).cast(pl.Int64, strict=False)
-        tenths = tenths.set(fraction.str.contains("[eE]"), None) + (fraction.str.len_bytes() != 9).cast(pl.Int64) * 5
-        return (whole * 10**digits + tenths // 10).fill_null(rounded)
+        tenths += (fraction.str.len_bytes() != 9).cast(pl.Int64) * 5
+        return pl.Series(whole * 10**digits + tenths // 10).fill_null(rounded)
 
     def _from_dates(self, text: pl.Series) -> pl.Series:
         text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")

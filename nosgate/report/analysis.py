@@ -109,7 +109,7 @@ def _add_devices(page: Page, result: Document, paths: dict[str, Path]) -> None:
 
 def _timeline(result: Document, device: Document, activity: pl.DataFrame, gates: pl.DataFrame, span_us: int) -> Figure:
     def days(ts_us: object) -> np.ndarray:
-        return np.asarray(ts_us, float) / 86_400e6  # Matplotlib's dates are days since 1970
+        return np.asarray(np.asarray(ts_us, float) / 86_400e6)  # Matplotlib's dates are days since 1970
 
     figure = new_figure(height=2.7)
     spans = np.arange(result["start_us"] // span_us, (result["end_us"] - 1) // span_us + 2)
@@ -137,10 +137,12 @@ def _timeline(result: Document, device: Document, activity: pl.DataFrame, gates:
         axes.set_yscale("symlog", linthresh=1, linscale=0.3)
         axes.set(
             ylabel=label,
-            ylim=(0, 4 * max(values.max(), 2, learnt[name].max() or 0)),
+            ylim=(0, 4 * max(values.max(), learnt[name].to_numpy().max(initial=2))),
             xlim=days(spans[[0, -1]] * span_us),
-        )  # type: ignore[type-var,operator]
-        axes.yaxis.set_major_locator(ticker.FixedLocator(10.0 ** np.arange(0, 13, 2 if name == "bytes" else 1)))
+        )
+        axes.yaxis.set_major_locator(
+            ticker.FixedLocator([10**power for power in range(0, 13, 2 if name == "bytes" else 1)])
+        )
         axes.yaxis.set_major_formatter(ticker.EngFormatter())
     axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

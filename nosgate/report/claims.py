@@ -50,9 +50,9 @@ def claims(evidence: Evidence) -> list[Claim]:
         ours = discordant(evidence, name)
         won, paper = share(ours[0], sum(ours), "exact"), wins / (wins + losses)
         beside = f"{ours[0]}:{ours[1]} against the paper's {wins}:{losses}; exact McNemar p = {paired_p(*ours):.2g}"
-        found.append(
-            Claim(f"Share of discordants that nos wins from {name}", paper, *won, verdict(won, paper, 0.5), beside)
-        )
+        # The paper offers these counts for their direction, and not for their ratio.
+        outcome = "cannot tell" if paired_p(*ours) >= 0.05 else "holds" if ours[0] > ours[1] else "does not hold"
+        found.append(Claim(f"nos wins most discordants from {name}", paper, *won, outcome, beside))
     for (name, population), paper in _TAIL_CHANGE_MS.items():
         change = evidence.tail_change_ms(name, population)
         beside = ", ".join(

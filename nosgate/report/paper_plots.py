@@ -89,7 +89,7 @@ def costs(evidence: Evidence) -> Figure:
     levels = {"mean": np.mean(runs, 1), "p90": np.quantile(runs, 0.9, 1), "max": np.max(runs, 1)}
     grouped_bars(axes, PAPER_DETECTORS, {name: values.tolist() for name, values in levels.items()})
     axes.set(ylabel="µs a row", yscale="log")
-    figure.legend(frameon=False, loc="outside right")
+    figure.legend(frameon=False, loc="outside right upper")
     return figure
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from nosgate.addresses import address_text, inside
 from nosgate.arrays import Array, column, present
+from nosgate.chain.gating import has_allowed_end
 from nosgate.chain.tracker import KEY_COLUMNS
 from nosgate.clock import SECOND_US
 from nosgate.sentinel.reasons import Explanation, explain
@@ -35,24 +36,29 @@ def prepare_flows(flows: pa.Table, allow: tuple[str, ...], device_offset: int = 
     columns = [column(flows, name).astype(np.int64) for name in FLOW_COLUMNS]
     prepared = observe.Flows(*columns, np.empty(len(flows), np.int64))  # type: ignore[call-arg]
     prepared.device_id[:] += device_offset
-    observe.connection_keys(prepared, inside(allow, *columns[:2]) | inside(allow, *columns[2:4]))
+    observe.connection_keys(prepared, has_allowed_end(allow, flows))
     return prepared
 
 
 class Monitor:
+    STATE = ("ledger", "table", "evicted")
+
     def __init__(
         self, budget_per_device_day: float, local: tuple[str, ...], start_us: int, burn_in_end_us: int
     ) -> None:
         self._policy, self._local = policy_for(budget_per_device_day), local
         self.ledger = at.empty_ledger(1, len(RULES))
+        self.start(start_us, burn_in_end_us)
+        self.table = np.zeros((4096, 4), np.int64)
+        self.evicted = 0
+        self._hits = np.empty((0, judge.HIT_WORDS), np.int64)
+
+    def start(self, start_us: int, burn_in_end_us: int) -> None:
         self.ledger.clock[[at.NOW, at.START, at.BURN_IN_END]] = (
             _second(start_us),
             _second(start_us),
             _second(burn_in_end_us),
         )
-        self.table = np.zeros((4096, 4), np.int64)
-        self.evicted = 0
-        self._hits = np.empty((0, judge.HIT_WORDS), np.int64)
 
     def observe(self, packets: pa.Table, flows: observe.Flows, flow_index: Array) -> list[Finding]:
         """`flow_index` gives each packet's place in `flows`."""
@@ -60,7 +66,7 @@ class Monitor:
         if not len(ts_us):
             return []
         if self.ledger.clock[at.NOW] < at.EPOCH_S <= _second(ts_us[0]):
-            self._leave_baseline(int(ts_us[0]))
+            self.skip_to(int(ts_us[0]))
         self._grow(int(flows.device_id.max()) + 1)
         is_log = "packet_count" in packets.schema.names and packets["packet_count"].null_count == 0
         counts = column(packets if is_log else packets.slice(0, 0), "packet_count", 1)
@@ -79,12 +85,13 @@ class Monitor:
         judge.advance(self.ledger, self._policy, self._hits, _second(now_us))
         return self._take_hits()
 
-    def finish(self) -> list[Finding]:
+    def finish(self, last_us: int) -> list[Finding]:
         """Judge the last seconds of an input that has ended."""
-        return self.advance((int(self.ledger.clock[at.NOW]) - at.EPOCH_S) // 10 * 10 * SECOND_US + 10 * SECOND_US)
+        return self.advance((last_us // (10 * SECOND_US) + 1) * 10 * SECOND_US)
 
     def relearn(self, device_id: int) -> None:
         """Forget the device's history and habits. It learns afresh, and meanwhile is judged as a new device is."""
+        self._grow(device_id + 1)
         state = self.ledger.devices[device_id]
         state[[at.LEARNT_S, at.HELD_UNTIL, at.LOUD_UNTIL, at.ROAMS_UNTIL, at.PEAK_MINUTE]] = 0
         state[[at.FIRST_SEEN, at.IS_RELEARNING]] = self.ledger.clock[at.NOW], 1
@@ -100,18 +107,25 @@ class Monitor:
             ledger.dirty[: len(kept), level], ledger.clock[at.DIRTY_COUNTS + level] = kept, len(kept)
         for name in _BY_DEVICE[:-1]:
             getattr(ledger, name)[device_ids[device_ids < len(ledger.devices)]] = 0
+        is_connection = self.table[:, observe.KEY] & observe.IS_CONNECTION != 0
+        self.table[is_connection & np.isin(self.table[:, observe.A] >> 32, device_ids), observe.EXPIRES] = 0
 
     def is_learning(self, device_id: int) -> bool:
         devices, clock = self.ledger.devices, self.ledger.clock
         is_seen = device_id < len(devices) and devices[device_id, at.FIRST_SEEN] > 0
         return not (is_seen and judge.learnt_for(devices, clock, device_id, clock[at.NOW]))
 
-    def _leave_baseline(self, now_us: int) -> None:
-        """Go on as if the input came straight after the baseline, whose own findings are not the input's."""
-        ledger, skipped_s = self.ledger, _second(now_us) - self.ledger.clock[at.NOW]
+    def skip_to(self, now_us: int) -> None:
+        """Go on as if no time had passed, as between a baseline and the input. What the gap would close is not told."""
+        before_s = self.ledger.clock[at.NOW]
+        skipped_s, is_burn_in = _second(now_us) - before_s, before_s < self.ledger.clock[at.BURN_IN_END]
         self.advance(now_us)
-        ledger.clock[at.START] += skipped_s
-        ledger.clock[at.BURN_IN_END] = _second(now_us)
+        ledger = self.ledger
+        if is_burn_in:
+            ledger.clock[at.START] += skipped_s
+            ledger.clock[at.BURN_IN_END] = (
+                _second(now_us) if before_s < at.EPOCH_S else ledger.clock[at.BURN_IN_END] + skipped_s
+            )
         ledger.devices[:, [at.HELD_UNTIL, at.LOUD_UNTIL]] = 0
         for times in (
             *(ledger.devices[:, field] for field in (at.FIRST_SEEN, at.ROAMS_UNTIL)),

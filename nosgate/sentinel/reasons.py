@@ -72,4 +72,5 @@ def explain(hit: Array, device_ip: str) -> Explanation:
             judge.NETWORK: f"; it is still learning, and the most for any device here is {record}",
             judge.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline)",
         }[basis]
-    return Explanation(kind, device_ip, peer, *services[0][0], basis != judge.NO_BASELINE, f"{device_ip} {text}")
+    proto, port = services[0][0]
+    return Explanation(kind, device_ip, peer, proto, port, basis != judge.NO_BASELINE, f"{device_ip} {text}")

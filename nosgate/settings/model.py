@@ -95,6 +95,13 @@ class Gate(Section):
     quarantine_s: float = Field(default=10.0, ge=1e-6, le=1e7, description="T_g, how long a gate lasts.")
     weight: float = Field(default=1 / 16, ge=1e-6, le=1, description="ω₋, a gated queue's weight. Others have 1.")
 
+    max_device_share: float = Field(
+        default=0.25,
+        gt=0,
+        le=1,
+        description="The most devices that `watch --enforce` gates at once. One always may be.",
+    )
+
     @property
     def quarantine_us(self) -> int:
         return round(self.quarantine_s * 1_000_000)

@@ -60,7 +60,9 @@ def parse_relearn(entry: str) -> tuple[str, int]:
         moment = (
             datetime.fromtimestamp(float(time), UTC) if re.fullmatch(r"[\d.]+", time) else datetime.fromisoformat(time)
         )
-        return str(ipaddress.ip_address(address)), int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6)
+        return str(ipaddress.ip_address(address)), int(
+            moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        ) * 1_000_000
     except (ValueError, OverflowError, OSError):
         raise ValueError(f"{entry!r} is not ADDRESS@TIME, such as 192.168.1.23@2026-03-01T09:00Z") from None
 

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from nosgate.arrays import Array, column
-from nosgate.chain.gating import Spans, alarm_runs
+from nosgate.chain.gating import Spans
 from nosgate.chain.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
 from nosgate.clock import WINDOW_S, WINDOW_US, format_duration
 from nosgate.detectors import BUDGETED
 from nosgate.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
-from nosgate.stages.scoring import Scored, Scoring
+from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.udfs.owners import NO_DEVICE
 
@@ -118,12 +118,6 @@ def _shortfall(work: Work, scores: int) -> str | None:
     )
 
 
-def alarms_in(part: Scored, threshold: Array, first_window: int) -> Spans:
-    start = part.rows_before(first_window)
-    rows = start + np.flatnonzero(part.score[start:] > threshold[part.flow_id[start:]])
-    return alarm_runs(part.flow_id[rows], part.windows_of(rows))
-
-
 def build_alarms(work: Work) -> None:
     flows = len(work.read("flows", ("flow_id",)))
     thresholds: dict[str, dict[float | None, Array]] = defaultdict(dict)
@@ -136,7 +130,7 @@ def build_alarms(work: Work) -> None:
             runs: dict[tuple[str, float | None], list[Spans]] = defaultdict(list)
             for part in Scoring(work, work.settings).every_score(trace, work.timeline.end_window):
                 for quantile, threshold in thresholds[part.detector].items():
-                    runs[part.detector, quantile].append(alarms_in(part, threshold, work.timeline.burn_in_end))
+                    runs[part.detector, quantile].append(part.alarms(threshold, work.timeline.burn_in_end))
             for (name, quantile), parts in runs.items():
                 columns = dict(zip(("flow_id", "start_window", "end_window"), Spans.union(parts), strict=True))
                 writer.write(columns, trace=trace, detector=name, quantile=quantile)

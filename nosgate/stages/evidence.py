@@ -63,7 +63,7 @@ def _watched(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Monitor, l
             findings += monitor.advance(address[1])
             for device_id in owners:
                 monitor.relearn(device_id)
-    findings += monitor.finish()
+    findings += monitor.finish(timeline.end_window * WINDOW_US - 1)
     return monitor, [finding._replace(device_id=finding.device_id - offset) for finding in findings]
 
 

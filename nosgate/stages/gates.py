@@ -1,12 +1,13 @@
 """Alarms to gates, and a capture's gates to alerts."""
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.addresses import inside
 from nosgate.arrays import column
-from nosgate.chain.gating import Spans, gates_of
+from nosgate.chain.alerts import flow_alerts
+from nosgate.chain.gating import Spans, gates_of, has_allowed_end
 from nosgate.detectors import BUDGETED, acting_quantile
 from nosgate.stages.stage import Work
 
@@ -15,9 +16,7 @@ def build_gates(work: Work) -> None:
     settings, rule = work.settings, work.settings.gate
     flows = work.read("flows", ("device", "device_id", "live_end", "src_hi", "src_lo", "dst_hi", "dst_lo"))
     live_end = np.minimum(column(flows, "live_end"), work.timeline.end_window)
-    is_allowed = np.zeros(len(flows), bool)
-    for end in ("src", "dst"):
-        is_allowed |= inside(settings.network.allow, column(flows, f"{end}_hi"), column(flows, f"{end}_lo"))
+    is_allowed = has_allowed_end(settings.network.allow, flows)
     suppressed = 0
     with work.writer("gates") as writer:
         for chunk in work.chunks("alarm_runs"):
@@ -37,10 +36,6 @@ def build_gates(work: Work) -> None:
             writer.write(rows, trace=chunk["trace"][0].as_py(), detector=BUDGETED, quantile=None)
     work.notes["suppressed_alerts"] = suppressed + work.known.get("suppressed_findings", 0)
     if "alerts" in work.paths:
-        parameters = {
-            "quantile": settings.calibration.quantile,
-            "k": rule.k,
-            "m": rule.m,
-            "quarantine_us": rule.quarantine_us,
-        }
-        work.write("alerts", work.query("select_alerts", None, **parameters))
+        gated = pl.DataFrame(work.query("select_flow_gates", quantile=settings.calibration.quantile))
+        given = {"flow_alerts": flow_alerts(gated, rule).to_arrow()}
+        work.write("alerts", work.query("select_alerts", given, quarantine_us=rule.quarantine_us))

@@ -162,7 +162,7 @@ _STUDIES = tuple(
         group="study",
         makes=makes,
         needs=_STUDIED,
-        reads=(*_SCORING, "calibration", "gate", "attack"),
+        reads=(*_SCORING, "calibration", "gate.k", "gate.m", "gate.quarantine_s", "gate.weight", "attack"),
         source_parts=("world",),
     )
     for name, description, makes in (

@@ -5,12 +5,12 @@ import copy
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
-from nosgate.arrays import Array, column
+from nosgate.arrays import column
+from nosgate.chain.gating import Scored
 from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
 from nosgate.detectors import BUILT_IN, detector_class
 from nosgate.detectors.base import Batch, Detector
@@ -23,22 +23,6 @@ from nosgate.store.files import hash_of
 
 # Training is the dearest step, and later stages of the same run need the same fitted detectors.
 _fitted: dict[str, dict[str, Detector]] = {}
-
-
-class Scored(NamedTuple):
-    """Live flow-windows, by window. `window_edge` says where each of `window_id` begins."""
-
-    detector: str
-    score: Array
-    flow_id: Array
-    window_id: Array
-    window_edge: Array
-
-    def windows_of(self, rows: Array) -> Array:
-        return np.asarray(self.window_id[np.searchsorted(self.window_edge, rows, side="right") - 1])
-
-    def rows_before(self, window: int) -> int:
-        return int(self.window_edge[np.searchsorted(self.window_id, window)])
 
 
 def contract_of(work: Work, settings: Settings) -> str:
@@ -115,7 +99,7 @@ def scored(name: str, detector: Detector, batch: Batch) -> Scored:
         score = np.asarray(detector.score(batch), np.float32)
     if score.shape != (len(batch),) or not np.isfinite(score).all():
         raise CheckError(f"The detector {name!r} must give one finite score for each row of a batch, and did not.")
-    return Scored(name, score, batch.flow_id, batch._steps.window_id, batch._steps.cell_edge)
+    return batch._scored(name, score)
 
 
 @contextlib.contextmanager

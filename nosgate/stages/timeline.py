@@ -1,18 +1,8 @@
 """Split a trace into burn-in, validation and test."""
 
-import math
-from fractions import Fraction
-
-from nosgate.clock import WINDOW_S, Timeline, format_duration
+from nosgate.clock import WINDOW_S, Timeline, burn_in_windows, format_duration
 from nosgate.errors import InputError
-from nosgate.settings.values import duration_s
 from nosgate.stages.stage import Work
-
-
-def burn_in_windows(burn_in: float | str, windows: int) -> int:
-    if isinstance(burn_in, str):
-        return math.ceil(duration_s(burn_in) / WINDOW_S)
-    return math.floor(Fraction(str(burn_in)) * windows)
 
 
 def build_timeline(work: Work) -> None:

@@ -14,7 +14,6 @@ from nosgate.clock import WINDOW_US
 from nosgate.detectors import BUDGETED
 from nosgate.features.dns import MEMORY_WINDOWS
 from nosgate.settings.model import Budget
-from nosgate.stages.alarms import alarms_in
 from nosgate.stages.features import feature_chunks
 from nosgate.stages.scoring import Scoring, scored
 from nosgate.stages.stage import Work
@@ -75,7 +74,7 @@ class _Fork:
             for batch in scanner.batches(rows, min(int(rows.window_id[-1]) + 1, end_us // WINDOW_US)):
                 for name, detector in detectors.items():
                     runs[name].append(
-                        alarms_in(scored(name, detector, batch), self._thresholds[name], work.timeline.burn_in_end)
+                        scored(name, detector, batch).alarms(self._thresholds[name], work.timeline.burn_in_end)
                     )
         return {name: Spans.union(parts) for name, parts in runs.items()}
 

@@ -13,7 +13,6 @@ from nosgate.chain.thresholds import Pools
 from nosgate.clock import WINDOW_US
 from nosgate.settings.load import settings_from, values_of
 from nosgate.settings.model import Settings
-from nosgate.stages.alarms import alarms_in
 from nosgate.stages.replay import REPLAY_COLUMNS, Replay, gating_of
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
@@ -59,7 +58,7 @@ def fresh_alarms(work: Work, settings: Settings) -> dict[str, Spans]:
             if rows < len(part.score):
                 if threshold is None:
                     threshold = pools.limits(quantile, len(work.links.flow_clique), 1, falls_back=False).threshold
-                runs[trace].append(alarms_in(part, threshold, burn_in_end))
+                runs[trace].append(part.alarms(threshold, burn_in_end))
     return {trace: Spans.union(parts) for trace, parts in runs.items()}
 
 

@@ -41,7 +41,7 @@ class CliqueDelay:
         self.benign_mean_us = float(delay_us.mean())
         # Nothing changes before the busy period that the first incident starts in.
         starts = periods.period_edge[:-1]
-        self._settled = int(starts[max(0, np.searchsorted(periods.arrivals.ts_us[starts], first_change_us) - 1)])
+        self._settled = int(starts[max(0, int(np.searchsorted(periods.arrivals.ts_us[starts], first_change_us)) - 1)])
         self._settled_until_us = min(int(periods.arrivals.ts_us[self._settled]), first_change_us)
         self._settled_total_us = float(delay_us[: self._settled].sum())
 
@@ -74,7 +74,8 @@ class Planner:
 
     def plan(self, budgets: list[Budget], rule: Attack) -> tuple[dict[int, Takeover], list[Document]]:
         """The feasible attacks by flow, and a row of `incidents` for every budget."""
-        traffic, takeovers, rows = self._traffic, {}, []
+        traffic, rows = self._traffic, []
+        takeovers: dict[int, Takeover] = {}
         for clique_id in sorted({traffic.flows[budget.flow_id].clique_id for budget in budgets}):
             attackers = {
                 budget.flow_id: self._attacker(budget)

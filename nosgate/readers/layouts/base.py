@@ -11,7 +11,6 @@ import pyarrow as pa
 
 from nosgate.clock import SECOND_US
 from nosgate.readers.fields import Fields
-
 from nosgate.readers.times import LATEST_US
 from nosgate.tables import TABLES
 

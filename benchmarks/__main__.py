@@ -1,0 +1,51 @@
+"""Run the benchmarks, or the groups named, and print a Markdown table."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import commands, detection, kernels, live
+from benchmarks.samples import SAMPLES
+
+GROUPS = {
+    "reading": kernels.reading,
+    "scanning": kernels.scanning,
+    "worlds": commands.worlds,
+    "captures": commands.captures,
+    "watching": live.watching,
+    "gateway": live.gateway,
+    "false-alerts": detection.false_alerts,
+    "attacks": detection.attacks,
+    "parallel": commands.parallel,
+    "growth": commands.growth,
+    "reproduction": commands.reproduction,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="./dev bench", description="It needs GNU time, and 12 GB in the temporary folder."
+    )
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)} (default: all)")
+    names = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(names) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory() as folder:
+        if {"worlds", "captures", "parallel", "growth", "reproduction"} & set(names):
+            commands.warm_up(Path(folder))
+        print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
+        for name in names:
+            if name in ("false-alerts", "attacks") and not SAMPLES.is_dir():
+                print(f"{name} is skipped: {SAMPLES} is absent", file=sys.stderr)
+                continue
+            for *cells, is_met in GROUPS[name](Path(folder)):
+                print(
+                    "|",
+                    " | ".join([*map(str, cells), "" if is_met is None else "yes" if is_met else "**no**"]),
+                    "|",
+                    flush=True,
+                )
+
+
+main()

@@ -1,0 +1,116 @@
+"""Whole commands, as a user waits for them: start-up, checks and reports included."""
+
+import json
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks import synthetic
+from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, under, within
+from benchmarks.samples import SAMPLES, WEEK
+from nosgate.store.partition import Partition
+from nosgate.worlds.catalogue import PAPER_WORLDS, find_world
+
+
+def fresh(folder: Path, *arguments: object, repeats: int = 1, one_core: bool = False) -> Timing:
+    """On an empty data folder each time. The last run's is left as `folder / "data"`."""
+
+    def words(_run: int) -> list[str]:
+        shutil.rmtree(folder / "data", ignore_errors=True)
+        own = nosgate(*arguments, "--data", folder / "data")
+        return on_one_core(own) if one_core else own
+
+    return command(words, repeats)
+
+
+def warm_up(folder: Path) -> None:
+    """Compile the kernels, which happens once for an installation."""
+    fresh(folder, "run", "--world", "tiny", "--set", "detectors=nos,nos-plus")
+    fresh(folder, "analyze", synthetic.capture(folder, 1000, 2))
+
+
+def worlds(folder: Path) -> Iterator[Row]:
+    yield under("nosgate --help", command(lambda _: nosgate("--help"), 5), 0.5)
+    first = fresh(folder, "run", repeats=3)
+    yield under("home-1, all checks on", first, 60, 2500)
+    partition = Partition(folder / "data", "worlds", "home-1")
+    before = (partition.published() or {})["stages"]
+    own_s = sum(stage["build_seconds"] + stage["timings"]["queries of the checks, s"] for stage in before.values())
+    yield within("the same", first, "its kernels, queries and writes", Timing(own_s, 0), 1.5)
+    yield within(
+        "a repeated run", command(lambda _: nosgate("run", "--data", folder / "data"), 3), "the first", first, 0.1
+    )
+    changed = command(lambda _: nosgate("run", "--data", folder / "data", "--set", "gate.k=4"))
+    rebuilt = [name for name, stage in (partition.published() or {})["stages"].items() if stage != before[name]]
+    yield Row(
+        "a change of gate.k",
+        str(changed),
+        "",
+        f"rebuilds {', '.join(rebuilt)}",
+        "no trace, feature or score",
+        not {"traces", "features", "scores"} & set(rebuilt),
+    )
+    yield within("home-1 with nos-plus", fresh(folder, "run", "--set", "detectors=nos-plus"), "with nos", first, 5)
+
+
+def captures(folder: Path) -> Iterator[Row]:
+    yield under("analyze, 1,000 packets", fresh(folder, "analyze", synthetic.capture(folder, 1000, 2), repeats=3), 10)
+    for detector in ("nos", "nos-plus") if SAMPLES.is_dir() else ():
+        yield under(
+            f"analyze, the four week-long captures, {detector}",
+            fresh(folder, "analyze", *WEEK, "--set", f"detectors={detector}"),
+            30,
+            1500,
+        )
+    path = synthetic.capture(folder, 5_000_000)
+    peer = command(lambda _: [sys.executable, "-m", "benchmarks.peers", str(path)])
+    yield faster("analyze, 5M packets", fresh(folder, "analyze", path, repeats=2), "NFStream's metering", peer, 1)
+    yield under(
+        "analyze, 1M one-packet flows in a minute",
+        fresh(folder, "analyze", synthetic.capture(folder, 1_000_000, 1e6 / 60, 1)),
+        most_mb=2000,
+    )
+
+
+def growth(folder: Path) -> Iterator[Row]:
+    """Ten times the work should take at most ten times as long, and a longer trace no more memory."""
+    small, large = (fresh(folder, "analyze", synthetic.capture(folder, packets)) for packets in (5_000_000, 50_000_000))
+    yield within("analyze, 50M packets", large, "5M", small, 10)
+    yield under("the same", large, most_mb=3000)
+    text = find_world(folder, "home-1")[1].partition("[[incidents]]")[0]
+    devices = text[text.index("devices = [") + 12 : text.index("]\n\n[contention]")]
+
+    def world(copies: int, windows: int) -> Timing:
+        lines = [
+            line.partition("cliques = ")[0].replace('name = "', f'name = "{copy}-')
+            + f"cliques = {[clique + 4 * copy for clique in json.loads(line.partition('cliques = ')[2].strip(' },'))]} }},\n"
+            for copy in range(copies)
+            for line in devices.splitlines()
+        ]
+        (folder / "sized.toml").write_text(text.replace(devices, "".join(lines)).replace("57600", str(windows)))
+        return fresh(folder, "run", "--world", folder / "sized.toml")
+
+    yield within("a world of 40 hours", world(1, 576_000), "4 hours", world(1, 57_600), 10)
+    few, more, most = (world(copies, 3600) for copies in (1, 10, 100))
+    yield within("a world of 640 flows, 15 minutes", more, "64 flows", few, 10)
+    yield within("a world of 6,400 flows", most, "640 flows", more, 10)
+
+
+def parallel(folder: Path) -> Iterator[Row]:
+    seeds = [word for seed in range(6) for word in ("--seed", seed)]
+    alone = fresh(folder, "run", *seeds, one_core=True)
+    yield faster(
+        "home-1, six seeds, two workers",
+        fresh(folder, "run", *seeds, "--workers", 2),
+        "one, held to one core",
+        alone,
+        1.6,
+    )
+
+
+def reproduction(folder: Path) -> Iterator[Row]:
+    yield under("reproduce --quick", fresh(folder, "reproduce", "--quick"), 180)
+    named = [word for world in PAPER_WORLDS for word in ("--world", world)]
+    main = fresh(folder, "run", *named, "--workers", 2, "--set", "detectors=nos,kitnet,autoencoder,tinygru")
+    yield under("seven worlds, four detectors (memory of a worker)", main, 1200, 4000)

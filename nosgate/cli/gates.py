@@ -1,0 +1,34 @@
+"""`nosgate gates`."""
+
+from argparse import Namespace
+
+from nosgate.cli.terminal import print_json, print_table
+from nosgate.errors import InputError
+from nosgate.live.firewall import Firewall
+from nosgate.units import counted
+
+
+def gates(options: Namespace) -> None:
+    firewall = Firewall(options.dry_run)
+    if options.remove:
+        firewall.remove()
+        done = "nosgate's table and queues are removed."
+    elif options.lift:
+        try:
+            done = f"Lifted {counted(firewall.lift(options.lift), 'gate')}. A device that goes on misbehaving is gated again."
+        except ValueError:
+            raise InputError(f"--lift takes a device's IP address, not {options.lift!r}.") from None
+    else:
+        found = firewall.gates()
+        if options.json:
+            print_json({"is_set_up": found is not None, "gates": found or []})
+        elif found:
+            print_table(["device", "set", "gated", "seconds left"], [list(gate.values()) for gate in found], "lllr")
+        else:
+            print("Enforcement is not set up." if found is None else "Nothing is gated.")
+        return
+    done = "Nothing was changed." if options.dry_run else done
+    if options.json:
+        print_json({"done": done})
+    else:
+        print(done)

@@ -1,0 +1,194 @@
+"""Read a pipe, drive a watcher, and act on what it decides."""
+
+import contextlib
+import fcntl
+import io
+import logging
+import os
+import select
+import signal
+import stat
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from nosgate.clock import SECOND_US, WINDOW_US, format_time
+from nosgate.errors import InputError
+from nosgate.eve import eve_line
+from nosgate.live.enforce import Enforcer
+from nosgate.live.intake import LATENESS_US, MOST_LATE_US
+from nosgate.live.watcher import Decisions, Watcher
+from nosgate.readers.capture import CaptureParser
+from nosgate.readers.handshakes import Handshakes
+from nosgate.readers.tally import Tally
+
+_BATCH_PACKETS = 65_536
+_PIPE_BYTES = 1 << 20
+_NAP_S = 0.05  # after a short read, so that a slow link costs a few wake-ups a second and not one for each packet
+_LIVE_WITHIN_S = 5
+_PAUSED_AFTER_S = 1.5
+_SAVE_EVERY_S = 60
+_REPORT_EVERY_S = 1
+log = logging.getLogger("nosgate")
+
+
+@contextlib.contextmanager
+def open_pipe(name: str) -> Iterator[io.FileIO]:
+    try:
+        # Without O_NONBLOCK, opening a FIFO would wait for its writer and be deaf to signals meanwhile.
+        descriptor = os.dup(0) if name == "-" else os.open(name, os.O_RDONLY | os.O_NONBLOCK)
+        pipe = io.FileIO(descriptor)
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+    with pipe:
+        if pipe.isatty():
+            raise InputError(
+                "`watch -` reads a capture from a pipe: tcpdump --immediate-mode -U -w - -i br-lan | nosgate watch -"
+            )
+        if stat.S_ISFIFO(os.fstat(descriptor).st_mode) and hasattr(fcntl, "F_SETPIPE_SZ"):
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        yield pipe
+
+
+@dataclass
+class Loop:
+    watcher: Watcher
+    name: str
+    save: Callable[[], None]
+    enforcer: Enforcer | None = None
+    write_alert: Callable[[str], None] = lambda line: print(line, flush=True)
+    report: Callable[["Loop"], None] = lambda loop: None
+    tally: Tally = field(default_factory=Tally)
+    alerts: Counter[str] = field(default_factory=Counter)
+    gate_ends_us: dict[object, int] = field(default_factory=dict)
+    gates_opened: int = 0
+
+    def __post_init__(self) -> None:
+        self._is_stopping = self._is_live = self._was_previewed = self._is_trickle = False
+        self._warned = 0
+        self._read_at = self._saved_at = self._reported_at = time.monotonic()
+        self._newest_us, self._tenths_told, self._late_before = 0, -1, self.watcher.intake.late
+
+    def run(self, pipe: io.FileIO) -> None:
+        """Until the input ends, or SIGTERM or Ctrl-C. The state is saved in every case."""
+        parser = CaptureParser(self.name, self.tally, Handshakes())
+        handlers = {number: signal.signal(number, self._stop) for number in (signal.SIGTERM, signal.SIGINT)}
+        try:
+            while not self._is_stopping and self._read(pipe, parser):
+                self._act(self.watcher.step(self._silent_until_us()))
+                self._look_after()
+            if self._is_stopping:
+                self._read(pipe, parser)  # what the pipe already holds would be lost
+            else:
+                parser.finish()
+            self._act(self.watcher.step())
+            if not self._is_stopping:
+                self._act(self.watcher.preview())
+        except BrokenPipeError:
+            self.save()
+            raise
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        self.save()
+        if parser.is_damaged:
+            raise InputError(self.tally.warnings[-1])
+        self._tell_progress()
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it was the input that ended the run, and not a signal."""
+        return not self._is_stopping
+
+    def _stop(self, *_signal: object) -> None:
+        self._is_stopping = True
+
+    def _read(self, pipe: io.FileIO, parser: CaptureParser) -> bool:
+        """Drain the pipe, up to one batch. False at its end."""
+        before, frames, total, wait_s = self.tally.packets, self.tally.records, 0, _NAP_S
+        while self.tally.records - frames < _BATCH_PACKETS and select.select([pipe], [], [], wait_s)[0]:
+            count = pipe.readinto(parser.space())
+            if count == 0 or parser.is_damaged:
+                return False
+            for packets in parser.parse(count or 0):
+                self.watcher.intake.add(packets)
+                self.tally.packets += len(packets)
+                self._newest_us = packets["ts_us"][-1].as_py()
+            total += count or 0
+            wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
+            if total > 64 * _PIPE_BYTES:
+                break
+        if self.tally.packets > before:
+            self._read_at, self._was_previewed = time.monotonic(), False
+            self._is_live = abs(time.time() - self._newest_us / SECOND_US) < _LIVE_WITHIN_S
+        self._is_trickle = 0 < total < _PIPE_BYTES // 32
+        return True
+
+    def _silent_until_us(self) -> int | None:
+        """On a live link, time passes without packets too."""
+        silence_us = int((time.monotonic() - self._read_at) * SECOND_US)
+        # Late packets show that the capture holds some back, as tcpdump does without --immediate-mode.
+        allowance_us = MOST_LATE_US if self.watcher.intake.late > self._late_before else LATENESS_US
+        return (
+            self._newest_us + silence_us - allowance_us
+            if self._is_live and silence_us > 2 * _NAP_S * SECOND_US
+            else None
+        )
+
+    def _act(self, decisions: Decisions) -> None:
+        now_us = self.watcher.window * WINDOW_US
+        for alert in decisions.alerts:
+            self.alerts[alert["kind"]] += 1
+            self.write_alert(eve_line(alert))
+        for gate in decisions.gates:
+            subject = gate.flow or gate.device_id
+            self.gates_opened += subject not in self.gate_ends_us
+            self.gate_ends_us[subject] = max(gate.end_us, self.gate_ends_us.get(subject, 0))
+        if self.enforcer:
+            self.enforcer.apply([gate for gate in decisions.gates if gate.end_us > now_us], self.watcher)
+        self.gate_ends_us = {subject: end_us for subject, end_us in self.gate_ends_us.items() if end_us > now_us}
+
+    def _look_after(self) -> None:
+        now = time.monotonic()
+        if (
+            self.tally.packets
+            and not self._is_live
+            and not self._was_previewed
+            and now - self._read_at > _PAUSED_AFTER_S
+        ):
+            # A recording that pauses may go on with the next microsecond, so its windows must not really close.
+            self._was_previewed = True
+            self._act(self.watcher.preview())
+        if now - self._saved_at > _SAVE_EVERY_S:
+            self._saved_at = now
+            try:
+                self.save()
+            except OSError as error:
+                log.warning("warning: the state could not be saved (%s). Watching goes on.", error)
+        if now - self._reported_at > _REPORT_EVERY_S:
+            self._reported_at = now
+            self.report(self)
+        self._tell_progress()
+        if self._is_trickle:
+            time.sleep(_NAP_S)
+
+    def _tell_progress(self) -> None:
+        tenths = int(10 * self.watcher.burn_in_done)
+        if self.watcher.window > 0 and tenths > self._tenths_told:
+            self._tenths_told = tenths
+            until = format_time(max(0, self.watcher.burn_in_end) * WINDOW_US)
+            log.info(
+                "Burn-in is over."
+                if tenths == 10
+                else f"Learning what is normal: {10 * tenths}% done, until {until} UTC."
+            )
+        if self.watcher.intake.late > self._late_before:
+            self.tally.warn(
+                f"Some packets came more than {LATENESS_US / SECOND_US} s late. Give tcpdump --immediate-mode -U, and "
+                "check the clock. Those over 2 s late are dropped."
+            )
+        for warning in self.tally.warnings[self._warned :]:
+            log.warning("warning: %s", warning)
+        self._warned = len(self.tally.warnings)

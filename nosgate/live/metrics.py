@@ -1,0 +1,84 @@
+"""A watcher's figures, and their Prometheus endpoint."""
+
+import time
+from collections.abc import Callable, Iterator
+
+from nosgate.clock import WINDOW_S
+from nosgate.errors import InputError
+from nosgate.eve import SIGNATURES
+from nosgate.live.loop import Loop
+from nosgate.store.files import Document
+
+# name -> (whether it only rises, what it is)
+METRICS = {
+    "packets": (True, "IP packets read."),
+    "skipped_frames": (True, "Frames that held no usable IP packet."),
+    "late_packets": (True, "Packets that came after their window had closed."),
+    "dropped_packets": (True, "Those of them that were too late to be used."),
+    "lag_seconds": (False, "The machine's clock less the end of the last closed window."),
+    "live_flows": (False, "Flows with a packet in the last 30 s."),
+    "devices": (False, "Devices known."),
+    "learning_devices": (False, "Devices that are still learning."),
+    "burn_in_ratio": (False, "How much of burn-in is over."),
+    "alerts": (True, "Alerts, by kind."),
+    "gates": (True, "Gates opened."),
+    "open_gates": (False, "Flows and devices that are gated now."),
+    "refused_gates": (True, "Gates not enforced: the gateway's own, allowed, or over the cap."),
+    "suppressed": (True, "What network.allow spared, by kind."),
+    "evictions": (True, "What was forgotten early to bound the memory, by kind."),
+}
+
+
+def figures_of(loop: Loop) -> Document:
+    watcher, flow_judge = loop.watcher, loop.watcher.flow_judge
+    return {
+        "packets": loop.tally.packets,
+        "skipped_frames": loop.tally.skipped.total(),
+        "late_packets": watcher.intake.late,
+        "dropped_packets": watcher.intake.dropped,
+        "lag_seconds": time.time() - watcher.window * WINDOW_S if watcher.window > 0 else 0,
+        "live_flows": watcher.tracker.live_flows(watcher.window),
+        "devices": len(watcher.roster.known),
+        "learning_devices": watcher.learning_devices,
+        "burn_in_ratio": watcher.burn_in_done,
+        "alerts": {kind: loop.alerts[kind] for kind in SIGNATURES},
+        "gates": loop.gates_opened,
+        "open_gates": len(loop.gate_ends_us),
+        "refused_gates": loop.enforcer.refused if loop.enforcer else 0,
+        "suppressed": {"packets": watcher.allowed_packets, "flow_alerts": flow_judge.suppressed if flow_judge else 0},
+        "evictions": {
+            "flows": max(watcher.tracker.evicted, flow_judge.evicted if flow_judge else 0),
+            "flows_of_unknown_devices": watcher.tracker.flows_without_room,
+            "devices": watcher.roster.evicted,
+            "connections": watcher.monitor.evicted if watcher.monitor else 0,
+            "names": flow_judge.dns.evicted if flow_judge else 0,
+        },
+    }
+
+
+def serve(port: int, loop: Loop) -> Callable[[Loop], None]:
+    """Start the endpoint. Returns what the loop calls to refresh it, so that no other thread reads its arrays."""
+    from prometheus_client import CollectorRegistry, start_http_server
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+    from prometheus_client.registry import Collector
+
+    latest = figures_of(loop)
+
+    class Figures(Collector):
+        def collect(self) -> Iterator[Metric]:
+            for name, (only_rises, meaning) in METRICS.items():
+                value, kind = latest[name], CounterMetricFamily if only_rises else GaugeMetricFamily
+                family = kind(f"nosgate_{name}", meaning, labels=["kind"] if isinstance(value, dict) else [])
+                for labels, number in (
+                    [([key], each) for key, each in value.items()] if isinstance(value, dict) else [([], value)]
+                ):
+                    family.add_metric(labels, number)
+                yield family
+
+    registry = CollectorRegistry()
+    registry.register(Figures())
+    try:
+        start_http_server(port, "127.0.0.1", registry)
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Cannot serve metrics on 127.0.0.1:{port}: {error}. Choose another --metrics-port.") from None
+    return lambda own: latest.update(figures_of(own))

@@ -1,0 +1,94 @@
+"""Save and restore a watcher. The file is a version line, a checksum, and NumPy arrays; never a pickle.
+
+A class lists what it must keep in `STATE`: arrays, whole numbers, Arrow tables, named tuples of those, and objects
+that have a `STATE` of their own.
+"""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nosgate.arrays import Array
+from nosgate.errors import InputError
+from nosgate.store.files import FORMAT_VERSION, Document, replacing, require_known_version
+
+_MAGIC = b"nosgate state "
+
+
+def _parts(value: Any) -> tuple[str, ...]:
+    return getattr(value, "STATE", getattr(value, "_fields", ()))
+
+
+def _arrays(value: Any, name: str) -> Iterator[tuple[str, Array]]:
+    if _parts(value):
+        for part in _parts(value):
+            yield from _arrays(getattr(value, part), f"{name}.{part}")
+    elif isinstance(value, pa.Table):
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, value.schema) as writer:
+            writer.write_table(value)
+        yield name, np.frombuffer(sink.getvalue(), np.uint8)
+    elif value is not None:
+        yield name, np.asarray(value)
+
+
+def _restored(fresh: Any, name: str, arrays: Any) -> Any:
+    if isinstance(fresh, tuple):
+        return fresh._make(_restored(getattr(fresh, part), f"{name}.{part}", arrays) for part in fresh._fields)  # type: ignore[attr-defined]
+    if _parts(fresh) or fresh is None:
+        for part in _parts(fresh):
+            setattr(fresh, part, _restored(getattr(fresh, part), f"{name}.{part}", arrays))
+        return fresh
+    saved = arrays[name]
+    if isinstance(fresh, pa.Table):
+        return pa.ipc.open_stream(saved.tobytes()).read_all()
+    # The kernels check no bounds, so a shape that they do not expect must never reach them.
+    if saved.dtype != np.asarray(fresh).dtype or saved.shape[1:] != np.shape(fresh)[1:]:
+        raise ValueError(f"{name} has another shape")
+    return saved if saved.ndim else saved.item()
+
+
+def save(path: Path, watcher: Any, settings: Document) -> None:
+    body = io.BytesIO()
+    arrays: dict[str, Any] = dict(_arrays(watcher, "watcher"))
+    with zipfile.ZipFile(body, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, values in (arrays | {"settings": np.array(json.dumps(settings))}).items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, values, allow_pickle=False)
+    with replacing(path) as draft:
+        draft.touch(0o600)
+        checksum = hashlib.sha256(body.getbuffer()).hexdigest()
+        draft.write_bytes(_MAGIC + f"{FORMAT_VERSION}\n{checksum}\n".encode() + body.getvalue())
+
+
+def restore(path: Path, watcher: Any, settings: Document) -> None:
+    advice = "It was left as it is. Move it away to learn afresh, or name another with --state."
+    first_line, checksum, body = (*path.read_bytes().split(b"\n", 2), b"", b"")[:3]
+    version = first_line.removeprefix(_MAGIC)
+    if not first_line.startswith(_MAGIC) or not version.isdigit():
+        raise InputError(f"{path} is no nosgate state file, or is damaged. {advice}")
+    require_known_version(int(version), path)
+    if hashlib.sha256(body).hexdigest().encode() != checksum:
+        raise InputError(f"{path} is damaged: its checksum does not match. {advice}")
+    try:
+        with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
+            saved = json.loads(arrays["settings"].item())
+            differing = [
+                f"{key} = {saved[key]} (now {value})"
+                for key, value in settings.items()
+                if saved.get(key, value) != value
+            ]
+            if differing:
+                raise InputError(
+                    f"{path} was learnt with other settings: {'; '.join(differing)}. Give those again. {advice}"
+                )
+            _restored(watcher, "watcher", arrays)
+    except (KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} does not fit this version of nosgate ({error}). {advice}") from None

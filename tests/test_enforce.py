@@ -1,0 +1,144 @@
+"""Gates on the real kernel, wholly inside network namespaces; and which gates may reach it."""
+
+import json
+import time
+
+import numpy as np
+import pytest
+from crafted import T0_US, Packet, chatter, flood, mac_of, pcap
+from processes import wait_for
+from test_watch import feed
+
+from benchmarks.testbed import ADDRESSES, open_testbed, why_not
+from nosgate.live.enforce import Enforcer
+from nosgate.live.firewall import Firewall, address_element, flow_element
+from nosgate.live.watcher import OpenGate, Watcher
+from nosgate.settings.load import settings_from
+
+
+@pytest.fixture
+def net(tmp_path):
+    if reason := why_not():
+        pytest.skip(f"no test on the real kernel: {reason}")
+    with open_testbed(tmp_path) as testbed:
+        testbed.start_sink()
+        yield testbed
+
+
+def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only_briefly(net):
+    def client_under_flood(seconds):
+        start_s = time.time()
+        net.send("client", 100, 400, seconds).wait()
+        delays_s = [delay_s for delay_s, _ in net.received("client", start_s, time.time())]
+        return (
+            len(delays_s) / (100 * seconds),
+            np.median(delays_s),
+            len(net.received("flooder", start_s, start_s + seconds)),
+        )
+
+    net.plain_queue()
+    flooder = net.send("flooder", 600, 1200, 60, flows=8)
+    _, plain_delay_s, _ = client_under_flood(2)
+    flooder.kill()
+    assert "--replace-queue" in net.run("gateway", "nosgate watch /dev/null --enforce --wan wan", check=False).stderr
+
+    watch = net.watch("--enforce", "--wan=wan", "--replace-queue", "--set=gate.quarantine_s=4")
+    net.send("flooder", 600, 1200, 60, flows=8)
+    assert json.loads(watch.stdout.readline())["src_ip"] == ADDRESSES["flooder"][0]
+    assert {gate["device_ip"] for gate in wait_for(lambda: net.gates()["gates"])} == {ADDRESSES["flooder"][0]}
+    share, delay_s, flooded = client_under_flood(3)
+    assert share > 0.98
+    assert delay_s < plain_delay_s / 5
+    assert flooded > 300  # it borrows what the client leaves
+
+    watch.kill()
+    wait_for(lambda: net.gates() == {"is_set_up": True, "gates": []}, 60)
+    net.run("gateway", "nosgate gates --remove")
+    assert "htb" not in net.run("gateway", "tc qdisc show").stdout
+    assert net.run("gateway", "nft list ruleset").stdout == ""
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_the_mark_arrives_and_a_gate_can_be_lifted(net, version):
+    watch = net.watch("--enforce", "--wan=wan", "--mark-only", "--set=gate.quarantine_s=100")
+    flooder = net.send("flooder", 600, 1200, 60, version=version)
+    address = json.loads(watch.stdout.readline())["src_ip"]
+    wait_for(lambda: net.gates()["gates"])
+    flooder.kill()
+    watch.kill()
+
+    def marks():
+        start_s = time.time()
+        for sender in [net.send(host, 20, 600, 0.5, version=version) for host in ("client", "flooder")]:
+            sender.wait()
+        return [{dscp for _, dscp in net.received(host, start_s, time.time())} for host in ("client", "flooder")]
+
+    assert (address, marks()) == (ADDRESSES["flooder"][version == 6], [{0}, {8}])
+    net.run("gateway", f"nosgate gates --lift {address}")
+    assert marks() == [{0}, {0}]
+
+
+def test_set_up_is_idempotent_a_dry_run_changes_nothing_and_flows_can_be_gated(net, tmp_path):
+    (tmp_path / "a.pcap").write_bytes(pcap(sorted(chatter(100) + flood(T0_US + 98 * 10**6, 2, rate=300))))
+    command = f"nosgate watch {tmp_path}/a.pcap --enforce --wan wan --lan br-lan --set=network.up_bps=1e6 --set=network.down_bps=8e6"
+    command += (
+        " --set=detectors=nos --set=calibration.burn_in=90s --set=network.allow=fd00::/8 --set=gate.max_device_share=1"
+    )
+
+    def set_up():
+        return [net.run("gateway", show).stdout for show in ("nft -t list ruleset", "tc class show dev wan")]
+
+    printed = net.run("gateway", f"{command} --dry-run").stderr
+    assert set_up() == ["", ""]
+    assert (
+        "tc class replace dev wan parent 6e67:1 classid 6e67:20 htb rate 58823bit ceil 1000000bit quantum 1514"
+        in printed
+    )
+    assert "not enforced" not in net.run("gateway", command).stderr
+    first = [sorted(text.split()) for text in net.run("gateway", "nft -t list ruleset").stdout.splitlines()]
+    assert "192.168.1.10 . 17 . 5555 . 203.0.113.9 . 80" in [gate["gated"] for gate in net.gates()["gates"]]
+    net.run("gateway", command)
+    assert [sorted(text.split()) for text in set_up()[0].splitlines()] == first
+    assert set_up()[1].count("class htb") == 3
+
+
+class Recorder(Firewall):
+    def __init__(self, own):
+        self.own, self.gated = own, set()
+
+    def own_addresses(self):
+        return self.own
+
+    def gate(self, gates):
+        self.gated |= {element.value for element, _, _ in gates}
+
+
+@pytest.mark.parametrize(
+    ("own", "settings", "gated"),
+    [
+        (set(), {}, {"192.168.1.10", "02:00:00:00:01:0a"}),
+        (
+            set(),
+            {"gate.max_device_share": 0.5},
+            {"192.168.1.10", "02:00:00:00:01:0a", "192.168.1.11", "02:00:00:00:01:0b"},
+        ),
+        ({"192.168.1.10"}, {"network.allow": "192.168.1.11"}, {"192.168.1.12", "02:00:00:00:01:0c"}),
+        ({mac_of("192.168.1.10").hex(":")}, {}, {"192.168.1.11", "02:00:00:00:01:0b"}),
+    ],
+)
+def test_the_gateway_and_allowed_addresses_are_never_gated_and_the_share_is_capped(own, settings, gated):
+    settings = settings_from({"detectors": "nos-plus", "calibration.burn_in": "1h"}, settings)
+    watcher, firewall = Watcher(settings), Recorder(own)
+    feed(watcher, pcap([Packet(T0_US - 1, f"192.168.1.{10 + at}") for at in range(4)] + chatter(30, devices=4)))
+    Enforcer(firewall, settings).apply([OpenGate(device_id, T0_US + 10**9) for device_id in range(1, 5)], watcher)
+    assert firewall.gated == gated
+
+
+def test_only_parsed_addresses_and_numbers_reach_a_command():
+    assert address_element("fe80::1%x; flush ruleset").value == "fe80::1"
+    for make in (
+        lambda: address_element("1.2.3.4 }; flush ruleset"),
+        lambda: flow_element("1.2.3.4", "6;", 1, "1.2.3.5", 2),
+    ):
+        with pytest.raises(ValueError):
+            make()

@@ -1,0 +1,213 @@
+"""`watch` on streams: it agrees with `analyze`, survives restarts, and stays bounded."""
+
+import itertools
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+import urllib.request
+
+import numpy as np
+import pytest
+from crafted import T0_US, Packet, chatter, flood, pcap, pcapng
+from processes import free_port, wait_for
+
+from nosgate.live import flow_judge, state
+from nosgate.live import watcher as watching
+from nosgate.live.roster import MAX_DEVICES
+from nosgate.live.watcher import Watcher
+from nosgate.readers.capture import CaptureParser
+from nosgate.readers.handshakes import Handshakes
+from nosgate.readers.tally import Tally
+from nosgate.settings.load import settings_from
+
+SECOND = 10**6
+SETTINGS = {"detectors": "nos-plus,nos", "calibration.burn_in": "65m"}
+FLAGS = [f"--set={key}={value}" for key, value in SETTINGS.items()]
+SCAN = [
+    Packet(T0_US + (4000 + 8 * at) * SECOND, "192.168.1.11", f"203.0.113.{at}", 999, 2323, 6, b"") for at in range(40)
+]
+TRAFFIC = sorted(
+    chatter(4700, rate=0.3)
+    + SCAN
+    + flood(T0_US + 4500 * SECOND + 7, 3)
+    + flood(T0_US + 4699 * SECOND, 1, "192.168.1.12")
+)
+
+
+def keys(alerts):
+    return sorted((alert["start_us"], alert["detector"], alert["device"], alert["reason"]) for alert in alerts)
+
+
+def feed(watcher, data, cuts=()):
+    parser, alerts = CaptureParser("test", Tally(), Handshakes()), []
+    for piece in np.split(np.frombuffer(data, np.uint8), sorted(cuts)):
+        for part in np.array_split(piece, len(piece) // 100_000 + 1):
+            parser.space()[: len(part)] = part.tobytes()
+            for packets in parser.parse(len(part)):
+                watcher.intake.add(packets)
+        alerts += watcher.step().alerts
+    return alerts
+
+
+def watch(cli, tmp_path, data, *flags, code=0):
+    (tmp_path / "stream").write_bytes(data)
+    return [json.loads(line) for line in cli("watch", tmp_path / "stream", *flags, code=code).out.splitlines()]
+
+
+@pytest.fixture(scope="module")
+def analysed(tmp_path_factory):
+    import nosgate
+
+    folder = tmp_path_factory.mktemp("analysed")
+    (folder / "a.pcap").write_bytes(pcap(TRAFFIC))
+    alerts = nosgate.analyze(folder / "a.pcap", settings=SETTINGS, data=folder)["alerts"]
+    assert {alert["kind"] for alert in alerts} == {"scan", "flood", "score"}
+    return keys(alerts)
+
+
+@pytest.mark.parametrize("pieces", [1, 7, 400])
+def test_the_alerts_are_those_of_analyze_however_the_stream_is_cut(analysed, pieces):
+    data, watcher = pcap(TRAFFIC), Watcher(settings_from(SETTINGS))
+    alerts = feed(watcher, data, np.random.default_rng(pieces).integers(0, len(data), pieces - 1))
+    assert keys(alerts + watcher.preview().alerts) == analysed
+
+
+def test_each_alert_is_a_line_that_evebox_accepts(cli, tmp_path, analysed):
+    lines = watch(cli, tmp_path, pcapng(TRAFFIC), *FLAGS)
+    assert keys(line["nosgate"] for line in lines) == analysed
+    [line] = (line for line in lines if line["alert"]["signature_id"] == 1_900_002 and line["src_ip"] == "192.168.1.10")
+    assert (line["timestamp"], line["event_type"], line["dest_ip"]) == (
+        "2023-11-14T23:28:21.000000+0000",
+        "alert",
+        "203.0.113.9",
+    )
+    assert "Burn-in is over" in cli.err
+
+
+def test_a_restart_goes_on_as_if_nothing_had_happened(cli, tmp_path, analysed):
+    cuts = [
+        0,
+        1000,
+        *np.searchsorted([packet.ts_us for packet in TRAFFIC], T0_US + np.array([4100, 4501.5]) * SECOND),
+        len(TRAFFIC),
+    ]
+    lines = []
+    for first, stop in itertools.pairwise(cuts):
+        lines += watch(cli, tmp_path, pcap(TRAFFIC[first:stop]), *FLAGS, "--state", tmp_path / "state")
+    assert keys(line["nosgate"] for line in lines) == analysed
+
+
+def test_a_baseline_gives_the_alerts_that_analyze_gives_with_it(cli, tmp_path):
+    (tmp_path / "baseline").write_bytes(pcap(chatter(4000, seed=5, rate=0.3, start_us=T0_US + 10**12)))
+    flags = "--baseline", tmp_path / "baseline", FLAGS[0]
+    lines = watch(cli, tmp_path, pcap([packet for packet in TRAFFIC if packet.ts_us > SCAN[0].ts_us - SECOND]), *flags)
+    assert keys(line["nosgate"] for line in lines) == keys(cli.json("analyze", tmp_path / "stream", *flags)["alerts"])
+    assert "scan" in {line["nosgate"]["kind"] for line in lines}
+
+
+def test_one_device_is_learnt_afresh_and_the_others_are_kept(cli, tmp_path):
+    flags = FLAGS[1], "--state", tmp_path / "state"
+    watch(cli, tmp_path, pcap(chatter(3990, rate=0.3)), *flags)
+    assert "is none" in watch_error(cli, tmp_path, *flags, "--relearn", "192.168.1.77")
+    (tmp_path / "stream").write_bytes(pcap(chatter(9, start_us=T0_US + 3990 * SECOND)))
+    assert (
+        cli.json("watch", tmp_path / "stream", *flags, "--relearn", "192.168.1.11")["metrics"]["learning_devices"] == 1
+    )
+
+
+def watch_error(cli, tmp_path, *flags, data=None):
+    watch(cli, tmp_path, pcap(TRAFFIC[:9]) if data is None else data, *flags, code=2)
+    return cli.err
+
+
+@pytest.mark.parametrize(
+    ("change", "flag", "message"),
+    [
+        (lambda data: data[:-9], "gate.k=2", "checksum"),
+        (lambda data: b"\x80\x04pickle", "gate.k=2", "no nosgate state"),
+        (lambda data: data.replace(b"state 1", b"state 2", 1), "gate.k=2", "Upgrade"),
+        (lambda data: data, "network.local=10.0.0.0/8", "other settings: network.local"),
+    ],
+)
+def test_a_damaged_or_mismatched_state_is_refused_and_left(cli, tmp_path, change, flag, message):
+    path = tmp_path / "state"
+    watch(cli, tmp_path, pcap(TRAFFIC[:9]), "--state", path)
+    path.write_bytes(before := change(path.read_bytes()))
+    assert message in watch_error(cli, tmp_path, "--state", path, "--set", flag)
+    assert path.read_bytes() == before
+
+
+def test_bad_input_is_explained(cli, tmp_path):
+    assert "as a duration" in watch_error(cli, tmp_path, "--set=calibration.burn_in=0.5")
+    assert "use `analyze`" in watch_error(cli, tmp_path, "--set=detectors=kitnet")
+    assert "--wan" in watch_error(cli, tmp_path, "--enforce")
+    assert "no name of a network interface" in watch_error(
+        cli, tmp_path, "--enforce", "--dry-run", "--wan", "a; reboot"
+    )
+    assert "no pcap" in watch_error(cli, tmp_path, data=b"12:00:00.1 IP 192.168.1.2 > 1.1.1.1: tcp 0\n")
+    assert "No IP traffic" in watch_error(cli, tmp_path, data=b"")
+
+
+def test_late_and_stray_packets_are_counted_and_move_no_clock():
+    times_s = [-1_600_000_000, 0, 1, 2.5, 2_000_000_000, 3.5, 2.9, 0.5, 9]
+    data, watcher = pcap([Packet(T0_US + int(time_s * SECOND)) for time_s in times_s]), Watcher(settings_from(SETTINGS))
+    feed(watcher, data, range(24, len(data), (len(data) - 24) // len(times_s)))
+    assert (watcher.intake.late, watcher.intake.dropped, watcher.roster.packets.sum()) == (4, 3, 5)
+    assert (watcher.first_window, watcher.window) == (T0_US // 250_000, T0_US // 250_000 + 35)
+
+
+def test_a_clock_that_is_set_does_not_end_the_burn_in():
+    watcher = Watcher(settings_from(SETTINGS))
+    feed(watcher, pcap(chatter(60, start_us=0) + chatter(60)), [5000])
+    assert (watcher.burn_in_done, watcher.learning_devices) == (pytest.approx(2 / 65, rel=0.05), 3)
+
+
+def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path):
+    for module in (watching, flow_judge):
+        monkeypatch.setattr(module, "MAX_LIVE_FLOWS", 500)
+    forged = [
+        Packet(T0_US + 3950 * SECOND + 2000 * at, f"10.1.{at // 250}.{at % 250}") for at in range(5 * MAX_DEVICES)
+    ]
+    data, watcher = pcap(sorted(TRAFFIC + forged), "raw"), Watcher(settings_from(SETTINGS))
+    alerts = feed(watcher, data, range(0, len(data), 20_000))
+    assert min(watcher.roster.evicted, watcher.tracker.evicted, watcher.flow_judge.evicted) > 0
+    assert [alert["has_baseline"] for alert in alerts if alert["kind"] == "scan"] == [True]
+    assert "its usual most" in next(alert["reason"] for alert in alerts if alert["kind"] == "scan")
+    state.save(tmp_path / "state", watcher, {})
+    assert (tmp_path / "state").stat().st_size < 3e6
+
+
+@pytest.mark.parametrize("is_live", [True, False])
+def test_a_silent_link_still_alerts_serves_metrics_and_saves_on_sigterm(tmp_path, is_live):
+    port = free_port()
+    os.mkfifo(tmp_path / "fifo")
+    command = [
+        sys.executable,
+        "-m",
+        "nosgate",
+        "watch",
+        tmp_path / "fifo",
+        "--state",
+        tmp_path / "state",
+        "--metrics-port",
+        str(port),
+    ]
+
+    def metric(name):
+        with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as response:
+            return float(re.search(rf"^nosgate_{name} (\S+)", response.read().decode(), re.MULTILINE)[1])
+
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process, (tmp_path / "fifo").open("wb", 0) as pipe:
+        try:
+            wait_for(lambda: metric("packets_total") == 0)
+            pipe.write(pcap(flood((int(time.time()) - 1) * SECOND if is_live else T0_US, 1)))
+            assert json.loads(process.stdout.readline())["nosgate"]["kind"] == "flood"
+            wait_for(lambda: metric("packets_total") == 1500 and metric("gates_total") == 1)
+        finally:
+            process.send_signal(signal.SIGTERM)
+        assert process.wait() == 0
+    assert (tmp_path / "state").read_bytes().startswith(b"nosgate state 1\n")
