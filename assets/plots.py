@@ -15,7 +15,7 @@ from nosgate.store.parquet import read_table
 def _image(draw: Callable[[Any], None]) -> dg.MarkdownMetadataValue:
     from nosgate.report.page import new_figure, png_uri
 
-    figure = new_figure(7, 2.6)
+    figure = new_figure(6, 2.8, margins=(0.13, 0.98, 0.18, 0.95))
     draw(axes := figure.subplots())
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize="small")

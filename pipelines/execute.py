@@ -27,15 +27,12 @@ def _execute(plan: Plan) -> None:
     import dagster as dg
 
     from nosgate.pipelines.definitions import defs
-    from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB
+    from nosgate.pipelines.jobs import JOB_NAMES, QUIET_CONSOLE, STUDY_JOB
     from nosgate.pipelines.partitions import key_of
     from nosgate.pipelines.resources import given_plan, launchpad_values
     from nosgate.pipelines.storage import open_instance
 
-    config = {
-        "resources": {"nosgate": {"config": launchpad_values(plan.settings)}},
-        "loggers": {"console": {"config": {"log_level": "CRITICAL"}}},
-    }
+    config = {"resources": {"nosgate": {"config": launchpad_values(plan.settings)}}, **QUIET_CONSOLE}
     job = defs.resolve_job_def(STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind])
     wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
     with open_instance(plan.partition.data, [plan.partition]) as instance:

@@ -1,6 +1,8 @@
 """Dagster's run history, kept in the data folder so that the command line and the UI share it."""
 
-from collections.abc import Iterable
+import contextlib
+import sqlite3
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import dagster as dg
@@ -15,6 +17,10 @@ telemetry:
   enabled: false
 nux:
   enabled: false
+# Capturing a run's output would start four processes, and nosgate reports through events anyway.
+compute_logs:
+  module: dagster._core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
 concurrency:
   runs:
     max_concurrent_runs: 2
@@ -25,7 +31,8 @@ def dagster_home(data: Path) -> Path:
     return data / "dagster"
 
 
-def open_instance(data: Path, also: Iterable[Partition] = ()) -> dg.DagsterInstance:
+@contextlib.contextmanager
+def open_instance(data: Path, also: Iterable[Partition] = ()) -> Iterator[dg.DagsterInstance]:
     """The instance, with every known world, seed and capture registered as a partition."""
     home = dagster_home(data)
     # Two processes that create the databases at once would collide.
@@ -36,4 +43,11 @@ def open_instance(data: Path, also: Iterable[Partition] = ()) -> dg.DagsterInsta
         for name, keys in known_keys(data, also).items():
             instance.add_dynamic_partitions(name, keys)
         instance.get_runs(limit=1)
-    return instance
+    with instance, contextlib.ExitStack() as stack:
+        # Dagster connects anew for every event, and SQLite syncs the disk whenever a database's last connection closes.
+        for database in (home / "history/runs.db", home / "history/runs/index.db"):
+            if database.exists():
+                stack.enter_context(contextlib.closing(sqlite3.connect(database))).execute(
+                    "PRAGMA schema_version"
+                ).fetchall()
+        yield instance

@@ -18,9 +18,9 @@ def serve(data: Path, port: int) -> NoReturn:
         socket.create_server((HOST, port)).close()
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {HOST}:{port}: {error}. Choose another with --port.") from None
-    open_instance(data).dispose()
-    for folder in ("inbox", "world-files"):
-        (data / folder).mkdir(exist_ok=True)
+    with open_instance(data):
+        for folder in ("inbox", "world-files"):
+            (data / folder).mkdir(exist_ok=True)
     environment = os.environ | {
         "DAGSTER_HOME": str(dagster_home(data)),
         "NOSGATE_DATA": str(data),

@@ -1,5 +1,6 @@
 """Run partitions side by side: in processes on this machine, or on a Dask cluster that shares the data folder."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -45,7 +46,7 @@ def _task(plan: Plan, callers_code: str) -> str:
     return str(plan.partition)
 
 
-def _start_worker() -> None:
+def _start_worker(gc_thresholds: tuple[int, int, int]) -> None:
     """Leave Ctrl-C to the parent, and end with it even if it is killed."""
 
     def follow_parent() -> None:
@@ -54,13 +55,16 @@ def _start_worker() -> None:
         parent.join()
         os._exit(1)
 
+    gc.set_threshold(*gc_thresholds)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
 def _in_processes(plans: Sequence[Plan], workers: int) -> Iterator[str]:
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
+    with ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _start_worker, (gc.get_threshold(),)
+    ) as pool:
         try:
             for future in as_completed([pool.submit(_task, plan, code_version()) for plan in plans]):
                 yield future.result()

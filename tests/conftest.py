@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 
@@ -5,8 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import nosgate
-from nosgate.cli.main import main
+from nosgate.cli.main import GC_THRESHOLDS, main
 
+gc.set_threshold(*GC_THRESHOLDS)
 settings.register_profile(
     "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -107,7 +107,7 @@ def new_habit(keys: Array, contacts: Array, now: int, learnt_s: int) -> tuple[in
         if place == service and learnt_s:
             continue
         # A service in steady use may come to rest on one address, also if it never did before.
-        for scale in range(_COARSEST if place == service else 0, len(SLOT_S)):
+        for scale in range(len(SLOT_S)):
             slots = _SLOTS_ON_KNOWN_SERVICE if scale == 0 and is_usual and learnt_s else SLOTS[scale]
             if not _stands(_recent(contacts, place, scale, now), 2 * slots if place == service else slots):
                 continue
@@ -115,7 +115,7 @@ def new_habit(keys: Array, contacts: Array, now: int, learnt_s: int) -> tuple[in
             together = 1 if place == service else 1 + _others_standing(contacts, place, service, now - span_s // 2, now)
             capacity = contacts[service, CAPACITY + scale] if service >= 0 else 0
             if learnt_s == 0:
-                for finer in range(scale + 1 if service >= 0 else 0):
+                for finer in range(scale if place == service else 0, scale + 1 if service >= 0 else 0):
                     contacts[service, CAPACITY + finer] = max(contacts[service, CAPACITY + finer], together)
             elif together <= max(capacity, 2 * capacity - 1):
                 contacts[place, FLAGS] |= IS_KNOWN if scale == _COARSEST else 0

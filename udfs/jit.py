@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import os
 import tempfile
 from collections.abc import Callable
@@ -30,6 +31,10 @@ def _cache_folder() -> str | None:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError:
             continue
+        if not any(folder.iterdir()):
+            logging.getLogger("nosgate").info(
+                "Kernels are compiled on first use, so this run takes up to a minute longer."
+            )
         return str(folder)
     return None
 

@@ -11,7 +11,7 @@ from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.detectors import BUDGETED
 from nosgate.readers.names import expand
 from nosgate.settings.load import settings_from
-from nosgate.units import format_bits_per_s, format_bytes
+from nosgate.units import counted, format_bits_per_s, format_bytes
 
 _MOST_LINES = 40
 
@@ -46,7 +46,9 @@ def analyze(options: Namespace) -> None:
     _print_alerts(result["alerts"], options)
     _print_devices(result["devices"])
     if result["incidents"] and result["detection_metrics"]:
-        print(f"\nAgainst {len(result['incidents'])} labelled incidents (false gates are for each device and day)")
+        print(
+            f"\nAgainst {counted(len(result['incidents']), 'labelled incident')} (false gates are for each device and day)"
+        )
         print_detection_metrics(result["detection_metrics"])
     links = [
         f"{name} {format_bits_per_s(rate)}{' (assumed)' if name in result['assumed_links'] else ''}"

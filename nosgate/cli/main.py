@@ -1,5 +1,6 @@
 """Parse the arguments, run the command, and turn failures into messages and exit codes."""
 
+import gc
 import logging
 import os
 import pkgutil
@@ -11,8 +12,13 @@ from nosgate.cli.terminal import printable
 from nosgate.errors import CheckError, InputError
 
 
+# The libraries make millions of objects as they load, and the default collector spends seconds going over them.
+GC_THRESHOLDS = (100_000, 20, 50)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser().parse_args(arguments)
+    gc.set_threshold(*GC_THRESHOLDS)
     log = logging.getLogger("nosgate")
     handler = logging.StreamHandler(sys.stderr)
     log.addHandler(handler)

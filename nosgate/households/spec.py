@@ -19,7 +19,9 @@ SURPRISES = {
 
 class Resident(Section):
     name: str = Field(min_length=1, description="Its name.")
-    behaviour: Literal["sensor", "hub", "camera", "speaker", "phone", "laptop"] = Field(description="What it does.")
+    behaviour: Literal["sensor", "hub", "camera", "speaker", "phone", "laptop"] = Field(
+        description="`sensor`, `hub`, `camera`, `speaker`, `phone` or `laptop`."
+    )
     joins_h: float = Field(default=0, ge=0, description="When it first appears.")
 
 

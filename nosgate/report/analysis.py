@@ -111,7 +111,7 @@ def _timeline(result: Document, device: Document, activity: pl.DataFrame, gates:
     def days(ts_us: object) -> np.ndarray:
         return np.asarray(np.asarray(ts_us, float) / 86_400e6)  # Matplotlib's dates are days since 1970
 
-    figure = new_figure(height=2.7)
+    figure = new_figure(height=2.7, margins=(0.08, 0.99, 0.17, 0.97))
     spans = np.arange(result["start_us"] // span_us, (result["end_us"] - 1) // span_us + 2)
     learnt = activity.filter((pl.col("span") + 1) * span_us <= result["burn_in_end_us"])
     shown = activity.filter(pl.col("span") >= spans[0])
@@ -143,6 +143,7 @@ def _timeline(result: Document, device: Document, activity: pl.DataFrame, gates:
         axes.yaxis.set_major_locator(
             ticker.FixedLocator([10**power for power in range(0, 13, 2 if name == "bytes" else 1)])
         )
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
         axes.yaxis.set_major_formatter(ticker.EngFormatter())
     axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())  # type: ignore[no-untyped-call]
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

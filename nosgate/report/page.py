@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import polars as pl
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotParams
 
 from nosgate.store.export import export
 from nosgate.store.files import write_text
@@ -18,15 +19,21 @@ from nosgate.store.files import write_text
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
 
 
-def new_figure(width: float = 9.5, height: float = 3.2) -> Figure:
-    return Figure(figsize=(width, height), layout="constrained")
+def new_figure(
+    width: float = 9.5, height: float = 3.2, margins: tuple[float, float, float, float] | None = None
+) -> Figure:
+    """`margins` are left, right, bottom and top. Giving them spares an automatic layout, which draws it all twice."""
+    if margins is None:
+        return Figure(figsize=(width, height), layout="constrained")
+    left, right, bottom, top = margins
+    return Figure(figsize=(width, height), subplotpars=SubplotParams(left, bottom, right, top))
 
 
 def png_uri(figure: Figure) -> str:
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=120, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 

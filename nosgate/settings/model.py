@@ -15,7 +15,8 @@ class Section(BaseModel):
 
 class Features(Section):
     contract: Literal["full", "timing", "flowlog"] | None = Field(
-        default=None, description="The features that detectors see. Unset: `full` for packets, `flowlog` for logs."
+        default=None,
+        description="The features that detectors see: `full`, `timing` or `flowlog`. Unset: `full` for packets, `flowlog` for logs.",
     )
 
 
@@ -77,7 +78,8 @@ class Calibration(Section):
         description="The quantile of burn-in scores that gates. 0.99 and 0.999 are also reported.",
     )
     burn_in: FractionOrDuration = Field(
-        default=0.6, description="How long to learn: a fraction of the trace, or a duration such as `6h`."
+        default=0.6,
+        description="How long to learn: a fraction of the trace, or a duration such as `6h`. `watch` has `24h`.",
     )
     pool: Literal["device", "flow"] | None = Field(
         default=None,
@@ -153,7 +155,8 @@ class Network(Section):
 class Input(Section):
     timezone: TimeZone = Field(default="UTC", description="The zone of times that name none.")
     date_order: Literal["day-first", "month-first"] | None = Field(
-        default=None, description="How to read a date such as 05/07/2017. Unset: the file has to settle it."
+        default=None,
+        description="`day-first` or `month-first`, for a date such as 05/07/2017. Unset: the file has to settle it.",
     )
     columns: ColumnNames = Field(
         default=(), description="Other names for a table's columns, as `src_ip=Sender,ts=When`."

@@ -15,7 +15,7 @@ MIN_PACKET_BYTES, MAX_PACKET_BYTES = 60, 1500
 
 
 class FlowSpec(Section):
-    process: Literal["poisson", "periodic", "bursty"] = Field(description="How its packets arrive.")
+    process: Literal["poisson", "periodic", "bursty"] = Field(description="`poisson`, `periodic` or `bursty`.")
     rate_pps: float = Field(gt=0, le=10_000, description="Its mean packet rate.")
     size_bytes: float = Field(ge=MIN_PACKET_BYTES, le=MAX_PACKET_BYTES, description="Its mean packet size.")
     size_cv: float = Field(default=0.3, ge=0, le=2, description="The sizes' standard deviation over their mean.")

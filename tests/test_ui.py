@@ -1,0 +1,124 @@
+"""The Dagster UI in a real browser, and its inbox."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import dagster as dg
+import pytest
+from crafted import T0_US, chatter, flood, pcap
+from playwright.sync_api import expect, sync_playwright
+from processes import free_port, wait_for
+
+from nosgate.pipelines.definitions import defs
+from nosgate.pipelines.inbox import inbox
+from nosgate.pipelines.resources import launchpad_values
+from nosgate.pipelines.storage import open_instance
+from nosgate.settings.load import settings_from
+from nosgate.store.partition import Partition
+from nosgate.worlds.catalogue import find_world
+
+PATIENCE_MS = 240_000
+
+
+@contextlib.contextmanager
+def serving(data, log):
+    port = free_port()
+    command = [sys.executable, "-m", "nosgate", "ui", "--data", data, "--port", str(port)]
+    with (
+        log.open("wb") as output,
+        subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True) as server,
+    ):
+        try:
+            wait_for(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/server_info").status == 200)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                server.wait(30)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(server.pid, signal.SIGKILL)
+
+
+def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, tmp_path):
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("the browser test needs Debian's chromium")
+    with serving(cli.data, tmp_path / "ui.log") as address, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
+        page = browser.new_page(viewport={"width": 1500, "height": 1000})
+        page.set_default_timeout(60_000)
+        page.route(lambda url: not url.startswith(address), lambda route: route.abort())
+        page.goto(f"{address}/locations/nosgate.pipelines.definitions/jobs/run_world")
+        page.get_by_role("button", name=re.compile("Materialize all")).click()
+        dialog = page.get_by_role("dialog")
+        dialog.get_by_role("button", name="All", exact=True).first.click()  # of the seeds, which are only 0
+        dialog.get_by_text("Select a partition or create one").last.click()
+        page.get_by_placeholder("Filter partitions").fill("tiny")
+        page.get_by_role("menuitem", name="tiny tiny", exact=True).click()
+        dialog.get_by_text("world", exact=True).click()
+        dialog.get_by_role("button", name="Launch 1 run").click()
+        page.get_by_text("View", exact=True).wait_for()
+        page.goto(f"{address}/runs")
+        expect(page.get_by_text("Success", exact=True).first).to_be_visible(timeout=PATIENCE_MS)
+
+        page.goto(f"{address}/assets/worlds/queue_metrics")
+        expect(page.get_by_text("p99.9 ms, nos, collateral").first).to_be_visible(timeout=PATIENCE_MS)
+        page.goto(f"{address}/assets/worlds/features?view=checks")
+        expect(page.get_by_text(re.compile("Passed|Succeeded")).first).to_be_visible(timeout=PATIENCE_MS)
+        browser.close()
+    assert cli.json("audit", "tiny")["ok"]
+
+
+def test_the_launchpad_takes_every_setting():
+    settings = settings_from(
+        {"detectors": "nos,kitnet", "nos.v_max": 3, "calibration.burn_in": "10m", "network.allow": "::1"}
+    )
+    config = dg.validate_run_config(
+        defs.resolve_job_def("run_world"), {"resources": {"nosgate": {"config": launchpad_values(settings)}}}
+    )
+    assert settings_from(config["resources"]["nosgate"]["config"]) == settings
+
+
+def test_the_workspace_file_names_the_definitions():
+    assert "module_name: nosgate.pipelines.definitions" in (Path(__file__).parents[1] / "workspace.yaml").read_text()
+
+
+def test_a_world_file_is_added_without_a_terminal(tmp_path, monkeypatch):
+    monkeypatch.setenv("NOSGATE_DATA", str(tmp_path))
+    (tmp_path / "mine.toml").write_text(find_world(tmp_path, "tiny")[1])
+    with open_instance(tmp_path) as instance:
+        config = {"ops": {"keep_world_file": {"config": {"path": str(tmp_path / "mine.toml")}}}}
+        defs.resolve_job_def("add_world").execute_in_process(config, instance)
+        assert "mine" in instance.get_dynamic_partitions("world")
+
+
+def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_one_fails_alone(cli, monkeypatch):
+    monkeypatch.setenv("NOSGATE_DATA", str(cli.data))
+    (folder := cli.data / "inbox").mkdir(parents=True)
+    whole, cursor = pcap(sorted(chatter(30) + flood(T0_US + 20 * 10**6, 2))), None
+    with open_instance(cli.data) as instance:
+
+        def look():
+            nonlocal cursor
+            result = inbox(dg.build_sensor_context(instance, cursor))
+            cursor = result.cursor
+            return [request.partition_key for request in result.run_requests]
+
+        (folder / "good.pcap").write_bytes(whole[:999])
+        (folder / "bad.pcap").write_text("prose")
+        assert look() == []
+        (folder / "good.pcap").write_bytes(whole)
+        assert [look(), look(), look()] == [["bad"], ["good"], []]
+        instance.add_dynamic_partitions("capture", ["bad", "good"])
+        job = defs.resolve_job_def("analyze_capture")
+        with pytest.raises(dg.Failure, match="bad.pcap is no capture"):
+            job.execute_in_process(instance=instance, partition_key="bad")
+        assert job.execute_in_process(instance=instance, partition_key="good").success
+    assert cli.rows("SELECT capture, kind FROM corpus.alerts") == [{"capture": "good", "kind": "flood"}]
+    assert (Partition(cli.data, "corpus", "good").report_folder / "report.html").exists()
