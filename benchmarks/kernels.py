@@ -41,7 +41,7 @@ SETTINGS = Settings()
 
 
 def reading(folder: Path) -> Iterator[Row]:
-    path, links = synthetic.capture(folder, 1_000_000), Links(link_rates(SETTINGS.network)[0])
+    path, links = synthetic.capture(folder, 1_000_000, is_whole=True), Links(link_rates(SETTINGS.network)[0])
 
     def table() -> Iterator[pa.Table]:
         return read_files([InputFile(str(path))], SETTINGS.input, Tally())
@@ -53,7 +53,7 @@ def reading(folder: Path) -> Iterator[Row]:
 
     ours = timed(lambda: sum(map(len, table())))
     yield faster(
-        "capture → packet table, 1M packets", ours, "NFStream", timed(lambda: peers.nfstream_flows(path), 2), 20
+        "capture → packet table, 1M whole packets", ours, "NFStream", timed(lambda: peers.nfstream_flows(path), 2), 20
     )
     yield within("the same", ours, "a plain read", timed(lambda: peers.plain_read(path)), 5)
     yield faster(
@@ -62,6 +62,14 @@ def reading(folder: Path) -> Iterator[Row]:
         "NFStream with a window plugin",
         timed(lambda: peers.nfstream_flows(path, True), 1),
         20,
+    )
+    path = synthetic.capture(folder, 1_000_000)
+    yield within(
+        "capture → packet table, headers only",
+        timed(lambda: sum(map(len, table()))),
+        "a plain read",
+        timed(lambda: peers.plain_read(path)),
+        5,
     )
 
 

@@ -1,4 +1,4 @@
-"""Large captures, cut to their headers: 40 devices whose TCP connections each last a few seconds."""
+"""Large captures, by default cut to their headers: 40 devices whose TCP connections each last a few seconds."""
 
 import struct
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 START_US = 1_700_000_000_000_000
-HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 54, 1)
+HEADER = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65_535, 1)
 _RECORD = np.dtype(
     [
         *((name, "<u4") for name in ("seconds", "micros", "captured", "original")),
@@ -47,10 +47,24 @@ def records(packets: int, rate_pps: float = 2000, flow_packets: int = 200, start
         yield out.tobytes()
 
 
-def capture(folder: Path, packets: int, rate_pps: float = 2000, flow_packets: int = 200) -> Path:
-    path = folder / f"{packets}-{rate_pps:g}-{flow_packets}.pcap"
+def with_payloads(headers: bytes) -> bytes:
+    """The same records with whole frames."""
+    own = np.frombuffer(headers, _RECORD).copy()
+    own["captured"] = own["original"]
+    ends = np.cumsum(16 + own["original"].astype(np.int64))
+    whole = np.zeros(ends[-1], np.uint8)
+    whole[(ends - 16 - own["original"])[:, None] + np.arange(_RECORD.itemsize)] = own.view(np.uint8).reshape(
+        len(own), -1
+    )
+    return whole.tobytes()
+
+
+def capture(
+    folder: Path, packets: int, rate_pps: float = 2000, flow_packets: int = 200, is_whole: bool = False
+) -> Path:
+    path = folder / f"{packets}-{rate_pps:g}-{flow_packets}-{is_whole}.pcap"
     if not path.exists():
         with path.open("wb") as file:
             file.write(HEADER)
-            file.writelines(records(packets, rate_pps, flow_packets))
+            file.writelines(map(with_payloads if is_whole else bytes, records(packets, rate_pps, flow_packets)))
     return path

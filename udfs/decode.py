@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nosgate.udfs.frames import Frames, u16, u32
-from nosgate.udfs.jit import Array, inline, kernel
+from nosgate.udfs.jit import Array, inline, lean
 
 NULL, ETHERNET, PPP, PPP_HDLC, PPPOE, LOOP, SLL, SLL2 = 0, 1, 9, 50, 51, 108, 113, 276
 RAW_IP = (12, 14, 101, 228, 229)
@@ -65,7 +65,7 @@ def _u64(data: Array, at: int) -> int:
     return u32(data, at, True) << 32 | u32(data, at + 4, True)
 
 
-@kernel
+@lean
 def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payloads, tally: Array) -> int:
     """Write the IP packets among the first `count` frames to `out`, count the rest in `tally`, and say how many."""
     kept = 0

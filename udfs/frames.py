@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, inline, kernel
+from nosgate.udfs.jit import Array, inline, lean
 
 MAX_RECORD_BYTES = 1 << 24
 # Why a kernel stopped.
@@ -37,7 +37,7 @@ def u32(data: Array, at: int, is_big_endian: bool) -> int:
     return (a << 24 | b << 16 | c << 8 | d) if is_big_endian else (d << 24 | c << 16 | b << 8 | a)  # type: ignore[return-value]
 
 
-@kernel
+@lean
 def pcap_frames(
     data: Array, at: int, is_big_endian: bool, ticks_per_us: int, header_bytes: int, link_type: int, out: Frames
 ) -> tuple[int, int, int]:
@@ -61,7 +61,7 @@ def pcap_frames(
     return count, at, NEEDS_BYTES
 
 
-@kernel
+@lean
 def pcapng_frames(data: Array, at: int, is_big_endian: bool, interfaces: Array, out: Frames) -> tuple[int, int, int]:
     """Like `pcap_frames`, but it also stops at a section or interface block, which the caller reads.
 

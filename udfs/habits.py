@@ -3,7 +3,7 @@
 import numpy as np
 
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, kernel
+from nosgate.udfs.jit import Array, lean
 from nosgate.udfs.ledger import CONTACTS, DAY_S
 
 # A contact is a host and a service. A service alone has an entry too, with the host 0.
@@ -18,7 +18,7 @@ _SLOTS_ON_KNOWN_SERVICE = 20  # at the first scale, since a short session there 
 _MOST_BYTES_A_MINUTE = 50_000
 
 
-@kernel
+@lean
 def _ones(bits: int) -> int:
     count = 0
     while bits:
@@ -26,7 +26,7 @@ def _ones(bits: int) -> int:
     return count
 
 
-@kernel
+@lean
 def find_contact(keys: Array, hi: int, lo: int, service: int) -> int:
     key = np.int64(mix(mix(service, hi), lo)) | 1
     for place in range(CONTACTS):
@@ -35,13 +35,13 @@ def find_contact(keys: Array, hi: int, lo: int, service: int) -> int:
     return -1
 
 
-@kernel
+@lean
 def is_known(keys: Array, contacts: Array, hi: int, lo: int, service: int) -> bool:
     place = find_contact(keys, hi, lo, service)
     return place >= 0 and contacts[place, FLAGS] & IS_KNOWN != 0
 
 
-@kernel
+@lean
 def note_call(keys: Array, contacts: Array, hi: int, lo: int, service: int, now: int, flags: int, size: int) -> None:
     place = find_contact(keys, hi, lo, service)
     if place < 0:
@@ -64,7 +64,7 @@ def note_call(keys: Array, contacts: Array, hi: int, lo: int, service: int, now:
     contacts[place, BYTES] += size
 
 
-@kernel
+@lean
 def _recent(contacts: Array, place: int, scale: int, now: int) -> int:
     """A bit for each of the latest slots in which the contact was called; none if it is a stream or a download."""
     passed = min(now // SLOT_S[scale] - contacts[place, LAST_CALL] // SLOT_S[scale], 32)
@@ -72,12 +72,12 @@ def _recent(contacts: Array, place: int, scale: int, now: int) -> int:
     return int(contacts[place, BITS + scale] << passed) if is_light else 0
 
 
-@kernel
+@lean
 def _stands(bits: int, slots: int) -> bool:
     return _ones(bits & (1 << slots) - 1) >= slots - 1
 
 
-@kernel
+@lean
 def _others_standing(contacts: Array, place: int, service: int, since: int, now: int) -> int:
     """How many other contacts of its service stand. A pool of addresses that is called in turn counts as one."""
     standing = pool = 0
@@ -92,7 +92,7 @@ def _others_standing(contacts: Array, place: int, service: int, since: int, now:
     return max(standing, int(now - since > SLOT_S[_COARSEST] and _stands(pool, SLOTS[_COARSEST])))
 
 
-@kernel
+@lean
 def new_habit(keys: Array, contacts: Array, now: int, learnt_s: int) -> tuple[int, int, int, int]:
     """Of the contacts called in the minute up to `now`, one that is a standing contact too many for its service.
 

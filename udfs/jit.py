@@ -39,15 +39,26 @@ def _cache_folder() -> str | None:
     return None
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, and cache the result wherever a folder is writable."""
+def _compiled(function: Function, **options: bool) -> Function:
     folder = _cache_folder()
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or users_folder
     try:
-        return cast(Function, numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function))
+        return cast(
+            Function, numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)(function)
+        )
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache the result wherever a folder is writable."""
+    return _compiled(function, _nrt=True)
+
+
+def lean(function: Function) -> Function:
+    """A kernel that makes and returns no array. It counts no references, which otherwise take half its time."""
+    return _compiled(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nosgate.udfs import habits
 from nosgate.udfs import ledger as at
-from nosgate.udfs.jit import Array, kernel
+from nosgate.udfs.jit import Array, lean
 from nosgate.udfs.ledger import BUCKET_S, DAY_S, DEPTH, HOUR_S, Ledger
 
 # The columns of the table of rules
@@ -33,7 +33,7 @@ class Policy(NamedTuple):
     strictness: float  # scales the floors: 1 at the default budget
 
 
-@kernel
+@lean
 def learnt_for(devices: Array, clock: Array, device: int, now: int) -> int:
     """How long the device has learnt, if by `now` that is enough; else 0."""
     if devices[device, at.LEARNT_S] or now <= clock[at.BURN_IN_END]:
@@ -45,13 +45,13 @@ def learnt_for(devices: Array, clock: Array, device: int, now: int) -> int:
     return int(had_s) if had_s >= max(needed_s, LEAST_HISTORY_S) else 0
 
 
-@kernel
+@lean
 def _upload(counts: Array, device: int, level: int, bucket: int) -> int:
     """Bytes sent, less what acknowledging a download takes."""
     return int(max(0, counts[device, level, bucket, at.SENT] - counts[device, level, bucket, at.RECEIVED] // 8))
 
 
-@kernel
+@lean
 def _sum(counts: Array, device: int, level: int, newest: int, buckets: int, counter: int) -> int:
     total = 0
     for back in range(buckets):
@@ -59,7 +59,7 @@ def _sum(counts: Array, device: int, level: int, newest: int, buckets: int, coun
     return total
 
 
-@kernel
+@lean
 def _measure(counts: Array, device: int, newest: int, rule: Array) -> tuple[float, float, int]:
     """The rule's figure, the newest bucket's, and how many buckets hold anything."""
     level, buckets, counter = int(rule[LEVEL]), int(rule[BUCKETS]), int(rule[COUNTER])
@@ -73,7 +73,7 @@ def _measure(counts: Array, device: int, newest: int, rule: Array) -> tuple[floa
     return float(total if rule[RANK] == 0 else lowest if rule[RANK] == 1 else second_lowest), float(latest), active
 
 
-@kernel
+@lean
 def _limit(ledger: Ledger, policy: Policy, device: int, index: int, now: int) -> tuple[float, float, int]:
     """What the device's history, or else the network's, allows; the record behind that; and whose it is."""
     rule, history, learnt_s = policy.rules[index], ledger.history[device, index], ledger.devices[device, at.LEARNT_S]
@@ -96,9 +96,9 @@ def _limit(ledger: Ledger, policy: Policy, device: int, index: int, now: int) ->
     return max(floor, (1 + 0.6 * policy.strictness) * record, typical + margin * (record - typical)), record, basis
 
 
-@kernel
-def _report(ledger: Ledger, hits: Array, device: int, end: int, level: int, lasts_s: int, counter: int) -> Array:
-    """Add a hit, hold the device, and decide whether this opens an alert or belongs to the last."""
+@lean
+def _report(ledger: Ledger, hits: Array, device: int, end: int, level: int, lasts_s: int, counter: int) -> int:
+    """Add a hit, hold the device, and decide whether this opens an alert or belongs to the last. Returns its row."""
     state, hit = ledger.devices[device], hits[ledger.clock[at.HITS]]
     ledger.clock[at.HITS] += 1
     is_loud = level <= at.TENS
@@ -117,10 +117,10 @@ def _report(ledger: Ledger, hits: Array, device: int, end: int, level: int, last
                 hit[HIT_SAMPLES + 5 * sample + word] = ledger.samples[device, counter, sample % max(taken, 1), word]
         for place in range(64):
             hit[HIT_DOMAIN + place] = ledger.domains[device, place]
-    return hit  # type: ignore[no-any-return]
+    return int(ledger.clock[at.HITS] - 1)
 
 
-@kernel
+@lean
 def _learn(ledger: Ledger, device: int, end: int) -> None:
     """Move what was seen towards the records. After burn-in that takes half a day or more, so an attack cannot raise
     its own limit, and a record never passes twice its anchor, so neither can a slow ramp."""
@@ -142,7 +142,7 @@ def _learn(ledger: Ledger, device: int, end: int) -> None:
     state[at.COMMITTED] = end
 
 
-@kernel
+@lean
 def _pool(ledger: Ledger, rules: Array) -> None:
     """The network's records, and Hill's estimate of the tail from every device's three highest burn-in peaks."""
     logs, count = _PRIOR_EXPONENT * _PRIOR_WEIGHT, _PRIOR_WEIGHT
@@ -158,7 +158,7 @@ def _pool(ledger: Ledger, rules: Array) -> None:
     ledger.pooled[-1] = logs / count
 
 
-@kernel
+@lean
 def _note_use(ledger: Ledger, device: int, level: int, end: int) -> None:
     state, counts, minute = ledger.devices[device], ledger.counts, (end - 1) // 60
     if level == at.TENS and _sum(counts, device, at.MINUTES, minute, 10, at.WEB_HOSTS) >= _BROWSING_HOSTS:
@@ -177,7 +177,7 @@ def _note_use(ledger: Ledger, device: int, level: int, end: int) -> None:
             counts[device, at.SLOTS, (end - 1) // BUCKET_S[at.SLOTS] % DEPTH, at.BACKGROUND] += upload
 
 
-@kernel
+@lean
 def _judge_habits(ledger: Ledger, hits: Array, device: int, end: int) -> None:
     state, contacts = ledger.devices[device], ledger.contacts[device]
     place, scale, slots, usual = habits.new_habit(ledger.contact_keys[device], contacts, end - 1, state[at.LEARNT_S])
@@ -186,12 +186,12 @@ def _judge_habits(ledger: Ledger, hits: Array, device: int, end: int) -> None:
         sample[at.OWN_HI], sample[at.OWN_LO] = state[at.ADDRESS_HI], state[at.ADDRESS_LO]
         sample[at.PEER_HI], sample[at.PEER_LO] = contacts[place, habits.HOST_HI], contacts[place, habits.HOST_LO]
         sample[at.SERVICE] = contacts[place, habits.SERVICE]
-        hit = _report(ledger, hits, device, end, at.MINUTES, habits.SLOT_S[scale], at.HABIT)
+        hit = hits[_report(ledger, hits, device, end, at.MINUTES, habits.SLOT_S[scale], at.HABIT)]
         hit[RULE], hit[VALUE], hit[USUAL], hit[BASIS] = HABIT_RULE, slots - 1, usual, OWN
         hit[SPAN_S], hit[SLOT_S] = slots * habits.SLOT_S[scale], habits.SLOT_S[scale]
 
 
-@kernel
+@lean
 def _exceeds(ledger: Ledger, policy: Policy, hits: Array, device: int, index: int, end: int) -> bool:
     rule = policy.rules[index]
     level, buckets = int(rule[LEVEL]), int(rule[BUCKETS])
@@ -208,13 +208,13 @@ def _exceeds(ledger: Ledger, policy: Policy, hits: Array, device: int, index: in
         if share < rule[GUARD_SHARE] if rule[GUARD_SHARE] > 0 else share > -rule[GUARD_SHARE]:
             return False
     counter = at.SENT if rule[COUNTER] == at.BACKGROUND else int(rule[COUNTER])
-    hit = _report(ledger, hits, device, end, level, BUCKET_S[level], counter)
+    hit = hits[_report(ledger, hits, device, end, level, BUCKET_S[level], counter)]
     hit[RULE], hit[VALUE], hit[USUAL], hit[BASIS] = index, value, usual, basis
     hit[SPAN_S], hit[SLOT_S] = buckets * BUCKET_S[level], BUCKET_S[level]
     return True
 
 
-@kernel
+@lean
 def advance(ledger: Ledger, policy: Policy, hits: Array, now: int) -> None:
     """Close every bucket that ends by `now`. `hits` needs room for five more rows for each device."""
     devices, counts, history, clock, rules = ledger.devices, ledger.counts, ledger.history, ledger.clock, policy.rules

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, inline, kernel
+from nosgate.udfs.jit import Array, inline, lean
 
 # Seconds are shifted by this many, so that a baseline's negative times are positive and 0 means "never".
 EPOCH_S = 86_400 << 22
@@ -89,7 +89,7 @@ def empty_ledger(devices: int, rules: int) -> Ledger:
     )
 
 
-@kernel
+@lean
 def open_second(devices: Array, counts: Array, dirty: Array, clock: Array, device: int, now: int) -> None:
     """Empty the buckets that have come round since the device was last seen, and queue it to be judged."""
     last = devices[device, LAST_SEEN]
@@ -116,7 +116,7 @@ def add(counts: Array, device: int, counter: int, now: int, amount: int) -> None
     counts[device, SECONDS, now & (DEPTH - 1), counter] += amount
 
 
-@kernel
+@lean
 def pass_up(counts: Array, device: int, second: int) -> None:
     for level in range(1, len(BUCKET_S)):
         bucket = second // BUCKET_S[level] % DEPTH
@@ -124,7 +124,7 @@ def pass_up(counts: Array, device: int, second: int) -> None:
             counts[device, level, bucket, counter] += counts[device, SECONDS, second % DEPTH, counter]
 
 
-@kernel
+@lean
 def take_back(counts: Array, device: int, counter: int, then: int, now: int) -> None:
     for level in range(1 if then == now else len(BUCKET_S)):
         bucket = then // BUCKET_S[level]

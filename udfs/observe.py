@@ -11,7 +11,7 @@ import numpy as np
 from nosgate.udfs import habits
 from nosgate.udfs import ledger as at
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, inline, kernel
+from nosgate.udfs.jit import Array, inline, lean
 from nosgate.udfs.judge import Policy, advance
 from nosgate.udfs.ledger import EPOCH_S, Ledger, add
 
@@ -57,7 +57,7 @@ class Packets(NamedTuple):
     names: Array  # lower case
 
 
-@kernel
+@lean
 def connection_keys(flows: Flows, is_passed_over: Array) -> None:
     for flow in range(len(flows.connection)):
         hi, lo = flows.dst_hi[flow], flows.dst_lo[flow]
@@ -80,7 +80,7 @@ def _find(table: Array, key: int) -> int:
     return row
 
 
-@kernel
+@lean
 def _entry(table: Array, clock: Array, key: int, now: int) -> int:
     """The key's row, zeroed if it is new or has expired."""
     row = _find(table, key)
@@ -90,12 +90,12 @@ def _entry(table: Array, clock: Array, key: int, now: int) -> int:
     return row
 
 
-@kernel
+@lean
 def _key(kind: int, a: int, b: Any, c: int, d: int) -> Any:
     return np.int64(mix(mix(mix(mix(kind, a), b), c), d)) & ~IS_CONNECTION | 1
 
 
-@kernel
+@lean
 def reinsert(entries: Array, table: Array) -> None:
     for entry in entries:
         row = _find(table, entry[KEY])
@@ -103,7 +103,7 @@ def reinsert(entries: Array, table: Array) -> None:
             table[row, word] = entry[word]
 
 
-@kernel
+@lean
 def _note_name(ledger: Ledger, table: Array, device: int, name: Array, now: int) -> bool:
     """Whether the name is new. Many new ones under one domain within a minute also count as a crowd."""
     digest, domain_digest, domain_start, dots, last_dot = np.uint64(0), np.uint64(0), 0, 0, len(name)
@@ -128,7 +128,7 @@ def _note_name(ledger: Ledger, table: Array, device: int, name: Array, now: int)
     return bool(is_new)
 
 
-@kernel
+@lean
 def _sample(samples: Array, taken: Array, device: int, counter: int, ends: Ends) -> None:
     place = taken[device, counter] % at.SAMPLES
     for word in range(5):
@@ -136,7 +136,7 @@ def _sample(samples: Array, taken: Array, device: int, counter: int, ends: Ends)
     taken[device, counter] += 1
 
 
-@kernel
+@lean
 def _call(ledger: Ledger, device: int, ends: Ends, now: int, flags: int, size: int) -> None:
     keys, contacts = ledger.contact_keys[device], ledger.contacts[device]
     if ledger.devices[device, at.LEARNT_S] == 0 and ledger.devices[device, at.HELD_UNTIL] == 0:
@@ -145,7 +145,7 @@ def _call(ledger: Ledger, device: int, ends: Ends, now: int, flags: int, size: i
     habits.note_call(keys, contacts, ends[at.PEER_HI], ends[at.PEER_LO], ends[at.SERVICE], now, flags, size)
 
 
-@kernel
+@lean
 def _open(ledger: Ledger, table: Array, flows: Flows, flow: int, size: int, now: int) -> int:
     """Decide who is the client of a new connection, count the attempt, and return the connection's A."""
     device, proto, clock = flows.device_id[flow], flows.proto[flow], ledger.clock
@@ -187,7 +187,7 @@ def _open(ledger: Ledger, table: Array, flows: Flows, flow: int, size: int, now:
     return int(flags)
 
 
-@kernel
+@lean
 def _answered(ledger: Ledger, table: Array, device: int, ends: Ends, now: int) -> None:
     own_hi, own_lo, peer_hi, peer_lo, service = ends
     heard = _entry(table, ledger.clock, _key(_HEARD, peer_hi, peer_lo, own_hi, own_lo), now)
@@ -208,7 +208,7 @@ def _answered(ledger: Ledger, table: Array, device: int, ends: Ends, now: int) -
     _call(ledger, device, ends, now, habits.IS_ANSWERED, 0)
 
 
-@kernel
+@lean
 def observe(ledger: Ledger, table: Array, policy: Policy, hits: Array, flows: Flows, packets: Packets, row: int) -> int:
     """Count packets from `row` on. Returns the row that it stopped at, which is early if `table` or `hits` is full."""
     devices, counts, samples, taken, clock = (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nosgate.udfs.grid import Steps
-from nosgate.udfs.jit import Array, kernel
+from nosgate.udfs.jit import Array, lean
 from nosgate.udfs.lanes import load, maximum, minimum, splat, store, total
 
 RATES = (1 / 32, 1 / 128, 1 / 512)
@@ -15,7 +15,7 @@ _SLOW_RATE, _PRIOR_WINDOWS = 1 / 32_768, 16
 _VARIANCE_FLOOR = 0.1
 
 
-@kernel
+@lean
 def scan_signed(steps: Steps, z: Array, state: Array, ages: Array, out: Array) -> None:
     """A score is the length of the most unusual average, in units of what white noise would give it.
 

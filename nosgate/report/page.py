@@ -10,7 +10,6 @@ from typing import Any
 import jinja2
 import polars as pl
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotParams
 
 from nosgate.store.export import export
 from nosgate.store.files import write_text
@@ -26,7 +25,9 @@ def new_figure(
     if margins is None:
         return Figure(figsize=(width, height), layout="constrained")
     left, right, bottom, top = margins
-    return Figure(figsize=(width, height), subplotpars=SubplotParams(left, bottom, right, top))
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(left, bottom, right, top)
+    return figure
 
 
 def png_uri(figure: Figure) -> str:
