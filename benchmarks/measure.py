@@ -55,7 +55,7 @@ def on_one_core(words: Sequence[str]) -> list[str]:
 
 
 def command(words: Callable[[int], Sequence[str]], repeats: int = 1, stdin: IO[bytes] | None = None) -> Timing:
-    """A whole process, start-up included. `words` is given the number of the run."""
+    """A whole process, start-up included. `words` is given the number of the run. The memory is its largest process's."""
     seconds, peak_mb, cpu_s = [], 0.0, 0.0
     for run in range(repeats):
         started = time.perf_counter()

@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from nosgate.checks.suite import validator
 from nosgate.errors import NosgateError
 from nosgate.results import with_report
 from nosgate.stages.plan import Plan
@@ -16,6 +17,7 @@ def materialise(plan: Plan, is_quiet: bool = False) -> Document:
     """Build what is missing, publish it, and sum it up. With nothing missing, Dagster is not even imported."""
     with plan.partition.locked():
         if plan.missing():
+            validator()
             _execute(plan)
         elif not is_quiet:
             log.info("%s: already stored", plan.partition)

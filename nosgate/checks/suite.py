@@ -1,42 +1,46 @@
-"""Validate a stage's facts with Great Expectations."""
+"""Have a stage's facts validated. Great Expectations takes seconds to load, so it does that beside the first stage."""
 
+import atexit
 import functools
-import os
+import json
+import subprocess
+import sys
 import time
-from typing import Any
+from pathlib import Path
 
 from nosgate.checks.facts import Fact, facts_of
+from nosgate.errors import CheckError
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.files import Document
 
 
 @functools.cache
-def _batch_definition() -> Any:
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    import great_expectations as gx
-    from great_expectations.data_context.types.base import ProgressBarsConfig
-
-    context = gx.get_context(mode="ephemeral")
-    context.variables.progress_bars = ProgressBarsConfig(globally=False)
-    asset = context.data_sources.add_pandas("nosgate").add_dataframe_asset("facts")
-    return asset.add_batch_definition_whole_dataframe("facts")
+def validator() -> subprocess.Popen[str]:
+    """Started on first use, and kept."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("expectations.py"))]
+    process = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    )
+    atexit.register(process.communicate)
+    return process
 
 
 def validate(name: str, facts: list[Fact]) -> list[Document]:
-    definition = _batch_definition()
-    import great_expectations as gx
-    import pandas as pd
-    from great_expectations.expectations.core.expect_column_max_to_be_between import ExpectColumnMaxToBeBetween
-
-    # An expectation passes over nulls, so a figure that could not be computed must be one that fails.
-    frame = pd.DataFrame({f"{fact.table}: {fact.fact}": [float(fact.observed)] for fact in facts}).fillna(-1e300)
-    expectations = [
-        ExpectColumnMaxToBeBetween(column=label, min_value=fact.low, max_value=fact.high)
-        for label, fact in zip(frame.columns, facts, strict=True)
-    ]
-    result = definition.get_batch({"dataframe": frame}).validate(gx.ExpectationSuite(name, expectations=expectations))
-    passed = {outcome.expectation_config.kwargs["column"]: outcome.success for outcome in result.results}
-    return [{**fact._asdict(), "passed": bool(passed[label])} for label, fact in zip(frame.columns, facts, strict=True)]
+    process = validator()
+    assert process.stdin and process.stdout
+    try:
+        rows = [(f"{fact.table}: {fact.fact}", fact.observed, fact.low, fact.high) for fact in facts]
+        print(json.dumps([name, rows]), file=process.stdin, flush=True)
+        verdicts = json.loads(process.stdout.readline())
+    except BaseException as error:  # after Ctrl-C, too, its answers would be out of step
+        process.kill()
+        validator.cache_clear()
+        if isinstance(error, OSError | ValueError):
+            raise CheckError(
+                f"Great Expectations stopped, so {name!r} is unchecked. To see why, run: python {process.args[-1]}"
+            ) from None  # type: ignore[index]
+        raise
+    return [{**fact._asdict(), "passed": passed} for fact, passed in zip(facts, verdicts, strict=True)]
 
 
 def check_stage(stage: Stage, work: Work) -> list[Document]:

@@ -49,6 +49,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.removeHandler(handler)
 
 
+def run_and_exit() -> None:
+    """The entry point. Freezing spares a last collection of everything that the libraries made, which takes a second."""
+    code = main()
+    gc.freeze()
+    sys.exit(code)
+
+
 def _is_disk_full(error: BaseException | None) -> bool:
     signs = ("No space left", "disk is full", "Disk quota exceeded")
     return error is not None and (
