@@ -87,12 +87,20 @@ def gateway(folder: Path) -> Iterator[Row]:
         own = f"src_ip = '{testbed.ADDRESSES['client'][0]}' AND ts_us >= {start_s * 1e6}"
         tables = "corpus.delays JOIN corpus.packets USING (packet_id) JOIN corpus.flows USING (flow_id)"
         replayed = query(
-            f"SELECT gating, quantile_cont(delay_us, 0.99) / 1000 FROM {tables} WHERE {own} GROUP BY ALL", data=data
+            f"SELECT gating, quantile_cont(delay_us / 1000, [0.5, 0.99]) FROM {tables} WHERE {own} GROUP BY ALL",
+            data=data,
         )
     predicted = dict(zip(*replayed.to_pydict().values(), strict=True))
     fifo_ms = next(row["p99_ms"] for row in tails if row["gating"] == "fifo")
-    beside = f"a plain queue: {fifo_ms:,.0f} ms; a fair one without gates: {predicted['none']:.3g} ms"
-    yield Row("the replay's prediction for those packets", f"{predicted['nos-plus']:.3g} ms", beside, "", "", None)
+    beside = f"a plain queue: {fifo_ms:,.0f} ms; a fair one without gates: {predicted['none'][1]:,.0f} ms"
+    yield Row(
+        "the replay's prediction for those packets",
+        "median {:.1f} ms, p99 {:,.0f} ms".format(*predicted["nos-plus"]),
+        beside,
+        "",
+        "",
+        None,
+    )
 
 
 def _client_p99_ms(net: testbed.Testbed, flooder: subprocess.Popen[bytes] | None = None) -> float:

@@ -42,6 +42,11 @@ def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
     return pa.table({name: table[name] for name in table.schema.names} | columns)
 
 
+def in_time_order(chunk: pa.Table) -> pa.Table:
+    ts_us = column(chunk, "ts_us")
+    return chunk if np.all(ts_us[1:] >= ts_us[:-1]) else chunk.take(np.argsort(ts_us, kind="stable"))
+
+
 def compacted(ids: Array) -> tuple[Array, int]:
     """Small indices in the same order as `ids`, and a bound on them."""
     lowest, highest = int(ids.min()), int(ids.max())

@@ -11,7 +11,6 @@ from nosgate.cli.arguments import parser
 from nosgate.cli.terminal import printable
 from nosgate.errors import CheckError, InputError
 
-
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
 GC_THRESHOLDS = (100_000, 20, 50)
 

@@ -9,6 +9,7 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from nosgate.cli.common import given_settings
@@ -20,9 +21,7 @@ from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.loop import Loop, open_pipe
 from nosgate.live.watcher import Watcher
-from nosgate.readers.files import read_files
 from nosgate.readers.names import expand
-from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
 from nosgate.settings.load import selected, settings_from
 from nosgate.settings.model import Settings
@@ -43,6 +42,7 @@ log = logging.getLogger("nosgate")
 
 
 def watch(options: Namespace) -> None:
+    pa.set_memory_pool(pa.system_memory_pool())  # Arrow's own keeps what it has freed
     settings = settings_from({"calibration.burn_in": "24h"}, given_settings(options))
     settings = settings.model_copy(update={"detectors": settings.detectors or (BUDGETED,)})
     watcher, path = Watcher(settings), options.state and Path(options.state)
@@ -105,6 +105,10 @@ def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
 
 
 def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
+    # Imported only here, since DuckDB and the table readers would take memory for as long as `watch` runs.
+    from nosgate.readers.files import read_files
+    from nosgate.readers.spool import Spool
+
     tally = Tally()
     with tempfile.TemporaryDirectory() as folder:
         spool = Spool(Path(folder, "baseline.parquet"), read_files(expand(names), settings.input, tally))

@@ -23,7 +23,7 @@ from nosgate.live.roster import MAX_DEVICES
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
 
-MAX_LIVE_FLOWS = 200_000
+MAX_LIVE_FLOWS = 96_000
 _FLOW_COLUMNS = ("flow_id", *KEY_COLUMNS, "device_id", "device_hi", "device_lo")
 log = logging.getLogger("nosgate")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import column, with_columns
+from nosgate.arrays import column, in_time_order, with_columns
 from nosgate.clock import DAY_US, SECOND_US, WINDOW_US, format_time
 from nosgate.readers.tally import Tally
 from nosgate.store import database
@@ -19,11 +19,6 @@ CHUNK_ROWS = 262_144
 # Captures are often out of order by a little. That much is mended in memory, and more by sorting on disk.
 _DISORDER_US = 2 * SECOND_US
 _STRAY_SHARE = 0.01
-
-
-def in_time_order(chunk: pa.Table) -> pa.Table:
-    ts_us = column(chunk, "ts_us")
-    return chunk if np.all(ts_us[1:] >= ts_us[:-1]) else chunk.take(np.argsort(ts_us, kind="stable"))
 
 
 def whole_windows(chunks: Iterable[pa.Table], disorder_us: int = 0) -> Iterator[pa.Table]:
