@@ -117,7 +117,7 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
         assert [look(), look(), look()] == [["bad"], ["good"], []]
         instance.add_dynamic_partitions("capture", ["bad", "good"])
         job = defs.resolve_job_def("analyze_capture")
-        with pytest.raises(dg.Failure, match="bad.pcap is no capture"):
+        with pytest.raises(dg.Failure, match=r"bad\.pcap is no capture"):
             job.execute_in_process(instance=instance, partition_key="bad")
         assert job.execute_in_process(instance=instance, partition_key="good").success
     assert cli.rows("SELECT capture, kind FROM corpus.alerts") == [{"capture": "good", "kind": "flood"}]

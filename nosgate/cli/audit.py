@@ -85,14 +85,12 @@ def _print_story(partition: Partition, story: dict[str, Any]) -> None:
     )
     who = achieved["address"] or f"flow {achieved['flow_id']}"
     length = format_duration((achieved["end_us"] - achieved["start_us"]) / SECOND_US)
-    print(
-        f"\nIncident {story['incident_id']}: {printable(achieved['kind'] or '')} {who}, from {start} for {length}".replace(
-            ":  ", ": "
-        )
-    )
+    what = f"{printable(achieved['kind'] or '')} {who}".strip()
+    print(f"\nIncident {story['incident_id']}: {what}, from {start} for {length}")
     if asked:
         print(
-            f"  asked       at least {asked['r_min_bytes']:,} bytes, distortion at most {asked['epsilon_s']:.4g} s, added delay at most {asked['delta_q_s']:.4g} s"
+            f"  asked       at least {asked['r_min_bytes']:,} bytes, distortion at most {asked['epsilon_s']:.4g} s, "
+            f"added delay at most {asked['delta_q_s']:.4g} s"
         )
         for label, own in (
             ("achieved" if achieved["feasible"] else "best try", achieved),
@@ -112,9 +110,8 @@ def _print_story(partition: Partition, story: dict[str, Any]) -> None:
             f"{(start - achieved['start_us']) / SECOND_US:+g} s for {(end - start) / SECOND_US:g} s"
             for start, end in response["gates_us"]
         ]
-        print(
-            f"  {response['detector']:<11} {alarm}; {counted(len(spans), 'gate')}{': ' * bool(spans)}{', '.join(spans[:4])}{', …' * (len(spans) > 4)}"
-        )
+        listed = f": {', '.join(spans[:4])}{', …' * (len(spans) > 4)}" if spans else ""
+        print(f"  {response['detector']:<11} {alarm}; {counted(len(spans), 'gate')}{listed}")
 
 
 def _compare(partition: Partition, options: Namespace) -> None:

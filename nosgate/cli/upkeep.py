@@ -41,5 +41,6 @@ def prune(options: Namespace) -> None:
         print_json({"runs": len(chosen), "freed_bytes": freed})
     else:
         print(
-            f"Freed {format_bytes(freed)} in {counted(len(chosen), 'run')}. Running one again rebuilds its {', '.join(upkeep.BULKY_TABLES)}."
+            f"Freed {format_bytes(freed)} in {counted(len(chosen), 'run')}. "
+            f"Running one again rebuilds its {', '.join(upkeep.BULKY_TABLES)}."
         )

@@ -30,7 +30,8 @@ def add_paper(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> lis
         "p",
         "At q = 0.999, with 95% intervals. A claim holds if our interval reaches the paper's effect and excludes no "
         "effect (the placebo, or no change). It does not hold if the interval falls short of the "
-        "paper's effect. Discordants go by the exact paired test. The authors' worlds and budgets are not public, so a verdict speaks of these worlds.",
+        "paper's effect. Discordants go by the exact paired test. The authors' worlds and budgets are not public, "
+        "so a verdict speaks of these worlds.",
     )
     page.table(
         [

@@ -100,7 +100,10 @@ def _shortfall(work: Work) -> str:
         need = f"a device needs {format_duration(LEAST_HISTORY_S)} in the baseline, under the same MAC or IP address"
     else:
         span, learnt = (format_duration((end - first_window) * WINDOW_S) for end in (end_window, burn_in_end))
-        need = f"it lasts {span} with a burn-in of {learnt}, and a device needs at least {format_duration(LEAST_HISTORY_S)} of burn-in and traffic after it"
+        need = (
+            f"it lasts {span} with a burn-in of {learnt}, and a device needs at least "
+            f"{format_duration(LEAST_HISTORY_S)} of burn-in and traffic after it"
+        )
     return (
         f"Too short to calibrate: {need}. So only what is abnormal for any home device (scans, floods, password guessing, "
         "DNS tunnels) could raise an alert. To judge all of it against the devices' own habits, give other, benign files with --baseline."
