@@ -85,7 +85,7 @@ def world_keys_page() -> str:
         ]
         return f"## {title}\n\n" + _table(["key", "default", "meaning"], rows)
 
-    sections = {
+    sections: dict[str, type[BaseModel]] = {
         "A paper world": World,
         "`classes.CLASS.FLOW`": FlowSpec,
         "Its `devices`": DeviceSpec,

@@ -27,6 +27,7 @@ VARIANTS = [
     {"nos.g": 0.1, "nos.v_max": 2.5, "nos.gamma": -1.5, "nos.v_rest": 0.3},
     {"nos.p": 1, "nos.zeta": 0.5, "nos.a": 0.5, "nos.b": 2, "normaliser.freeze": True},
     {"normaliser.lambda_m": 0.05, "normaliser.lambda_v": 0.02, "normaliser.clip": 2},
+    {"normaliser.clip": 0.3},  # low enough for negative scores to reach it
 ]
 
 

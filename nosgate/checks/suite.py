@@ -13,11 +13,13 @@ from nosgate.errors import CheckError
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.files import Document
 
+_SCRIPT = Path(__file__).with_name("expectations.py")
+
 
 @functools.cache
 def validator() -> subprocess.Popen[str]:
     """Started on first use, and kept."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("expectations.py"))]
+    command = [sys.executable, "-P", str(_SCRIPT)]
     process = subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
     )
@@ -37,8 +39,8 @@ def validate(name: str, facts: list[Fact]) -> list[Document]:
         validator.cache_clear()
         if isinstance(error, OSError | ValueError):
             raise CheckError(
-                f"Great Expectations stopped, so {name!r} is unchecked. To see why, run: python {process.args[-1]}"
-            ) from None  # type: ignore[index]
+                f"Great Expectations stopped, so {name!r} is unchecked. To see why, run: python {_SCRIPT}"
+            ) from None
         raise
     return [{**fact._asdict(), "passed": passed} for fact, passed in zip(facts, verdicts, strict=True)]
 
