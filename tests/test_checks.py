@@ -61,6 +61,8 @@ CORRUPTIONS = [
     ("corpus", "packets", changed("size", 9999), "bytes lost or gained"),
     ("corpus", "flows", dropped, "flows lost or gained"),
     ("corpus", "features", dropped, "lost or gained packets"),
+    ("corpus", "findings", changed("end_us", pl.col("start_us")), "empty, or before"),
+    ("corpus", "findings", changed("device_id", 999), "unknown devices"),
     ("corpus", "alerts", changed("reason", None), "reason null"),
 ]
 

@@ -153,7 +153,7 @@ def write_table(trace, path):
 
 def test_a_legitimate_change_is_learnt_afresh_and_the_device_is_still_watched(cli, tmp_path):
     events = [{"kind": "beacon", "start_h": 26, "duration_s": 50 * 3600}, {"kind": "slow-upload", "start_h": 70}]
-    capture = write_table(household(events, hours=76), tmp_path / "a.parquet")
+    capture = write_table(household(events, hours=76, behaviour="sensor"), tmp_path / "a.parquet")
     result = cli.json(
         "analyze",
         capture,
