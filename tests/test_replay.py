@@ -45,6 +45,20 @@ def test_equals_exact_gps(trace, flow_gates, device_gates):
     np.testing.assert_allclose(periods.wfq_us(gating, periods.wfq_us(Gating())), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_equals_exact_gps_when_weights_change_within_a_backlog(seed):
+    random = np.random.default_rng(seed)
+    ts_us, flow, size = (random.integers(*ends, 80).tolist() for ends in ((0, 400_000), (0, 5), (500, 1500)))
+    ts_us.sort()
+    rows = [(of, start + 9000 * of, 40_000) for of in range(3) for start in range(0, 400_000, 90_000)]
+    weights = [
+        1 / 16 if any(of == f and start <= t < start + length for of, start, length in rows) else 1
+        for t, f in zip(ts_us, flow, strict=True)
+    ]
+    delays = periods_of(list(zip(ts_us, flow, size, strict=True))).wfq_us(Gating(spans_of(rows), weight=1 / 16))
+    np.testing.assert_allclose(delays, naive.wfq_delays(ts_us, size, flow, weights, LINK_BPS)[0], atol=1e-6)
+
+
 @given(traces, gates)
 def test_conserves_work_and_keeps_each_flows_order(trace, flow_gates):
     periods = periods_of(trace)

@@ -96,6 +96,14 @@ def test_a_scan_or_syn_flood_of_a_second_is_seen_also_when_it_is_answered(own_po
     assert len(alerts(device.packets())) == 1
 
 
+@pytest.mark.parametrize(("reply", "kinds"), [(0, ["scan"]), (40, ["scan"]), (60, [])])
+def test_a_reset_refuses_a_call_and_an_answer_takes_its_failure_back(reply, kinds):
+    device = talker()
+    device.look_up(np.zeros(1), ["both-directions-are-captured.example"])
+    device.send(2 + np.arange(400) / 100, device.strangers(400), 443, device.ports(400), 60, reply)
+    assert [alert.opens.kind for alert in alerts(device.packets())] == kinds
+
+
 def test_being_scanned_is_not_the_devices_misbehaviour():
     scanner = Talker(halves("203.0.113.5")[1], 0, 0, np.random.default_rng(0))
     scanner.send(np.arange(5000) / 500, halves(DEVICE)[1], np.arange(1, 5001), 40_000, 44, 40)
