@@ -13,6 +13,7 @@ from pathlib import Path
 import dagster as dg
 import pytest
 from crafted import T0_US, chatter, flood, pcap
+from playwright.sync_api import TimeoutError as BrowserTimeout
 from playwright.sync_api import expect, sync_playwright
 from processes import free_port, wait_for
 
@@ -46,6 +47,23 @@ def serving(data, log):
                 os.killpg(server.pid, signal.SIGKILL)
 
 
+def is_tiny_chosen(page, address):
+    page.goto(f"{address}/locations/nosgate.pipelines.definitions/jobs/run_world")
+    page.get_by_role("button", name=re.compile("Materialize all")).click()
+    dialog = page.get_by_role("dialog")
+    dialog.get_by_text("Select a partition or create one").last.wait_for()
+    try:
+        dialog.get_by_role("button", name="All", exact=True).first.click(timeout=10_000)  # of the seeds: only 0
+        dialog.get_by_text("Select a partition or create one").last.click(timeout=10_000)
+        page.get_by_placeholder("Filter partitions").fill("tiny", timeout=10_000)
+        page.get_by_role("menuitem", name="tiny tiny", exact=True).click(timeout=10_000)
+        dialog.get_by_text("world", exact=True).click(timeout=10_000)
+        dialog.get_by_role("button", name="Launch 1 run").click(trial=True, timeout=10_000)
+    except BrowserTimeout:
+        return False
+    return True
+
+
 def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("the browser test needs Debian's chromium")
@@ -54,15 +72,9 @@ def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, 
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
         page.set_default_timeout(60_000)
         page.route(lambda url: not url.startswith(address), lambda route: route.abort())
-        page.goto(f"{address}/locations/nosgate.pipelines.definitions/jobs/run_world")
-        page.get_by_role("button", name=re.compile("Materialize all")).click()
-        dialog = page.get_by_role("dialog")
-        dialog.get_by_role("button", name="All", exact=True).first.click()  # of the seeds, which are only 0
-        dialog.get_by_text("Select a partition or create one").last.click()
-        page.get_by_placeholder("Filter partitions").fill("tiny")
-        page.get_by_role("menuitem", name="tiny tiny", exact=True).click()
-        dialog.get_by_text("world", exact=True).click()
-        dialog.get_by_role("button", name="Launch 1 run").click()
+        # On a busy machine the dialog can lose a click while it loads, so it is opened afresh.
+        assert any(is_tiny_chosen(page, address) for _ in range(5))
+        page.get_by_role("dialog").get_by_role("button", name="Launch 1 run").click()
         page.get_by_text("View", exact=True).wait_for()
         page.goto(f"{address}/runs")
         expect(page.get_by_text("Success", exact=True).first).to_be_visible(timeout=PATIENCE_MS)
