@@ -97,11 +97,22 @@ def test_a_scan_or_syn_flood_of_a_second_is_seen_also_when_it_is_answered(own_po
 
 
 @pytest.mark.parametrize(("reply", "kinds"), [(0, ["scan"]), (40, ["scan"]), (60, [])])
-def test_a_reset_refuses_a_call_and_an_answer_takes_its_failure_back(reply, kinds):
+def test_a_reset_refuses_a_call(reply, kinds):
     device = talker()
     device.look_up(np.zeros(1), ["both-directions-are-captured.example"])
     device.send(2 + np.arange(400) / 100, device.strangers(400), 443, device.ports(400), 60, reply)
     assert [alert.opens.kind for alert in alerts(device.packets())] == kinds
+
+
+# Answered, so many logins are still an incident, but no scan.
+@pytest.mark.parametrize(("reply", "kinds"), [(0, ["scan"]), (60, ["guessing"])])
+def test_a_late_answer_takes_its_failure_back(reply, kinds):
+    device = talker()
+    device.send(30 * 3600 + 10.0 * np.arange(360), device.strangers(360), 23, device.ports(360), 60, reply)
+    is_reply = pl.col("dst_lo") == halves(DEVICE)[1]
+    calls, usual = device.packets().with_columns(pl.col("ts_us") + 1_500_000 * is_reply), household(behaviour="sensor")
+    trace = pl.concat([usual, calls], how="diagonal_relaxed").drop("src_mac", "dst_mac")
+    assert [alert.opens.kind for alert in alerts(trace)] == kinds
 
 
 def test_being_scanned_is_not_the_devices_misbehaviour():
