@@ -52,15 +52,16 @@ def _watched(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Monitor, l
     )
     relearning = sorted(map(parse_relearn, work.settings.alerts.relearn), key=lambda pair: pair[1])
     findings = []
-    for packets, address in _cut(
+    for packets, relearn in _cut(
         work.chunks("packets", ("ts_us", "flow_id", "size", "packet_count", "dns_query"), trace=trace), relearning
     ):
         findings += monitor.observe(packets, flows, column(packets, "flow_id"))
-        if address:
-            owners = np.unique(flows.device_id[pc.equal(table["device_ip"], address[0]).fill_null(False).to_numpy()])
+        if relearn:
+            address, moment_us = relearn
+            owners = np.unique(flows.device_id[pc.equal(table["device_ip"], address).fill_null(False).to_numpy()])
             if not len(owners):
-                raise InputError(f"alerts.relearn names {address[0]}, which is no local device here.")
-            findings += monitor.advance(address[1])
+                raise InputError(f"alerts.relearn names {address}, which is no local device here.")
+            findings += monitor.advance(moment_us)
             for device_id in owners:
                 monitor.relearn(device_id)
     findings += monitor.finish(timeline.end_window * WINDOW_US - 1)
