@@ -10,10 +10,12 @@ import numpy as np
 
 from nosgate.udfs import habits
 from nosgate.udfs import ledger as at
+from nosgate.udfs.decode import TCP, UDP
 from nosgate.udfs.hashing import mix
 from nosgate.udfs.jit import Array, inline, lean
 from nosgate.udfs.judge import Policy, advance
 from nosgate.udfs.ledger import EPOCH_S, Ledger, add
+from nosgate.udfs.owners import DOWN
 
 # One open-addressing table remembers connections, targets, hosts, names and domains. An entry that has expired is
 # as good as absent, so it does not matter when it is swept out.
@@ -25,11 +27,10 @@ _CONNECTION_S, _TARGET_S, _REACHED_TARGET_S, _NAME_S = 900, 1800, 6 * 3600, 1800
 _CLIENT_IS_FIRST, _IS_ANSWERED, _IS_STRANGE, _IS_TO_FRIEND = 1, 2, 4, 8
 # Its B: packets since the last answer, and from bit 24 the bytes not yet noted with its contact.
 _STREAK, _DEAF_AFTER = (1 << 24) - 1, 500
-_ICMP, _TCP, _UDP, _ICMP6 = 1, 6, 17, 58
+_ICMP, _ICMP6 = 1, 58
 _LOGIN_PORTS = (21, 22, 23, 2222, 2323, 3389, 5900)
 _LONG_QUERY_BYTES = 150
 _CROWD_NAMES = 15
-_DOWN = 1
 Ends = tuple[Any, Any, Any, Any, Any]  # the words of a sample
 
 
@@ -156,7 +157,7 @@ def _open(ledger: Ledger, table: Array, flows: Flows, flow: int, size: int, now:
     table[heard, EXPIRES], table[heard, A] = now + _CONNECTION_S, now
     # A connection may be met in its middle, with the server speaking first.
     is_from_server = 0 < src_port < 1024 <= dst_port
-    if flows.clique_id[flow] == _DOWN:
+    if flows.clique_id[flow] == DOWN:
         if is_from_server or habits.is_known(keys, contacts, src_hi, src_lo, proto << 16 | src_port):
             return int((1 - side) | _IS_ANSWERED | np.int64(device) << 32)
         return int(side)
@@ -173,7 +174,7 @@ def _open(ledger: Ledger, table: Array, flows: Flows, flow: int, size: int, now:
     flags |= 0 if habits.is_known(keys, contacts, 0, 0, service) else _IS_STRANGE
     if ledger.devices[device, at.ADDRESS_LO] == 0:
         ledger.devices[device, at.ADDRESS_HI], ledger.devices[device, at.ADDRESS_LO] = src_hi, src_lo
-    if proto == _TCP and dst_port in _LOGIN_PORTS:
+    if proto == TCP and dst_port in _LOGIN_PORTS:
         add(ledger.counts, device, at.LOGINS, now, 1)
         _sample(ledger.samples, ledger.samples_taken, device, at.LOGINS, ends)
     target = _entry(table, clock, _key(_TARGET, device, dst_hi, dst_lo, service), now)
@@ -256,7 +257,7 @@ def observe(ledger: Ledger, table: Array, policy: Policy, hits: Array, flows: Fl
             add(counts, device, at.RECEIVED, now, size)
             devices[device, at.IS_TWO_WAY] = 1
             # A bare TCP header is a reset, which refuses the call.
-            is_answer = proto != _TCP or mean_size > (40 if src_hi[flow] == 0 else 60)
+            is_answer = proto != TCP or mean_size > (40 if src_hi[flow] == 0 else 60)
             if proto != _ICMP and proto != _ICMP6 and (is_answer or flags & _IS_ANSWERED):
                 table[entry, B] &= ~_STREAK
         else:
@@ -267,7 +268,7 @@ def observe(ledger: Ledger, table: Array, policy: Policy, hits: Array, flows: Fl
                 # With one direction captured, a TCP client that goes past its first kind of packet, or a QUIC
                 # client, must be getting answers.
                 has_payload = mean_size > 100 if len(slice_counts) else mean_size != (flags >> 8) & 0xFFFFFF
-                is_answer = has_payload if proto == _TCP else port == 443 and mean_size != (flags >> 8) & 0xFFFFFF
+                is_answer = has_payload if proto == TCP else port == 443 and mean_size != (flags >> 8) & 0xFFFFFF
             streak = table[entry, B] & _STREAK
             if streak < _DEAF_AFTER and (devices[device, at.IS_TWO_WAY] or not flags & _IS_ANSWERED):
                 table[entry, B] += 1
@@ -277,13 +278,13 @@ def observe(ledger: Ledger, table: Array, policy: Policy, hits: Array, flows: Fl
                     if table[heard, EXPIRES] > now and table[heard, B]:
                         table[entry, A] = flags = flags | _IS_TO_FRIEND
                 # A camera's stream may go unanswered too, but its sizes vary or its server talks back elsewhere.
-                is_varied = proto == _UDP and not len(slice_counts) and size != (flags >> 8) & 0xFFFFFF
-                may_be_stream = proto == _UDP and (is_varied or flags & (_IS_TO_FRIEND | _IS_ANSWERED) != 0)
+                is_varied = proto == UDP and not len(slice_counts) and size != (flags >> 8) & 0xFFFFFF
+                may_be_stream = proto == UDP and (is_varied or flags & (_IS_TO_FRIEND | _IS_ANSWERED) != 0)
                 counter = at.MUTE_STREAM if may_be_stream else at.MUTE
                 # A record's first slice comes before that of its answer, however many packets it stands for.
                 add(counts, device, counter, now, count if last else 1)
                 _sample(samples, taken, device, counter, ends)
-            if port == 53 and proto == _UDP:
+            if port == 53 and proto == UDP:
                 for counter in (at.QUERIES, at.LONG_QUERIES, at.NAMES):
                     if counter == at.LONG_QUERIES and mean_size < _LONG_QUERY_BYTES + 20 * (src_hi[flow] != 0):
                         continue
