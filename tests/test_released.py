@@ -1,0 +1,61 @@
+"""The two promises: a program written against a release still works, and the data that a release stored still opens."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+from released.traffic import AFTER_RESTART, WATCH_FLAGS
+
+RELEASE = Path(__file__).parent / "released/0.1.0"
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+
+
+@pytest.fixture
+def stored(cli):
+    with tarfile.open(RELEASE / "data.tar.xz") as archive:
+        archive.extractall(cli.data.parent, filter="data")
+    return cli
+
+
+def digests(cli, names):
+    found = {}
+    for name in names:
+        row = ", ".join(f'"{column}"' for column in EXPECTED["tables"][name]["columns"])
+        rows = f"SELECT ({row})::VARCHAR AS r FROM {name}"
+        [found[name]] = cli.rows(f"SELECT md5(coalesce(string_agg(r, ',' ORDER BY r), '')) AS md5 FROM ({rows})")
+    return {name: row["md5"] for name, row in found.items()}
+
+
+def test_its_program_runs_and_gets_every_field_that_it_got(tmp_path):
+    done = subprocess.run([sys.executable, RELEASE / "program.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert set(EXPECTED["surface"]) - set(json.loads(done.stdout)) == set()
+
+
+def test_every_table_of_its_data_folder_opens_whole_and_passes_the_audit(stored):
+    assert digests(stored, EXPECTED["tables"]) == {name: table["md5"] for name, table in EXPECTED["tables"].items()}
+    assert stored.json("audit", "small")["ok"]
+    assert "passed" in stored("audit", "home").out
+    assert {each["state"] for each in stored.json("list")["stored"]} == {"whole"}
+
+
+def test_what_it_ingested_is_analysed(stored):
+    assert [alert["kind"] for alert in stored.json("analyze", stored.data / "ingested.parquet")["alerts"]] == ["flood"]
+
+
+def test_its_world_file_gives_the_same_packets(cli):
+    cli("run", "--world", RELEASE / "small.toml")
+    # Tables of floats are left out, since their last bits may differ between kinds of CPU.
+    names = ["worlds.flows", "worlds.packets", "worlds.timeline", "worlds.gates"]
+    assert digests(cli, names) == {name: EXPECTED["tables"][name]["md5"] for name in names}
+
+
+def test_its_watch_state_goes_on_without_a_second_burn_in(cli, tmp_path):
+    shutil.copy(RELEASE / "watch.state", tmp_path / "state")
+    (tmp_path / "after.pcap").write_bytes(AFTER_RESTART)
+    lines = cli("watch", tmp_path / "after.pcap", "--state", tmp_path / "state", *WATCH_FLAGS).out.splitlines()
+    assert [json.loads(line) for line in lines] == EXPECTED["alerts_after_restart"] != []
