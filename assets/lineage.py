@@ -35,7 +35,7 @@ _SOURCES = {
     "alerts": "alarm_runs.start_window findings.opened_us findings.reason",
     "delays": _REPLAYED,
     "delay_tails": _REPLAYED,
-    "queue_metrics": "delay_tails.largest_us delay_tails.total_us",
+    "queue_metrics": "delay_tails.largest_us delay_tails.total_us delay_tails.lost delay_tails.offered",
     "detections": "alarm_runs.start_window findings.start_us gates.start_us incidents.start_us incidents.end_us",
     "detection_metrics": "alarm_runs.start_window gates.start_us incidents.feasible",
 }

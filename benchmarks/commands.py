@@ -1,16 +1,18 @@
 """Whole commands, as a user waits for them: start-up, checks and reports included."""
 
-import json
 import shutil
 import sys
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
+
+import tomli_w
 
 from benchmarks import synthetic
 from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, under, within
 from benchmarks.samples import SAMPLES, WEEK
 from nosgate.store.partition import Partition
-from nosgate.worlds.catalogue import PAPER_WORLDS, find_world
+from nosgate.worlds.catalogue import HOME_FAMILY, find_world
 
 
 def fresh(folder: Path, *arguments: object, repeats: int = 1, one_core: bool = False) -> Timing:
@@ -78,17 +80,16 @@ def growth(folder: Path) -> Iterator[Row]:
     small, large = (fresh(folder, "analyze", synthetic.capture(folder, packets)) for packets in (5_000_000, 50_000_000))
     yield within("analyze, 50M packets", large, "5M", small, 10)
     yield under("the same", large, most_mb=3000)
-    text = find_world(folder, "home-1")[1].partition("[[incidents]]")[0]
-    devices = text[text.index("devices = [") + 12 : text.index("]\n\n[contention]")]
+    devices = tomllib.loads(find_world(folder, "home-1").text)["devices"]
 
     def world(copies: int, windows: int) -> Timing:
-        lines = [
-            line.partition("cliques = ")[0].replace('name = "', f'name = "{copy}-')
-            + f"cliques = {[clique + 4 * copy for clique in json.loads(line.partition('cliques = ')[2].strip(' },'))]} }},\n"
+        many = [
+            device | {"name": f"{copy}-{device['name']}", "cliques": [each + 4 * copy for each in device["cliques"]]}
             for copy in range(copies)
-            for line in devices.splitlines()
+            for device in devices
         ]
-        (folder / "sized.toml").write_text(text.replace(devices, "".join(lines)).replace("57600", str(windows)))
+        sized = {"extends": "home-1", "windows": windows, "devices": many, "incidents": []}
+        (folder / "sized.toml").write_text(tomli_w.dumps(sized))
         return fresh(folder, "run", "--world", folder / "sized.toml")
 
     yield within("a world of 40 hours", world(1, 576_000), "4 hours", world(1, 57_600), 10)
@@ -111,6 +112,6 @@ def parallel(folder: Path) -> Iterator[Row]:
 
 def reproduction(folder: Path) -> Iterator[Row]:
     yield under("reproduce --quick", fresh(folder, "reproduce", "--quick"), 180)
-    named = [word for world in PAPER_WORLDS for word in ("--world", world)]
+    named = [word for world in HOME_FAMILY for word in ("--world", world)]
     main = fresh(folder, "run", *named, "--workers", 2, "--set", "detectors=nos,kitnet,autoencoder,tinygru")
     yield under("seven worlds, four detectors (memory of a worker)", main, 1200, 4000)

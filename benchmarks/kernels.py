@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers, synthetic
 from benchmarks.measure import Row, faster, timed, within
 from nosgate.arrays import column
-from nosgate.chain.replay import Arrivals, BusyPeriods, Gating
+from nosgate.chain.replay import Arrivals, BusyPeriods, Gating, Link
 from nosgate.chain.scan import Scanner, pack_rows
 from nosgate.chain.tracker import Tracker, link_rates
 from nosgate.chain.windows import Featuriser
@@ -74,7 +74,7 @@ def reading(folder: Path) -> Iterator[Row]:
 
 
 def scanning(folder: Path) -> Iterator[Row]:
-    world = parse_world(find_world(folder, "home-1")[1], "home-1")
+    world = parse_world(find_world(folder, "home-1").traffic, "home-1")
     assert isinstance(world, World)
     traffic, flows, names = BenignTraffic(world, 0), flows_table(world), contract_features("full")
     links = Links(
@@ -110,8 +110,8 @@ def scanning(folder: Path) -> Iterator[Row]:
     yield within("nos-plus on that world, kernels alone", timed(plus), "nos", ours, 5)
 
     clique = pa.concat_tables(packets).filter(pc.field("clique_id") == 0)
-    arrivals = Arrivals(*(column(clique, name) for name in Arrivals._fields)).take(np.arange(200_000))
-    ours = timed(lambda: BusyPeriods.of(arrivals, 1e6).wfq_us(Gating()), 9)
+    arrivals = Arrivals.of(clique).take(np.arange(200_000))
+    ours = timed(lambda: BusyPeriods.of(arrivals, Link(1e6)).wfq_us(Gating()), 9)
     peer = timed(lambda: peers.nspy_wfq(arrivals.ts_us, arrivals.size, arrivals.flow_id, 1e6), 2)
     yield faster("WFQ replay, 200k packets", ours, "ns.py", peer, 100)
 

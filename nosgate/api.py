@@ -15,12 +15,13 @@ from nosgate.pipelines.workers import materialise_all
 from nosgate.readers.names import FileName, InputFile, expand
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
-from nosgate.sources import default_name, describe_file
+from nosgate.sources import default_name, describe_file, world_plan
 from nosgate.stages.plan import Plan
 from nosgate.store.database import query_all
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition, data_folder
-from nosgate.worlds.catalogue import find_world, keep_world
+from nosgate.store.versions import SOURCE
+from nosgate.worlds.catalogue import find_worlds, keep_world
 
 
 def run(
@@ -37,19 +38,16 @@ def run(
     `settings` maps names such as `"gate.k"` to values. `data` is the data folder. Partitions run in
     `workers` processes, or on the Dask cluster at `scheduler`.
     """
-    chosen, folder = settings_from(settings or {}), data_folder(data)
-    texts: dict[str, str] = {}
-    for name, text in (find_world(folder, str(world)) for world in _several(worlds)):
-        if texts.setdefault(name, text) != text:
-            raise InputError(f"Two different worlds are named {name!r}. Rename one of the files.")
+    folder = data_folder(data)
+    found = find_worlds(folder, map(str, _several(worlds)))
     plans = [
-        Plan(Partition(folder, "worlds", name, seed), chosen, {"world": text})
-        for name, text in texts.items()
+        world_plan(folder, world, seed, settings or {})
+        for world in found
         for seed in dict.fromkeys(map(int, _several(seeds)))
     ]
     data_folder(folder, create=True)
-    for name, text in texts.items():
-        keep_world(folder, name, text)
+    for world in found:
+        keep_world(folder, world)
     return materialise_all(plans, workers, scheduler)
 
 
@@ -80,7 +78,7 @@ def analyze(
         for part, members in names.items():
             source[part] = [stack.enter_context(_described(member, wanted.data, chosen)) for member in members]
         partition = stack.enter_context(_claimed(wanted, source, replace, is_named=name is not None))
-        write_document(partition.folder / "source.json", source)
+        write_document(partition.folder / "source.json", source, SOURCE)
         try:
             return materialise(Plan(partition, chosen, source))
         except InputError:
@@ -133,6 +131,6 @@ def _withdraw(partition: Partition) -> None:
     """Leave the partition as it was before a request that turned out to be bad."""
     published = partition.published()
     if published and "metrics" in published["stages"]:
-        write_document(partition.folder / "source.json", published["source"])
+        write_document(partition.folder / "source.json", published["source"], SOURCE)
     else:
         shutil.rmtree(partition.folder, ignore_errors=True)

@@ -4,13 +4,14 @@ import tempfile
 from pathlib import Path
 
 from nosgate.errors import CheckError, InputError, unknown
-from nosgate.settings.load import settings_from
+from nosgate.settings.load import parse_toml, settings_from
 from nosgate.stages.graph import STAGES
 from nosgate.stages.plan import Plan, code_version, content_of
 from nosgate.store import database
 from nosgate.store.files import Document, hash_file, hash_of, read_document
 from nosgate.store.partition import Partition, stored_partitions
-from nosgate.worlds.catalogue import find_world
+from nosgate.store.versions import MANIFEST
+from nosgate.worlds.catalogue import find_world, world_of
 
 
 def find_partition(data: Path, name: str, seed: int | None) -> Partition:
@@ -111,7 +112,7 @@ def _verified_tables(partition: Partition, run: Document) -> list[Document]:
 
 def _own_manifest(folder: Path) -> Document | None:
     try:
-        return read_document(folder / "manifest.json")
+        return read_document(folder / "manifest.json", MANIFEST)
     except CheckError:
         return None
 
@@ -119,7 +120,11 @@ def _own_manifest(folder: Path) -> Document | None:
 def _verified_source(partition: Partition, run: Document, problems: list[str]) -> tuple[list[Document], list[str]]:
     if partition.kind == "worlds":
         try:
-            status = "ok" if find_world(partition.data, partition.name)[1] == run["source"]["world"] else "changed"
+            values = parse_toml(run["source"]["world"], partition) | {
+                "settings": run["source"].get("world_settings", {})
+            }
+            is_same = find_world(partition.data, partition.name).is_same_as(world_of(partition.name, values, partition))
+            status = "ok" if is_same else "changed"
         except InputError:
             status = "gone"
         entries = [{"path": f"{partition.name}.toml", "sha256": hash_of(run["source"]["world"]), "status": status}]

@@ -4,7 +4,7 @@ import json
 
 from nosgate.addresses import PROTOCOL_NAMES
 from nosgate.clock import to_datetime
-from nosgate.store.files import FORMAT_VERSION, Document
+from nosgate.store.versions import EVE_RECORD, Document
 
 # kind -> (signature id, name, severity). The ids lie in the range kept for local rules, and never change.
 SIGNATURES = {
@@ -41,7 +41,7 @@ def eve_line(alert: Document) -> str:
             "metadata": {"reason": [alert["reason"]]},
         },
         "nosgate": {
-            "format_version": FORMAT_VERSION,
+            "format_version": EVE_RECORD.version,
             **{
                 key: alert[key] for key in ("start_us", "device", "level", "kind", "detector", "has_baseline", "reason")
             },

@@ -19,7 +19,7 @@ from nosgate.settings.model import Settings
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
 from nosgate.store.partition import Partition, data_folder
-from nosgate.worlds.catalogue import HOUSEHOLDS, PAPER_WORLDS, find_world
+from nosgate.worlds.catalogue import HOME_FAMILY, HOUSEHOLDS, find_world
 
 # 7 worlds × 3 incidents × 6 seeds leaves over 100 incidents, also if some are infeasible.
 FULL_SEEDS, QUICK_SEEDS = 6, 2
@@ -45,7 +45,7 @@ def reproduce(
     plans = [
         plan_for(world, seed, settings, ("tuning", "ablations", "sweep") if seed == 0 else ("tuning",))
         for seed in range(seeds)
-        for world in (("tiny",) if is_quick else PAPER_WORLDS)
+        for world in (("tiny",) if is_quick else HOME_FAMILY)
     ]
     at_home = settings_from(given, {"detectors": detectors})
     households = {

@@ -2,6 +2,7 @@
 
 from nosgate.clock import DAY_US, WINDOW_US
 from nosgate.detectors import BUDGETED
+from nosgate.settings.load import changed_settings
 from nosgate.stages.plan import code_version
 from nosgate.store.database import connect_published, query_text
 from nosgate.store.files import Document, hash_of, write_text
@@ -68,12 +69,14 @@ def summary_of(partition: Partition) -> Document:
             _add_verdict(head, notes, timeline["burn_in_end"] * WINDOW_US, judged_us)
         return head | {
             "contract": notes["contract"],
+            "buffer_ms": notes["buffer_ms"],
             "start_us": notes["first_window"] * WINDOW_US,
             "burn_in_end_us": timeline["burn_in_end"] * WINDOW_US,
             "end_us": timeline["end_window"] * WINDOW_US,
             **{table: rows(table) for table in ("incidents", "detection_metrics", "queue_metrics")},
             "warnings": [warning for manifest in run["stages"].values() for warning in manifest["warnings"]],
             "settings": run["settings"],
+            "changed_settings": changed_settings(run["settings"]),
         }
 
 

@@ -46,6 +46,12 @@ class Table:
     shown_in: tuple[Kind, ...] = KINDS
     shown_rows: str = "true"  # an SQL condition
     view_of: str = ""  # the stored table that `sql/view_<name>.sql` derives this one from
+    # To change a stored table, add the SQL select list that turns rows of its last version into the new one.
+    migrations: tuple[str, ...] = ()
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.migrations)
 
     @property
     def arrow_schema(self) -> pa.Schema:

@@ -1,15 +1,18 @@
 """What a partition is made from: a world's text, or the files of a capture with their hashes."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from nosgate.errors import InputError
 from nosgate.readers.names import FileName
-from nosgate.settings.model import Settings
+from nosgate.settings.load import settings_from
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document, hash_file, read_document
 from nosgate.store.partition import RESERVED_CHARACTERS, Partition
-from nosgate.worlds.catalogue import find_world
+from nosgate.store.versions import SOURCE
+from nosgate.worlds.catalogue import WorldFile, find_world
 
 
 def describe_file(name: str) -> Document:
@@ -27,11 +30,19 @@ def default_name(first: FileName) -> str:
     return plain.strip() if plain.strip(". ") else "capture"
 
 
-def plan_of(partition: Partition, settings: Settings) -> Plan:
+def world_plan(
+    data: Path, world: WorldFile, seed: int, given: Mapping[str, Any], studies: tuple[str, ...] = ()
+) -> Plan:
+    """The settings that are `given` win over the world's own."""
+    source = {"world": world.traffic, "world_settings": world.settings}
+    return Plan(Partition(data, "worlds", world.name, seed), settings_from(world.settings, given), source, studies)
+
+
+def plan_of(partition: Partition, given: Mapping[str, Any]) -> Plan:
     """The plan for a partition whose source is already in the data folder, or ships."""
     if partition.kind == "worlds":
-        return Plan(partition, settings, {"world": find_world(partition.data, partition.name)[1]})
-    source = read_document(partition.folder / "source.json")
+        return world_plan(partition.data, find_world(partition.data, partition.name), partition.seed, given)
+    source = read_document(partition.folder / "source.json", SOURCE)
     if source is None:
         raise InputError(f"There is no capture named {partition.name!r}. Give its files to `nosgate analyze` first.")
-    return Plan(partition, settings, source)
+    return Plan(partition, settings_from(given), source)

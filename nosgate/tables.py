@@ -298,7 +298,8 @@ _STORED = (
     Table(
         "delays",
         "Each packet's wait in the attack trace or capture, without gating and with the first detector's.",
-        (GATING, PACKET_ID, Column("delay_us", "DOUBLE", "From arrival to the start of sending.", "µs", low=0)),
+        (GATING, PACKET_ID, _figure("delay_us", "From arrival to the start of sending. Null if it was dropped.", "µs")),
+        migrations=("*",),  # version 1 had no nulls
     ),
     Table(
         "delay_tails",
@@ -306,15 +307,19 @@ _STORED = (
         (
             GATING,
             POPULATION,
-            _count("packets", "Packets replayed in the test segment."),
+            _count("packets", "Rows of the test segment that were sent."),
             Column("total_us", "DOUBLE", "The sum of their delays.", "µs", low=0),
             Column("largest_us", "DOUBLE[]", "The largest 1% of their delays and two more, falling.", "µs"),
+            _count("dropped", "Rows that were dropped."),
+            _count("offered", "The packets that all those rows stand for. In a flow log a row may stand for many."),
+            _count("lost", "Those of them that were not sent."),
         ),
+        migrations=("*, 0::BIGINT AS dropped, packets AS offered, 0::BIGINT AS lost",),
         shown_in=(),
     ),
     Table(
         "queue_metrics",
-        "Queueing delay of the packets that arrive in the test segment.",
+        "Queueing delay and loss of the packets that arrive in the test segment. The delays are those of the packets that were sent.",
         (
             GATING,
             POPULATION,
@@ -322,7 +327,9 @@ _STORED = (
             _figure("p99_ms", "The 99th percentile, interpolated linearly.", "ms"),
             _figure("p999_ms", "The 99.9th.", "ms"),
             Column("is_estimate", "BOOLEAN", "True for a flow log, whose packets are estimated.", shown_in=CORPUS),
+            _figure("loss_rate", "The share of packets that were dropped because the buffer was full.", high=1),
         ),
+        migrations=("*, CASE WHEN mean_ms IS NOT NULL THEN 0::DOUBLE END AS loss_rate",),
     ),
     Table(
         "detections",
@@ -381,6 +388,17 @@ _STORED = (
             ),
         ),
         shown_in=(),
+    ),
+    Table(
+        "settings",
+        "The settings that made each stored run, whether they came from the user, the world file or the defaults.",
+        (
+            Column("key", "VARCHAR", "The setting's name, such as `gate.k`."),
+            Column("value", "VARCHAR", "Its value, as `--set` takes it. Null if it is unset.", is_nullable=True),
+            Column(
+                "is_changed", "BOOLEAN", "Whether it differs from its default. The choice of `detectors` never counts."
+            ),
+        ),
     ),
     Table(
         "alarms",

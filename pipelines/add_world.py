@@ -11,11 +11,11 @@ from nosgate.worlds.catalogue import find_world, keep_world
 def keep_world_file(context: dg.OpExecutionContext) -> None:
     data = data_folder(None, create=True)
     try:
-        name, text = find_world(data, context.op_config["path"])
+        world = find_world(data, context.op_config["path"])
     except InputError as error:
         raise dg.Failure(str(error), allow_retries=False) from error
-    keep_world(data, name, text)
-    context.instance.add_dynamic_partitions("world", [name])
+    keep_world(data, world)
+    context.instance.add_dynamic_partitions("world", [world.name])
 
 
 @dg.job(description="Check a world file, copy it into the data folder, and offer it as a partition.")

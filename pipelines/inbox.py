@@ -12,6 +12,7 @@ from nosgate.pipelines.partitions import CAPTURES
 from nosgate.sources import default_name, describe_file
 from nosgate.store.files import read_document, write_document
 from nosgate.store.partition import Partition, data_folder
+from nosgate.store.versions import SOURCE
 
 STILL_FOR_S = 10
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload")
@@ -23,9 +24,9 @@ def _claim(data: Path, path: Path) -> str | None:
     sha256 = source["files"][0]["sha256"]  # type: ignore[index]
     for name in (default_name(path), f"{default_name(path)}-{sha256[:8]}"):
         partition = Partition(data, "corpus", name)
-        stored = read_document(partition.folder / "source.json")
+        stored = read_document(partition.folder / "source.json", SOURCE)
         if stored is None:
-            write_document(partition.folder / "source.json", source)
+            write_document(partition.folder / "source.json", source, SOURCE)
         if stored is None or [entry["sha256"] for entry in stored["files"]] == [sha256]:
             return None if partition.published() else name
     return None

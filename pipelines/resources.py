@@ -10,7 +10,7 @@ import dagster as dg
 from nosgate.errors import NosgateError
 from nosgate.pipelines.partitions import partition_of
 from nosgate.results import with_report
-from nosgate.settings.load import fields, nest, settings_from, values_of
+from nosgate.settings.load import fields, nest, values_of
 from nosgate.settings.model import Settings
 from nosgate.sources import plan_of
 from nosgate.stages.plan import Plan
@@ -48,7 +48,7 @@ def plan_resource(context: dg.InitResourceContext) -> Iterator[Plan]:
             return
         partition = partition_of(data_folder(None, create=True), context.run.tags["dagster/partition"])
         with partition.locked():
-            plan = plan_of(partition, settings_from(context.resource_config))
+            plan = plan_of(partition, context.resource_config)
             try:
                 yield plan
             finally:

@@ -15,6 +15,7 @@ from typing import Any
 from nosgate.clock import format_duration
 from nosgate.errors import InputError
 from nosgate.pipelines.execute import materialise
+from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.plan import Plan, code_version
 from nosgate.store.files import Document
 
@@ -38,6 +39,12 @@ def materialise_all(plans: Sequence[Plan], workers: int = 1, scheduler: str | No
 def _task(plan: Plan, callers_code: str) -> str:
     if callers_code != code_version():
         raise InputError("A worker runs another version of nosgate. Install the same one on every machine.")
+    loaded = {name: own.as_loaded for name, own in plug_in_fingerprints(plan.settings.detectors).items()}
+    for name, callers in plan.plug_ins.items():
+        if loaded.get(name) != callers.on_disk:
+            raise InputError(
+                f"A worker has other code for the detector {name!r}. Update it there, and restart the worker."
+            )
     if not (plan.partition.data / "format.json").exists():
         raise InputError(
             f"A worker cannot see {plan.partition.data}. Share that folder under the same path everywhere."

@@ -113,3 +113,45 @@ def wfq_delays(ts_us, sizes, queues, weights, link_bps):
         now += sizes[packet] / bytes_per_us
         unsent.remove(packet)
     return delays, tags
+
+
+def limited_delays(ts_us, sizes, queues, weights, link_bps, buffer_bytes):
+    """Fair queueing with a buffer, event by event in exact fractions. With one queue it is a plain queue."""
+    bytes_per_us, delays = Fraction(link_bps) / 8_000_000, [math.nan] * len(ts_us)
+    weights = [Fraction(weight) for weight in weights]
+    waiting, fluid, tags = [], defaultdict(list), {}
+    virtual, now, free_us = Fraction(0), Fraction(0), Fraction(0)
+
+    def send_until(end_us):
+        nonlocal free_us
+        while waiting and free_us < end_us:
+            packet = min(waiting, key=lambda each: (tags[each], each))
+            waiting.remove(packet)
+            delays[packet] = float(free_us - ts_us[packet])
+            free_us += sizes[packet] / bytes_per_us
+
+    for packet, arrival_us in enumerate(ts_us):
+        send_until(arrival_us)
+        if free_us < arrival_us:  # the link fell idle, and forgets
+            fluid.clear()
+            free_us = Fraction(arrival_us)
+        while (heads := [queue[0] for queue in fluid.values() if queue]) and now < arrival_us:
+            speed = bytes_per_us / sum(weights[head] for head in heads)
+            step = min(arrival_us - now, min(tags[head] - virtual for head in heads) / speed)
+            now, virtual = now + step, virtual + step * speed
+            for queue in fluid.values():
+                queue[:] = [each for each in queue if tags[each] > virtual]
+        now, own = Fraction(arrival_us), fluid[queues[packet]]
+        tags[packet] = (tags[own[-1]] if own else virtual) + sizes[packet] / weights[packet]
+        own.append(packet)
+        waiting.append(packet)
+        on_wire = (free_us - now) * bytes_per_us
+        while on_wire + sum(sizes[each] for each in waiting) > buffer_bytes and len(waiting) > (on_wire == 0):
+            length = Counter()
+            for each in waiting:
+                length[queues[each]] += sizes[each]
+            victim = max(waiting, key=lambda each: (length[queues[each]], each))
+            waiting.remove(victim)
+            fluid[queues[victim]] = [each for each in fluid[queues[victim]] if each != victim]
+    send_until(math.inf)
+    return delays

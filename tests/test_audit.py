@@ -146,6 +146,6 @@ def test_pruning_keeps_the_results_and_a_run_brings_the_rest_back(cli, tiny):
 @pytest.mark.parametrize("file", ["format.json", "worlds/world=tiny/seed=0/current.json"])
 def test_data_of_a_newer_format_is_refused(cli, tiny, command, file):
     path = cli.data / file
-    path.write_text(before := path.read_text().replace('"format_version": 1', '"format_version": 2', 1))
+    path.write_text(before := json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     assert "Upgrade nosgate" in cli(*command, code=2).err
     assert path.read_text() == before

@@ -8,7 +8,6 @@ from crafted import T0_US, chatter, flood, pcap
 
 import nosgate
 from nosgate.checks.suite import check_stage
-from nosgate.settings.load import settings_from
 from nosgate.sources import plan_of
 from nosgate.stages import features
 from nosgate.stages.graph import STAGES, maker_of
@@ -73,7 +72,7 @@ def plans(tiny_data, tmp_path_factory):
     (folder / "a.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 350 * 10**6, 4))))
     nosgate.analyze(folder / "a.pcap", data=folder)
     partitions = Partition(tiny_data, "worlds", "tiny"), Partition(folder, "corpus", "a")
-    return {partition.kind: plan_of(partition, settings_from()) for partition in partitions}
+    return {partition.kind: plan_of(partition, {}) for partition in partitions}
 
 
 def failures(plan, table, folder, write):

@@ -8,7 +8,7 @@ from shared_files import SHARED, needs_shared
 
 from nosgate.arrays import with_columns
 from nosgate.chain.gating import Spans, alarm_runs, gates_of
-from nosgate.chain.replay import Gating, busy_periods
+from nosgate.chain.replay import Gating, Link, busy_periods
 from nosgate.chain.scan import Scanner, pack_rows
 from nosgate.chain.thresholds import Pools
 from nosgate.chain.windows import Featuriser
@@ -84,7 +84,7 @@ def test_delays(links, chunk_rows):
     gating = Gating(Spans.merged(*golden("gates.csv").to_numpy().T), weight=1 / 16)
     ungated, gated = np.full((2, len(packets)), np.nan)
     chunks = [pa.Table.from_batches([batch]) for batch in packets.to_batches(chunk_rows)]
-    for periods in busy_periods(chunks, links.link_bps):
+    for periods in busy_periods(chunks, list(map(Link, links.link_bps))):
         ungated[periods.arrivals.packet_id] = plain = periods.wfq_us(Gating())
         gated[periods.arrivals.packet_id] = periods.wfq_us(gating, plain)
     np.testing.assert_allclose(ungated, expected["delay_ungated_us"], rtol=0, atol=1)

@@ -1,3 +1,6 @@
+import itertools
+import math
+
 import naive
 import numpy as np
 import pyarrow as pa
@@ -7,17 +10,17 @@ from hypothesis import strategies as st
 
 from nosgate.chain import replay
 from nosgate.chain.gating import Spans
-from nosgate.chain.replay import Arrivals, BusyPeriods, DelayTail, Gating, busy_periods
+from nosgate.chain.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
 
 LINK_BPS = 1e6  # 8 µs a byte
 traces = st.lists(st.tuples(st.integers(0, 40_000), st.integers(0, 4), st.integers(40, 1500)), min_size=1, max_size=40)
 gates = st.lists(st.tuples(st.integers(0, 4), st.integers(0, 40_000), st.integers(1, 20_000)), max_size=3)
 
 
-def periods_of(trace):
+def periods_of(trace, buffer_ms=math.inf):
     ts_us, flow, size = np.array(sorted(trace, key=lambda packet: packet[:2])).T.copy()
     device = (flow // 3).astype(np.int32)
-    return BusyPeriods.of(Arrivals(np.arange(len(flow)), ts_us, size, flow, device, flow < 0), LINK_BPS)
+    return BusyPeriods.of(Arrivals.plain(ts_us, size, flow)._replace(device_id=device), Link(LINK_BPS, buffer_ms))
 
 
 def spans_of(rows):
@@ -28,7 +31,7 @@ def spans_of(rows):
 @given(traces, gates, gates)
 def test_equals_exact_gps(trace, flow_gates, device_gates):
     periods = periods_of(trace)
-    _, ts_us, size, flow, device, _ = (values.tolist() for values in periods.arrivals)
+    _, ts_us, size, flow, device, *_ = (values.tolist() for values in periods.arrivals)
 
     def is_gated(rows, key, now):
         return any(of == key and start <= now < start + length for of, start, length in rows)
@@ -69,7 +72,7 @@ def test_conserves_work_and_keeps_each_flows_order(trace, flow_gates):
         assert start_us[packet] == pytest.approx(max(free_us, min(packets.ts_us[other] for other in unsent)))
         free_us = start_us[packet] + 8 * packets.size[packet]
         unsent.remove(packet)
-    assert free_us == pytest.approx((packets.ts_us + periods.fifo_us + 8 * packets.size)[-1])
+    assert free_us == pytest.approx((packets.ts_us + periods.fifo_us() + 8 * packets.size)[-1])
     for flow in range(5):
         assert np.all(np.diff(start_us[packets.flow_id == flow]) > 0)
 
@@ -82,11 +85,57 @@ def test_a_tie_goes_to_the_first_packet_and_nothing_is_pre_empted():
     assert periods_of([(0, 0, 100), (1, 1, 1000), (800, 2, 50)]).wfq_us(Gating()).tolist() == [0, 1199, 0]
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_with_a_buffer_it_equals_the_obvious_queues(seed):
+    random = np.random.default_rng(seed)
+    buffer_ms, span_us = [(5, 900_000), (20, 900_000), (20, 400_000), (60, 400_000), (60, 100_000)][seed % 5]
+    ts_us, flow, size = (random.integers(*ends, 120).tolist() for ends in ((0, span_us), (0, 6), (40, 1500)))
+    ts_us.sort()
+    rows = [(of, start + 9000 * of, 40_000) for of in range(3) for start in range(0, span_us, 90_000)]
+    trace = sorted(zip(ts_us, flow, size, strict=True), key=lambda packet: packet[:2])
+    ts_us, flow, size = zip(*trace, strict=True)
+    weights = [
+        1 / 4 if any(of == f and start <= t < start + length for of, start, length in rows) else 1 for t, f, _ in trace
+    ]
+    periods, gating = periods_of(trace, buffer_ms), Gating(spans_of(rows), weight=1 / 4)
+    expected = naive.limited_delays(ts_us, size, flow, weights, LINK_BPS, 125 * int(buffer_ms))
+    assert np.isnan(expected).any()
+    np.testing.assert_allclose(periods.wfq_us(gating), expected, atol=1e-6)
+    np.testing.assert_allclose(periods.wfq_us(gating, periods.wfq_us(Gating())), expected, atol=1e-6)
+    plain = naive.limited_delays(ts_us, size, [0] * 120, [1] * 120, LINK_BPS, 125 * int(buffer_ms))
+    np.testing.assert_allclose(periods.fifo_us(), plain, atol=1e-6)
+
+
+@given(traces, st.sampled_from([1, 10, 30]), st.lists(st.integers(0, 40), max_size=4))
+def test_a_buffer_bounds_the_plain_queue_and_no_cut_changes_a_delay(trace, buffer_ms, cuts):
+    whole = periods_of(trace, buffer_ms)
+    assert np.nanmax(whole.fifo_us()) <= 1000 * buffer_ms
+    table = pa.table({name: getattr(whole.arrivals, name) for name in ("packet_id", "ts_us", "size", "flow_id")})
+    edges = [0, *sorted(cuts), len(table)]
+    chunks = [table[start:end] for start, end in itertools.pairwise(edges) if len(table[start:end])]
+    parts = busy_periods([chunk.append_column("clique_id", [[0] * len(chunk)]) for chunk in chunks], [whole.link])
+    np.testing.assert_allclose(np.concatenate([part.wfq_us(Gating()) for part in parts]), whole.wfq_us(Gating()))
+
+
+def test_a_full_plain_queue_drops_the_newcomer_and_a_fair_one_the_longest_queues_last():
+    periods = periods_of([(0, 0, 1000), (1, 0, 1000), (2, 0, 1000), (3, 1, 500)], buffer_ms=24)
+    np.testing.assert_equal(periods.fifo_us(), [0, 7999, 15_998, np.nan])
+    np.testing.assert_equal(periods.wfq_us(Gating()), [0, 11_999, np.nan, 7997])
+
+
+def test_a_slice_of_a_flow_log_keeps_the_packets_that_fit_and_loses_the_rest():
+    slices = pa.table({"ts_us": [0, 10**6], "size": [100_000, 500], "packet_count": [100, 5], "clique_id": [0, 0]})
+    tail = DelayTail(2)
+    for periods in busy_periods([slices], [Link(LINK_BPS, 80)]):
+        tail.add(periods.fifo_us(), periods.arrivals.offered, periods.arrivals.kept)
+    assert (tail.offered, tail.lost) == (105, 90)
+
+
 def test_a_link_that_never_idles_is_cut_and_says_so(monkeypatch):
     monkeypatch.setattr(replay, "MAX_BUSY_PACKETS", 150)
     chunks = [pa.table({"ts_us": np.arange(at, at + 100), "size": [1500] * 100}) for at in range(0, 500, 100)]
-    parts = list(busy_periods(chunks, np.array([LINK_BPS])))
-    assert [(len(part.fifo_us), part.is_cut_short) for part in parts] == [(200, True), (200, True), (100, False)]
+    parts = list(busy_periods(chunks, [Link(LINK_BPS)]))
+    assert [(len(part.fifo_us()), part.is_cut_short) for part in parts] == [(200, True), (200, True), (100, False)]
 
 
 @given(st.lists(st.lists(st.floats(0, 1e6), max_size=300), max_size=6))
@@ -94,5 +143,5 @@ def test_a_tail_keeps_the_largest_delays(chunks):
     everything = sorted((delay for chunk in chunks for delay in chunk), reverse=True)
     tail = DelayTail(len(everything))
     for chunk in chunks:
-        tail.add(np.array(chunk))
+        tail.add(np.array(chunk), *[np.ones(len(chunk), int)] * 2)
     assert tail.largest_us.tolist() == everything[: len(everything) // 100 + 3]

@@ -10,7 +10,7 @@ from nosgate.settings.model import Attack, Budget
 from nosgate.udfs.plain_replay import mean_delay_us
 from nosgate.udfs.warp import closest_gaps_us, distance_us, reference_of, warp
 from nosgate.worlds.benign import BenignTraffic
-from nosgate.worlds.catalogue import PAPER_WORLDS, find_world
+from nosgate.worlds.catalogue import HOME_FAMILY, find_world
 from nosgate.worlds.incidents import CliqueDelay, Planner, budgets_of
 from nosgate.worlds.site import contention_table
 from nosgate.worlds.spec import parse_world
@@ -20,7 +20,7 @@ BURN_IN_US = 720_000_000
 
 
 def load(name, tmp_path, seed=0):
-    world = parse_world(find_world(tmp_path, name)[1], name)
+    world = parse_world(find_world(tmp_path, name).traffic, name)
     return world, BenignTraffic(world, seed)
 
 
@@ -30,7 +30,7 @@ def plan(tmp_path, proposal="bursts", **budget):
     return traffic, budgets, *Planner(world, traffic, BURN_IN_US).plan(budgets, Attack(proposal=proposal))
 
 
-@pytest.mark.parametrize("name", PAPER_WORLDS)
+@pytest.mark.parametrize("name", HOME_FAMILY)
 def test_a_paper_world_has_the_papers_scale(name, tmp_path):
     world, traffic = load(name, tmp_path, seed=5)
     schedules = [traffic.schedule(flow) for flow in range(64)]

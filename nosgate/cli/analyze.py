@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nosgate import api
-from nosgate.cli.common import data_flag, given_settings, print_detection_metrics, print_queue_metrics
+from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.detectors import BUDGETED
@@ -55,7 +55,8 @@ def analyze(options: Namespace) -> None:
         for name, rate in result["link_bps"].items()
     ]
     is_estimate = result["queue_metrics"][0]["is_estimate"]
-    print(f"\n{'Estimated queueing' if is_estimate else 'Queueing'} delay in ms. Links: {', '.join(links)}")
+    print(f"\n{'Estimated queueing' if is_estimate else 'Queueing'} delay in ms. Links: {', '.join(links)}", end="")
+    print(f", with {describe_buffer(result['buffer_ms'])}")
     print_queue_metrics(result["queue_metrics"])
     if result["calibrated"] and result["alerts_per_device_day"] is not None:
         budget = result["settings"]["alerts.budget_per_device_day"]

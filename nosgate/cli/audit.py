@@ -10,6 +10,7 @@ from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.errors import CheckError, InputError
 from nosgate.store.files import read_document
 from nosgate.store.partition import Partition, data_folder
+from nosgate.store.versions import RUN
 from nosgate.units import counted
 
 _MOST_ALERTS = 20
@@ -116,7 +117,7 @@ def _print_story(partition: Partition, story: dict[str, Any]) -> None:
 
 def _compare(partition: Partition, options: Namespace) -> None:
     if options.against == "previous" and not options.against_data:
-        other = read_document(partition.folder / "previous.json")
+        other = read_document(partition.folder / "previous.json", RUN)
         if other is None:
             raise InputError(f"{partition} has been run with one set of settings only, so there is no previous run.")
     else:

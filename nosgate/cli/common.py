@@ -16,21 +16,32 @@ def data_flag(options: Namespace) -> str:
     return f" --data {shlex.quote(options.data)}" if options.data else ""
 
 
-def print_queue_metrics(rows: list[dict[str, Any]]) -> None:
+def gating_name(gating: str) -> str:
     names = {"none": "fair queue, no gates", "fifo": "one plain queue", "oracle": "perfect gates"}
+    return names.get(gating, f"gated by {gating}")
+
+
+def describe_buffer(buffer_ms: float | None) -> str:
+    return "buffers without a limit" if buffer_ms is None else f"buffers of {buffer_ms:g} ms"
+
+
+def print_queue_metrics(rows: list[dict[str, Any]]) -> None:
+    """The columns of loss are left out where nothing was dropped."""
     metrics = {(row["gating"], row["population"]): row for row in rows}
+    has_loss = any(row["loss_rate"] for row in rows)
     print_table(
-        ["", "mean", "p99", "p99.9", "p99.9 of benign packets"],
+        ["", "mean", "p99", "p99.9", "p99.9 of benign packets", *["lost", "benign lost"] * has_loss],
         [
             [
-                names.get(gating, f"gated by {gating}"),
+                gating_name(gating),
                 *(figure(row[name], ",.2f") for name in ("mean_ms", "p99_ms", "p999_ms")),
                 figure(metrics[gating, "collateral"]["p999_ms"], ",.2f"),
+                *[figure(own["loss_rate"], ".2%") for own in (row, metrics[gating, "collateral"])] * has_loss,
             ]
             for (gating, population), row in metrics.items()
             if population == "all"
         ],
-        "lrrrr",
+        "lrrrr" + "rr" * has_loss,
     )
 
 

@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.errors import InputError, unknown
+from nosgate.settings.load import describe_settings
 from nosgate.store import upkeep
 from nosgate.store.partition import data_folder, stored_partitions
 from nosgate.units import counted, format_bytes
@@ -20,10 +21,13 @@ def list_stored(options: Namespace) -> None:
             *(each[key] for key in ("schema", "name", "seed", "state")),
             ",".join(each["detectors"]),
             *map(format_bytes, (each["bytes"], each["prunable_bytes"])),
+            describe_settings(each["changed_settings"]),
         ]
         for each in stored
     ]
-    print_table(["schema", "name", "seed", "state", "detectors", "size", "prunable"], rows, "llrllrr")
+    print_table(
+        ["schema", "name", "seed", "state", "detectors", "size", "prunable", "changed settings"], rows, "llrllrr"
+    )
     print(f"\n{format_bytes(sum(each['bytes'] for each in stored))} of tables in {printable(data)}")
 
 

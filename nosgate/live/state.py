@@ -17,7 +17,8 @@ import pyarrow as pa
 
 from nosgate.arrays import Array
 from nosgate.errors import InputError
-from nosgate.store.files import FORMAT_VERSION, Document, replacing, require_known_version
+from nosgate.store.files import Document, replacing
+from nosgate.store.versions import WATCH_STATE, require_known_version
 
 _MAGIC = b"nosgate state "
 
@@ -65,7 +66,7 @@ def save(path: Path, watcher: Any, settings: Document) -> None:
     with replacing(path) as draft:
         draft.touch(0o600)
         checksum = hashlib.sha256(body.getbuffer()).hexdigest()
-        draft.write_bytes(_MAGIC + f"{FORMAT_VERSION}\n{checksum}\n".encode() + body.getvalue())
+        draft.write_bytes(_MAGIC + f"{WATCH_STATE.version}\n{checksum}\n".encode() + body.getvalue())
 
 
 def restore(path: Path, watcher: Any, settings: Document) -> None:
@@ -74,7 +75,7 @@ def restore(path: Path, watcher: Any, settings: Document) -> None:
     version = first_line.removeprefix(_MAGIC)
     if not first_line.startswith(_MAGIC) or not version.isdigit():
         raise InputError(f"{path} is no nosgate state file, or is damaged. {advice}")
-    require_known_version(int(version), path)
+    require_known_version(int(version), WATCH_STATE.version, path)
     if hashlib.sha256(body).hexdigest().encode() != checksum:
         raise InputError(f"{path} is damaged: its checksum does not match. {advice}")
     try:

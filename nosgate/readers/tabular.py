@@ -20,8 +20,9 @@ from nosgate.readers.streams import Stream
 from nosgate.readers.tally import Tally
 from nosgate.readers.times import TimeReader
 from nosgate.settings.model import Input
-from nosgate.store.files import require_known_version
 from nosgate.store.parquet import VERSION_KEY
+from nosgate.store.versions import require_known_version
+from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
 
 _PARQUET_ROWS = 262_144
 _MOST_HELD_BLOCKS = 128
@@ -164,7 +165,8 @@ def _open_parquet(stream: Stream) -> pq.ParquetFile:
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{stream.name} is a damaged or cut-off Parquet file ({error}). Copy it again.") from None
     version = (file.metadata.metadata or {}).get(VERSION_KEY.encode(), b"0")
-    require_known_version(int(version) if version.isdigit() else 0, stream.name)
+    newest = max(INGESTED_PACKETS.version, INGESTED_FLOWS.version)
+    require_known_version(int(version) if version.isdigit() else 0, newest, stream.name)
     return file
 
 

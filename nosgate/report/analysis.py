@@ -11,8 +11,7 @@ from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.detectors import acting_quantile
 from nosgate.eve import eve_line
 from nosgate.report.page import COLOURS, Page, new_figure
-from nosgate.settings.load import values_of
-from nosgate.settings.model import Settings
+from nosgate.settings.load import setting_text
 from nosgate.store import database
 from nosgate.store.export import export
 from nosgate.store.files import Document, write_text
@@ -165,6 +164,7 @@ def _add_queues(page: Page, result: Document) -> None:
                 label: None if row[name] is None else f"{row[name]:,.2f}"
                 for label, name in (("mean, ms", "mean_ms"), ("p99, ms", "p99_ms"), ("p99.9, ms", "p999_ms"))
             }
+            | {"lost": None if row["loss_rate"] is None else f"{row['loss_rate']:.2%}"}
             for row in result["queue_metrics"]
             if row["population"] == "all" or result["incidents"]
         ]
@@ -172,10 +172,8 @@ def _add_queues(page: Page, result: Document) -> None:
 
 
 def _add_assumptions(page: Page, result: Document) -> None:
-    account, defaults = result["input"], values_of(Settings())
-    changed = [
-        f"{key} = {value}" for key, value in result["settings"].items() if value != defaults[key] and key != "detectors"
-    ]
+    account = result["input"]
+    changed = [f"{key} = {setting_text(value)}" for key, value in result["changed_settings"].items()]
     learning = (
         "the baseline" if result["baseline"] else f"everything before {format_time(result['burn_in_end_us'])} UTC"
     )
@@ -193,7 +191,10 @@ def _add_assumptions(page: Page, result: Document) -> None:
                 + (f", which is a guess: set network.{name}_bps." if name in result["assumed_links"] else ".")
                 for name, rate in result["link_bps"].items()
             ),
-            "Queues have no limit, and senders do not slow down when they are delayed.",
+            "Queues have no limit."
+            if result["buffer_ms"] is None
+            else f"Each link holds {result['buffer_ms']:g} ms of sending time, and drops packets beyond that (queue.buffer_ms).",
+            "Senders do not slow down when their packets are delayed or dropped.",
             f"Detectors: {', '.join(result['settings']['detectors'])}, on the {result['contract']} contract.",
             f"Settings that differ from the defaults: {'; '.join(changed) or 'none'}.",
             *result["warnings"],

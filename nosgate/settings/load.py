@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
+from nosgate import plug_ins
 from nosgate.errors import InputError, unknown
 from nosgate.settings.model import Section, Settings
 
@@ -21,7 +22,7 @@ def fields(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[tupl
     for name, field in model.model_fields.items():
         if isinstance(field.default, Section):
             yield from fields(type(field.default), f"{prefix}{name}.")
-        else:
+        elif name != "plug_ins":
             yield prefix + (field.alias or name), field
 
 
@@ -41,7 +42,32 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def values_of(settings: Settings) -> dict[str, Any]:
-    return flatten(settings.model_dump(mode="json"))
+    values = settings.model_dump(mode="json")
+    of_plug_ins: dict[str, Any] = values.pop("plug_ins", {})
+    return flatten(values) | of_plug_ins
+
+
+def changed_settings(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that differ from their defaults, and all of a plug-in's. Results name their detectors anyway."""
+    defaults = values_of(Settings())
+    return {
+        key: value
+        for key, value in values.items()
+        if key != "detectors" and (key not in defaults or value != defaults[key])
+    }
+
+
+def setting_text(value: object) -> str:
+    """As `--set` takes it."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
+def describe_settings(values: Mapping[str, Any]) -> str:
+    return " ".join(f"{key}={setting_text(value)}" for key, value in values.items())
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -79,14 +105,47 @@ def validated(model: type[Model], values: Mapping[str, Any], what: str) -> Model
 def settings_from(*layers: Mapping[str, Any]) -> Settings:
     """Validate nested or dotted values. Later layers win, and `none` unsets a setting that may be unset."""
     known = dict(fields())
-    flat = {}
-    for layer in layers:
-        for key, value in flatten(layer).items():
-            if key not in known:
-                raise unknown("setting", key, known)
-            is_unset = known[key].default is None and str(value).lower() in ("", "none", "null")
-            flat[key] = None if is_unset else value
-    return validated(Settings, nest(flat), "setting")
+    given = {key: value for layer in layers for key, value in flatten(layer).items()}
+    own = {key: _unless_unset(value, known[key].default) for key, value in given.items() if key in known}
+    settings = validated(Settings, nest(own), "setting")
+    others = {key: value for key, value in given.items() if key not in known}
+    options = _plug_in_options([*settings.detectors, *(key.rpartition(".")[0] for key in others)])
+    for key in others.keys() - options.keys():
+        raise unknown("setting", key, [*known, *options])
+    chosen = {key: _option_value(key, value, options[key]) for key, value in others.items()}
+    in_use = {
+        key: chosen.get(key, option.default)
+        for key, option in options.items()
+        if key.rpartition(".")[0] in settings.detectors and key not in known
+    }
+    return settings.model_copy(update={"plug_ins": in_use})
+
+
+def is_setting(key: str) -> bool:
+    return key in dict(fields()) or key in _plug_in_options([key.rpartition(".")[0]])
+
+
+def _unless_unset(value: Any, default: Any) -> Any:
+    return None if default is None and str(value).lower() in ("", "none", "null") else value
+
+
+def _plug_in_options(names: Iterable[str]) -> dict[str, plug_ins.Option]:
+    return {
+        f"{name}.{argument}": option
+        for name in dict.fromkeys(names)
+        if plug_ins.is_plug_in(name)
+        for argument, option in plug_ins.options_of(plug_ins.load_plug_in(name)).items()
+    }
+
+
+def _option_value(key: str, value: Any, option: plug_ins.Option) -> Any:
+    if value == option.default:
+        return option.default
+    try:
+        adapter = TypeAdapter(option.kind, config=ConfigDict(allow_inf_nan=False))
+        return adapter.validate_python(_unless_unset(value, option.default))
+    except ValidationError as error:
+        raise InputError(f"Bad setting: {key} = {value!r}: {error.errors()[0]['msg']}.") from None
 
 
 def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
@@ -106,6 +165,8 @@ def read_config(path: str | os.PathLike[str] | None) -> dict[str, Any]:
 def selected(settings: Settings, reads: Iterable[str]) -> dict[str, Any]:
     """The values of the named settings and sections."""
     names = set(reads)
+    if "plug_ins" in names:
+        names |= settings.plug_ins.keys()
     return {key: value for key, value in values_of(settings).items() if {key, key.partition(".")[0]} & names}
 
 

@@ -1,12 +1,14 @@
 """Every setting, with its default, its range and its meaning. The reference page is generated from this file."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nosgate.settings.values import ColumnNames, FractionOrDuration, Names, Networks, Relearn, TimeZone
+from nosgate.settings.values import ColumnNames, FractionOrDuration, Limit, Names, Networks, Relearn, TimeZone
 
 REPORTED_QUANTILES = (0.99, 0.999)
+# About one long round trip, which is what a sender needs to keep a link busy.
+USUAL_BUFFER_MS = 200.0
 
 
 class Section(BaseModel):
@@ -65,6 +67,15 @@ class Nos(Section):
         return self
 
 
+class Ewma(Section):
+    smoothing: float = Field(
+        default=0.1,
+        gt=0,
+        le=1,
+        description="The weight of the newest window in the average. At 0.1 it forgets about as fast as v leaks in `nos`.",
+    )
+
+
 class Training(Section):
     learning_rate: float = Field(default=0.001, gt=0, le=1, description="Adam's step size.")
     epochs: int = Field(default=3, ge=1, le=1000, description="Passes over the sample of burn-in.")
@@ -113,6 +124,14 @@ class Gate(Section):
         if self.k > self.m:
             raise ValueError(f"k ({self.k}) exceeds m ({self.m}): lower gate.k to {self.m}, or raise gate.m")
         return self
+
+
+class Queue(Section):
+    buffer_ms: Limit | None = Field(
+        default=None,
+        description="The sending time that a link can hold before it drops packets, or `inf` for no limit. "
+        f"Unset: no limit in the paper's kind of world, and {USUAL_BUFFER_MS:g} in captures and households.",
+    )
 
 
 class Alerts(Section):
@@ -173,10 +192,19 @@ class Settings(Section):
     kitnet: Training = Training()
     autoencoder: Training = Training()
     tinygru: Training = Training()
+    ewma: Ewma = Ewma()
     calibration: Calibration = Calibration()
     gate: Gate = Gate()
+    queue: Queue = Queue()
     alerts: Alerts = Alerts()
     budget: Budget = Budget()
     attack: Attack = Attack()
     network: Network = Network()
     input: Input = Input()
+    # No setting itself: it holds those of plug-in detectors, by their dotted names.
+    plug_ins: dict[str, Any] = {}
+
+    def of_plug_in(self, name: str) -> dict[str, Any]:
+        """The arguments for its constructor."""
+        split = ((*key.rsplit(".", 1), value) for key, value in self.plug_ins.items())
+        return {argument: value for owner, argument, value in split if owner == name}

@@ -1,12 +1,13 @@
 """The kinds of value that settings take beyond plain numbers."""
 
 import ipaddress
+import math
 import re
 import zoneinfo
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 _DURATION = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|m|min|h|d)")
 _UNIT_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
@@ -83,6 +84,10 @@ def _time_zone(name: str) -> str:
 
 
 FractionOrDuration = Annotated[float | str, BeforeValidator(fraction_or_duration)]
+# JSON has no infinity, so it is stored as the text that `--set` takes.
+Limit = Annotated[
+    float, Field(gt=0, allow_inf_nan=True), PlainSerializer(lambda value: "inf" if math.isinf(value) else value)
+]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Networks = Annotated[Names, AfterValidator(_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]

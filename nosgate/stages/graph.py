@@ -6,7 +6,7 @@ from nosgate.schema import Kind
 from nosgate.stages.stage import Stage
 
 _GRID = ("flows", "contention", "timeline", "features")
-_SCORING = ("detectors", "features", "normaliser", "nos", "kitnet", "autoencoder", "tinygru")
+_SCORING = ("detectors", "features", "normaliser", "nos", "kitnet", "autoencoder", "tinygru", "ewma", "plug_ins")
 
 _WORLD_START = (
     Stage(
@@ -140,7 +140,7 @@ _SHARED = (
         group="response",
         makes=("delays", "delay_tails"),
         needs=("flows", "contention", "timeline", "packets", "incidents", "gates"),
-        reads=("detectors", "gate.weight", "calibration.quantile"),
+        reads=("detectors", "gate.weight", "queue", "calibration.quantile"),
     ),
     Stage(
         "metrics",
@@ -162,7 +162,7 @@ _STUDIES = tuple(
         group="study",
         makes=makes,
         needs=_STUDIED,
-        reads=(*_SCORING, "calibration", "gate.k", "gate.m", "gate.quarantine_s", "gate.weight", "attack"),
+        reads=(*_SCORING, "calibration", "gate.k", "gate.m", "gate.quarantine_s", "gate.weight", "queue", "attack"),
         source_parts=("world",),
     )
     for name, description, makes in (

@@ -4,9 +4,11 @@ A stage's folder is named by a key over everything that it reads: settings, sour
 appears by one rename, after its checks have passed. So a stage can never find a stale, failed or partial input.
 """
 
+import contextlib
 import functools
 import hashlib
 import logging
+import os
 import pkgutil
 import shutil
 import tempfile
@@ -16,17 +18,22 @@ from importlib.resources import files
 from pathlib import Path
 
 import pyarrow.parquet as pq
+from filelock import FileLock
 
-from nosgate.detectors import BUDGETED, plug_in_versions
+from nosgate.detectors import BUDGETED
 from nosgate.errors import CheckError
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
+from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.graph import STAGES, maker_of
 from nosgate.stages.stage import Stage, Work
-from nosgate.store.files import FORMAT_VERSION, Document, flush, hash_file, hash_of, read_document, write_document
+from nosgate.store.files import Document, flush, hash_file, hash_of, read_document, write_document
 from nosgate.store.partition import Partition
+from nosgate.store.versions import MANIFEST, RUN
 
 log = logging.getLogger("nosgate")
+# The file that an audit leaves in a stage which came out differently when it was rebuilt. The next run builds it anew.
+REFUTED = "refuted"
 _COMPUTING_PACKAGES = (
     "chain",
     "checks",
@@ -35,8 +42,10 @@ _COMPUTING_PACKAGES = (
     "households",
     "readers",
     "sentinel",
+    "settings",
     "sql",
     "stages",
+    "store",
     "study",
     "udfs",
     "worlds",
@@ -48,8 +57,9 @@ def code_version() -> str:
     """A hash of all the code that can change a table."""
     digest = hashlib.sha256()
     for package in ("nosgate", *(f"nosgate.{name}" for name in _COMPUTING_PACKAGES)):
-        for source in sorted(files(package).iterdir(), key=lambda entry: entry.name):
-            if source.name.endswith((".py", ".sql")):
+        folder = Path(str(files(package)))
+        for source in sorted(folder.glob("*") if package == "nosgate" else folder.rglob("*")):
+            if source.suffix in (".py", ".sql"):
                 digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
@@ -74,6 +84,7 @@ class Plan:
             self.settings = self.settings.model_copy(update={"detectors": (default,)})
         self.stages = STAGES[self.partition.kind]
         self.wanted = [stage for stage in self.stages if not stage.is_study or stage.name in self.studies]
+        self.plug_ins = plug_in_fingerprints(self.settings.detectors)
         self._keys: dict[str, str] = {}
         for stage in self.stages:
             self._keys[stage.name] = hash_of(
@@ -82,7 +93,7 @@ class Plan:
                     self.partition.seed,
                     code_version(),
                     selected(self.settings, stage.reads),
-                    plug_in_versions(self.settings.detectors) if "detectors" in stage.reads else None,
+                    [each.as_loaded for each in self.plug_ins.values() if "plug_ins" in stage.reads],
                     [content_of(self.source.get(part)) for part in stage.source_parts],
                     [self._key_of(table) for table in stage.needs],
                 ]
@@ -94,7 +105,7 @@ class Plan:
     def stored(self, stage: Stage) -> Document | None:
         """The stage's manifest, if its tables are there, unchanged, and made from the inputs that are there."""
         manifest = self._manifest(stage)
-        if manifest is None:
+        if manifest is None or (self.folder(stage) / REFUTED).exists():
             return None
         for table, output in manifest["outputs"].items():
             if not self._path(table).is_file() or hash_file(self._path(table)) != output["sha256"]:
@@ -111,10 +122,28 @@ class Plan:
     def materialise(self, stage: Stage) -> Document:
         """Build and check the stage, unless it is stored. The caller holds the partition's lock."""
         manifest = self.stored(stage)
-        if manifest is None:
-            manifest = self.build(stage, self.folder(stage))
-            log.info("%s: %-10s built and checked in %.1f s", self.partition, stage.name, manifest["seconds"])
+        if manifest is not None:
+            return manifest
+        # Runs that share a stage take turns at it, so that it is built only once.
+        with FileLock(self.partition.data / "locks" / "stages" / self.folder(stage).name):
+            manifest = self._borrowed(stage)
+            if manifest is None:
+                manifest = self.build(stage, self.folder(stage))
+                log.info("%s: %-10s built and checked in %.1f s", self.partition, stage.name, manifest["seconds"])
         return manifest
+
+    def _borrowed(self, stage: Stage) -> Document | None:
+        """Take the stage from another world that has it under the same key, as the variants of a sweep do."""
+        own = self.folder(stage)
+        if self.partition.kind != "worlds" or own.exists():  # what is there has failed, and its twins share its files
+            return None
+        for twin in sorted(self.partition.data.glob(f"worlds/*/{own.parent.name}/{own.name}")):
+            with contextlib.suppress(OSError):  # its own run may be replacing it
+                shutil.copytree(twin, own, copy_function=_link_or_copy)
+            if manifest := self.stored(stage):
+                return manifest
+            shutil.rmtree(own, ignore_errors=True)
+        return None
 
     def build(self, stage: Stage, destination: Path) -> Document:
         from nosgate.checks.suite import check_stage
@@ -134,12 +163,13 @@ class Plan:
                 raise FailedChecks(self.partition, stage, checks)
             settings = selected(self.settings, stage.reads)
             manifest = {
-                "format_version": FORMAT_VERSION,
+                "format_version": MANIFEST.version,
                 "stage": stage.name,
                 "name": self.partition.name,
                 "seed": self.partition.seed,
                 "folder": self.folder(stage).name,
                 "code_version": code_version(),
+                "plug_ins": {name: each.on_disk for name, each in self.plug_ins.items() if "plug_ins" in stage.reads},
                 "settings": settings,
                 "settings_hash": hash_of(settings),
                 "source": {part: content_of(self.source.get(part)) for part in stage.source_parts},
@@ -153,7 +183,7 @@ class Plan:
                 "build_seconds": round(built - started, 3),
                 "seconds": round(time.perf_counter() - started, 3),
             }
-            write_document(draft / "manifest.json", manifest)
+            write_document(draft / "manifest.json", manifest, MANIFEST)
             shutil.rmtree(destination, ignore_errors=True)
             draft.rename(destination)
         finally:
@@ -187,8 +217,8 @@ class Plan:
         if before and {key: before.get(key) for key in (*run, "pruned")} == run | {"pruned": None}:
             return
         if before and (before["settings"], before["source"]) != (run["settings"], run["source"]):
-            write_document(self.partition.folder / "previous.json", before)
-        write_document(self.partition.folder / "current.json", run)
+            write_document(self.partition.folder / "previous.json", before, RUN)
+        write_document(self.partition.folder / "current.json", run, RUN)
         if is_whole:
             kept = {self.folder(stage) for stage in self.stages}
             for folder in self.partition.folder.iterdir():
@@ -206,7 +236,7 @@ class Plan:
 
     def _manifest(self, stage: Stage) -> Document | None:
         try:
-            return read_document(self.folder(stage) / "manifest.json")
+            return read_document(self.folder(stage) / "manifest.json", MANIFEST)
         except CheckError:  # a damaged manifest means that the stage is rebuilt
             return None
 
@@ -216,6 +246,15 @@ def content_of(part: object) -> object:
     if isinstance(part, list):
         return [entry.get("sha256") or hash_of(entry) for entry in part]
     return part and hash_of(part)
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    """A stored table is never written again, so two runs can share its file."""
+    if source.endswith(".parquet"):
+        with contextlib.suppress(OSError):  # some file systems have no hard links
+            os.link(source, target)
+            return
+    shutil.copy2(source, target)
 
 
 def _describe(path: Path) -> Document:

@@ -12,12 +12,14 @@ import pyarrow.compute as pc
 from nosgate.arrays import column
 from nosgate.chain.gating import Scored
 from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
-from nosgate.detectors import BUILT_IN, detector_class
+from nosgate.detectors import detector_class, new_detector
 from nosgate.detectors.base import Batch, Detector
 from nosgate.errors import CheckError, InputError, NosgateError
 from nosgate.features import contract_features
+from nosgate.plug_ins import is_plug_in
 from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
+from nosgate.stages.fingerprint import fingerprint
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_of
 
@@ -63,12 +65,12 @@ class Scoring:
         run = hash_of([work.key_of("features"), work.timeline])
         if run not in _fitted:
             _fitted.clear()
-        kind = detector_class(name)
-        own = selected(self.settings, ["normaliser", name])
-        cache, key = _fitted.setdefault(run, {}), hash_of([name, id(kind), self.names, own])
+        own = selected(self.settings, ["normaliser", name]) | self.settings.of_plug_in(name)
+        code = fingerprint(detector_class(name)).as_loaded if is_plug_in(name) else None
+        cache, key = _fitted.setdefault(run, {}), hash_of([name, code, self.names, own])
         if key not in cache:
             with blame(name):
-                detector = kind._configured(work.partition.seed, self.settings, work.links)
+                detector = new_detector(name, work.partition.seed, self.settings, work.links)
                 detector.fit(_Again(lambda: self.batches(work.traces[0], work.timeline.burn_in_end)))
             cache[key] = detector
         return copy.deepcopy(cache[key])
@@ -108,7 +110,7 @@ def blame(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if name in BUILT_IN or isinstance(error, NosgateError | OSError):
+        if not is_plug_in(name) or isinstance(error, NosgateError | OSError):
             raise
         frame = traceback.extract_tb(error.__traceback__)[-1]
         raise InputError(f"The detector {name!r} raised {error!r} at {frame.filename}, line {frame.lineno}.") from error

@@ -1,7 +1,8 @@
 """DuckDB connections, and the queries in `sql/`."""
 
 import glob
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pyarrow as pa
 
 from nosgate.errors import InputError
 from nosgate.schema import KINDS, Kind, Table
+from nosgate.settings.load import changed_settings, setting_text
+from nosgate.store.parquet import stored_version
 from nosgate.store.partition import Partition, stored_partitions
 from nosgate.tables import TABLES
 
@@ -33,6 +36,21 @@ def _files(paths: Iterable[Path]) -> str:
     return "[" + ", ".join(literal(pattern(path)) for path in paths) + "]"
 
 
+def _rows_of(name: str, paths: list[Path], options: str) -> str:
+    """A query for these files of one table, each brought to the table's newest version."""
+    migrations = TABLES[name].migrations
+    by_version: dict[int, list[Path]] = defaultdict(list)
+    for path in paths:
+        by_version[stored_version(path) if migrations else 1].append(path)
+    parts = []
+    for version, own in by_version.items():
+        rows = f"FROM read_parquet({_files(own)}, {options})"
+        for select_list in migrations[version - 1 :]:
+            rows = f"SELECT {select_list} FROM ({rows})"
+        parts.append(f"({rows})")
+    return " UNION ALL BY NAME ".join(parts)
+
+
 def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
     """A connection that downloads nothing. With a folder to spill to, its memory is bounded."""
     connection = duckdb.connect(config={"autoinstall_known_extensions": False})
@@ -45,7 +63,7 @@ def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
 def add_stored(connection: duckdb.DuckDBPyConnection, tables: Mapping[str, Path]) -> None:
     """Show one partition's files as they are stored, under their tables' names."""
     for name, path in tables.items():
-        connection.execute(f"CREATE VIEW {name} AS FROM read_parquet({_files([path])}, hive_partitioning = false)")
+        connection.execute(f"CREATE VIEW {name} AS {_rows_of(name, [path], 'hive_partitioning = false')}")
 
 
 def _view(kind: Kind, table: Table, paths: list[Path]) -> str:
@@ -55,26 +73,42 @@ def _view(kind: Kind, table: Table, paths: list[Path]) -> str:
         types = keys | {column.name: column.sql_type for column in columns}
         return f"""SELECT {", ".join(f'NULL::{type_} AS "{name}"' for name, type_ in types.items())} WHERE false"""
     hive_types = ", ".join(f"{literal(name)}: {literal(type_)}" for name, type_ in keys.items())
-    source = f"read_parquet({_files(paths)}, hive_partitioning = true, hive_types = {{{hive_types}}})"
+    options = f"hive_partitioning = true, hive_types = {{{hive_types}}}"
+    source = f"({_rows_of(table.view_of or table.name, paths, options)})"
     if table.view_of:
         source = f"(WITH {table.view_of} AS (FROM {source}) {query_text(f'view_{table.name}')})"
     names = ", ".join(f'"{name}"' for name in [*keys, *(column.name for column in columns)])
     return f"SELECT {names} FROM {source} WHERE {table.shown_rows}"
 
 
-def connect_published(partitions: Iterable[Partition], mentioned_in: str | None = None) -> duckdb.DuckDBPyConnection:
+def _settings_view(kind: Kind, partitions: Iterable[Partition]) -> str:
+    """A run's settings are in its `current.json`, and in no table of their own."""
+    rows = []
+    for partition in (partition for partition in partitions if partition.kind == kind):
+        values = (partition.published() or {}).get("settings", {})
+        run = literal(partition.name) + (f", {partition.seed}::BIGINT" if kind == "worlds" else "")
+        changed = changed_settings(values)
+        for key, value in values.items():
+            text = "NULL" if value is None else literal(setting_text(value))
+            rows.append(f"({run}, {literal(key)}, {text}, {key in changed})")
+    return _view(kind, TABLES["settings"], []) + (f" UNION ALL VALUES {', '.join(rows)}" if rows else "")
+
+
+def connect_published(partitions: Sequence[Partition], mentioned_in: str | None = None) -> duckdb.DuckDBPyConnection:
     """The schemas `worlds` and `corpus`. Given a query, it opens only the tables that the query may need."""
     connection = connect()
     stored = [(partition.kind, partition.published_tables()) for partition in partitions]
     needed = [name for name in TABLES if mentioned_in is None or name in mentioned_in.lower()] or list(TABLES)
     for kind in KINDS:
         connection.execute(f"CREATE SCHEMA {kind}")
-        for table in (table for table in TABLES.values() if kind in table.shown_in):
+        settings = _settings_view(kind, partitions if "settings" in needed else ())
+        connection.execute(f"CREATE VIEW {kind}.settings AS {settings}")
+        for table in (table for table in TABLES.values() if kind in table.shown_in and table.name != "settings"):
             name = table.view_of or table.name
             paths = [tables[name] for of, tables in stored if of == kind and name in tables and table.name in needed]
             try:
                 connection.execute(f"CREATE VIEW {kind}.{table.name} AS {_view(kind, table, paths)}")
-            except duckdb.Error as error:
+            except (duckdb.Error, pa.ArrowException, OSError) as error:
                 raise InputError(f"Cannot open {kind}.{table.name}: {error} Run again to rebuild it.") from None
     connection.execute("SET search_path = 'memory.main,memory.worlds,memory.corpus'")
     return connection

@@ -10,10 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nosgate.errors import CheckError, InputError
-
-FORMAT_VERSION = 1
-Document = dict[str, Any]
+from nosgate.errors import CheckError
+from nosgate.store.versions import Document as Document
+from nosgate.store.versions import Format
 
 
 @contextlib.contextmanager
@@ -39,29 +38,19 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def write_document(path: Path, document: Document) -> None:
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **document}, indent=1) + "\n")
+def write_document(path: Path, document: Document, kind: Format) -> None:
+    write_text(path, json.dumps(document | {"format_version": kind.version}, indent=1) + "\n")
 
 
-def read_document(path: Path) -> Document | None:
-    """None if there is no such file."""
+def read_document(path: Path, kind: Format) -> Document | None:
+    """In the newest version of its format. None if there is no such file."""
     try:
         document: Document = json.loads(path.read_bytes())
-        version = int(document["format_version"])
+        return kind.migrated(document, int(document["format_version"]), path)
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, KeyError, TypeError):
         raise CheckError(f"{path} is damaged. Delete it and run again, which rebuilds what it described.") from None
-    require_known_version(version, path)
-    return document
-
-
-def require_known_version(version: int, origin: object) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{origin} has format version {version}, and this nosgate reads up to {FORMAT_VERSION}. "
-            "Upgrade nosgate, or use another --data folder."
-        )
 
 
 def hash_of(value: Any) -> str:

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nosgate.schema import Table
-from nosgate.store.files import FORMAT_VERSION
 
 VERSION_KEY = "nosgate.format_version"
 # A chunk has one value of each of these, so a reader can skip it by its statistics.
@@ -41,7 +40,7 @@ class TableWriter:
         )
         self._thread = ThreadPoolExecutor(1)
         self._pending: Future[None] | None = None
-        self.metadata = {VERSION_KEY: str(FORMAT_VERSION)}
+        self.metadata = {VERSION_KEY: str(table.version)}
 
     def __enter__(self) -> Self:
         return self
@@ -92,3 +91,7 @@ def read_chunks(path: Path, columns: Sequence[str] | None = None, **labels: str)
 def read_table(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
     with pq.ParquetFile(path) as file:
         return file.read(columns=columns)
+
+
+def stored_version(path: Path) -> int:
+    return int(pq.read_metadata(path).metadata[VERSION_KEY.encode()])

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from nosgate.errors import InputError
 from nosgate.schema import Kind
 from nosgate.store.files import Document, read_document, write_document
+from nosgate.store.versions import DATA_FOLDER, RUN
 
 MAX_SEED = 2**32 - 1
 # Dagster gives these a meaning in a partition's key.
@@ -23,9 +24,9 @@ log = logging.getLogger("nosgate")
 def data_folder(given: str | os.PathLike[str] | None, create: bool = False) -> Path:
     """The folder to use, refused if a newer nosgate wrote it."""
     data = Path(given or os.environ.get("NOSGATE_DATA") or "data").resolve()
-    if read_document(data / "format.json") is None and create:
+    if read_document(data / "format.json", DATA_FOLDER) is None and create:
         try:
-            write_document(data / "format.json", {})
+            write_document(data / "format.json", {}, DATA_FOLDER)
         except OSError as error:
             raise InputError(f"Cannot write to {data}: {error.strerror}. Name another folder with --data.") from None
     return data
@@ -87,7 +88,7 @@ class Partition:
 
     def published(self) -> Document | None:
         """The run that SQL shows: its settings, its source and the manifests of its stages."""
-        return read_document(self.folder / "current.json")
+        return read_document(self.folder / "current.json", RUN)
 
     def published_tables(self) -> dict[str, Path]:
         run = self.published() or {}

@@ -3,14 +3,22 @@
 import shutil
 from pathlib import Path
 
+from nosgate.settings.load import changed_settings
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition
+from nosgate.store.versions import RUN
 
 BULKY_TABLES = ("packets", "features", "nos_state", "scores", "delays")
 
 
+def _share_of(path: Path) -> int:
+    """A file that several runs share is split among them, so that their sizes add up."""
+    status = path.stat()
+    return status.st_size // status.st_nlink
+
+
 def _size(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    return sum(_share_of(path) for path in folder.rglob("*") if path.is_file())
 
 
 def _bulky(partition: Partition) -> dict[str, Path]:
@@ -25,9 +33,10 @@ def describe(partition: Partition) -> Document:
         "name": partition.name,
         "seed": partition.seed if partition.kind == "worlds" else None,
         "detectors": run["settings"]["detectors"],
+        "changed_settings": changed_settings(run["settings"]),
         "state": "partial" if "metrics" not in run["stages"] else "pruned" if run.get("pruned") else "whole",
         "bytes": _size(partition.folder),
-        "prunable_bytes": sum(path.stat().st_size for path in _bulky(partition).values() if path.exists()),
+        "prunable_bytes": sum(_share_of(path) for path in _bulky(partition).values() if path.exists()),
     }
 
 
@@ -36,7 +45,9 @@ def prune(partition: Partition) -> int:
     with partition.locked():
         before, run, bulky = _size(partition.folder), partition.published() or {}, _bulky(partition)
         # SQL stops looking for a table before it goes.
-        write_document(partition.folder / "current.json", run | {"pruned": sorted({*run.get("pruned", ()), *bulky})})
+        write_document(
+            partition.folder / "current.json", run | {"pruned": sorted({*run.get("pruned", ()), *bulky})}, RUN
+        )
         kept = {manifest["folder"] for manifest in run["stages"].values()}
         for folder in partition.folder.iterdir():
             if folder.is_dir() and folder.name not in kept:

@@ -10,10 +10,9 @@ import pyarrow.compute as pc
 from nosgate.arrays import Array, column
 from nosgate.chain.gating import Spans, gates_of
 from nosgate.chain.thresholds import Pools
-from nosgate.clock import WINDOW_US
 from nosgate.settings.load import settings_from, values_of
 from nosgate.settings.model import Settings
-from nosgate.stages.replay import REPLAY_COLUMNS, Replay, gating_of
+from nosgate.stages.replay import Replay, gating_of, replayed_packets
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
@@ -91,13 +90,10 @@ def write_trials(work: Work, table: str, trials: list[Trial]) -> None:
         str(index): gating_of(attack_gates.filter(pc.field("detector") == str(index)), work.settings.gate.weight)
         for index in range(len(trials))
     }
-    replay = Replay(gatings, work.timeline.test_start * WINDOW_US, work.known["packet_rows"])
-    for _ in replay.run(work.chunks("packets", REPLAY_COLUMNS, trace="attack"), work.links.link_bps):
-        pass
     names = {"variant": [trial.variant for trial in trials], "name": [trial.settings.detectors[0] for trial in trials]}
     results = {
         "trials": pa.table({"detector": list(gatings), **names}),
         "detection_metrics": work.query("select_detection_metrics", given, is_dense=True),
-        "queue_metrics": work.query("select_queue_metrics", {"delay_tails": replay.tail_rows()}, is_estimate=False),
+        "queue_metrics": Replay(work, gatings).metrics(replayed_packets(work)),
     }
     work.write(table, work.query("select_trials", results))

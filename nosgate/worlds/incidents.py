@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nosgate.chain.replay import Arrivals, BusyPeriods, Gating
+from nosgate.chain.replay import Arrivals, BusyPeriods, Gating, Link
 from nosgate.clock import SECOND_US
 from nosgate.settings.model import Attack
 from nosgate.settings.model import Budget as Overrides
@@ -30,7 +30,7 @@ def budgets_of(world: World, traffic: BenignTraffic, burn_in_us: int, overrides:
 
 
 class CliqueDelay:
-    """How much a set of takeovers raises one clique's mean ungated delay, over the whole horizon."""
+    """How much a set of takeovers raises one clique's mean delay over the horizon, with no gate or buffer limit."""
 
     def __init__(self, traffic: BenignTraffic, clique_id: int, link_bps: float, first_change_us: int) -> None:
         self._link_bps, self._end_us = link_bps, traffic.end_us
@@ -59,10 +59,7 @@ class CliqueDelay:
         ts_us, size = joined(flows.values())
         flow_id = np.repeat(list(flows), [len(schedule.ts_us) for schedule in flows.values()])
         order = np.argsort(ts_us, kind="stable")
-        unused = np.zeros(len(order), np.int32)
-        return BusyPeriods.of(
-            Arrivals(order, ts_us[order], size[order], flow_id[order], unused, unused), self._link_bps
-        )
+        return BusyPeriods.of(Arrivals.plain(ts_us[order], size[order], flow_id[order]), Link(float(self._link_bps)))
 
 
 class Planner:

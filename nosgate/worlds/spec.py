@@ -1,17 +1,29 @@
 """What a world file may say."""
 
-from typing import Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from nosgate.clock import WINDOW_S
 from nosgate.errors import unknown
 from nosgate.households.spec import Household
 from nosgate.settings.load import parse_toml, validated
 from nosgate.settings.model import Section
-from nosgate.store.files import require_known_version
+from nosgate.store.files import Document
 
 MIN_PACKET_BYTES, MAX_PACKET_BYTES = 60, 1500
+
+
+class Preamble(Section):
+    """The keys that either kind of world may have beside its own."""
+
+    extends: Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)] = Field(
+        default=[],
+        description="A world's id or a path ending in `.toml`, or a list of them. This file changes what they say.",
+    )
+    settings: dict[str, Any] = Field(
+        default={}, description="Settings for every run of this world. The user's own settings win over them."
+    )
 
 
 class FlowSpec(Section):
@@ -106,10 +118,12 @@ class World(Section):
         return self
 
 
-def parse_world(text: str, origin: object) -> World | Household:
-    values = parse_toml(text, origin)
-    if isinstance(values.get("format_version"), int):
-        require_known_version(values["format_version"], origin)
+def world_from(values: Document, origin: object) -> World | Household:
     if "kind" in values:
         return validated(Household, values, f"world {origin}")
     return validated(World, values, f"world {origin}")
+
+
+def parse_world(traffic: str, origin: object) -> World | Household:
+    """From a `WorldFile`'s `traffic`."""
+    return world_from(parse_toml(traffic, origin), origin)

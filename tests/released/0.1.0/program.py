@@ -65,7 +65,7 @@ else:
 given["run"] = command("run", "--world", "paper-7", "--seed", "1", "--config", "settings.toml", "--set", "gate.m=6")
 assert given["run"]["runs"][0]["flows"] == 5
 given["audit"] = command("audit", "paper-7", "--seed", "1")
-given["audit --against"] = {key: None for key in command("audit", "paper-7", "--against", "previous")}
+given["audit --against"] = dict.fromkeys(command("audit", "paper-7", "--against", "previous"))
 given["ingest"] = command("ingest", "own.pcap", "-o", "own.parquet")
 given["overlay"] = command("overlay", "own.pcap", "--attack", "flood", "--duration", "2s", "-o", "laid.parquet")
 given["watch"] = command("watch", "own.pcap")
