@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nosgate.api import analyze, query, run
     from nosgate.detectors import register_detector
     from nosgate.detectors.base import Batch, Detector
+    from nosgate.detectors.contract import check_detector
 
 __all__ = [
     "Batch",
@@ -20,6 +21,7 @@ __all__ = [
     "InputError",
     "NosgateError",
     "analyze",
+    "check_detector",
     "query",
     "register_detector",
     "run",
@@ -30,6 +32,7 @@ _HOMES = {
     "Batch": "detectors.base",
     "Detector": "detectors.base",
     "analyze": "api",
+    "check_detector": "detectors.contract",
     "query": "api",
     "register_detector": "detectors",
     "run": "api",

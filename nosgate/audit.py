@@ -4,9 +4,11 @@ import tempfile
 from pathlib import Path
 
 from nosgate.errors import CheckError, InputError, unknown
-from nosgate.settings.load import parse_toml, settings_from
+from nosgate.plug_ins import is_plug_in
+from nosgate.settings.load import changed_settings, parse_toml, settings_from
+from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.graph import STAGES
-from nosgate.stages.plan import Plan, code_version, content_of
+from nosgate.stages.plan import REFUTED, Plan, code_version, content_of
 from nosgate.store import database
 from nosgate.store.files import Document, hash_file, hash_of, read_document
 from nosgate.store.partition import Partition, stored_partitions
@@ -40,6 +42,7 @@ def audit(partition: Partition, recompute: bool) -> Document:
         ]
         source, remarks = _verified_source(partition, run, problems)
         incidents = _incidents(partition, run, tables, problems, remarks)
+        explanation = _explanation(partition, run, tables, incidents, remarks)
         if recompute:
             _recompute(partition, run, tables, problems)
         if any(manifest["code_version"] != code_version() for manifest in run["stages"].values()):
@@ -54,7 +57,9 @@ def audit(partition: Partition, recompute: bool) -> Document:
         "contract": run["stages"].get("scores", {}).get("notes", {}).get("contract"),
         "tables": tables,
         **incidents,
+        **explanation,
         "settings": run["settings"],
+        "changed_settings": changed_settings(run["settings"]),
     }
 
 
@@ -85,6 +90,12 @@ def _verified_tables(partition: Partition, run: Document) -> list[Document]:
             for part, own in manifest["source"].items()
             if content_of(run["source"].get(part)) != own
         ]
+        stale += [
+            f"the code of the detector {name} has changed since"
+            for name, own in plug_in_fingerprints(filter(is_plug_in, manifest.get("plug_ins", ()))).items()
+            if own.on_disk != manifest["plug_ins"][name]
+        ]
+        stale += ["it came out differently when an audit rebuilt it"] * (folder / REFUTED).exists()
         for table, output in manifest["outputs"].items():
             path = folder / f"{table}.parquet"
             if not path.is_file():
@@ -170,6 +181,7 @@ def _incidents(
                 "asked": asked.get(incident["incident_id"]),
                 "achieved": incident,
                 "remeasured": None,
+                "delays": [],
                 "responses": [row for row in responses if row["incident_id"] == incident["incident_id"]],
             }
             for incident in rows("FROM incidents")
@@ -195,6 +207,26 @@ def _incidents(
     return told
 
 
+def _explanation(
+    partition: Partition, run: Document, tables: list[Document], told: Document, remarks: list[str]
+) -> Document:
+    """How the queue metrics come about. It adds each incident's delays to its story."""
+    sound = {row["table"] for row in tables if row["status"] == "ok"}
+    if not told["queue_metrics"] or "timeline" not in sound:
+        return {"queue": None, "gates": [], "tails": []}
+    from nosgate.report.explanation import Explainer
+
+    explainer = Explainer(partition, run, sound)
+    tails: list[Document] = []
+    if "packets" in sound:
+        by_incident, tails = explainer.replayed(told["queue_metrics"])
+        for story in told["incidents"]:
+            story["delays"] = by_incident.get(story["incident_id"], [])
+    else:
+        remarks.append("Without sound packets, the delays could not be traced to incidents and flows.")
+    return {"queue": explainer.queue(), "gates": explainer.gates(), "tails": tails}
+
+
 def _recompute(partition: Partition, run: Document, tables: list[Document], problems: list[str]) -> None:
     """Rebuild the whole run from its source in a scratch folder, and compare each table's bytes."""
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=partition.folder) as scratch:
@@ -210,6 +242,13 @@ def _recompute(partition: Partition, run: Document, tables: list[Document], prob
                 row["recomputed"] = "same" if outputs[row["table"]]["sha256"] == row["sha256"] else "different"
                 if row["recomputed"] == "different":
                     problems.append(f"{row['table']} comes out differently when it is rebuilt")
+                    _refute(partition, run["stages"][stage.name])
+
+
+def _refute(partition: Partition, manifest: Document) -> None:
+    """Whatever changed is something that no key covers, so the next run has to be told to build this stage again."""
+    if manifest["code_version"] == code_version():  # another version rebuilds everything anyway
+        (partition.folder / manifest["folder"] / REFUTED).touch()
 
 
 def compare(first: Document, second: Document) -> Document:

@@ -1,7 +1,7 @@
 """What a partition is made from: a world's text, or the files of a capture with their hashes."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +31,16 @@ def default_name(first: FileName) -> str:
 
 
 def world_plan(
-    data: Path, world: WorldFile, seed: int, given: Mapping[str, Any], studies: tuple[str, ...] = ()
+    data: Path,
+    world: WorldFile,
+    seed: int,
+    given: Mapping[str, Any],
+    studies: tuple[str, ...] = (),
+    finds: Sequence[Document] = (),
 ) -> Plan:
-    """The settings that are `given` win over the world's own."""
-    source = {"world": world.traffic, "world_settings": world.settings}
+    """The settings that are `given` win over the world's own. `finds` are what `evasion_check` tries."""
+    source: Document = {"world": world.traffic, "world_settings": world.settings}
+    source |= {"finds": list(finds)} if finds else {}
     return Plan(Partition(data, "worlds", world.name, seed), settings_from(world.settings, given), source, studies)
 
 

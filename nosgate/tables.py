@@ -79,14 +79,17 @@ _ABOUT = (
     PORTS[1].but(name="port", meaning="That peer's port."),
     Column("has_baseline", "BOOLEAN", "False if it was judged without one, as abnormal for any home device."),
 )
+_TAIL_CHANGES = (
+    _figure("p999_change_ms", "p99.9 under its gates, less p99.9 without.", "ms", low=None),
+    _figure("collateral_change_ms", "The same for benign packets.", "ms", low=None),
+)
 _TRIAL = (
     Column("variant", "VARCHAR", "What was changed."),
     DETECTOR,
     *(_count(name, "Incidents.") for name in ("incidents", "alarmed", "placebo_alarmed", "gated", "placebo_gated")),
     _figure("false_positive_rate", "As in `detection_metrics`.", high=1),
     _figure("false_gates_per_device_day", "Likewise.", "1/day"),
-    _figure("p999_change_ms", "p99.9 under its gates, less p99.9 without.", "ms", low=None),
-    _figure("collateral_change_ms", "The same for benign packets.", "ms", low=None),
+    *_TAIL_CHANGES,
 )
 
 _STORED = (
@@ -386,6 +389,61 @@ _STORED = (
                 Column(f"is_{name}", "BOOLEAN", "As in `detections`.")
                 for name in ("alarmed", "placebo_alarmed", "gated", "placebo_gated")
             ),
+        ),
+        shown_in=(),
+    ),
+    Table(
+        "gate_map",
+        "What gates do to the delay tail, when every incident has this load and loose budgets.",
+        (
+            Column("load_factor", "DOUBLE", "As in `budgets`.", low=0),
+            GATING,
+            _figure("quarantine_s", "T_g. Null for the oracle, which has none.", "s"),
+            Column("weight", "DOUBLE", "ω₋.", low=0, high=1),
+            *_TAIL_CHANGES,
+        ),
+        shown_in=(),
+    ),
+    Table(
+        "tails",
+        "The benign packets of the test segment, by the process of their flow.",
+        (
+            GATING,
+            Column("process", "VARCHAR", "`poisson`, `periodic` or `bursty`."),
+            _count("packets", "Those that were sent."),
+            _count("tail_packets", "Those that waited longer than the p99.9 of all benign packets."),
+            _figure("p999_ms", "Their own p99.9.", "ms"),
+        ),
+        shown_in=(),
+    ),
+    Table(
+        "evasion_search",
+        "Each schedule that the search tried against each detector.",
+        (
+            DETECTOR,
+            _count("trial", "Counted from 0."),
+            *(
+                Column(name, "DOUBLE", "A part of the schedule's shape.", low=0)
+                for name in ("load_factor", "enlargement", "regularity", "ramp", "duty", "period_s")
+            ),
+            Column("extra_share", "DOUBLE", "What it sent beyond the flows' own bytes, over those bytes."),
+            Column("has_passed", "BOOLEAN", "Whether it met ε and δ_q and was not gated, in every incident and draw."),
+            Column("is_best", "BOOLEAN", "Whether it is the largest that passed."),
+        ),
+        shown_in=(),
+    ),
+    Table(
+        "evasion_check",
+        "Each incident, sending the best find of a search on another seed.",
+        (
+            DETECTOR,
+            Column("scale", "DOUBLE", "Its extra load, as a multiple of the find's.", low=0),
+            INCIDENT_ID,
+            _count("benign_bytes", "What the flow usually sends in that time.", "bytes"),
+            Column("extra_bytes", "BIGINT", "What it sent beyond that.", "bytes"),
+            Column("unmet", "VARCHAR", "As in `incidents`.", is_nullable=True),
+            Column("is_gated", "BOOLEAN", "Whether its flow was gated at any moment of it."),
+            Column("is_placebo_gated", "BOOLEAN", "The same in the benign trace."),
         ),
         shown_in=(),
     ),

@@ -61,6 +61,7 @@ def test_the_public_names_are_deliberate():
         "InputError",
         "NosgateError",
         "analyze",
+        "check_detector",
         "query",
         "register_detector",
         "run",

@@ -51,6 +51,11 @@ class Gating(NamedTuple):
     devices: Spans = NO_SPANS
     weight: float = 1.0
 
+    def covers(self, packets: Arrivals) -> tuple[Array, Array]:
+        """Whether each packet arrives under any gate, and whether under one of its whole device."""
+        in_device_gate = self.devices.contain(packets.device_id, packets.ts_us)
+        return in_device_gate | self.flows.contain(packets.flow_id, packets.ts_us), in_device_gate
+
 
 class Link(NamedTuple):
     bps: float
@@ -82,8 +87,7 @@ class BusyPeriods:
     def wfq_us(self, gating: Gating, ungated_us: Array | None = None) -> Array:
         """Each packet's delay. Given the delays without gates, it replays only the periods that a gate touches."""
         packets, edge, may_fill = self.arrivals, self.period_edge, self.may_fill
-        in_device_gate = gating.devices.contain(packets.device_id, packets.ts_us)
-        is_gated = in_device_gate | gating.flows.contain(packets.flow_id, packets.ts_us)
+        is_gated, in_device_gate = gating.covers(packets)
         if ungated_us is not None and not is_gated.any():
             return ungated_us
         rows: Array | slice = slice(None)

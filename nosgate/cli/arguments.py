@@ -40,7 +40,27 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", action="append", type=int, metavar="N", help="can be repeated (default: 0)")
     _add_parallel(add, 1)
 
+    add = command("sweep", "sweep:sweep", "run worlds once for each value of some settings, and compare the runs")
+    add("--world", action="append", metavar="ID|FILE.toml", help="can be repeated (default: home-1)")
+    add(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=V1,V2,…",
+        help="a setting, or a key of the world file such as contention.link_bps; with several, every combination runs",
+    )
+    add("--seed", action="append", type=int, metavar="N", help="can be repeated, and intervals need two (default: 0)")
+    add("-o", "--output", metavar="OUT.csv", help="write the row of each run and detector here too")
+    _add_parallel(add, 1)
+
     add = command("reproduce", "reproduce:reproduce", "run the paper's whole evaluation and write a report")
+    add(
+        "--world",
+        action="append",
+        default=[],
+        metavar="ID|FILE.toml",
+        help="judge the claims on these worlds, in place of the two families that ship; can be repeated",
+    )
     add("--seeds", type=int, metavar="N", help="seeds for each world (default: 6, or 2 with --quick)")
     add("--quick", action="store_true", help="the whole report on small worlds, in a few minutes")
     _add_parallel(add, min(os.cpu_count() or 1, 4))

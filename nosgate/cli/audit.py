@@ -4,14 +4,15 @@ from argparse import Namespace
 from typing import Any
 
 from nosgate import audit as auditing
-from nosgate.cli.common import print_queue_metrics
+from nosgate.cli.common import describe_buffer, gating_name, print_queue_metrics
 from nosgate.cli.terminal import figure, print_json, print_table, printable
 from nosgate.clock import SECOND_US, format_duration, format_time
 from nosgate.errors import CheckError, InputError
+from nosgate.settings.load import describe_settings
 from nosgate.store.files import read_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import RUN
-from nosgate.units import counted
+from nosgate.units import counted, format_bits_per_s
 
 _MOST_ALERTS = 20
 
@@ -51,6 +52,8 @@ def _print_audit(partition: Partition, result: dict[str, Any]) -> None:
         for row in result["tables"]
     ]
     print_table(["table", "state", "rows", "sha256", "made from"], rows, "llr")
+    if result["queue"]:
+        _print_queue(result)
     for story in result["incidents"]:
         _print_story(partition, story)
     if result["alerts"]:
@@ -72,6 +75,9 @@ def _print_audit(partition: Partition, result: dict[str, Any]) -> None:
                     name, *changes
                 )
             )
+    _print_gates(result["gates"])
+    for tail in result["tails"]:
+        _print_tail(tail)
     print("", *map(printable, result["remarks"]), sep="\n")
     if result["ok"]:
         print(f"The audit of {printable(partition)} passed.")
@@ -113,6 +119,81 @@ def _print_story(partition: Partition, story: dict[str, Any]) -> None:
         ]
         listed = f": {', '.join(spans[:4])}{', …' * (len(spans) > 4)}" if spans else ""
         print(f"  {response['detector']:<11} {alarm}; {counted(len(spans), 'gate')}{listed}")
+    if story["delays"]:
+        print("  Delay in ms on its link while it lasted, and the change that gates made:")
+        _print_incident_delays(story["delays"])
+
+
+def _print_incident_delays(rows: list[dict[str, Any]]) -> None:
+    metrics = {(row["gating"], row["population"]): row for row in rows}
+    columns = [(population, name) for population in ("collateral", "all") for name in ("mean_ms", "p999_ms")]
+
+    def cell(gating: str, population: str, name: str) -> str | None:
+        own, ungated = metrics[gating, population][name], metrics["none", population][name]
+        if gating == "none" or None in (own, ungated):
+            return figure(own, ",.2f")
+        return f"{own:,.2f} ({own - ungated:+,.2f})"
+
+    gatings = [gating for gating, population in metrics if population == "all" and gating != "fifo"]
+    has_loss = any(row["loss_rate"] for row in rows)
+    print_table(
+        ["", "benign mean", "benign p99.9", "all mean", "all p99.9", *["benign lost"] * has_loss],
+        [
+            [
+                gating_name(gating),
+                *(cell(gating, *column) for column in columns),
+                *[figure(metrics[gating, "collateral"]["loss_rate"], ".2%")] * has_loss,
+            ]
+            for gating in gatings
+        ],
+        "lrrrr" + "r" * has_loss,
+        indent="    ",
+    )
+
+
+def _print_queue(result: dict[str, Any]) -> None:
+    queue = result["queue"]
+    links = ", ".join(f"{name}: {format_bits_per_s(rate)}" for name, rate in queue["link_bps"].items())
+    print(
+        f"\nA gate gives a flow the weight ω₋ = {queue['weight']:g} in place of 1, and lasts T_g = "
+        f"{queue['quarantine_s']:g} s after the last alarm that renews it.\n"
+        f"Link rates, with {describe_buffer(queue['buffer_ms'])}: {links}\n"
+        f"Changed settings: {printable(describe_settings(result['changed_settings'])) or 'none'}"
+    )
+
+
+def _print_gates(rows: list[dict[str, Any]]) -> None:
+    if rows:
+        print("\nGates in the test segment. A true one overlaps an incident on its flow or device.")
+        print_table(
+            ["detector", "true gates", "for", "false gates", "for"],
+            [
+                [
+                    row["detector"],
+                    *(
+                        cell
+                        for kind in ("true", "false")
+                        for cell in (f"{row[f'{kind}_gates']:,}", format_duration(row[f"{kind}_gated_s"]))
+                    ),
+                ]
+                for row in rows
+            ],
+            "lrrrr",
+        )
+
+
+def _print_tail(tail: dict[str, Any]) -> None:
+    def part(packets: int) -> str:
+        return f"{packets / tail['packets']:.0%}"
+
+    print(
+        f"\nThe tail, {gating_name(tail['gating'])}: {counted(tail['packets'], 'packet')} waited over "
+        f"{tail['p999_ms']:,.2f} ms. {part(tail['malicious_packets'])} are malicious, and "
+        f"{part(tail['gated_benign_packets'])} are benign packets under a gate."
+    )
+    for flow in tail["flows"]:
+        attacked = ", attacked" * bool(flow["malicious_packets"])
+        print(f"  {part(flow['packets']):>4}  flow {flow['flow_id']}: {printable(flow['name'])}{attacked}")
 
 
 def _compare(partition: Partition, options: Namespace) -> None:

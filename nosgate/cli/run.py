@@ -1,14 +1,19 @@
 """`nosgate run` and `nosgate ui`."""
 
+import textwrap
 from argparse import Namespace
 from typing import Any
 
 from nosgate import api
-from nosgate.cli.common import data_flag, given_settings, print_detection_metrics, print_queue_metrics
+from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.clock import SECOND_US, format_duration
 from nosgate.errors import InputError
+from nosgate.report.findings import what_runs_show
+from nosgate.settings.load import describe_settings
 from nosgate.store.partition import data_folder
+
+_LINE_WIDTH = 110
 
 
 def run(options: Namespace) -> None:
@@ -33,19 +38,21 @@ def run(options: Namespace) -> None:
         "Next:\n"
         f'  nosgate sql{data} "FROM worlds.incidents"\n'
         f"  nosgate analyze{data} YOUR.pcap\n"
-        f"  nosgate ui{data}"
+        f"  nosgate ui{data}\n"
     )
+    print(textwrap.fill(printable(what_runs_show(results)), _LINE_WIDTH))
 
 
 def _print_result(result: dict[str, Any]) -> None:
     feasible = sum(incident["feasible"] for incident in result["incidents"])
     print(
         f"\n{printable(result['world'])}, seed {result['seed']}: {format_duration(result['end_us'] / SECOND_US)}, "
-        f"{result['flows']} flows, {feasible} of {len(result['incidents'])} attacks feasible\n"
+        f"{result['flows']} flows, {feasible} of {len(result['incidents'])} attacks feasible"
     )
+    print(f"Changed settings: {printable(describe_settings(result['changed_settings'])) or 'none'}\n")
     print_detection_metrics(result["detection_metrics"])
     print(
-        f"\nQueueing delay in ms, with gates at q = {result['settings']['calibration.quantile']}"
+        f"\nQueueing delay in ms, with {describe_buffer(result['buffer_ms'])} and gates at q = {result['settings']['calibration.quantile']}"
         + ", and nos-plus on its budget" * ("nos-plus" in result["settings"]["detectors"])
     )
     print_queue_metrics(result["queue_metrics"])

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,13 +21,14 @@ def print_warnings(warnings: Iterable[str]) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> None:
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], align: str = "", indent: str = "") -> None:
     """`align` has an `r` for each column that is set to the right."""
     from tabulate import tabulate
 
     cells = [["-" if cell is None else printable(cell) for cell in row] for row in rows]
     sides = ["right" if side == "r" else "left" for side in align.ljust(len(headers))] if cells else None
-    print(tabulate(cells, [printable(header) for header in headers], disable_numparse=True, colalign=sides))
+    text = tabulate(cells, [printable(header) for header in headers], disable_numparse=True, colalign=sides)
+    print(textwrap.indent(text, indent))
 
 
 def figure(value: float | None, spec: str) -> str | None:

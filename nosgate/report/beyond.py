@@ -1,4 +1,6 @@
-"""The part of the `reproduce` report that goes past the paper: all five detectors, on both kinds of world."""
+"""The part of the `reproduce` report that goes past the paper: nos-plus beside the other detectors, on both kinds of world."""
+
+from collections.abc import Mapping
 
 import polars as pl
 
@@ -7,7 +9,8 @@ from nosgate.report.claims import STRICT
 from nosgate.report.evidence import INCIDENT, Evidence
 from nosgate.report.intervals import mean
 from nosgate.report.page import Page
-from nosgate.report.paper import detection_row, queue_rows
+from nosgate.report.paper import detection_row
+from nosgate.report.queueing import queue_rows
 from nosgate.store.files import Document
 
 
@@ -16,9 +19,10 @@ def _net(outcomes: pl.DataFrame) -> pl.Series:
 
 
 def add_beyond(
-    page: Page, paper: Evidence, households: dict[str, Evidence], detectors: tuple[str, ...], budget: float
+    page: Page, paper: Evidence, family: str, households: Mapping[str, Evidence], detectors: tuple[str, ...]
 ) -> Document:
-    page.add("h2", "Past the paper: nos-plus on the paper's worlds")
+    page.add("h2", f"Past the paper: nos-plus in the {family} family")
+    budget = max(paper.setting("alerts.budget_per_device_day"))
     page.add(
         "p",
         f"nos-plus runs on a budget of {budget:g} false alerts a device-day, and also under the paper's protocol. Net is "
@@ -32,12 +36,14 @@ def add_beyond(
     page.table(rows)
     page.csv("nos_plus", pl.DataFrame([{key: str(value) for key, value in row.items()} for row in rows]))
 
+    summary: Document = {"paper_worlds": rows}
+    if not households:
+        return summary
     page.add("h2", "Past the paper: households, whose flows come and go")
     page.add(
         "p",
         "nos-plus runs on its default budget here, and the others at q = 0.999. A gate on any flow of the attacked device counts.",
     )
-    summary: Document = {"paper_worlds": rows}
     for world, evidence in households.items():
         page.add("h3", world)
         points = [(name, acting_quantile(name, STRICT)) for name in detectors]

@@ -1,6 +1,7 @@
 """The stored results of many runs, pooled for a report."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
@@ -44,10 +45,14 @@ class Evidence:
         own = self["detection_metrics"].filter(pl.col("detector") == detector, pl.col("quantile").eq_missing(quantile))
         return mean(own[name])
 
-    def tail_change_ms(self, gating: str, population: str) -> Estimate:
-        """The mean over runs of p99.9 under `gating`, less p99.9 without gates."""
+    def tail_change_ms(self, gating: str, population: str, against: str = "none") -> Estimate:
+        """The mean over runs of p99.9 under `gating`, less p99.9 under the other."""
         tails = self["queue_metrics"].filter(population=population)
-        return mean(tails.filter(gating=gating)["p999_ms"] - tails.filter(gating="none")["p999_ms"])
+        return mean(tails.filter(gating=gating)["p999_ms"] - tails.filter(gating=against)["p999_ms"])
+
+    def setting(self, key: str) -> list[Any]:
+        """Each value that it has in some run."""
+        return sorted({(partition.published() or {})["settings"][key] for partition in self._partitions})
 
     def costs_us(self, detector: str) -> list[float]:
         runs = [partition.published() or {} for partition in self._partitions]

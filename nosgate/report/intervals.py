@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+HOLDS, DOES_NOT_HOLD, UNDECIDED = "holds", "does not hold", "cannot tell"
+
 
 class Estimate(NamedTuple):
     value: float
@@ -47,5 +49,5 @@ def verdict(ours: Estimate, claimed: float, no_effect: float, side: int = 1) -> 
     """
     weakest, strongest = sorted((side * ours.low, side * ours.high))
     if strongest < side * claimed:
-        return "does not hold"
-    return "holds" if weakest > side * no_effect else "cannot tell"
+        return DOES_NOT_HOLD
+    return HOLDS if weakest > side * no_effect else UNDECIDED

@@ -1,13 +1,13 @@
-"""The part of the `reproduce` report that answers the paper."""
+"""The parts of the `reproduce` report on detection: the paper's comparison, the control, and the studies."""
 
 from collections import Counter
 
 import polars as pl
 
 from nosgate.report import paper_plots
-from nosgate.report.claims import PAPER_DETECTORS, STRICT, Claim, claims
+from nosgate.report.claims import CONTROL, PAPER_DETECTORS, STRICT, discordant
 from nosgate.report.evidence import INCIDENT, Evidence, recall_cells, recalls
-from nosgate.report.intervals import Estimate, mean, share
+from nosgate.report.intervals import mean, paired_p, share
 from nosgate.report.page import Page
 from nosgate.settings.model import REPORTED_QUANTILES
 from nosgate.store.files import Document
@@ -16,55 +16,58 @@ _POINT = ["proposal", "load_factor", "epsilon_s", "delta_q_s"]
 _LEAST_FOR_WORST_CASE = 10
 
 
-def add_paper(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> list[Claim]:
-    found, incidents = claims(evidence), evidence["incidents"]
-    counts = Counter(claim.verdict for claim in found)
-    page.add(
-        "verdict",
-        f"Of the paper's {len(found)} figures, {counts['holds']} hold, {counts['does not hold']} do not, and for "
-        f"{counts['cannot tell']} we cannot tell. This rests on {incidents['feasible'].sum()} feasible incidents of "
-        f"{len(incidents)}, in {len(evidence['timeline'])} runs.",
-    )
-    page.add("h2", "Claim by claim")
-    page.add(
-        "p",
-        "At q = 0.999, with 95% intervals. A claim holds if our interval reaches the paper's effect and excludes no "
-        "effect (the placebo, or no change). It does not hold if the interval falls short of the "
-        "paper's effect. Discordants go by the exact paired test. The authors' worlds and budgets are not public, "
-        "so a verdict speaks of these worlds.",
-    )
-    page.table(
-        [
-            {
-                "claim": claim.claim,
-                "paper": f"{claim.paper:.3g}",
-                "ours": Estimate(claim.ours, claim.low, claim.high).text(".3f" if abs(claim.ours) < 0.1 else ".2f"),
-                "verdict": claim.verdict,
-                "beside it": claim.beside,
-            }
-            for claim in found
-        ]
-    )
-    page.csv("claims", pl.DataFrame(found))
-    _add_detection(page, evidence, detectors)
-    _add_queues(page, evidence, detectors)
+def add_studies(page: Page, evidence: Evidence, family: str) -> None:
+    page.add("h2", f"Studies of the {family} family, on seed 0")
     _add_tuning(page, evidence)
     _add_sweep(page, evidence)
-    page.add("h2", "Ablations of nos")
+    page.add("h3", "Ablations of nos")
     page.table(_trial_rows(evidence["ablations"]))
-    for table in (
-        "incidents",
-        "budgets",
-        "detections",
-        "detection_metrics",
-        "queue_metrics",
-        "tuning",
-        "tuned",
-        "sweep",
-        "ablations",
-    ):
-        page.csv(table, evidence[table].drop("address", "kind", "is_estimate", strict=False))
-    return found
+
+
+def add_cost(page: Page, evidence: Evidence) -> None:
+    page.add("h2", "Cost")
+    page.plot(paper_plots.costs(evidence), "CPU time to normalise and score one flow-window, over runs.")
+
+
+def add_control(page: Page, evidence: Evidence) -> list[Document]:
+    page.add("h3", "What the spiking dynamics add")
+    page.add(
+        "p",
+        f"{CONTROL} is a moving average of the same evidence that nos gets, with no saturation and no recovery. Each "
+        f"difference is nos less {CONTROL}, paired by incident or by run.",
+    )
+    rows = []
+    for outcome, label in (("alarmed", "incidents with an alarm"), ("gated", "incidents with a gate")):
+        counts = discordant(evidence, CONTROL, outcome)
+        shares = (
+            recalls(evidence.outcomes(name, STRICT))["recall" if outcome == "alarmed" else "actionable"]
+            for name in ("nos", CONTROL)
+        )
+        difference = f"only nos {counts[0]}, only {CONTROL} {counts[1]}; p = {paired_p(*counts):.2g}"
+        rows.append([label, *(f"{each.value:.2f}" for each in shares), difference])
+    rates = [
+        evidence["detection_metrics"].filter(detector=name, quantile=STRICT)["false_gates_per_device_day"]
+        for name in ("nos", CONTROL)
+    ]
+    rows.append(
+        [
+            "false gates a device-day",
+            *(f"{mean(own).value:.1f}" for own in rates),
+            mean(rates[0] - rates[1]).text("+.1f"),
+        ]
+    )
+    for population in ("all", "collateral"):
+        changes = (f"{evidence.tail_change_ms(name, population).value:+.2f}" for name in ("nos", CONTROL))
+        rows.append(
+            [
+                f"Δp99.9 of {population} packets, ms",
+                *changes,
+                evidence.tail_change_ms("nos", population, CONTROL).text("+.2f"),
+            ]
+        )
+    table = [dict(zip(("figure", "nos", CONTROL, "difference"), row, strict=True)) for row in rows]
+    page.table(table)
+    return table
 
 
 def detection_row(evidence: Evidence, name: str, quantile: float | None) -> Document:
@@ -80,8 +83,7 @@ def detection_row(evidence: Evidence, name: str, quantile: float | None) -> Docu
     }
 
 
-def _add_detection(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> None:
-    page.add("h2", "Detection")
+def add_detection(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> None:
     page.add(
         "p",
         "Recall counts any alarm on the attacked flow during the incident, and actionable recall a gate that starts "
@@ -102,7 +104,7 @@ def _add_detection(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -
     page.table(
         [
             {
-                "load": f"×{load}",
+                "load": f"×{load:g}",
                 "feasible": f"{tier['feasible'].sum()} of {len(tier)}",
                 "distortion (benign), ms": " ".join(
                     form.format(1e3 * mean(tier[name]).value)
@@ -115,32 +117,6 @@ def _add_detection(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -
             for name in PAPER_DETECTORS
         ]
     )
-
-
-def queue_rows(evidence: Evidence, gatings: tuple[str, ...]) -> list[Document]:
-    rows = []
-    for gating in ("none", "fifo", "oracle", *gatings):
-        rows.append({"gating": gating})
-        for population in ("all", "collateral"):
-            tails = evidence["queue_metrics"].filter(gating=gating, population=population)["p999_ms"]
-            rows[-1][f"p99.9 {population}, ms"] = f"{mean(tails).value:,.1f}"
-            rows[-1][f"Δ {population}"] = (
-                "" if gating == "none" else evidence.tail_change_ms(gating, population).text("+,.2f")
-            )
-    return rows
-
-
-def _add_queues(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> None:
-    page.add("h2", "Queueing")
-    page.add(
-        "p",
-        "Means over runs. The oracle gates exactly during each attack, so it shows what a perfect detector would gain; "
-        "fifo is one plain queue. Gates delay the attacker's own packets, which only the collateral figure leaves out.",
-    )
-    page.table(queue_rows(evidence, detectors))
-    page.plot(paper_plots.queue_tails(evidence), "The change in the delay tail under gating, and recall against it.")
-    page.add("h2", "Cost")
-    page.plot(paper_plots.costs(evidence), "CPU time to normalise and score one flow-window, over runs.")
 
 
 def _trial_rows(trials: pl.DataFrame) -> list[Document]:
@@ -160,7 +136,7 @@ def _trial_rows(trials: pl.DataFrame) -> list[Document]:
 
 
 def _add_tuning(page: Page, evidence: Evidence) -> None:
-    page.add("h2", "Tuned beside default")
+    page.add("h3", "Tuned beside default")
     page.add(
         "p",
         "In each run, each detector gets three values of one setting. On the validation segment, every flow's z-scores "
@@ -189,7 +165,7 @@ def _add_tuning(page: Page, evidence: Evidence) -> None:
 def _add_sweep(page: Page, evidence: Evidence) -> None:
     sweep = evidence["sweep"].rename(lambda name: name.removeprefix("is_"))
     feasible = sweep.filter(pl.col("unmet").is_null())
-    page.add("h2", "Budget sweep")
+    page.add("h3", "Budget sweep")
     page.plot(
         paper_plots.sweep_by_load(sweep),
         "Feasibility and recall against load, over all ε and δ_q. Dotted: the placebo.",

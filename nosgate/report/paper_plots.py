@@ -7,11 +7,17 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nosgate.report.claims import PAPER_DETECTORS, STRICT, discordant
+from nosgate.report.claims import CONTROL, PAPER_DETECTORS, PAPER_GAIN_MS, STRICT, discordant
 from nosgate.report.evidence import Evidence, recalls
 from nosgate.report.page import COLOURS, new_figure
 
-COLOUR_OF = dict(zip((*PAPER_DETECTORS, "nos-plus"), COLOURS, strict=False)) | {"oracle": "#555555", "fifo": "#aaaaaa"}
+_SHOWN = (*PAPER_DETECTORS, CONTROL)
+COLOUR_OF = dict(zip((*_SHOWN, "nos-plus"), COLOURS, strict=False)) | {"oracle": "#555555", "fifo": "#aaaaaa"}
+
+
+def colour_of(name: str) -> str:
+    """Plug-ins share the last colour."""
+    return COLOUR_OF.get(name, COLOURS[-1])
 
 
 def grouped_bars(axes: Axes, groups: Sequence[str], series: Mapping[str, Sequence[float]]) -> list[np.ndarray]:
@@ -63,7 +69,7 @@ def speed_and_discordants(evidence: Evidence) -> Figure:
 
 
 def queue_tails(evidence: Evidence) -> Figure:
-    figure, gatings = new_figure(height=3.4), (*PAPER_DETECTORS, "oracle")
+    figure, gatings = new_figure(height=3.4), (*_SHOWN, "oracle")
     *panels, trade_off = figure.subplots(1, 3)
     for axes, population in zip(panels, ("all", "collateral"), strict=True):
         changes = [evidence.tail_change_ms(name, population) for name in gatings]
@@ -74,12 +80,12 @@ def queue_tails(evidence: Evidence) -> Figure:
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set(xlabel=f"Δp99.9 of {population} packets, ms")
         axes.invert_yaxis()
-    for name in PAPER_DETECTORS:
+    for name in _SHOWN:
         point = evidence.tail_change_ms(name, "all").value, recalls(evidence.outcomes(name, STRICT))["recall"].value
         trade_off.plot(*point, "o", color=COLOUR_OF[name], label=name)
-    trade_off.plot(-3.24, 0.952, "*", color=COLOUR_OF["nos"], markersize=11, label="nos in the paper")
+    trade_off.plot(PAPER_GAIN_MS["all"], 0.952, "*", color=COLOUR_OF["nos"], markersize=11, label="nos in the paper")
     trade_off.set(xlabel="Δp99.9 of all packets, ms", ylabel="recall", ylim=(0, 1.05))
-    trade_off.legend(frameon=False, fontsize="small")
+    trade_off.legend(frameon=False, fontsize="small", loc="lower left")
     return figure
 
 

@@ -154,22 +154,30 @@ _SHARED = (
 )
 
 _STUDIED = (*_GRID, "budgets", "incidents", "packets", "nos_state", "thresholds", "alarm_runs", "findings")
-_STUDIES = tuple(
-    Stage(
+_RESPONSE = ("gate.k", "gate.m", "gate.quarantine_s", "gate.weight", "queue")
+
+
+def _study(name: str, description: str, module: str, *also_makes: str, source_parts: tuple[str, ...] = ()) -> Stage:
+    return Stage(
         name,
         description,
-        f"study.{name}:build_{name}",
+        f"study.{module}:build_{name}",
         group="study",
-        makes=makes,
+        makes=(name, *also_makes),
         needs=_STUDIED,
-        reads=(*_SCORING, "calibration", "gate.k", "gate.m", "gate.quarantine_s", "gate.weight", "queue", "attack"),
-        source_parts=("world",),
+        reads=(*_SCORING, "calibration", *_RESPONSE, "budget", "attack"),
+        source_parts=("world", *source_parts),
     )
-    for name, description, makes in (
-        ("tuning", "Each detector's small grid, chosen on validation without labels.", ("tuning", "tuned")),
-        ("ablations", "One part of `nos` changed at a time.", ("ablations",)),
-        ("sweep", "The incidents again, under a grid of budgets.", ("sweep",)),
-    )
+
+
+_STUDIES = (
+    _study("tuning", "Each detector's small grid, chosen on validation without labels.", "tuning", "tuned"),
+    _study("ablations", "One part of `nos` changed at a time.", "ablations"),
+    _study("sweep", "The incidents again, under a grid of budgets.", "sweep"),
+    _study("gate_map", "The change in the delay tail, over the gated weight, the quarantine and the load.", "gate_map"),
+    _study("tails", "Which kind of flow waits longest, in a fair queue and in a plain one.", "tails"),
+    _study("evasion_search", "For each detector, the largest attack that it does not gate.", "evasion"),
+    _study("evasion_check", "The attacks that a search on another seed found.", "evasion", source_parts=("finds",)),
 )
 
 

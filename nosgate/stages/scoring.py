@@ -53,8 +53,9 @@ class Scoring:
         for chunk in self.work.chunks("features", (*KEY_COLUMNS, *self.names), trace=trace):
             if scanner.window >= end_window:
                 return
-            rows = pack_rows(chunk, self.names)
-            yield from scanner.batches(rows, min(int(rows.window_id[-1]) + 1, end_window))
+            if chunk["window_id"][-1].as_py() >= scanner.window:  # a scanner may go on from the middle of a trace
+                rows = pack_rows(chunk, self.names)
+                yield from scanner.batches(rows, min(int(rows.window_id[-1]) + 1, end_window))
             no_rows = pack_rows(chunk.slice(0, 0), self.names)
         if no_rows is not None:  # a household's last flows stay live after its last packet
             yield from scanner.batches(no_rows, end_window)

@@ -9,7 +9,7 @@ from nosgate.households.spec import Household
 from nosgate.stages import household
 from nosgate.stages.stage import Work
 from nosgate.worlds.attacker import Budget
-from nosgate.worlds.benign import BLOCK_US, BenignTraffic
+from nosgate.worlds.benign import BLOCK_US, BLOCK_WINDOWS, BenignTraffic
 from nosgate.worlds.incidents import Planner, budgets_of
 from nosgate.worlds.site import contention_table, flows_table
 from nosgate.worlds.spec import World, parse_world
@@ -84,6 +84,8 @@ def build_traces(work: Work) -> None:
                 writer.write(with_columns(packets, packet_id=written[trace] + np.arange(len(packets))), trace=trace)
                 written[trace] += len(packets)
     work.notes["packet_rows"] = written["attack"]
+    first_attack_us = min((attack.start_us for attack in takeovers.values()), default=traffic.end_us)
+    work.notes["same_until_window"] = first_attack_us // BLOCK_US * BLOCK_WINDOWS
     for incident in (incident for incident in incidents if not incident["feasible"]):
         work.warnings.append(
             f"Incident {incident['incident_id']} is infeasible: it cannot meet {incident['unmet']}. "

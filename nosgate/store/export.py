@@ -11,12 +11,15 @@ from nosgate.store import database
 from nosgate.store.files import replacing
 
 
-def export(table: pa.Table, path: Path) -> None:
-    suffix = path.suffix.lower()
-    if suffix not in (".parquet", ".csv") or not path.parent.is_dir() or path.is_dir():
+def require_exportable(path: Path) -> None:
+    if path.suffix.lower() not in (".parquet", ".csv") or not path.parent.is_dir() or path.is_dir():
         raise InputError(f"Cannot write {path}: name a .parquet or .csv file in a folder that exists.")
+
+
+def export(table: pa.Table, path: Path) -> None:
+    require_exportable(path)
     with replacing(path) as draft:
-        if suffix == ".parquet":
+        if path.suffix.lower() == ".parquet":
             pq.write_table(table, draft, compression="zstd")
             return
         with database.connect() as connection:

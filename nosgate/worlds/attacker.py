@@ -52,7 +52,7 @@ class Attacker:
                 f"needs {LEAST_REFERENCE_GAPS} as its reference. Attack a faster flow, or lengthen the burn-in."
             )
         self._reference = reference_of(gaps_us)
-        self._largest_bytes = int(np.percentile(self.burn_in.size, 99))
+        self.largest_bytes = int(np.percentile(self.burn_in.size, 99))
         self._span_us = self.budget.end_us - self.budget.start_us
 
     @property
@@ -60,19 +60,19 @@ class Attacker:
         return warp(self.burn_in.ts_us, self._reference, np.inf, WINDOW_US)[1] / SECOND_US
 
     def propose(self, proposal: str) -> Attempt:
-        fewest = math.ceil(self.budget.r_min_bytes / self._largest_bytes)
+        fewest = math.ceil(self.budget.r_min_bytes / self.largest_bytes)
         if proposal == "single":
             # One large packet to a window has no gaps, so ε says nothing about it.
             windows = self._span_us // WINDOW_US
             count = max(1, min(fewest, windows))
             offset_us = np.arange(count) * windows // count * WINDOW_US + self.random.integers(0, WINDOW_US, count)
-            return self._projected(offset_us, np.full(count, self._largest_bytes))
+            return self.projected(offset_us, np.full(count, self.largest_bytes))
         benign_packets = len(self.burn_in.ts_us) * self._span_us / self.burn_in_us
         count = max(1, fewest, round(self.budget.load_factor * benign_packets))
         ends = np.cumsum(self.random.geometric(1 / self.spec.burst_packets, count))
         lengths = np.diff(np.append(ends[ends < count], count), prepend=0)
         offset_us = burst_times_us(self.random, lengths, self.spec.burst_gap_s, self._span_us)
-        return self._projected(offset_us, np.minimum(self.random.choice(self.burn_in.size, count), self._largest_bytes))
+        return self.projected(offset_us, np.minimum(self.random.choice(self.burn_in.size, count), self.largest_bytes))
 
     def lighter(self, best: Attempt) -> Iterator[Attempt]:
         """Ways to add less delay, gentlest first. Fewer, larger packets are not one: they add more."""
@@ -82,22 +82,23 @@ class Attacker:
             order = self.random.permutation(len(size))
             shed = np.searchsorted(np.cumsum(size[order]), size.sum() - floor, side="right")
             kept = np.sort(order[min(int(shed), len(size) - 1) :])
-            yield self._projected(ts_us[kept] - self.budget.start_us, self._summing_to(size[kept], floor))
+            yield self.projected(ts_us[kept] - self.budget.start_us, self._summing_to(size[kept], floor))
         more = min(math.ceil(_MORE_PACKETS * len(size)), floor // MIN_PACKET_BYTES)
         for count in [len(size)] + [more] * (more > len(size)):
             evenly_us = ((np.arange(count) + 0.5) * self._span_us / count).astype(np.int64)
-            yield self._projected(evenly_us, self._summing_to(np.resize(size, count), floor))
+            yield self.projected(evenly_us, self._summing_to(np.resize(size, count), floor))
 
     def _summing_to(self, size: Array, total: int) -> Array:
         """Move every size the same share of the way to its bound, so the bytes stay on track all along."""
         change = total - int(size.sum())
-        room = self._largest_bytes - size if change > 0 else size - MIN_PACKET_BYTES
+        room = self.largest_bytes - size if change > 0 else size - MIN_PACKET_BYTES
         if room.sum() == 0:
             return size
         moved = np.rint(np.cumsum(room) * min(1, abs(change) / room.sum())).astype(np.int64)
         return np.asarray(size + np.sign(change) * np.diff(moved, prepend=0))
 
-    def _projected(self, offset_us: Array, size: Array) -> Attempt:
+    def projected(self, offset_us: Array, size: Array) -> Attempt:
+        """Packets at these times after the incident's start, with their sizes repaired and their gaps moved into ε."""
         budget = self.budget
         if size.sum() < budget.r_min_bytes:
             size = self._summing_to(size, budget.r_min_bytes)

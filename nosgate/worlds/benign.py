@@ -11,6 +11,7 @@ from nosgate.clock import SECOND_US, WINDOW_US
 from nosgate.worlds.spec import MAX_PACKET_BYTES, MIN_PACKET_BYTES, Flow, World
 
 BLOCK_US = 900 * SECOND_US
+BLOCK_WINDOWS = BLOCK_US // WINDOW_US
 # Each use of randomness has its own stream.
 TRAFFIC, HANDSHAKES, HABITS, ATTACK = range(4)
 _HOSTS = ("api", "events", "ota", "time")

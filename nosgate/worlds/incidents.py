@@ -1,7 +1,7 @@
 """Set each incident's budgets, and settle the attackers of one clique against δ_q by replaying it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from nosgate.worlds.attacker import Attacker, Attempt, Budget
 from nosgate.worlds.benign import ATTACK, BenignTraffic, Schedule, joined
 from nosgate.worlds.spec import World
 from nosgate.worlds.traces import Takeover
+
+Proposer = Callable[[Attacker], Attempt]
 
 
 def budgets_of(world: World, traffic: BenignTraffic, burn_in_us: int, overrides: Overrides) -> list[Budget]:
@@ -69,8 +71,13 @@ class Planner:
         self._world, self._traffic, self._burn_in_us = world, traffic, burn_in_us
         self._delays: dict[int, CliqueDelay] = {}
 
-    def plan(self, budgets: list[Budget], rule: Attack) -> tuple[dict[int, Takeover], list[Document]]:
-        """The feasible attacks by flow, and a row of `incidents` for every budget."""
+    def plan(
+        self, budgets: list[Budget], rule: Attack, propose: Proposer | None = None
+    ) -> tuple[dict[int, Takeover], list[Document]]:
+        """The feasible attacks by flow, and a row of `incidents` for every budget.
+
+        `propose` takes the place of the proposal that `rule` names.
+        """
         traffic, rows = self._traffic, []
         takeovers: dict[int, Takeover] = {}
         for clique_id in sorted({traffic.flows[budget.flow_id].clique_id for budget in budgets}):
@@ -82,7 +89,10 @@ class Planner:
             if clique_id not in self._delays:
                 first_us = min(attacker.budget.start_us for attacker in attackers.values())
                 self._delays[clique_id] = CliqueDelay(traffic, clique_id, self._world.contention.link_bps, first_us)
-            attempts = {flow_id: attacker.propose(rule.proposal) for flow_id, attacker in attackers.items()}
+            attempts = {
+                flow_id: propose(attacker) if propose else attacker.propose(rule.proposal)
+                for flow_id, attacker in attackers.items()
+            }
             added_s = _settle(attackers, attempts, self._delays[clique_id], rule.max_iterations)
             takeovers |= _takeovers(attackers, attempts)
             for flow_id, attempt in attempts.items():

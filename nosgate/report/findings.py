@@ -1,0 +1,61 @@
+"""What runs of worlds show, in a few plain sentences."""
+
+import statistics
+from collections.abc import Sequence
+
+from nosgate.detectors import acting_quantile
+from nosgate.store.files import Document
+from nosgate.units import counted
+from nosgate.worlds.catalogue import PAPER_FAMILY
+
+_NO_CHANGE_MS = 0.05  # it would print as 0.0
+
+
+def what_runs_show(summaries: Sequence[Document]) -> str:
+    """Of the first detector, over the runs that have it first."""
+    name = summaries[0]["settings"]["detectors"][0]
+    runs = [run for run in summaries if run["settings"]["detectors"][0] == name]
+    sentences = [_on_detection(runs, name), _on_delay(runs, name)]
+    if all(run["world"] in PAPER_FAMILY for run in runs):
+        sentences.append(
+            f"{'This world was' if len({run['world'] for run in runs}) == 1 else 'These worlds were'} fitted to the paper "
+            "and single runs vary, so see `nosgate reproduce` for which of its claims hold, and where."
+        )
+    return " ".join(filter(None, sentences))
+
+
+def _on_detection(runs: Sequence[Document], name: str) -> str:
+    rows = [
+        row
+        for run in runs
+        for row in run["detection_metrics"]
+        if (row["detector"], row["quantile"]) == (name, acting_quantile(name, run["settings"]["calibration.quantile"]))
+    ]
+    attacks = sum(row["incidents"] for row in rows)
+    if not attacks:
+        return f"There was no attack for {name} to find."
+    found, by_luck = (
+        round(sum((row[column] or 0) * row["incidents"] for row in rows)) for column in ("recall", "placebo_recall")
+    )
+    return (
+        f"{name} noticed {found} of {counted(attacks, 'attack')}, where its false alarms alone would have hit "
+        f"{by_luck or 'none'}."
+    )
+
+
+def _on_delay(runs: Sequence[Document], name: str) -> str:
+    tails_ms = [{(row["gating"], row["population"]): row["p999_ms"] for row in run["queue_metrics"]} for run in runs]
+    if any(None in own.values() for own in tails_ms):
+        return ""
+
+    def change(gating: str, population: str) -> str:
+        change_ms = statistics.fmean(own[gating, population] - own["none", population] for own in tails_ms)
+        if abs(change_ms) < _NO_CHANGE_MS:
+            return "the same"
+        return f"{abs(change_ms):,.1f} ms {'shorter' if change_ms < 0 else 'longer'}"
+
+    return (
+        f"With its gates, the longest waits (p99.9) were {change(name, 'collateral')} for benign packets and "
+        f"{change(name, 'all')} for all packets{', on average' * (len(runs) > 1)}; with perfect gates they were "
+        f"{change('oracle', 'collateral')} and {change('oracle', 'all')}."
+    )

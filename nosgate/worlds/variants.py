@@ -1,0 +1,80 @@
+"""The variants of a sweep. Each is a world of its own, so it is stored, audited and shown like any other."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+from urllib.parse import quote
+
+from nosgate.errors import unknown
+from nosgate.settings.load import fields, is_setting
+from nosgate.store.files import Document, hash_of
+from nosgate.worlds.catalogue import WorldFile, world_of
+from nosgate.worlds.spec import parse_world
+
+_LONGEST_NAME = 180  # when quoted for a folder, which leaves room for a hash
+_NOT_VARIED = ("format_version", "description", "kind")
+
+
+def variant_of(world: WorldFile, point: Mapping[str, str], given: Mapping[str, Any]) -> WorldFile:
+    """`point` gives values, as typed, to settings and to keys of the world file. `given` holds the other settings."""
+    values = parse_world(world.traffic, world.name).model_dump()
+    places = _places(values)
+    settings = world.settings | dict(given)
+    for key, text in point.items():
+        if is_setting(key):
+            settings[key] = text
+            continue
+        own = places.get(key.replace(".*.", "."))
+        if own is None:
+            raise unknown(f"setting or key of {world.name}", key, [*dict(fields()), *places])
+        for table, name in own:
+            table[name] = _typed(text)
+    described = " ".join(f"{key}={text}" for key, text in point.items())
+    values = _without_unset(values) | {"description": f"{world.name} with {described}", "settings": settings}
+    return world_of(_name(world.name, point, given), values, f"{world.name} with {described}")
+
+
+def _places(values: Document) -> dict[str, list[tuple[Document, str]]]:
+    """By dotted key, the tables that hold it. An entry of a list goes by its index or its name, and all by neither."""
+    found: dict[str, list[tuple[Document, str]]] = {}
+
+    def walk(table: Document, prefix: str) -> Iterator[tuple[str, Document, str]]:
+        for name, value in table.items():
+            if isinstance(value, dict):
+                yield from walk(value, f"{prefix}{name}.")
+            elif isinstance(value, list):
+                for index, entry in enumerate(each for each in value if isinstance(each, dict)):
+                    for step in dict.fromkeys(("", f"{index}.", f"{entry.get('name', index)}.")):
+                        yield from walk(entry, f"{prefix}{name}.{step}")
+            elif prefix or name not in _NOT_VARIED:
+                yield prefix + name, table, name
+
+    for key, table, name in walk(values, ""):
+        found.setdefault(key, []).append((table, name))
+    return found
+
+
+def _typed(text: str) -> object:
+    if text.lower() == "none":
+        return None
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _without_unset(value: Any) -> Any:
+    """TOML has no null."""
+    if isinstance(value, dict):
+        return {key: _without_unset(each) for key, each in value.items() if each is not None}
+    return [_without_unset(each) for each in value] if isinstance(value, list) else value
+
+
+def _name(world: str, point: Mapping[str, str], given: Mapping[str, Any]) -> str:
+    """Such as `tiny@gate.k=4+gate.m=6`. A hash ends it where that text alone would not tell two variants apart."""
+    whole = f"{world}@" + "+".join(f"{key.replace('.*.', '.')}={text}" for key, text in point.items())
+    plain = re.sub(r"\.\.\.|[^\w .@=+:-]", "_", whole)
+    while len(quote(plain)) > _LONGEST_NAME:
+        plain = plain[:-1]
+    return plain if plain == whole and not given else f"{plain}~{hash_of([whole, given])[:6]}"
