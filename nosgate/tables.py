@@ -442,7 +442,7 @@ _STORED = (
             _count("benign_bytes", "What the flow usually sends in that time.", "bytes"),
             Column("extra_bytes", "BIGINT", "What it sent beyond that.", "bytes"),
             Column("unmet", "VARCHAR", "As in `incidents`.", is_nullable=True),
-            Column("is_gated", "BOOLEAN", "Whether its flow was gated at any moment of it."),
+            Column("is_gated", "BOOLEAN", "Whether one of its windows opened or renewed a gate."),
             Column("is_placebo_gated", "BOOLEAN", "The same in the benign trace."),
         ),
         shown_in=(),

@@ -18,11 +18,11 @@ def add_evasion(page: Page, evidence: Evidence, family: str) -> list[Document]:
     page.add("h2", f"Past the paper: an attacker that adapts, in the {family} family")
     page.add(
         "p",
-        f"In each world, on seed 0, Optuna tries {TRIALS} schedules against each detector at q = 0.999. It varies the load, "
+        f"In each world, on seed 0, Optuna tries {TRIALS} schedules against each detector. It varies the load, "
         "the packet sizes, how evenly they are sent, a ramp and pulses. The best find is the one with the most extra bytes "
         f"that keeps to ε and δ_q and is never gated, in {DRAWS} draws of every incident. The other seeds then try that "
         "find, and also less and more of its extra load. A longer search would find more, so these are lower bounds. Of "
-        "nos-plus only the flow units take part, and not its device rules.",
+        "nos-plus only the flow units take part, on their budget, and not its device rules.",
     )
     points = _points(evidence["evasion_check"])
     page.table(_find_rows(evidence["evasion_search"], points))

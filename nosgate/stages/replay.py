@@ -51,13 +51,16 @@ def gating_of(gates: pa.Table, weight: float) -> Gating:
     return Gating(spans("flow_id", gates.filter(~is_device)), spans("device_id", gates.filter(is_device)), weight)
 
 
-def acting_gates(work: Work, detector: str) -> pa.Table:
-    """The detector's gates in the replayed trace, at the operating point that acts."""
+def is_acting(work: Work, detector: str) -> pc.Expression:
+    """A filter for the detector's rows at the operating point whose gates are replayed."""
     quantile = acting_quantile(detector, work.settings.calibration.quantile)
-    is_acting = pc.field("quantile") == quantile if quantile else pc.field("quantile").is_null()
-    return work.read("gates").filter(
-        (pc.field("trace") == work.traces[-1]) & (pc.field("detector") == detector) & is_acting
-    )
+    is_point = pc.field("quantile") == quantile if quantile else pc.field("quantile").is_null()
+    return (pc.field("detector") == detector) & is_point
+
+
+def acting_gates(work: Work, detector: str) -> pa.Table:
+    """Those of the replayed trace."""
+    return work.read("gates").filter((pc.field("trace") == work.traces[-1]) & is_acting(work, detector))
 
 
 def gatings_of(work: Work) -> dict[str, Gating]:

@@ -106,7 +106,7 @@ def _outcomes(work: Work, fork: Fork, name: str, shape: Shape, draw: int) -> lis
     takeovers, incidents = fork.plan(fork.budgets(asked), rule, functools.partial(shape.proposal, draw=draw))
     alarms = fork.alarms(takeovers, max(incident["end_us"] for incident in incidents), [name])[name]
     gates, false_gates = (fork.gates(each, work.settings.gate) for each in (alarms, fork.benign_alarms[name]))
-    outcomes = []
+    outcomes, quarantine_us = [], work.settings.gate.quarantine_us
     for incident in incidents:
         benign_bytes = round(incident["r_min_bytes"] / shape.load_factor)
         outcomes.append(
@@ -116,14 +116,14 @@ def _outcomes(work: Work, fork: Fork, name: str, shape: Shape, draw: int) -> lis
                 "benign_bytes": benign_bytes,
                 "extra_bytes": incident["bytes"] - benign_bytes,
                 "unmet": incident["unmet"],
-                "is_gated": incident["feasible"] and _is_gated(gates, incident),
-                "is_placebo_gated": _is_gated(false_gates, incident),
+                "is_gated": incident["feasible"] and _is_gated(gates, incident, quarantine_us),
+                "is_placebo_gated": _is_gated(false_gates, incident, quarantine_us),
             }
         )
     return outcomes
 
 
-def _is_gated(gates: Spans, incident: Document) -> bool:
-    """Whether its flow has the low weight at any moment of it."""
-    overlaps = (gates.start < incident["end_us"]) & (gates.end > incident["start_us"])
-    return bool((overlaps & (gates.key == incident["flow_id"])).any())
+def _is_gated(gates: Spans, incident: Document, quarantine_us: int) -> bool:
+    """Whether a window of it opens or renews a gate. One that merely lasts from before is none of the attacker's doing."""
+    is_its_own = (gates.start <= incident["end_us"]) & (gates.end - quarantine_us > incident["start_us"])
+    return bool((is_its_own & (gates.key == incident["flow_id"])).any())

@@ -12,7 +12,7 @@ from nosgate.chain.gating import Spans, gates_of
 from nosgate.chain.thresholds import Pools
 from nosgate.settings.load import settings_from, values_of
 from nosgate.settings.model import Settings
-from nosgate.stages.replay import Replay, gating_of, replayed_packets
+from nosgate.stages.replay import Replay, gating_of, is_acting, replayed_packets
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
@@ -30,13 +30,11 @@ def varied(work: Work, detector: str, changes: Mapping[str, Any]) -> Settings:
 
 
 def stored_thresholds(work: Work, detector: str) -> Array:
-    acting = (pc.field("detector") == detector) & (pc.field("quantile") == work.settings.calibration.quantile)
-    return column(work.read("thresholds").filter(acting), "threshold")
+    return column(work.read("thresholds").filter(is_acting(work, detector)), "threshold")
 
 
 def stored_alarms(work: Work, detector: str) -> dict[str, Spans]:
-    acting = (pc.field("detector") == detector) & (pc.field("quantile") == work.settings.calibration.quantile)
-    runs = work.read("alarm_runs").filter(acting)
+    runs = work.read("alarm_runs").filter(is_acting(work, detector))
     return {
         trace: Spans.merged(*(column(own, name) for name in ("flow_id", "start_window", "end_window")))
         for trace in work.traces
