@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 
 from benchmarks import peers, synthetic, testbed
+from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, timed, under
 from nosgate import analyze, query
 
@@ -57,6 +58,12 @@ def gateway(folder: Path) -> Iterator[Row]:
     with testbed.open_testbed(folder) as net:
         net.start_sink()
         net.plain_queue()
+        kernel, replay = plain_queue_beside_replay(net)
+        for work, ours, its in (
+            ("loss in a flooded plain queue, replayed", f"{replay.loss_rate:.1%}", f"{kernel.loss_rate:.1%}"),
+            ("its p99 delay", f"{replay.p99_ms:.0f} ms", f"{kernel.p99_ms:.0f} ms"),
+        ):
+            yield Row(work, ours, f"the kernel's tbf: {its}", "", "", None)
         plain_ms = _client_p99_ms(net)
         watch = net.watch("--enforce", "--wan=wan", "--replace-queue")
         process, sender = psutil.Process(watch.pid), net.send("client", 500, 100, 12)  # and as many replies

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 UP_BPS = 2_000_000
+BURST_BYTES, LATENCY_MS = 3000, 200  # of the plain queue
 ADDRESSES = {
     "client": ("192.168.77.2", "fd77::2"),
     "flooder": ("192.168.77.3", "fd77::3"),
@@ -73,7 +74,10 @@ class Testbed:
         return process
 
     def plain_queue(self) -> None:
-        self.run("gateway", f"tc qdisc replace dev wan root handle 1: tbf rate {UP_BPS}bit burst 3000 latency 200ms")
+        self.run(
+            "gateway",
+            f"tc qdisc replace dev wan root handle 1: tbf rate {UP_BPS}bit burst {BURST_BYTES} latency {LATENCY_MS}ms",
+        )
 
     def start_sink(self) -> None:
         self.start(

@@ -154,3 +154,28 @@ def test_a_name_cannot_leave_the_data_folder(cli, capture, name):
 def test_bad_labels_are_an_error(cli, capture, tmp_path, text, message):
     (tmp_path / "labels.csv").write_text(text)
     assert message in cli("analyze", capture(chatter(1)), "--labels", tmp_path / "labels.csv", code=2).err
+
+
+def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(cli, tmp_path):
+    (tmp_path / "a.pcap").write_bytes(pcap(sorted(chatter(100) + flood(T0_US + 80 * 10**6, 4))))  # 7.5 Mb/s
+
+    def queues(*settings):
+        result = cli.json("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6", *settings)
+        return result, {row["gating"]: row for row in result["queue_metrics"] if row["population"] == "all"}
+
+    result, limited = queues()
+    assert (result["buffer_ms"], "drops" in " ".join(result["warnings"])) == (200, True)
+    assert 190 < limited["fifo"]["p999_ms"] <= 200
+    # Of the flood's 6,000 packets the link sends 4.2 s worth, and the test segment has some 480 others.
+    assert limited["fifo"]["loss_rate"] == pytest.approx((6000 - 4.2e6 / 8 / 628) / 6480, abs=0.02)
+    lost = "SELECT DISTINCT dst_ip FROM corpus.delays NATURAL JOIN corpus.packets NATURAL JOIN corpus.flows WHERE delay_us IS NULL AND gating = 'none'"
+    assert cli.rows(lost) == [{"dst_ip": "203.0.113.9"}]
+    assert "benign lost" in cli("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6").out
+
+    result, unlimited = queues("--set", "queue.buffer_ms=inf")
+    assert (result["buffer_ms"], result["settings"]["queue.buffer_ms"], unlimited["fifo"]["loss_rate"]) == (
+        None,
+        "inf",
+        0,
+    )
+    assert unlimited["fifo"]["p999_ms"] > 20_000

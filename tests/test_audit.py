@@ -50,6 +50,46 @@ def test_an_audit_tells_each_incidents_story_and_survives_recomputing(cli, tiny)
     assert "nearest is 'tiny'" in cli("audit", "tin", code=2).err
 
 
+def test_an_audit_explains_the_queue_figures_as_the_stored_delays_do(cli, tiny):
+    result = cli.json("audit", "tiny")
+    links = {"clique 0": 1e6, "clique 1": 1e6}
+    assert result["queue"] == {"weight": 1 / 16, "quarantine_s": 10, "link_bps": links, "buffer_ms": None}
+    waits = "FROM delays NATURAL JOIN packets NATURAL JOIN flows WHERE trace = 'attack' AND gating = 'nos'"
+
+    for story in result["incidents"]:
+        own = story["achieved"]
+        link = f"(SELECT clique FROM flows WHERE flow_id = {own['flow_id']})"
+        [expected] = cli.rows(
+            f"SELECT avg(delay_us) / 1000 AS mean_ms, quantile_cont(delay_us, 0.999) / 1000 AS p999_ms {waits} "
+            f"AND NOT malicious AND clique = {link} AND ts_us >= {own['start_us']} AND ts_us < {own['end_us']}"
+        )
+        [told] = (row for row in story["delays"] if (row["gating"], row["population"]) == ("nos", "collateral"))
+        assert {name: told[name] for name in expected} == pytest.approx(expected)
+
+    [tail] = (tail for tail in result["tails"] if tail["gating"] == "nos")
+    beyond = f"{waits} AND ts_us >= 840e6 AND delay_us > {1000 * tail['p999_ms']}"
+    by_flow = {row["flow_id"]: row["n"] for row in cli.rows(f"SELECT flow_id, count(*) AS n {beyond} GROUP BY ALL")}
+    assert tail["packets"] == sum(by_flow.values()) > 0
+    assert [flow["packets"] for flow in tail["flows"]] == sorted(by_flow.values(), reverse=True)[:5]
+    assert all(by_flow[flow["flow_id"]] == flow["packets"] for flow in tail["flows"])
+
+    gates = cli.rows("FROM gates WHERE trace = 'attack' AND quantile = 0.999 AND end_us > 840e6")
+    attacks = [story["achieved"] for story in result["incidents"]]
+    true_gates = sum(
+        any(
+            g["flow_id"] == a["flow_id"] and g["start_us"] < a["end_us"] and g["end_us"] > a["start_us"]
+            for a in attacks
+        )
+        for g in gates
+    )
+    assert [(row["true_gates"], row["false_gates"]) for row in result["gates"]] == [
+        (true_gates, len(gates) - true_gates)
+    ]
+    assert all(
+        word in cli("audit", "tiny").out for word in ("ω₋ = 0.0625", "T_g = 10 s", "1 Mb/s", "false gates", "The tail")
+    )
+
+
 @pytest.mark.parametrize("table", WORLD_TABLES)
 def test_a_changed_or_missing_table_is_named(cli, tiny, table):
     path = tiny.published_tables()[table]
@@ -89,6 +129,7 @@ def test_a_run_mends_a_damaged_table_and_nothing_else(cli, tiny):
         ("gate.k=3", []),
         ("gate.k=4", RESPONSE),
         ("gate.weight=0.5", RESPONSE[1:]),
+        ("queue.buffer_ms=50", RESPONSE[1:]),
         ("calibration.quantile=0.995", ["thresholds", "alarms", *RESPONSE]),
         ("nos.r=0.1", ["scores", "thresholds", "alarms", *RESPONSE]),
         ("input.timezone=Europe/Prague", []),

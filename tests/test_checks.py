@@ -54,6 +54,7 @@ CORRUPTIONS = [
     ("worlds", "gates", changed("end_us", pl.col("start_us") + 1), "shorter than the quarantine"),
     ("worlds", "delays", changed("delay_us", -1), "delay_us null or out of range"),
     ("worlds", "delays", dropped, "lost or gained packets"),
+    ("worlds", "delays", changed("delay_us", pl.when(pl.col("packet_id") < 0).then("delay_us")), "drops that the loss"),
     ("worlds", "queue_metrics", changed("p999_ms", 0), "p99.9 below p99"),
     ("worlds", "detection_metrics", changed("recall", 1.5), "recall null or out of range"),
     ("corpus", "input", dropped, "packets lost or gained"),

@@ -53,13 +53,26 @@ def scores(kind, seed=0, changed_from=WINDOWS, **settings):
 
 
 @pytest.mark.parametrize("name", [*BUILT_IN, "example"])
-def test_every_detector_is_finite_seeded_causal_and_notices_a_change(name):
+def test_every_detector_keeps_the_contract_and_notices_a_change(name):
     kind = example_class() if name == "example" else detector_class(name)
+    nosgate.check_detector(kind if name == "example" else name)
     plain, changed = scores(kind), scores(kind, changed_from=1750)
-    assert np.isfinite(plain).all()
-    assert np.array_equal(plain, scores(kind))
     assert np.array_equal(plain[:1750], changed[:1750])
     assert changed[1750:1800, 0].max() > plain[100:, 0].max()
+
+
+def test_ewma_is_the_moving_average_of_the_norm():
+    average, expected = np.zeros(FLOWS), []
+    for norms in np.concatenate([np.linalg.norm(batch.z, axis=1) for batch in batches(WINDOWS)]).reshape(-1, FLOWS):
+        expected.append(average := 0.7 * average + 0.3 * norms)
+    np.testing.assert_allclose(scores(detector_class("ewma"), **{"ewma.smoothing": 0.3}), expected, rtol=1e-5)
+
+
+def test_scoring_the_start_of_both_traces_once_changes_no_score(cli, tiny_data):
+    nosgate.register_detector("example", example_class())  # which makes each trace be scored from its start
+    cli("run", "--world", "tiny", "--set", "detectors=nos,example")
+    everything = "FROM worlds.scores WHERE detector = 'nos' ORDER BY ALL"
+    assert nosgate.query(everything, data=cli.data) == nosgate.query(everything, data=tiny_data)
 
 
 def test_every_detector_is_blind_to_labels_and_runs_on_a_capture(cli, tmp_path):

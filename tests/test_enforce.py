@@ -9,6 +9,7 @@ from crafted import T0_US, Packet, chatter, flood, mac_of, pcap
 from processes import wait_for
 from test_watch import feed
 
+from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.testbed import ADDRESSES, open_testbed, why_not
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall, address_element, flow_element
@@ -56,6 +57,13 @@ def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only
     net.run("gateway", "nosgate gates --remove")
     assert "htb" not in net.run("gateway", "tc qdisc show").stdout
     assert net.run("gateway", "nft list ruleset").stdout == ""
+
+
+def test_the_replay_loses_and_delays_what_the_kernels_plain_queue_does(net):
+    kernel, replay = plain_queue_beside_replay(net)
+    assert replay.loss_rate == pytest.approx(kernel.loss_rate, abs=0.03)
+    assert replay.p99_ms == pytest.approx(kernel.p99_ms, rel=0.15)
+    assert kernel.loss_rate > 0.3
 
 
 @pytest.mark.parametrize("version", [4, 6])

@@ -103,9 +103,10 @@ def test_the_manuals_commands_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("NOSGATE_DATA", raising=False)
     Path("home.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 100 * 10**6, 2))))
+    namespace = {}
     for language, block in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         if language == "python":
-            exec(block, {})
+            exec(block, namespace)
         for line in block.splitlines() if language == "sh" else ():
             if "<" in line:
                 subprocess.run(f"{sys.executable} -m {line}", shell=True, check=True)

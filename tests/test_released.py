@@ -38,9 +38,21 @@ def test_its_program_runs_and_gets_every_field_that_it_got(tmp_path):
 
 def test_every_table_of_its_data_folder_opens_whole_and_passes_the_audit(stored):
     assert digests(stored, EXPECTED["tables"]) == {name: table["md5"] for name, table in EXPECTED["tables"].items()}
-    assert stored.json("audit", "small")["ok"]
+    assert stored.json("audit", "small")["tails"]
+    assert stored.rows("SELECT DISTINCT loss_rate FROM corpus.queue_metrics") == [{"loss_rate": 0}]
+    assert stored.rows("SELECT key, value FROM corpus.settings WHERE is_changed") == [
+        {"key": "queue.buffer_ms", "value": "inf"}
+    ]
     assert "passed" in stored("audit", "home").out
     assert {each["state"] for each in stored.json("list")["stored"]} == {"whole"}
+
+
+def test_its_runs_and_new_ones_show_in_one_table(stored):
+    stored("run", "--world", "small", "--seed", 1, "--set", "queue.buffer_ms=50")
+    losses = stored.rows(
+        "SELECT seed, max(loss_rate) > 0 AS has_loss FROM worlds.queue_metrics GROUP BY ALL ORDER BY ALL"
+    )
+    assert losses == [{"seed": 0, "has_loss": False}, {"seed": 1, "has_loss": True}]
 
 
 def test_what_it_ingested_is_analysed(stored):

@@ -129,6 +129,8 @@ def test_a_users_world_file_and_config_run_and_the_world_keeps_its_id(cli, tmp_p
         (["--set", "detectors=nos,kitnt"], "nearest is 'kitnet'"),
         (["--set", "network.allow=192.168.1.300"], "no address"),
         (["--set", "input.timezone=Mars"], "IANA"),
+        (["--set", "queue.buffer_ms=0"], "greater than 0"),
+        (["--set", "queue.buffer_ms=nan"], "greater than 0"),
         (["--seed", "-1"], "from 0"),
     ],
 )

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -10,8 +12,9 @@ from nosgate.settings.model import Attack, Budget
 from nosgate.udfs.plain_replay import mean_delay_us
 from nosgate.udfs.warp import closest_gaps_us, distance_us, reference_of, warp
 from nosgate.worlds.benign import BenignTraffic
-from nosgate.worlds.catalogue import HOME_FAMILY, find_world
+from nosgate.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world
 from nosgate.worlds.incidents import CliqueDelay, Planner, budgets_of
+from nosgate.worlds.shapes import Shape
 from nosgate.worlds.site import contention_table
 from nosgate.worlds.spec import parse_world
 from nosgate.worlds.traces import trace_blocks
@@ -30,7 +33,7 @@ def plan(tmp_path, proposal="bursts", **budget):
     return traffic, budgets, *Planner(world, traffic, BURN_IN_US).plan(budgets, Attack(proposal=proposal))
 
 
-@pytest.mark.parametrize("name", HOME_FAMILY)
+@pytest.mark.parametrize("name", HOME_FAMILY + PAPER_FAMILY)
 def test_a_paper_world_has_the_papers_scale(name, tmp_path):
     world, traffic = load(name, tmp_path, seed=5)
     schedules = [traffic.schedule(flow) for flow in range(64)]
@@ -115,3 +118,26 @@ def test_load_reduction_meets_a_delta_q_that_the_proposal_breaks(tmp_path):
 def test_one_packet_a_window_escapes_epsilon_until_the_bytes_no_longer_fit(tmp_path):
     rows = plan(tmp_path, "single", load_factor=1.2, epsilon_s=0)[3]
     assert [(row["unmet"], row["distortion_s"]) for row in rows] == [("r_min_bytes", None), (None, None), (None, None)]
+
+
+def test_each_part_of_an_adapting_attackers_shape_does_what_it_says(tmp_path):
+    world, traffic = load("tiny", tmp_path)
+    planner, budgets = (
+        Planner(world, traffic, BURN_IN_US),
+        budgets_of(world, traffic, BURN_IN_US, Budget(load_factor=5)),
+    )
+
+    def sent(draw=0, **changes):
+        shape = Shape(5, enlargement=0, regularity=0, ramp=0, duty=1, period_s=10)._replace(**changes)
+        takeovers, _ = planner.plan(budgets[:1], Attack(), functools.partial(shape.proposal, draw=draw))
+        ts_us, size = takeovers[budgets[0].flow_id].schedule
+        assert size.sum() == pytest.approx(budgets[0].r_min_bytes, rel=0.03)
+        return (ts_us - budgets[0].start_us) / 1e6
+
+    assert len(sent(enlargement=1)) < 0.7 * len(sent())
+    assert np.diff(sent(regularity=1)).std() < 0.01 * np.diff(sent()).std()
+    # A fifth of the bytes is the flow's own, and stays level.
+    assert np.mean(sent(ramp=1, regularity=1) < 30) == pytest.approx(0.2 / 2 + 0.8 / 4, abs=0.01)
+    assert np.mean(sent(duty=0.2, regularity=1) % 10 < 2) == pytest.approx(0.2 * 0.2 + 0.8, abs=0.01)
+    assert np.array_equal(sent(), sent())
+    assert not np.array_equal(sent(), sent(draw=1))

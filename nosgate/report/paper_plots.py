@@ -63,7 +63,8 @@ def speed_and_discordants(evidence: Evidence) -> Figure:
     left.set(ylabel="time to the first alarm, s")
     wins, losses = zip(*(discordant(evidence, name) for name in PAPER_DETECTORS[1:]), strict=True)
     grouped_bars(right, PAPER_DETECTORS[1:], {"only nos": wins, "only the baseline": losses})
-    right.set(ylabel="incidents found")
+    right.set(ylabel="incidents found", ylim=(0, 1.05 * max(1, *wins, *losses)))
+    right.locator_params(axis="y", integer=True)
     right.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
 
