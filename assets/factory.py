@@ -1,11 +1,13 @@
 """One multi-asset for each stage: an asset and a blocking check for each of its tables."""
 
+import logging
 from collections.abc import Iterator
 from typing import Any
 
 import dagster as dg
 
 from nosgate.assets.metadata import check_result, declared_metadata, materialised_metadata
+from nosgate.assets.provenance import indirect_needs
 from nosgate.errors import NosgateError
 from nosgate.schema import Kind
 from nosgate.stages.graph import STAGES
@@ -28,7 +30,7 @@ def stage_assets(kind: Kind, stage: Stage, partitions: dg.PartitionsDefinition) 
         specs=[
             dg.AssetSpec(
                 key,
-                deps=[dg.AssetKey([kind, needed]) for needed in stage.needs],
+                deps=[dg.AssetKey([kind, needed]) for needed in (*stage.needs, *indirect_needs(kind, table))],
                 description=f"{TABLES[table].meaning}\n\nStage `{stage.name}`: {stage.description}",
                 group_name=f"{kind}_{stage.group}",
                 code_version=code_version(),
@@ -56,6 +58,7 @@ def stage_assets(kind: Kind, stage: Stage, partitions: dg.PartitionsDefinition) 
             for table, key in keys.items() if isinstance(error, FailedChecks) else ():
                 yield check_result(key, CHECK_NAME, table, error.checks)  # type: ignore[attr-defined]
             raise dg.Failure(str(error), allow_retries=False) from error
+        context.log.setLevel(logging.WARNING)  # the level that keeps the terminal quiet would hide these in the UI too
         for warning in manifest["warnings"]:
             context.log.warning(warning)
         for table, key in keys.items():

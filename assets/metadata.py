@@ -7,7 +7,9 @@ import pyarrow.parquet as pq
 
 from nosgate.assets.lineage import column_lineage
 from nosgate.assets.plots import PLOTS, key_figures
+from nosgate.assets.provenance import budgets_behind, run_settings
 from nosgate.schema import Kind
+from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
 from nosgate.store.files import Document
@@ -26,7 +28,7 @@ def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
 
 def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Document) -> dict[str, Any]:
     path = plan.folder(stage) / f"{table}.parquet"
-    extra: dict[str, Any] = key_figures(table, path)
+    extra: dict[str, Any] = run_settings(plan) | key_figures(table, path) | budgets_behind(plan, table)
     if table in PLOTS and manifest["outputs"][table]["rows"]:
         extra["plot"] = PLOTS[table](path)
     if table == "queue_metrics" and plan.partition.kind == "corpus":
@@ -36,14 +38,15 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
         extra["report of reproduce"] = dg.MetadataValue.url(report.as_uri())
     return extra | {
         "dagster/column_lineage": column_lineage(plan.partition.kind, stage, table),
-        "settings hash": manifest["settings_hash"],
         "input hashes": dg.MetadataValue.json(manifest["inputs"] | manifest["source"]),
         "format version": manifest["format_version"],
         "dagster/row_count": manifest["outputs"][table]["rows"],
         "bytes": manifest["outputs"][table]["bytes"],
         "path": dg.MetadataValue.path(path),
         "preview": _preview(path),
-        "settings": dg.MetadataValue.json(manifest["settings"]),
+        "settings": dg.MetadataValue.json(values_of(plan.settings)),
+        "stage settings": dg.MetadataValue.json(manifest["settings"]),
+        "stage settings hash": manifest["settings_hash"],
     }
 
 
