@@ -1,7 +1,6 @@
 """Run a plan as a Dagster job in this process."""
 
 import logging
-from typing import Any
 
 from nosgate.checks.suite import validator
 from nosgate.errors import NosgateError
@@ -9,7 +8,6 @@ from nosgate.results import with_report
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
 
-_FROM_HERE = "nosgate/in-process"
 log = logging.getLogger("nosgate")
 
 
@@ -28,25 +26,26 @@ def materialise(plan: Plan, is_quiet: bool = False) -> Document:
 def _execute(plan: Plan) -> None:
     import dagster as dg
 
-    from nosgate.pipelines.definitions import defs
-    from nosgate.pipelines.jobs import JOB_NAMES, QUIET_CONSOLE, STUDY_JOB
+    from nosgate.pipelines.assemble import assemble
+    from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB
+    from nosgate.pipelines.killed_runs import IN_PROCESS_TAG, end_killed_in_process
+    from nosgate.pipelines.launchpad import run_config
     from nosgate.pipelines.partitions import key_of
-    from nosgate.pipelines.resources import given_plan, launchpad_values
+    from nosgate.pipelines.resources import given_plan
     from nosgate.pipelines.storage import open_instance
 
-    config = {"resources": {"nosgate": {"config": launchpad_values(plan.settings)}}, **QUIET_CONSOLE}
-    job = defs.resolve_job_def(STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind])
+    job = assemble().resolve_job_def(STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind])
     wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
     with open_instance(plan.partition.data, [plan.partition]) as instance:
-        _close_abandoned_runs(instance, key_of(plan.partition))
+        end_killed_in_process(instance, plan.partition)
         token = given_plan.set(plan)
         try:
             result = job.execute_in_process(
-                config,
+                run_config(plan),
                 instance,
                 key_of(plan.partition),
                 asset_selection=wanted if plan.studies else None,
-                tags={_FROM_HERE: "true"},
+                tags={IN_PROCESS_TAG: "true"},
             )
             if not result.success:  # Dagster may swallow Ctrl-C between two steps
                 raise KeyboardInterrupt
@@ -56,14 +55,3 @@ def _execute(plan: Plan) -> None:
             raise KeyboardInterrupt from None
         finally:
             given_plan.reset(token)
-
-
-def _close_abandoned_runs(instance: Any, partition_key: str) -> None:
-    """The caller holds the partition's lock, so an earlier run of this kind that never ended must have been killed."""
-    import dagster as dg
-
-    unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTED]
-    for run in instance.get_runs(
-        dg.RunsFilter(statuses=unfinished, tags={"dagster/partition": partition_key, _FROM_HERE: "true"})
-    ):
-        instance.report_run_failed(run, "Its process was killed.")

@@ -10,14 +10,13 @@ from nosgate.stages.graph import STAGES
 
 JOB_NAMES: dict[Kind, str] = {"worlds": "run_world", "corpus": "analyze_capture"}
 STUDY_JOB = "study_world"
-# Events go to the UI's own log. On the terminal they would bury nosgate's messages.
-QUIET_CONSOLE = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 def _job(name: str, kind: Kind, has_studies: bool, description: str) -> Any:
     stages = [stage for stage in STAGES[kind] if has_studies or not stage.is_study]
     selection = [dg.AssetKey([kind, table]) for stage in stages for table in stage.makes]
-    return dg.define_asset_job(name, selection=selection, config=QUIET_CONSOLE, description=description)
+    # A job must have no `config`: Dagster would use it in place of the settings that are typed for a backfill.
+    return dg.define_asset_job(name, selection=selection, description=description)
 
 
 CORPUS_JOB = _job(JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts.")

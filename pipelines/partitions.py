@@ -10,6 +10,7 @@ from nosgate.schema import Kind
 from nosgate.store.partition import Partition, stored_partitions
 from nosgate.worlds.catalogue import world_files
 
+PARTITION_TAG = "dagster/partition"
 WORLDS = dg.DynamicPartitionsDefinition(name="world")
 SEEDS = dg.DynamicPartitionsDefinition(name="seed")
 CAPTURES = dg.DynamicPartitionsDefinition(name="capture")

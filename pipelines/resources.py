@@ -1,17 +1,16 @@
 """The one resource: a run's plan, configured in the launchpad by the same settings as `--set`."""
 
-import typing
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any
 
 import dagster as dg
 
-from nosgate.errors import NosgateError
-from nosgate.pipelines.partitions import partition_of
+from nosgate.assets.provenance import run_tags
+from nosgate.errors import InputError, NosgateError
+from nosgate.pipelines.launchpad import config_schema, typed_settings
+from nosgate.pipelines.partitions import PARTITION_TAG, partition_of
 from nosgate.results import with_report
-from nosgate.settings.load import fields, nest, values_of
-from nosgate.settings.model import Settings
 from nosgate.sources import plan_of
 from nosgate.stages.plan import Plan
 from nosgate.store.partition import data_folder
@@ -20,40 +19,38 @@ from nosgate.store.partition import data_folder
 given_plan: ContextVar[Plan | None] = ContextVar("given_plan", default=None)
 
 
-def launchpad_values(settings: Settings) -> dict[str, Any]:
-    flat = {key: ",".join(value) if isinstance(value, list) else value for key, value in values_of(settings).items()}
-    return nest(flat)
+def plan_resource(described_plug_ins: Iterable[str]) -> dg.ResourceDefinition:
+    description = "nosgate's settings. One that is left out has the world file's value, or else its default."
+    return dg.ResourceDefinition(_tagged_plan, config_schema(described_plug_ins), description)
 
 
-def _config_schema() -> dict[str, Any]:
-    defaults = values_of(Settings())
-    schema = {}
-    for key, field in fields():
-        default = defaults[key]
-        # The settings model does the validating, so Dagster is told only the types that are plain.
-        plain = [kind for kind in (bool, int, float) if field.annotation in (kind, kind | None)]
-        kind: Any = dg.Noneable(plain[0]) if plain and typing.get_args(field.annotation) else (*plain, dg.Any)[0]
-        shown = ",".join(default) if isinstance(default, list) else default
-        schema[key] = dg.Field(kind, default_value=shown, description=field.description)
-    return nest(schema)
-
-
-@dg.resource(config_schema=_config_schema(), description="nosgate's settings.")
-def plan_resource(context: dg.InitResourceContext) -> Iterator[Plan]:
-    """Holds the partition's lock for the run, and publishes what the run built when it ends."""
+def _tagged_plan(context: dg.InitResourceContext) -> Iterator[Plan]:
+    """Every run comes through here, whoever started it."""
     assert context.run is not None
+    assert context.instance is not None
+    given = given_plan.get()
     try:
-        if given := given_plan.get():
-            yield given
-            return
-        partition = partition_of(data_folder(None, create=True), context.run.tags["dagster/partition"])
-        with partition.locked():
-            plan = plan_of(partition, context.resource_config)
-            try:
-                yield plan
-            finally:
-                plan.publish()
-                if partition.kind == "corpus" and not plan.missing():
-                    with_report(partition)
+        with contextlib.nullcontext(given) if given else _launched_plan(context.run, context.resource_config) as plan:
+            context.instance.add_run_tags(context.run.run_id, run_tags(plan))
+            yield plan
     except NosgateError as error:
         raise dg.Failure(str(error), allow_retries=False) from error
+
+
+@contextlib.contextmanager
+def _launched_plan(run: dg.DagsterRun, config: dict[str, object]) -> Iterator[Plan]:
+    """Holds the partition's lock for the run, and publishes what the run built when it ends."""
+    if PARTITION_TAG not in run.tags:
+        raise InputError(
+            "This run has no partition, so it names no world or capture. Launch it again with a seed and a world, "
+            "or a capture, chosen under Partition in the launchpad or in the dialog of Materialize all."
+        )
+    partition = partition_of(data_folder(None, create=True), run.tags[PARTITION_TAG])
+    with partition.locked():
+        plan = plan_of(partition, typed_settings(config))
+        try:
+            yield plan
+        finally:
+            plan.publish()
+            if partition.kind == "corpus" and not plan.missing():
+                with_report(partition)

@@ -1,6 +1,7 @@
 """Dagster's run history, kept in the data folder so that the command line and the UI share it."""
 
 import contextlib
+import re
 import sqlite3
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -25,10 +26,22 @@ concurrency:
   runs:
     max_concurrent_runs: 2
 """
+_QUIET_CONSOLE = """\
+# A run's events go to the UI's own log. On the terminal they would bury nosgate's messages.
+python_logs:
+  python_log_level: CRITICAL
+"""
 
 
 def dagster_home(data: Path) -> Path:
     return data / "dagster"
+
+
+def _configure(path: Path) -> None:
+    """Release 0.1.0 wrote this file without `python_logs`. It is only added to, since a user may have edited it."""
+    text = path.read_text(encoding="utf-8") if path.exists() else _INSTANCE_CONFIG
+    if not re.search(r"^python_logs\s*:", text, re.MULTILINE):
+        write_text(path, f"{text.rstrip()}\n{_QUIET_CONSOLE}")
 
 
 @contextlib.contextmanager
@@ -37,8 +50,7 @@ def open_instance(data: Path, also: Iterable[Partition] = ()) -> Iterator[dg.Dag
     home = dagster_home(data)
     # Two processes that create the databases at once would collide.
     with FileLock(data / "locks" / "dagster"):
-        if not (home / "dagster.yaml").exists():
-            write_text(home / "dagster.yaml", _INSTANCE_CONFIG)
+        _configure(home / "dagster.yaml")
         instance = dg.DagsterInstance.from_config(str(home))
         for name, keys in known_keys(data, also).items():
             instance.add_dynamic_partitions(name, keys)

@@ -1,6 +1,7 @@
-"""The Dagster UI in a real browser, and its inbox."""
+"""The Dagster UI in a real browser, its backfills, and its inbox."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -19,9 +20,7 @@ from processes import free_port, wait_for
 
 from nosgate.pipelines.definitions import defs
 from nosgate.pipelines.inbox import inbox
-from nosgate.pipelines.resources import launchpad_values
 from nosgate.pipelines.storage import open_instance
-from nosgate.settings.load import settings_from
 from nosgate.store.partition import Partition
 from nosgate.worlds.catalogue import find_world
 
@@ -38,7 +37,7 @@ def serving(data, log):
     ):
         try:
             wait_for(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/server_info").status == 200)
-            yield f"http://127.0.0.1:{port}"
+            yield f"http://127.0.0.1:{port}", server
         finally:
             server.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -67,7 +66,7 @@ def is_tiny_chosen(page, address):
 def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("the browser test needs Debian's chromium")
-    with serving(cli.data, tmp_path / "ui.log") as address, sync_playwright() as playwright:
+    with serving(cli.data, tmp_path / "ui.log") as (address, _), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
         page.set_default_timeout(60_000)
@@ -87,14 +86,77 @@ def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, 
     assert cli.json("audit", "tiny")["ok"]
 
 
-def test_the_launchpad_takes_every_setting():
-    settings = settings_from(
-        {"detectors": "nos,kitnet", "nos.v_max": 3, "calibration.burn_in": "10m", "network.allow": "::1"}
+def ask(address, query, **variables):
+    body = json.dumps({"query": query, "variables": variables}).encode()
+    request = urllib.request.Request(f"{address}/graphql", body, {"Content-Type": "application/json"})
+    with urllib.request.urlopen(request) as response:
+        [answer] = json.load(response)["data"].values()
+    return answer
+
+
+def start_backfill(address, keys, settings, tables=None):
+    """With the request that the dialog sends: of the job `run_world`, or else of these assets."""
+    repository = {"repositoryName": "__repository__", "repositoryLocationName": "nosgate.pipelines.definitions"}
+    target = (
+        {"assetSelection": [{"path": ["worlds", table]} for table in tables]}
+        if tables
+        else {"selector": {"partitionSetName": "run_world_partition_set", "repositorySelector": repository}}
     )
-    config = dg.validate_run_config(
-        defs.resolve_job_def("run_world"), {"resources": {"nosgate": {"config": launchpad_values(settings)}}}
-    )
-    assert settings_from(config["resources"]["nosgate"]["config"]) == settings
+    config = f"resources: {{nosgate: {{config: {settings}}}}}"
+    query = """mutation($p: LaunchBackfillParams!) {
+        launchPartitionBackfill(backfillParams: $p) { ... on LaunchBackfillSuccess { backfillId } }
+    }"""
+    return ask(address, query, p=target | {"partitionNames": keys, "runConfigData": config})["backfillId"]
+
+
+def runs_of(instance, backfill):
+    return instance.get_runs(dg.RunsFilter(tags={"dagster/backfill": backfill}))
+
+
+def finished(instance, backfill, count):
+    wait_for(lambda: sum(run.is_finished for run in runs_of(instance, backfill)) == count)
+    return runs_of(instance, backfill)
+
+
+def test_backfills_keep_their_settings_and_other_budgets_make_the_metrics_stale(cli, tmp_path):
+    changed = "SELECT seed, key, value FROM worlds.settings WHERE is_changed ORDER BY ALL"
+    stale = '{ assetNodeOrError(assetKey: {path: ["worlds", "queue_metrics"]}) { ... on AssetNode { staleStatus(partition: "0|tiny") } } }'
+    with serving(cli.data, tmp_path / "ui.log") as (address, _), open_instance(cli.data) as instance:
+        instance.add_dynamic_partitions("seed", ["1", "2"])
+        runs = finished(instance, start_backfill(address, ["0|tiny", "1|tiny"], "{gate: {k: 4}}"), 2)
+        assert [(run.is_success, run.tags["changed_settings"]) for run in runs] == [(True, "gate.k=4")] * 2
+        assert ask(address, stale) == {"staleStatus": "FRESH"}
+
+        load, tables = "{budget: {load_factor: 5e0}}", ["flows", "contention", "timeline", "budgets"]
+        runs = finished(instance, start_backfill(address, ["0|tiny", "2|tiny"], load, tables), 2)
+        assert [(run.is_success, run.tags["changed_settings"]) for run in runs] == [(True, "budget.load_factor=5")] * 2
+        assert ask(address, stale) == {"staleStatus": "STALE"}
+    assert [tuple(row.values()) for row in cli.rows(changed)] == [
+        (0, "gate.k", "4"),
+        (1, "gate.k", "4"),
+        (2, "budget.load_factor", "5"),
+    ]
+    assert "RUN_START" not in (tmp_path / "ui.log").read_text()
+
+
+def test_runs_that_a_closed_terminal_killed_hold_up_no_later_one(cli, tmp_path):
+    keys, started = ["0|tiny", "1|tiny"], dg.RunsFilter(statuses=[dg.DagsterRunStatus.STARTED])
+    with open_instance(cli.data) as instance:
+        instance.add_dynamic_partitions("seed", ["1"])
+        # Holding their locks keeps both runs from finishing first.
+        with (
+            Partition(cli.data, "worlds", "tiny", 0).locked(),
+            Partition(cli.data, "worlds", "tiny", 1).locked(),
+            serving(cli.data, tmp_path / "first.log") as (address, server),
+        ):
+            killed = start_backfill(address, keys, "{}")
+            wait_for(lambda: instance.get_runs_count(started) == 2)
+            os.killpg(server.pid, signal.SIGHUP)
+        assert instance.get_runs_count(started) == 2
+        with serving(cli.data, tmp_path / "second.log") as (address, _):
+            [later] = finished(instance, start_backfill(address, keys[:1], "{}", ["flows", "contention"]), 1)
+            assert later.is_success
+            assert [run.is_failure for run in finished(instance, killed, 2)] == [True, True]
 
 
 def test_the_workspace_file_names_the_definitions():
@@ -132,5 +194,6 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
         with pytest.raises(dg.Failure, match=r"bad\.pcap is no capture"):
             job.execute_in_process(instance=instance, partition_key="bad")
         assert job.execute_in_process(instance=instance, partition_key="good").success
+        assert instance.get_runs(limit=1)[0].tags["detectors"] == "nos-plus"
     assert cli.rows("SELECT capture, kind FROM corpus.alerts") == [{"capture": "good", "kind": "flood"}]
     assert (Partition(cli.data, "corpus", "good").report_folder / "report.html").exists()
