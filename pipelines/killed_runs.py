@@ -70,7 +70,7 @@ def _lock_of(run: dg.DagsterRun, data: Path) -> contextlib.AbstractContextManage
         partition = partition_of(data, run.tags[PARTITION_TAG])
     except (KeyError, InputError):  # a run without a valid partition takes no lock
         return contextlib.nullcontext()
-    return FileLock(data / "locks" / f"{partition.kind}-{partition.report_folder.name}-{partition.seed}", timeout=0)
+    return FileLock(partition.lock_path, timeout=0)
 
 
 def _may_have_process(instance: dg.DagsterInstance, run: dg.DagsterRun) -> bool:

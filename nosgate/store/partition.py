@@ -71,11 +71,14 @@ class Partition:
     def report_folder(self) -> Path:
         return self.data / "reports" / "captures" / _folder_name(self.name)
 
+    @property
+    def lock_path(self) -> Path:
+        return self.data / "locks" / f"{self.kind}-{_folder_name(self.name)}-{self.seed}"
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """One run at a time. The lock can be nested, and ends with its process."""
-        path = self.data / "locks" / f"{self.kind}-{_folder_name(self.name)}-{self.seed}"
-        lock = FileLock(path, is_singleton=True)
+        lock = FileLock(self.lock_path, is_singleton=True)
         try:
             lock.acquire(timeout=0)
         except Timeout:
