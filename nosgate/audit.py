@@ -248,7 +248,8 @@ def _recompute(partition: Partition, run: Document, tables: list[Document], prob
 def _refute(partition: Partition, manifest: Document) -> None:
     """Whatever changed is something that no key covers, so the next run has to be told to build this stage again."""
     if manifest["code_version"] == code_version():  # another version rebuilds everything anyway
-        (partition.folder / manifest["folder"] / REFUTED).touch()
+        for folder in (partition.folder / manifest["folder"], *partition.twins_of(manifest["folder"])):
+            (folder / REFUTED).touch()
 
 
 def compare(first: Document, second: Document) -> Document:

@@ -26,6 +26,7 @@ from nosgate.worlds.catalogue import (
     find_worlds,
     keep_world,
     shipped_world,
+    warn_of_shared_draws,
 )
 from nosgate.worlds.spec import parse_world
 
@@ -123,6 +124,7 @@ def _own_worlds(data: Path, ids_or_files: Sequence[str]) -> list[WorldFile]:
                 f"The paper's claims need a world of the paper's kind with incidents, and {world.name} is not one. "
                 "Use `nosgate run` for it."
             )
+    warn_of_shared_draws(worlds)
     for world in worlds:
         keep_world(data_folder(data, create=True), world)
     return worlds

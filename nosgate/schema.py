@@ -46,7 +46,9 @@ class Table:
     shown_in: tuple[Kind, ...] = KINDS
     shown_rows: str = "true"  # an SQL condition
     view_of: str = ""  # the stored table that `sql/view_<name>.sql` derives this one from
-    # To change a stored table, add the SQL select list that turns rows of its last version into the new one.
+    # To change a stored table, add the SQL select list that turns rows of its last version into the new one. It
+    # starts from `*`, such as `*, 0 AS added` or `* REPLACE (…)`, since the rows may also hold `world` and `seed`.
+    # Only SQL applies it: `read_table` and `read_chunks` give a file as it is.
     migrations: tuple[str, ...] = ()
 
     @property

@@ -12,7 +12,7 @@ from nosgate.sources import world_plan
 from nosgate.store.export import require_exportable
 from nosgate.store.files import Document, hash_of
 from nosgate.store.partition import data_folder
-from nosgate.worlds.catalogue import find_worlds, keep_world
+from nosgate.worlds.catalogue import find_worlds, keep_world, warn_of_shared_draws
 from nosgate.worlds.variants import variant_of
 
 
@@ -28,6 +28,7 @@ def sweep(
 ) -> Document:
     """Every variant is checked before the first is run. `varied` holds texts such as `gate.k=2,3,4`."""
     grid, worlds, seeds = _grid_of(varied, given), find_worlds(data, ids_or_files), list(dict.fromkeys(seeds))
+    warn_of_shared_draws(worlds)
     if output:
         require_exportable(output)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]

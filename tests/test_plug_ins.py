@@ -25,7 +25,13 @@ class Mine(nosgate.Detector):
 
 class Tunable(nosgate.Detector):
     def __init__(
-        self, seed, offset: Annotated[float, pydantic.Field(ge=0)] = 0.0, rounds=1, cap: float | None = None, table=()
+        self,
+        seed,
+        offset: Annotated[float, pydantic.Field(ge=0)] = 0.0,
+        rounds=1,
+        cap: float | None = None,
+        table=(),
+        dtype: np.dtype | str = "f4",
     ):
         super().__init__(seed)
         self.offset = offset
@@ -71,7 +77,7 @@ def test_its_settings_are_typed_and_checked():
         values = {f"tunable.{key}": value for key, value in given.items()}
         return settings_from({"detectors": "tunable"}, values).of_plug_in("tunable")
 
-    assert own(rounds="3", cap="2") == {"offset": 0.0, "rounds": 3, "cap": 2.0}
+    assert own(rounds="3", cap="2", dtype="f8") == {"offset": 0.0, "rounds": 3, "cap": 2.0, "dtype": "f8"}
     assert own(cap="none")["cap"] is None
     for given, message in (
         ({"ofset": 1}, "nearest is 'tunable.offset'"),
@@ -122,10 +128,12 @@ def test_after_a_failed_recompute_a_run_really_rebuilds(cli, tmp_path):
     run = ("run", "--world", "tiny", "--set", "detectors=reads")
     (tmp_path / "offset").write_text("0")
     cli(*run)
+    cli("sweep", *run[1:], "--vary", "gate.k=2")
     (tmp_path / "offset").write_text("1000")
     assert "scores comes out differently" in cli("audit", "tiny", "--recompute", code=1).err
     assert "scores is stale" in cli("audit", "tiny", code=1).err
     cli(*run)
+    cli("sweep", *run[1:], "--vary", "gate.k=2")  # which shared the stale scores
     assert cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
     cli("audit", "tiny")
 

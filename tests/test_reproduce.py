@@ -22,9 +22,10 @@ def small_studies(monkeypatch):
 def test_the_quick_report_is_whole_and_its_studies_agree_with_the_stored_run(cli):
     result = cli.json("reproduce", "--quick", "--workers", 1)
     assert {name: (own["incidents"], len(own["claims"])) for name, own in result["families"].items()} == {
-        "paper": (4, 21),
-        "home": (6, 21),
+        "paper": (4, 19),
+        "home": (6, 19),
     }
+    assert set(pl.read_csv(Path(result["report"]).with_name("incidents.csv"))["world"]) == {"tiny"}
     assert result["claims"] == result["families"]["home"]["claims"]
     report = Path(result["report"])
     html = report.read_text()
@@ -36,7 +37,9 @@ def test_the_quick_report_is_whole_and_its_studies_agree_with_the_stored_run(cli
     tail_ms = {
         (row["gating"], row["population"]): row["p999_ms"] for row in cli.rows(f"FROM queue_metrics WHERE {first_run}")
     }
-    mapped = pl.read_csv(report.with_name("gate_map.csv")).filter(world="tiny-paper", seed=0, load_factor=3, weight=0.5)
+    mapped = pl.read_csv(report.with_name("paper_gate_map.csv")).filter(
+        world="tiny-paper", seed=0, load_factor=3, weight=0.5
+    )
     own = mapped.filter(pl.col("quarantine_s").fill_null(30) == 30)
     assert {row["gating"]: (row["p999_change_ms"], row["collateral_change_ms"]) for row in own.to_dicts()} == {
         name: pytest.approx([tail_ms[name, each] - tail_ms["none", each] for each in ("all", "collateral")])

@@ -84,6 +84,8 @@ def test_variants_that_differ_have_different_names_and_keep_the_worlds_settings(
         (["--vary", "windows=4800,soon"], "windows = 'soon'"),
         (["--vary", "gate.k=2", "--vary", "gate.k=3"], "varied twice"),
         (["--vary", "gate.k=2", "--set", "gate.k=3"], "both varied and set"),
+        (["--vary", "incidents.load_factor=2,3", "--set", "budget.load_factor=4"], "overrides"),
+        (["--world", "tiny-paper", "--vary", "gate.k=9"], "same contention.seed"),
         (["--vary", "gate.k=2", "-o", "out.xlsx"], ".csv"),
     ],
 )

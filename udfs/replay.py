@@ -174,8 +174,10 @@ def wfq_delays(
                     _set_length(longest, own, queue_bytes[own], arrived, count)
                 arrived, waiting, waiting_bytes = arrived + 1, waiting + 1, waiting_bytes + size[packet]
 
-                # With nothing on the wire, one packet may always stay.
-                while is_limited and sent - now + waiting_bytes > buffer_bytes and waiting > (sent <= now):
+                # The victim must be its queue's newest packet, or the tags behind it would be wrong. Weights play no
+                # part, so a gate costs a flow time and not buffer. `period_starts` relies on the test for being full.
+                may_stay = 1 if sent <= now else 0  # with nothing on the wire, one packet always does
+                while is_limited and sent - now + waiting_bytes > buffer_bytes and waiting > may_stay:
                     victim = longest[1] % count
                     own, before = queue[first + victim], predecessor[victim]
                     fate[victim], delay_us[first + victim] = _DROPPED, np.nan

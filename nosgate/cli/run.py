@@ -9,9 +9,10 @@ from nosgate.cli.common import data_flag, describe_buffer, given_settings, print
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.clock import SECOND_US, format_duration
 from nosgate.errors import InputError
-from nosgate.report.findings import what_runs_show
+from nosgate.report.takeaway import what_runs_show
 from nosgate.settings.load import describe_settings
 from nosgate.store.partition import data_folder
+from nosgate.worlds.catalogue import is_fitted
 
 _LINE_WIDTH = 110
 
@@ -40,7 +41,8 @@ def run(options: Namespace) -> None:
         f"  nosgate analyze{data} YOUR.pcap\n"
         f"  nosgate ui{data}\n"
     )
-    print(textwrap.fill(printable(what_runs_show(results)), _LINE_WIDTH))
+    are_fitted = all(is_fitted(data_folder(options.data), result["world"]) for result in results)
+    print(textwrap.fill(printable(what_runs_show(results, are_fitted)), _LINE_WIDTH))
 
 
 def _print_result(result: dict[str, Any]) -> None:

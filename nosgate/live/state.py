@@ -79,7 +79,8 @@ def restore(path: Path, watcher: Any, settings: Document) -> None:
     if hashlib.sha256(body).hexdigest().encode() != checksum:
         raise InputError(f"{path} is damaged: its checksum does not match. {advice}")
     try:
-        with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
+        with np.load(io.BytesIO(body), allow_pickle=False) as stored:
+            arrays = WATCH_STATE.migrated(dict(stored), int(version), path)
             saved = json.loads(arrays["settings"].item())
             differing = [
                 f"{key} = {saved[key]} (now {value})"

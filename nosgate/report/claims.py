@@ -1,5 +1,6 @@
 """The paper's claims (doi:10.1109/TCE.2026.3682516, section V), each beside our figure."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from nosgate.report.evidence import Evidence, recalls
 from nosgate.report.intervals import DOES_NOT_HOLD, HOLDS, UNDECIDED, Estimate, mean, paired_p, share, verdict
+from nosgate.store.files import Document
 
 STRICT = 0.999
 PAPER_DETECTORS = ("nos", "tinygru", "kitnet", "autoencoder")
@@ -22,6 +24,7 @@ _TAIL_CHANGE_MS = {
 }
 _COST_US = {"nos": 2.09, "autoencoder": 2.03, "kitnet": 11.68, "tinygru": 31.10}
 _FALSE_POSITIVES = 1 - STRICT
+_USEFUL_RECALL = 0.85  # about that of the paper's best baseline
 _ABOUT = 0.25  # a rate is "about" its target when it is within this share of it
 HOW_CLAIMS_ARE_JUDGED = (
     "Figures are at q = 0.999, with 95% intervals. A claim of size holds if our interval reaches the paper's effect and "
@@ -92,12 +95,30 @@ def _tail_directions(evidence: Evidence) -> Iterator[Claim]:
     for population, paper in PAPER_GAIN_MS.items():
         change = evidence.tail_change_ms("nos", population)
         yield Claim(f"nos shortens the tail of {population} packets at all", paper, *change, _shortens(change), "")
-    for name in _BASELINES:
-        lead = evidence.tail_change_ms("nos", "collateral", against=name)
-        beside = f"{name} alone: {evidence.tail_change_ms(name, 'collateral').text('+.2f')}"
-        # The paper gives no collateral figure for a baseline, so its own gain stands for the lead.
-        claim = f"nos leaves a shorter collateral tail than {name}, ms"
-        yield Claim(claim, PAPER_GAIN_MS["collateral"], *lead, _shortens(lead), beside)
+    both = {
+        name: {_shortens(evidence.tail_change_ms(name, population)) for population in PAPER_GAIN_MS}
+        for name in PAPER_DETECTORS
+    }
+    rivals = [name for name in _BASELINES if both[name] == {HOLDS}]
+    outcome = (
+        DOES_NOT_HOLD if rivals or DOES_NOT_HOLD in both["nos"] else HOLDS if both["nos"] == {HOLDS} else UNDECIDED
+    )
+    claim = "Only nos shortens both tails: baselines that do"
+    yield Claim(claim, 0.0, float(len(rivals)), -math.inf, math.inf, outcome, ", ".join(rivals))
+
+
+def conditions(evidence: Evidence) -> list[Document]:
+    """No claims of the paper, but what a family must show for its verdicts to be a fair test of them."""
+    recall = recalls(evidence.outcomes("nos", STRICT))["recall"]
+    is_enough = HOLDS if recall.low >= _USEFUL_RECALL else DOES_NOT_HOLD if recall.high < _USEFUL_RECALL else UNDECIDED
+    rows = [
+        {"condition": f"nos has a recall of at least {_USEFUL_RECALL}", "ours": recall.text(), "verdict": is_enough}
+    ]
+    for population in PAPER_GAIN_MS:
+        change = evidence.tail_change_ms("oracle", population)
+        condition = f"Perfect gates shorten the tail of {population} packets, ms"
+        rows.append({"condition": condition, "ours": change.text("+.2f"), "verdict": _shortens(change)})
+    return rows
 
 
 def _costs(evidence: Evidence) -> Iterator[Claim]:

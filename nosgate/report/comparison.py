@@ -127,7 +127,7 @@ def _groups(table: pl.DataFrame, keys: list[str]) -> list[Group]:
             for name in ("recall", "placebo_recall")
         }
         estimates |= {name: mean(own[name]) for change in _CHANGES for name in (change, f"oracle_{change}")}
-        estimates["loss_rate"] = mean(own["loss_rate"])
+        estimates |= {name: mean(own[name]) for name in ("loss_rate", "collateral_loss_rate")}
         pairs = own.join(first, on=pair_on, suffix="_first").filter(pl.col("variant") != pl.col("variant_first"))
         for name in _PAIRED:
             estimates[f"{name}_less_first"] = mean(
@@ -173,15 +173,21 @@ def _shown_tables(groups: Sequence[Group]) -> list[Document]:
         "Δp99.9 benign, ms": ("collateral_p999_change_ms", "+,.2f"),
     }
     if any(group.estimates["loss_rate"].value for group in groups):
-        gains["lost"] = ("loss_rate", ".2%")
+        gains |= {"lost": ("loss_rate", ".2%"), "benign lost": ("collateral_loss_rate", ".2%")}
+    perfect = {
+        "Δp99.9 all, ms": ("oracle_p999_change_ms", "+,.2f"),
+        "Δp99.9 benign, ms": ("oracle_collateral_p999_change_ms", "+,.2f"),
+    }
+    one_of_each = {tuple(group.point.values()): group._replace(detector="oracle") for group in groups}
     differences = {
-        "Δrecall": ("recall_less_first", "+.2f"),
-        "Δp99.9 all, ms": ("p999_ms_less_first", "+,.2f"),
-        "Δp99.9 benign, ms": ("collateral_p999_ms_less_first", "+,.2f"),
+        "recall less the first's": ("recall_less_first", "+.2f"),
+        "p99.9 all less the first's, ms": ("p999_ms_less_first", "+,.2f"),
+        "p99.9 benign less the first's, ms": ("collateral_p999_ms_less_first", "+,.2f"),
     }
     first = describe_settings(groups[0].point)
     tables = [
         {"title": "Each variant, with its gates against no gates", "rows": rows(groups, gains)},
+        {"title": "The same for perfect gates", "rows": rows(list(one_of_each.values()), perfect)},
         {
             "title": f"Each variant against {first}, paired by world and seed",
             "rows": rows([group for group in groups if group.point != groups[0].point], differences),

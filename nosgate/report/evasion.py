@@ -62,7 +62,7 @@ def _find_rows(search: pl.DataFrame, points: list[Document]) -> list[Document]:
     checked, rows = {point["detector"]: point for point in points if point["scale"] == 1}, []
     for (detector,), own in search.group_by("detector", maintain_order=True):
         best, fresh = own.filter("is_best"), checked.get(detector)
-        shape = best.select(pl.col(Shape._fields[1:]).median()).row(0, named=True)
+        shape = best.select(pl.col(Shape._fields).exclude("load_factor").median()).row(0, named=True)
         rows.append(
             {
                 "detector": detector,

@@ -40,6 +40,10 @@ class _TailCount:
         self.gated_benign += int((self._gating.covers(tail)[0] & ~tail.malicious).sum())
 
 
+def _no_key(table: str) -> str:
+    raise AssertionError(f"a replay trains nothing, so it needs no key for {table}")
+
+
 class Explainer:
     def __init__(self, partition: Partition, run: Document, sound_tables: Collection[str]) -> None:
         # Only the settings of the replay, since a plug-in that the run used need not be installed here.
@@ -48,7 +52,7 @@ class Explainer:
         settings = settings.model_copy(update={"detectors": tuple(run["settings"]["detectors"])})
         paths = {table: path for table, path in partition.published_tables().items() if table in sound_tables}
         known = {key: note for manifest in run["stages"].values() for key, note in manifest["notes"].items()}
-        self._work = Work(partition, settings, run["source"], paths, partition.folder, str, known)
+        self._work = Work(partition, settings, run["source"], paths, partition.folder, _no_key, known)
 
     def queue(self) -> Document:
         work, links = self._work, links_of(self._work)

@@ -27,6 +27,10 @@ def add_queueing(page: Page, evidence: Evidence, detectors: tuple[str, ...]) -> 
     )
     page.table(queue_rows(evidence, detectors))
     page.plot(paper_plots.queue_tails(evidence), "The change in the delay tail under gating, and recall against it.")
+    if evidence["queue_metrics"]["loss_rate"].sum():
+        page.add(
+            "p", "These links drop packets. Every delay here, in the map too, is that of the packets that were sent."
+        )
     points = _map_points(evidence["gate_map"])
     _add_map(page, points)
     _add_plain_queue(page, evidence)
@@ -126,18 +130,17 @@ def _add_plain_queue(page: Page, evidence: Evidence) -> None:
             row[f"share of its tail, {queue}"] = f"{mean(of_queue['tail_packets_share'].fill_nan(None)).value:.0%}"
         rows.append(row)
     change = evidence.tail_change_ms("fifo", "collateral")
-    if change.high < 0 or (change.value < 0 and not np.isfinite(change.high)):
-        page.add(
-            "p",
-            f"A plain queue has the shorter tail here, by {-change.value:,.1f} ms. Both queues do the same work, and only "
-            "share out the waiting differently. A fair queue makes a flow that sends a burst wait for all of that burst "
-            "itself, while newer packets of other flows pass it. A plain queue lets nothing pass, so it spreads the wait "
-            "over everyone. p99.9 counts only the longest waits, so it favours the plain queue, and does not show what the "
-            "fair one does for the steady flows. The table, from seed 0, shows who waits.",
+    text = f"A plain queue changes the collateral tail by {change.text('+,.1f')} ms."
+    in_fair_tail = tails.filter(gating="none")
+    if (
+        change.value < 0
+        and 2 * in_fair_tail.filter(process="bursty")["tail_packets"].sum() > in_fair_tail["tail_packets"].sum()
+    ):
+        text += (
+            " Both queues do the same work, and only share out the waiting differently. A fair queue makes a flow that "
+            "sends a burst wait for all of that burst itself, while newer packets of other flows pass it. A plain queue "
+            "lets nothing pass, so it spreads the wait over everyone. p99.9 counts only the longest waits, so it favours "
+            "the plain queue, and does not show what the fair one does for the steady flows."
         )
-    else:
-        page.add(
-            "p",
-            f"A plain queue changes the collateral tail by {change.text('+,.1f')} ms. The table, from seed 0, shows who waits.",
-        )
+    page.add("p", f"{text} The table, from seed 0, shows who waits.")
     page.table(rows)

@@ -9,8 +9,9 @@ from typing import Any
 import polars as pl
 
 from nosgate.detectors import BUDGETED
+from nosgate.plug_ins import is_plug_in
 from nosgate.report.beyond import add_beyond
-from nosgate.report.claims import HOW_CLAIMS_ARE_JUDGED, Claim, claims
+from nosgate.report.claims import CONTROL, HOW_CLAIMS_ARE_JUDGED, Claim, claims, conditions
 from nosgate.report.departures import departures
 from nosgate.report.evasion import add_evasion
 from nosgate.report.evidence import Evidence
@@ -67,6 +68,8 @@ def write_reproduction(
     if given:
         page.add("p", f"Your settings, which win over the worlds' own: {describe_settings(given)}")
     _add_claims(page, found)
+    page.add("h3", "Is the family a fair test?")
+    page.table([{"family": name} | row for name, evidence in families.items() for row in conditions(evidence)])
 
     compared, summaries = tuple(name for name in detectors if name != BUDGETED), {}
     for name, evidence in families.items():
@@ -74,20 +77,20 @@ def write_reproduction(
         add_detection(page, evidence, compared)
         page.add("h2", f"The {name} family: queueing")
         summaries[name] = _summary(evidence, found[name]) | {"map": add_queueing(page, evidence, compared)}
-        summaries[name]["control"] = add_control(page, evidence)
+        summaries[name]["control"] = [] if is_plug_in(CONTROL) else add_control(page, evidence)
     evasion = add_evasion(page, studied, first)
     add_studies(page, studied, first)
     add_cost(page, studied)
     beyond = add_beyond(page, unfitted, last, households, detectors)
     _add_departures(page)
+    _save(page, "claims", {name: pl.DataFrame(own, infer_schema_length=None) for name, own in found.items()})
     for table in _SAVED_TABLES:
-        rows = pl.concat(evidence[table] for evidence in families.values())
-        page.csv(table, rows.drop("address", "kind", "is_estimate", strict=False))
-    released = {key: summaries[last][key] for key in ("runs", "incidents", "infeasible_incidents", "claims")}
+        _save(page, table, {name: evidence[table] for name, evidence in families.items()})
+    of_last = {key: summaries[last][key] for key in ("runs", "incidents", "infeasible_incidents", "claims")}
     return {
         "report": str(page.write()),
         "past_the_paper": beyond,
-        **released,
+        **of_last,
         "families": summaries,
         "evasion": evasion,
     }
@@ -116,6 +119,7 @@ def _summary(evidence: Evidence, found: list[Claim]) -> Document:
         "runs": len(evidence["timeline"]),
         "incidents": int(feasible.sum()),
         "infeasible_incidents": int((~feasible).sum()),
+        "conditions": conditions(evidence),
         "claims": [
             {
                 key: None if isinstance(value, float) and not math.isfinite(value) else value
@@ -136,10 +140,15 @@ def _add_claims(page: Page, found: Mapping[str, list[Claim]]) -> None:
             ours = Estimate(claim.ours, claim.low, claim.high).text(".3f" if abs(claim.ours) < 0.2 else ".2f")
             rows[-1] |= {f"{family} family": ours, f"verdict, {family}": claim.verdict}
     page.table(rows)
-    page.add("p", "claims.csv, beside this page, adds each figure's placebo, test or references.")
-    page.csv(
-        "claims", pl.DataFrame([claim._asdict() | {"family": name} for name, own in found.items() for claim in own])
-    )
+    page.add("p", "The claims' CSV files, beside this page, add each figure's placebo, test or references.")
+
+
+def _save(page: Page, table: str, by_family: Mapping[str, pl.DataFrame]) -> None:
+    """Families never share a file. The last one with rows has the plain name, and any other has its own name in front."""
+    *others, last = [name for name, rows in by_family.items() if len(rows)] or list(by_family)[-1:]
+    for name in (*others, last):
+        rows = by_family[name].drop("address", "kind", "is_estimate", strict=False)
+        page.csv(table if name == last else f"{name}_{table}", rows)
 
 
 def _add_departures(page: Page) -> None:

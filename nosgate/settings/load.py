@@ -142,7 +142,7 @@ def _option_value(key: str, value: Any, option: plug_ins.Option) -> Any:
     if value == option.default:
         return option.default
     try:
-        adapter = TypeAdapter(option.kind, config=ConfigDict(allow_inf_nan=False))
+        adapter = TypeAdapter(option.kind, config=ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True))
         return adapter.validate_python(_unless_unset(value, option.default))
     except ValidationError as error:
         raise InputError(f"Bad setting: {key} = {value!r}: {error.errors()[0]['msg']}.") from None

@@ -135,11 +135,14 @@ class Plan:
     def _borrowed(self, stage: Stage) -> Document | None:
         """Take the stage from another world that has it under the same key, as the variants of a sweep do."""
         own = self.folder(stage)
-        if self.partition.kind != "worlds" or own.exists():  # what is there has failed, and its twins share its files
+        if own.exists():  # what is there has failed, and its twins share its files
             return None
-        for twin in sorted(self.partition.data.glob(f"worlds/*/{own.parent.name}/{own.name}")):
+        for twin in self.partition.twins_of(own.name):
+            draft = own.with_name(f".draft-{own.name}")
             with contextlib.suppress(OSError):  # its own run may be replacing it
-                shutil.copytree(twin, own, copy_function=_link_or_copy)
+                shutil.rmtree(draft, ignore_errors=True)
+                shutil.copytree(twin, draft, copy_function=_link_or_copy)
+                draft.rename(own)
             if manifest := self.stored(stage):
                 return manifest
             shutil.rmtree(own, ignore_errors=True)

@@ -14,6 +14,7 @@ from nosgate.schema import KINDS, Kind, Table
 from nosgate.settings.load import changed_settings, setting_text
 from nosgate.store.parquet import stored_version
 from nosgate.store.partition import Partition, stored_partitions
+from nosgate.store.versions import require_known_version
 from nosgate.tables import TABLES
 
 _KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIGINT"}, "corpus": {"capture": "VARCHAR"}}
@@ -41,7 +42,9 @@ def _rows_of(name: str, paths: list[Path], options: str) -> str:
     migrations = TABLES[name].migrations
     by_version: dict[int, list[Path]] = defaultdict(list)
     for path in paths:
-        by_version[stored_version(path) if migrations else 1].append(path)
+        version = stored_version(path) if migrations else 1  # a run's own version guards the others
+        require_known_version(version, TABLES[name].version, path)
+        by_version[version].append(path)
     parts = []
     for version, own in by_version.items():
         rows = f"FROM read_parquet({_files(own)}, {options})"

@@ -94,4 +94,4 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 
 
 def stored_version(path: Path) -> int:
-    return int(pq.read_metadata(path).metadata[VERSION_KEY.encode()])
+    return int((pq.read_metadata(path).metadata or {}).get(VERSION_KEY.encode(), 1))

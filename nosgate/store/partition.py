@@ -89,6 +89,11 @@ class Partition:
         finally:
             lock.release()
 
+    def twins_of(self, stage_folder: str) -> list[Path]:
+        """The folders in which other worlds have the same stage under the same key."""
+        found = self.data.glob(f"worlds/*/{self.folder.name}/{stage_folder}") if self.kind == "worlds" else ()
+        return sorted(path for path in found if path.parent != self.folder)
+
     def published(self) -> Document | None:
         """The run that SQL shows: its settings, its source and the manifests of its stages."""
         return read_document(self.folder / "current.json", RUN)

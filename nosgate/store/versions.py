@@ -39,7 +39,8 @@ class Format:
 
 def _with_unlimited_buffer(run: Document) -> Document:
     """Version 1 had no `queue.buffer_ms`, and none of its queues had a limit."""
-    return run | {"settings": run["settings"] | {"queue.buffer_ms": "inf"}}
+    is_still_the_default = run["stages"].get("world", {}).get("notes", {}).get("is_dense")
+    return run | {"settings": run["settings"] | {"queue.buffer_ms": None if is_still_the_default else "inf"}}
 
 
 DATA_FOLDER = Format()  # format.json

@@ -87,6 +87,7 @@ def _suggested(trial: optuna.Trial) -> Shape:
 
 
 def _has_failed(outcome: Document) -> bool:
+    """A gate counts even where the benign twin has one too, since during the incident the flow sends only the attack."""
     return outcome["unmet"] is not None or outcome["is_gated"]
 
 

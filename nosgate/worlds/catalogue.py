@@ -13,13 +13,13 @@ from nosgate.settings.load import flatten, parse_toml, read_text, settings_from,
 from nosgate.store.files import Document, write_text
 from nosgate.store.partition import RESERVED_CHARACTERS, check_name
 from nosgate.store.versions import WORLD_FILE
-from nosgate.worlds.spec import Preamble, world_from
+from nosgate.worlds.spec import Preamble, World, parse_world, world_from
 
 PAPER_FAMILY = tuple(f"paper-{number}" for number in range(1, 8))
 HOME_FAMILY = tuple(f"home-{number}" for number in range(1, 8))
 HOUSEHOLDS = ("loud-attacks", "quiet-attacks", "many-flows", "surprises")
 # Release 0.1.0 left these ids free, so a user's own file may still have one.
-_MAY_BE_TAKEN = PAPER_FAMILY
+_MAY_BE_TAKEN = (*PAPER_FAMILY, "tiny-paper")
 _SHIPPED_FOLDER = Path(str(files("nosgate.worlds")))
 log = logging.getLogger("nosgate")
 
@@ -71,6 +71,25 @@ def find_worlds(data: Path, ids_or_files: Iterable[str]) -> list[WorldFile]:
         if not found.setdefault(world.name, world).is_same_as(world):
             raise InputError(f"Two different worlds are named {world.name!r}. Rename one of the files.")
     return list(found.values())
+
+
+def is_fitted(data: Path, name: str) -> bool:
+    """Whether the id means a world of the paper family here."""
+    return name in PAPER_FAMILY and world_files(data)[name].parent == _SHIPPED_FOLDER
+
+
+def warn_of_shared_draws(worlds: Iterable[WorldFile]) -> None:
+    """For worlds whose runs are about to be pooled as independent."""
+    by_seed: dict[int, str] = {}
+    for world in worlds:
+        spec = parse_world(world.traffic, world.name)
+        if isinstance(spec, World) and (other := by_seed.setdefault(spec.contention.seed, world.name)) != world.name:
+            log.warning(
+                "warning: %s and %s have the same contention.seed, so they draw the same random traffic, and intervals "
+                "over both are too narrow. Give one of them another contention.seed.",
+                other,
+                world.name,
+            )
 
 
 def keep_world(data: Path, world: WorldFile) -> None:

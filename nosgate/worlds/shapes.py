@@ -13,7 +13,10 @@ _STEP_US = WINDOW_US // 10
 
 
 class Shape(NamedTuple):
-    """How an attacker spreads its bytes. Each part aims at one part of the defence."""
+    """How an attacker spreads its bytes. Each part aims at one part of the defence.
+
+    A new part needs a range in `nosgate.study.evasion`, and a column in the table `evasion_search`.
+    """
 
     load_factor: float  # its bytes, as a multiple of the flow's own
     enlargement: float  # 0 keeps the flow's packet sizes and 1 sends only its largest, which means fewer packets

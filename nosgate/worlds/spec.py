@@ -51,7 +51,11 @@ class ContentionSpec(Section):
     link_bps: float = Field(default=1e6, ge=1, description="The rate of each clique's link.")
     density: float = Field(default=0.25, gt=0, le=1, description="The share of a clique's pairs that have a weight.")
     spectral_radius: float = Field(default=0.9, gt=0, description="ρ(W) of each clique.")
-    seed: int = Field(default=0, ge=0, description="Draws W, which the run's seed does not change.")
+    seed: int = Field(
+        default=0,
+        ge=0,
+        description="Draws W, which the run's seed does not change. Two worlds with the same value also draw the same traffic for a seed.",
+    )
 
 
 class IncidentSpec(Section):

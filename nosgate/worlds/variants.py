@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from nosgate.errors import unknown
-from nosgate.settings.load import fields, is_setting
+from nosgate.errors import InputError, unknown
+from nosgate.settings.load import fields, is_setting, setting_text
 from nosgate.store.files import Document, hash_of
 from nosgate.worlds.catalogue import WorldFile, world_of
 from nosgate.worlds.spec import parse_world
@@ -28,6 +28,9 @@ def variant_of(world: WorldFile, point: Mapping[str, str], given: Mapping[str, A
         own = places.get(key.replace(".*.", "."))
         if own is None:
             raise unknown(f"setting or key of {world.name}", key, [*dict(fields()), *places])
+        override = f"budget.{key.rpartition('.')[2]}"
+        if key.startswith("incidents.") and setting_text((settings | dict(point)).get(override)) != "none":
+            raise InputError(f"{override} overrides {key}, so varying that would change nothing. Leave out {override}.")
         for table, name in own:
             table[name] = _typed(text)
     described = " ".join(f"{key}={text}" for key, text in point.items())

@@ -6,17 +6,16 @@ from collections.abc import Sequence
 from nosgate.detectors import acting_quantile
 from nosgate.store.files import Document
 from nosgate.units import counted
-from nosgate.worlds.catalogue import PAPER_FAMILY
 
 _NO_CHANGE_MS = 0.05  # it would print as 0.0
 
 
-def what_runs_show(summaries: Sequence[Document]) -> str:
+def what_runs_show(summaries: Sequence[Document], are_fitted: bool) -> str:
     """Of the first detector, over the runs that have it first."""
     name = summaries[0]["settings"]["detectors"][0]
     runs = [run for run in summaries if run["settings"]["detectors"][0] == name]
-    sentences = [_on_detection(runs, name), _on_delay(runs, name)]
-    if all(run["world"] in PAPER_FAMILY for run in runs):
+    sentences = [_on_detection(runs, name), _on_delay(runs, name), _on_loss(runs, name)]
+    if are_fitted:
         sentences.append(
             f"{'This world was' if len({run['world'] for run in runs}) == 1 else 'These worlds were'} fitted to the paper "
             "and single runs vary, so see `nosgate reproduce` for which of its claims hold, and where."
@@ -59,3 +58,14 @@ def _on_delay(runs: Sequence[Document], name: str) -> str:
         f"{change(name, 'all')} for all packets{', on average' * (len(runs) > 1)}; with perfect gates they were "
         f"{change('oracle', 'collateral')} and {change('oracle', 'all')}."
     )
+
+
+def _on_loss(runs: Sequence[Document], name: str) -> str:
+    """A queue can shorten its delays by dropping more."""
+    if not any(row["loss_rate"] for run in runs for row in run["queue_metrics"]):
+        return ""
+    benign = [row for run in runs for row in run["queue_metrics"] if row["population"] == "collateral"]
+    gated, ungated = (
+        statistics.fmean(row["loss_rate"] or 0 for row in benign if row["gating"] == each) for each in (name, "none")
+    )
+    return f"Those are the packets that were sent: {gated:.2%} of benign ones were dropped, against {ungated:.2%} with no gates."
