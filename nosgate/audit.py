@@ -14,6 +14,7 @@ from nosgate.store.files import Document, hash_file, hash_of, read_document
 from nosgate.store.partition import Partition, stored_partitions
 from nosgate.store.versions import MANIFEST
 from nosgate.worlds.catalogue import find_world, world_of
+from nosgate.worlds.spec import parse_world
 
 
 def find_partition(data: Path, name: str, seed: int | None) -> Partition:
@@ -45,6 +46,11 @@ def audit(partition: Partition, recompute: bool) -> Document:
         explanation = _explanation(partition, run, tables, incidents, remarks)
         if recompute:
             _recompute(partition, run, tables, problems)
+        remarks += [
+            f"The detector {name} is not installed here, so its code was not checked."
+            for name in run["stages"].get("scores", {}).get("plug_ins", ())
+            if not is_plug_in(name)
+        ]
         if any(manifest["code_version"] != code_version() for manifest in run["stages"].values()):
             remarks.append("Another version of nosgate built these tables, so the next run rebuilds them.")
     return {
@@ -217,14 +223,20 @@ def _explanation(
     from nosgate.report.explanation import Explainer
 
     explainer = Explainer(partition, run, sound)
-    tails: list[Document] = []
-    if "packets" in sound:
-        by_incident, tails = explainer.replayed(told["queue_metrics"])
-        for story in told["incidents"]:
-            story["delays"] = by_incident.get(story["incident_id"], [])
-    else:
+    explanation: Document = {
+        "queue": explainer.queue() | {"busiest_second_bps": {}},
+        "gates": explainer.gates(),
+        "tails": [],
+    }
+    if "packets" not in sound:
         remarks.append("Without sound packets, the delays could not be traced to incidents and flows.")
-    return {"queue": explainer.queue(), "gates": explainer.gates(), "tails": tails}
+        return explanation
+    by_incident, explanation["tails"], explanation["queue"]["busiest_second_bps"] = explainer.replayed(
+        told["queue_metrics"]
+    )
+    for story in told["incidents"]:
+        story["delays"] = by_incident.get(story["incident_id"], [])
+    return explanation
 
 
 def _recompute(partition: Partition, run: Document, tables: list[Document], problems: list[str]) -> None:
@@ -252,6 +264,23 @@ def _refute(partition: Partition, manifest: Document) -> None:
             (folder / REFUTED).touch()
 
 
+def _differing_world_keys(first: Document, second: Document) -> Document:
+    """Of two runs' sources. An entry of a list goes by its index."""
+
+    def keys(value: object, prefix: str) -> Document:
+        entries = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else None
+        if entries is None:
+            return {prefix.removesuffix("."): value}
+        return {key: leaf for name, each in entries for key, leaf in keys(each, f"{prefix}{name}.").items()}
+
+    if not ("world" in first and "world" in second):
+        return {}
+    ours, theirs = (
+        keys(parse_world(own["world"], "a run").model_dump(exclude={"description"}), "") for own in (first, second)
+    )
+    return {key: [ours.get(key), theirs.get(key)] for key in ours | theirs if ours.get(key) != theirs.get(key)}
+
+
 def compare(first: Document, second: Document) -> Document:
     """Of two published runs: what was given differently, and which tables differ as a result."""
 
@@ -272,10 +301,16 @@ def compare(first: Document, second: Document) -> Document:
         own, other = ours[table][1], theirs[table][1]
         causes = [key for key in own["settings"] if key in settings]
         causes += [name.replace("_", " ") for name in ("source", "code_version") if own[name] != other[name]]
+        causes += [
+            f"the code of {name}"
+            for name, code in own.get("plug_ins", {}).items()
+            if other.get("plug_ins", {}).get(name, code) != code
+        ]
         causes += [name for name, sha256 in own["inputs"].items() if other["inputs"].get(name) != sha256]
         differing[table] = causes + ["seed"] * (own["seed"] != other["seed"])
     return {
         "settings": settings,
+        "world_keys": _differing_world_keys(first["source"], second["source"]),
         "different_tables": differing,
         "same_tables": [table for table in ours if table in theirs and table not in differing],
         "only_in_one": sorted(ours.keys() ^ theirs.keys()),

@@ -11,6 +11,7 @@ SECOND_US = 1_000_000
 DAY_US = 86_400 * SECOND_US
 WINDOW_US = 250_000
 WINDOW_S = WINDOW_US / SECOND_US
+SLICE_US = 25_000  # a flow record is cut into slices about this far apart
 WINDOWS_PER_DAY = DAY_US // WINDOW_US
 NEVER = 2**40  # a window after the year 9999, whose start still fits an int64 of µs
 

@@ -314,7 +314,10 @@ _STORED = (
             Column("total_us", "DOUBLE", "The sum of their delays.", "µs", low=0),
             Column("largest_us", "DOUBLE[]", "The largest 1% of their delays and two more, falling.", "µs"),
             _count("dropped", "Rows that were dropped."),
-            _count("offered", "The packets that all those rows stand for. In a flow log a row may stand for many."),
+            _count(
+                "offered",
+                "The packets that all those rows stand for. In a very large flow log a row may stand for many.",
+            ),
             _count("lost", "Those of them that were not sent."),
         ),
         migrations=("*, 0::BIGINT AS dropped, packets AS offered, 0::BIGINT AS lost",),
@@ -454,7 +457,9 @@ _STORED = (
             Column("key", "VARCHAR", "The setting's name, such as `gate.k`."),
             Column("value", "VARCHAR", "Its value, as `--set` takes it. Null if it is unset.", is_nullable=True),
             Column(
-                "is_changed", "BOOLEAN", "Whether it differs from its default. The choice of `detectors` never counts."
+                "is_changed",
+                "BOOLEAN",
+                "Whether it is not the default. True for any plug-in's, and never for `detectors`.",
             ),
         ),
     ),

@@ -168,8 +168,8 @@ def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(
     assert 190 < limited["fifo"]["p999_ms"] <= 200
     # Of the flood's 6,000 packets the link sends 4.2 s worth, and the test segment has some 480 others.
     assert limited["fifo"]["loss_rate"] == pytest.approx((6000 - 4.2e6 / 8 / 628) / 6480, abs=0.02)
-    lost = "SELECT DISTINCT dst_ip FROM corpus.delays NATURAL JOIN corpus.packets NATURAL JOIN corpus.flows WHERE delay_us IS NULL AND gating = 'none'"
-    assert cli.rows(lost) == [{"dst_ip": "203.0.113.9"}]
+    lost = "FROM corpus.delays NATURAL JOIN corpus.packets NATURAL JOIN corpus.flows WHERE delay_us IS NULL"
+    assert cli.rows(f"SELECT DISTINCT dst_ip {lost} AND gating = 'none'") == [{"dst_ip": "203.0.113.9"}]
     assert "benign lost" in cli("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6").out
 
     result, unlimited = queues("--set", "queue.buffer_ms=inf")
@@ -179,3 +179,13 @@ def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(
         0,
     )
     assert unlimited["fifo"]["p999_ms"] > 20_000
+
+
+def test_a_flood_in_a_flow_log_fills_even_a_buffer_that_is_shorter_than_a_slice(cli, tmp_path):
+    header = "start_us,end_us,src_ip,dst_ip,src_port,dst_port,proto,packets,bytes\n"
+    (tmp_path / "a.csv").write_text(f"{header}{T0_US},{T0_US + 10**7},192.168.1.2,203.0.113.9,5,80,17,62500,62500000\n")
+    result = cli.json("analyze", tmp_path / "a.csv", "--set", "queue.buffer_ms=20")  # 50 Mb/s into 20
+    [plain] = (row for row in result["queue_metrics"] if (row["gating"], row["population"]) == ("fifo", "all"))
+    assert (plain["mean_ms"], plain["loss_rate"]) == pytest.approx((20, 0.6), rel=0.05)
+    told = cli.json("audit", "a")["queue"]
+    assert (told["is_estimate"], told["busiest_second_bps"]["up"]) == (True, pytest.approx(50e6, rel=0.03))

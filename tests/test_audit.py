@@ -53,7 +53,12 @@ def test_an_audit_tells_each_incidents_story_and_survives_recomputing(cli, tiny)
 def test_an_audit_explains_the_queue_figures_as_the_stored_delays_do(cli, tiny):
     result = cli.json("audit", "tiny")
     links = {"clique 0": 1e6, "clique 1": 1e6}
-    assert result["queue"] == {"weight": 1 / 16, "quarantine_s": 10, "link_bps": links, "buffer_ms": None}
+    assert [result["queue"][key] for key in ("weight", "quarantine_s", "link_bps", "buffer_ms")] == [
+        1 / 16,
+        10,
+        links,
+        None,
+    ]
     waits = "FROM delays NATURAL JOIN packets NATURAL JOIN flows WHERE trace = 'attack' AND gating = 'nos'"
 
     for story in result["incidents"]:
@@ -66,7 +71,7 @@ def test_an_audit_explains_the_queue_figures_as_the_stored_delays_do(cli, tiny):
         [told] = (row for row in story["delays"] if (row["gating"], row["population"]) == ("nos", "collateral"))
         assert {name: told[name] for name in expected} == pytest.approx(expected)
 
-    [tail] = (tail for tail in result["tails"] if tail["gating"] == "nos")
+    [tail] = (tail for tail in result["tails"] if (tail["gating"], tail["population"]) == ("nos", "all"))
     beyond = f"{waits} AND ts_us >= 840e6 AND delay_us > {1000 * tail['p999_ms']}"
     by_flow = {row["flow_id"]: row["n"] for row in cli.rows(f"SELECT flow_id, count(*) AS n {beyond} GROUP BY ALL")}
     assert tail["packets"] == sum(by_flow.values()) > 0

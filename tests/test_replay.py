@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from nosgate.chain import replay
 from nosgate.chain.gating import Spans
 from nosgate.chain.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
+from nosgate.chain.spread import MOST_PIECES, spread
 
 LINK_BPS = 1e6  # 8 µs a byte
 traces = st.lists(st.tuples(st.integers(0, 40_000), st.integers(0, 4), st.integers(40, 1500)), min_size=1, max_size=40)
@@ -123,7 +124,7 @@ def test_a_full_plain_queue_drops_the_newcomer_and_a_fair_one_the_longest_queues
     np.testing.assert_equal(periods.wfq_us(Gating()), [0, 11_999, np.nan, 7997])
 
 
-def test_a_slice_of_a_flow_log_keeps_the_packets_that_fit_and_loses_the_rest():
+def test_a_group_of_packets_keeps_those_that_fit_and_loses_the_rest():
     slices = pa.table({"ts_us": [0, 10**6], "size": [100_000, 500], "packet_count": [100, 5], "clique_id": [0, 0]})
     tail = DelayTail(2)
     for periods in busy_periods([slices], [Link(LINK_BPS, 80)]):
@@ -145,3 +146,18 @@ def test_a_tail_keeps_the_largest_delays(chunks):
     for chunk in chunks:
         tail.add(np.array(chunk), *[np.ones(len(chunk), int)] * 2)
     assert tail.largest_us.tolist() == everything[: len(everything) // 100 + 3]
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 50), st.integers(0, 70_000)), min_size=1),
+    st.sampled_from([1, 7]),
+)
+def test_spreading_a_logs_slices_keeps_each_windows_packets_and_bytes(slices, group):
+    ts_us, packets, size = np.array(sorted(slices)).T
+    pieces = spread(pa.table({"ts_us": ts_us, "packet_count": packets, "size": size}), group * MOST_PIECES)
+    times = pieces["ts_us"].to_numpy()
+    assert np.all(np.diff(times) >= 0)
+    assert pieces["packet_count"].to_numpy().max(initial=0) <= group
+    for name, totals in (("packet_count", packets), ("size", size)):
+        by_window = np.bincount(times // 250_000, pieces[name].to_numpy(), minlength=5)
+        assert by_window.tolist() == np.bincount(ts_us // 250_000, totals, minlength=5).tolist()

@@ -44,6 +44,8 @@ def test_workers_build_a_shared_stage_once_and_a_key_of_the_world_changes_the_wo
     runs = cli.json("sweep", "--world", "tiny", *varied, "--workers", 2)["runs"]
     assert [(run["gate.k"], run["detector"]) for run in runs] == [(2, "nos"), (2, "ewma"), (4, "nos"), (4, "ewma")]
     assert cli.rows("SELECT DISTINCT load_factor FROM worlds.budgets") == [{"load_factor": 2}]
+    compared = cli.json("audit", runs[0]["variant"], "--against", runs[2]["variant"])
+    assert (compared["settings"], compared["world_keys"]) == ({"gate.k": [2, 4]}, {})
     assert len({path.stat().st_ino for path in cli.data.rglob("features.parquet")}) == 1
 
 
@@ -86,6 +88,8 @@ def test_variants_that_differ_have_different_names_and_keep_the_worlds_settings(
         (["--vary", "gate.k=2", "--set", "gate.k=3"], "both varied and set"),
         (["--vary", "incidents.load_factor=2,3", "--set", "budget.load_factor=4"], "overrides"),
         (["--world", "tiny-paper", "--vary", "gate.k=9"], "same contention.seed"),
+        (["--vary", "ewma.smoothing=0.1,0.5"], "--set detectors=ewma"),
+        (["--vary", "gate.k=2", "--set", "contention.link_bps=1"], "key of a world file"),
         (["--vary", "gate.k=2", "-o", "out.xlsx"], ".csv"),
     ],
 )

@@ -25,7 +25,7 @@ class Arrivals(NamedTuple):
     device_id: Array
     malicious: Array
     clique_id: Array
-    # How many packets a row stands for, and how many of them its size counts. Both are 1, except in a flow log.
+    # How many packets a row stands for, and how many of them its size counts. Both are 1, except in a very large flow log.
     offered: Array
     kept: Array
 
@@ -114,7 +114,7 @@ class BusyPeriods:
 
 
 def _fitted(arrivals: Arrivals, link: Link) -> Arrivals:
-    """A slice of a flow record brings many packets at once. Those that not even an empty buffer holds are lost."""
+    """A row of a very large flow log brings many packets at once. Those that not even an empty buffer holds are lost."""
     offered = arrivals.offered
     fitting = np.floor(min(link.buffer_bytes, 2.0**62) * offered / np.maximum(arrivals.size, 1))
     kept = np.minimum(np.maximum(fitting, 1), offered).astype(np.int64)

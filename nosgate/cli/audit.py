@@ -1,5 +1,6 @@
 """`nosgate audit`."""
 
+import itertools
 from argparse import Namespace
 from typing import Any
 
@@ -14,7 +15,7 @@ from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import RUN
 from nosgate.units import counted, format_bits_per_s
 
-_MOST_ALERTS = 20
+_MOST_ALERTS, _MOST_WORLD_KEYS = 20, 12
 
 
 def audit(options: Namespace) -> None:
@@ -40,6 +41,10 @@ def audit(options: Namespace) -> None:
 def _print_audit(partition: Partition, result: dict[str, Any]) -> None:
     for entry in result["source"]:
         print(f"Source: {printable(entry['path'])}, sha256 {entry['sha256'][:12]}, {entry['status']}")
+    if partition.kind == "worlds":
+        print(
+            "That is the world that ships, or your file as it was copied to world-files/ when it was last run by its path."
+        )
     print()
     rows = [
         [
@@ -61,7 +66,7 @@ def _print_audit(partition: Partition, result: dict[str, Any]) -> None:
     for alert in result["alerts"][:_MOST_ALERTS]:
         print(f"  {format_time(alert['start_us'])} UTC  {printable(alert['reason'])}")
     if result["queue_metrics"]:
-        print("\nQueueing delay in ms")
+        print("\nQueueing delay in ms" + ", estimated from a flow log" * result["queue_metrics"][0]["is_estimate"])
         print_queue_metrics(result["queue_metrics"])
         tails = {
             (row["gating"], row["population"]): row["p999_ms"]
@@ -109,12 +114,13 @@ def _print_story(partition: Partition, story: dict[str, Any]) -> None:
         print(f"  the flow's own benign distortion is {achieved['benign_distortion_s']:.4g} s")
         if not achieved["feasible"]:
             print(f"  infeasible: it cannot meet {achieved['unmet']}, so its flow stayed benign")
+    print("  Times from its start:")
     for response in story["responses"]:
         alarm = (
             "no alarm" if response["first_alarm_s"] is None else f"first alarm after {response['first_alarm_s']:g} s"
         )
         spans = [
-            f"{(start - achieved['start_us']) / SECOND_US:+g} s for {(end - start) / SECOND_US:g} s"
+            f"from {(start - achieved['start_us']) / SECOND_US:g} s to {(end - achieved['start_us']) / SECOND_US:g} s"
             for start, end in response["gates_us"]
         ]
         listed = f": {', '.join(spans[:4])}{', …' * (len(spans) > 4)}" if spans else ""
@@ -137,29 +143,32 @@ def _print_incident_delays(rows: list[dict[str, Any]]) -> None:
     gatings = [gating for gating, population in metrics if population == "all" and gating != "fifo"]
     has_loss = any(row["loss_rate"] for row in rows)
     print_table(
-        ["", "benign mean", "benign p99.9", "all mean", "all p99.9", *["benign lost"] * has_loss],
+        ["", "benign mean", "benign p99.9", "all mean", "all p99.9", *["benign lost", "all lost"] * has_loss],
         [
             [
                 gating_name(gating),
                 *(cell(gating, *column) for column in columns),
-                *[figure(metrics[gating, "collateral"]["loss_rate"], ".2%")] * has_loss,
+                *[figure(metrics[gating, each]["loss_rate"], ".2%") for each in ("collateral", "all")] * has_loss,
             ]
             for gating in gatings
         ],
-        "lrrrr" + "r" * has_loss,
+        "lrrrr" + "rr" * has_loss,
         indent="    ",
     )
 
 
 def _print_queue(result: dict[str, Any]) -> None:
     queue = result["queue"]
-    links = ", ".join(f"{name}: {format_bits_per_s(rate)}" for name, rate in queue["link_bps"].items())
     print(
         f"\nA gate gives a flow the weight ω₋ = {queue['weight']:g} in place of 1, and lasts T_g = "
         f"{queue['quarantine_s']:g} s after the last alarm that renews it.\n"
-        f"Link rates, with {describe_buffer(queue['buffer_ms'])}: {links}\n"
-        f"Changed settings: {printable(describe_settings(result['changed_settings'])) or 'none'}"
+        f"Changed settings: {printable(describe_settings(result['changed_settings'])) or 'none'}\n"
+        f"The links have {describe_buffer(queue['buffer_ms'])}."
     )
+    for name, rate in queue["link_bps"].items():
+        busiest_bps = queue["busiest_second_bps"].get(name)
+        offered = f"; its busiest second brought {format_bits_per_s(busiest_bps)}" if busiest_bps else ""
+        print(f"  {name}: {format_bits_per_s(rate)}{' (assumed)' * (name in queue['assumed_links'])}{offered}")
 
 
 def _print_gates(rows: list[dict[str, Any]]) -> None:
@@ -183,16 +192,18 @@ def _print_gates(rows: list[dict[str, Any]]) -> None:
 
 
 def _print_tail(tail: dict[str, Any]) -> None:
+    noun = "packet" if tail["population"] == "all" else "benign packet"
+
     def part(packets: int) -> str:
         return f"{packets / tail['packets']:.0%}"
 
+    malicious = f" {part(tail['malicious_packets'])} are malicious." * (tail["population"] == "all")
     print(
-        f"\nThe tail, {gating_name(tail['gating'])}: {counted(tail['packets'], 'packet')} waited over "
-        f"{tail['p999_ms']:,.2f} ms. {part(tail['malicious_packets'])} are malicious, and "
-        f"{part(tail['gated_benign_packets'])} are benign packets under a gate."
+        f"\nThe tail, {gating_name(tail['gating'])}: {counted(tail['packets'], noun)} waited over "
+        f"{tail['p999_ms']:,.2f} ms.{malicious} {part(tail['gated_benign_packets'])} are benign and under a gate."
     )
     for flow in tail["flows"]:
-        attacked = ", attacked" * bool(flow["malicious_packets"])
+        attacked = ", malicious" * bool(flow["malicious_packets"])
         print(f"  {part(flow['packets']):>4}  flow {flow['flow_id']}: {printable(flow['name'])}{attacked}")
 
 
@@ -210,7 +221,10 @@ def _compare(partition: Partition, options: Namespace) -> None:
     if options.json:
         print_json(result)
         return
-    print_table(["setting", "this run", "the other"], [[key, *values] for key, values in result["settings"].items()])
+    differing = [*result["settings"].items(), *itertools.islice(result["world_keys"].items(), _MOST_WORLD_KEYS)]
+    print_table(["setting or key of the world", "this run", "the other"], [[key, *values] for key, values in differing])
+    if len(result["world_keys"]) > _MOST_WORLD_KEYS:
+        print("… and more keys of the world, which --json lists")
     print()
     print_table(
         ["table that differs", "because of"],

@@ -8,6 +8,7 @@ import numpy as np
 
 from nosgate.arrays import Array
 from nosgate.chain.gating import Scored
+from nosgate.errors import CheckError
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.udfs.grid import Steps
@@ -71,3 +72,20 @@ class Detector:
     def _configured(cls, seed: int, settings: Settings, links: Links) -> Self:
         """How the pipeline makes one. The built-in detectors override this to read their settings."""
         return cls(seed)
+
+
+def checked_scores(name: str, returned: object, batch: Batch) -> Array:
+    """What a detector's `score` returned, as float32."""
+    score = np.asarray(returned, np.float32)
+    if score.shape == (len(batch),) and np.isfinite(score).all():
+        return score
+    fault = (
+        "None"
+        if returned is None
+        else "NaN or infinity"
+        if score.shape == (len(batch),)
+        else f"the shape {score.shape}"
+    )
+    raise CheckError(
+        f"The detector {name!r} must give one finite score for each of a batch's {len(batch):,} rows, and gave {fault}."
+    )

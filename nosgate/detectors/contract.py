@@ -13,7 +13,7 @@ from nosgate.chain.scan import Scanner, pack_rows
 from nosgate.chain.windows import Featuriser
 from nosgate.clock import WINDOW_US
 from nosgate.detectors import detector_class, new_detector
-from nosgate.detectors.base import Batch, Detector
+from nosgate.detectors.base import Batch, Detector, checked_scores
 from nosgate.errors import CheckError, InputError, unknown
 from nosgate.features import contract_features
 from nosgate.features.group import Links
@@ -77,9 +77,7 @@ def _scores(name: str, detector: Detector, changed_from: int, batch_windows: int
         raise CheckError(f"{name} cannot be copied with copy.deepcopy once it is fitted: {error}.") from error
     parts = []
     for batch in _Trace(_WINDOWS, changed_from, batch_windows):
-        parts.append(np.array(detector.score(batch), np.float32))
-        if parts[-1].shape != (len(batch),) or not np.isfinite(parts[-1]).all():
-            raise CheckError(f"{name} must give one finite score for each row of a batch, and did not.")
+        parts.append(checked_scores(name, detector.score(batch), batch).copy())
     return np.concatenate(parts).reshape(_WINDOWS, _FLOWS)
 
 

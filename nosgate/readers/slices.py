@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.arrays import Array, column, with_columns
-from nosgate.clock import DAY_US
+from nosgate.clock import DAY_US, SLICE_US
 
-SLICE_US = 25_000
 MAX_SPAN_US = 31 * DAY_US
 # Past this many slices beyond one for each record, the longest records get coarser ones.
 _SLICE_BUDGET = 10_000_000

@@ -30,7 +30,7 @@ _QUEUE = ("mean_ms", "p99_ms", "p999_ms", "loss_rate")
 _POPULATIONS = {"": "all", "collateral_": "collateral"}  # by the prefix of their columns
 _CHANGES = ("p999_change_ms", "collateral_p999_change_ms")
 # These are compared with the first variant's, in the same world and seed.
-_PAIRED = ("recall", "p999_ms", "collateral_p999_ms")
+_PAIRED = ("recall", "p999_ms", "collateral_p999_ms", *_CHANGES)
 _MARKERS = "osD^v<>"
 
 
@@ -46,6 +46,7 @@ class Group(NamedTuple):
     point: dict[str, str]
     detector: str
     runs: int
+    incidents: int  # those that were feasible
     estimates: dict[str, Estimate]
 
 
@@ -133,12 +134,13 @@ def _groups(table: pl.DataFrame, keys: list[str]) -> list[Group]:
             estimates[f"{name}_less_first"] = mean(
                 pairs[name].cast(pl.Float64) - pairs[f"{name}_first"].cast(pl.Float64)
             )
-        groups.append(Group(dict(zip(keys, map(str, values), strict=True)), str(detector), len(own), estimates))
+        point = dict(zip(keys, map(str, values), strict=True))
+        groups.append(Group(point, str(detector), len(own), int(own["incidents"].sum()), estimates))
     return groups
 
 
 def _flat(group: Group) -> Document:
-    row: Document = {**group.point, "detector": group.detector, "runs": group.runs}
+    row: Document = {**group.point, "detector": group.detector, "runs": group.runs, "incidents": group.incidents}
     for name, estimate in group.estimates.items():
         for suffix, value in zip(("", "_low", "_high"), estimate, strict=True):
             row[name + suffix] = value if math.isfinite(value) else None
@@ -149,7 +151,7 @@ def _with_numbers(frame: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
     """A varied key's column holds numbers, if all its values are finite numbers."""
     for key in keys:
         for kind in (pl.Int64, pl.Float64):
-            numbers = frame[key].cast(kind, strict=False)
+            numbers = frame[key].str.replace_all("_", "").cast(kind, strict=False)
             if not numbers.null_count() and numbers.is_finite().all():
                 frame = frame.with_columns(numbers)
                 break
@@ -161,7 +163,7 @@ def _shown_tables(groups: Sequence[Group]) -> list[Document]:
 
     def rows(chosen: Sequence[Group], columns: Mapping[str, tuple[str, str]]) -> list[Document]:
         return [
-            {**group.point, "detector": group.detector, "runs": group.runs}
+            {**group.point, "detector": group.detector, "runs": group.runs, "incidents": group.incidents}
             | {label: group.estimates[name].text(spec) for label, (name, spec) in columns.items()}
             for group in chosen
         ]
@@ -181,8 +183,8 @@ def _shown_tables(groups: Sequence[Group]) -> list[Document]:
     one_of_each = {tuple(group.point.values()): group._replace(detector="oracle") for group in groups}
     differences = {
         "recall less the first's": ("recall_less_first", "+.2f"),
-        "p99.9 all less the first's, ms": ("p999_ms_less_first", "+,.2f"),
-        "p99.9 benign less the first's, ms": ("collateral_p999_ms_less_first", "+,.2f"),
+        "Δp99.9 all less the first's, ms": ("p999_change_ms_less_first", "+,.2f"),
+        "Δp99.9 benign less the first's, ms": ("collateral_p999_change_ms_less_first", "+,.2f"),
     }
     first = describe_settings(groups[0].point)
     tables = [
@@ -205,7 +207,11 @@ def _plot(groups: Sequence[Group]) -> Figure:
         rest = describe_settings({key: group.point[key] for key in others})
         lines.setdefault(" ".join([group.detector] * (along != "detectors") + [rest]).strip(), []).append(group)
     figure = new_figure(height=3.4 + 0.2 * math.ceil(len(lines) / 3))
-    panels = {"recall": "recall", _CHANGES[0]: "Δp99.9 of all packets, ms", _CHANGES[1]: "Δp99.9 of benign packets, ms"}
+    panels = {
+        "recall": "recall",
+        _CHANGES[0]: "p99.9 less no gates, all, ms",
+        _CHANGES[1]: "p99.9 less no gates, benign, ms",
+    }
     for axes, (name, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for at, (line, own) in enumerate(lines.items()):
             places = np.array([ticks.index(group.point[along]) for group in own]) + (

@@ -15,6 +15,8 @@ from nosgate.errors import InputError, unknown
 from nosgate.settings.model import Section, Settings
 
 Model = TypeVar("Model", bound=BaseModel)
+# Those that are easily taken for settings.
+_WORLD_KEYS = ("classes", "contention", "devices", "extends", "incidents", "windows")
 
 
 def fields(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
@@ -111,6 +113,11 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     others = {key: value for key, value in given.items() if key not in known}
     options = _plug_in_options([*settings.detectors, *(key.rpartition(".")[0] for key in others)])
     for key in others.keys() - options.keys():
+        if key.partition(".")[0] in _WORLD_KEYS:
+            raise InputError(
+                f"{key} is a key of a world file, and no setting. Put it above [settings] in a file that extends the "
+                "world, or give it to `nosgate sweep --vary`."
+            )
         raise unknown("setting", key, [*known, *options])
     chosen = {key: _option_value(key, value, options[key]) for key, value in others.items()}
     in_use = {

@@ -19,6 +19,7 @@ from nosgate.chain.replay import (
     Link,
     busy_periods,
 )
+from nosgate.chain.spread import MOST_PIECES, spread
 from nosgate.clock import SECOND_US, WINDOW_US, format_duration
 from nosgate.detectors import acting_quantile
 from nosgate.settings.model import USUAL_BUFFER_MS
@@ -37,8 +38,17 @@ def links_of(work: Work) -> list[Link]:
 
 def replayed_packets(work: Work) -> Iterator[pa.Table]:
     """The attack trace, or a capture without its baseline."""
-    chunks = work.chunks("packets", ARRIVAL_COLUMNS, trace=work.traces[-1])
-    return (chunk for chunk in chunks if chunk["ts_us"][0].as_py() >= 0)
+    stored = work.chunks("packets", ARRIVAL_COLUMNS, trace=work.traces[-1])
+    chunks = (chunk for chunk in stored if chunk["ts_us"][0].as_py() >= 0)
+    if not work.known.get("is_log"):
+        return chunks
+    return filter(len, (spread(chunk, work.known["analysed"]["packets"]) for chunk in chunks))
+
+
+def most_replayed(work: Work) -> int:
+    """A bound on the rows of `replayed_packets`."""
+    pieces = min(work.known["analysed"]["packets"], MOST_PIECES) if work.known.get("is_log") else 0
+    return int(work.known["packet_rows"] + pieces)
 
 
 def gating_of(gates: pa.Table, weight: float) -> Gating:
@@ -103,7 +113,7 @@ class Replay:
     def __init__(self, work: Work, gatings: Mapping[str, Gating], most_packets: int | None = None) -> None:
         self._work, self._gatings = work, gatings
         self.names = ("none", "fifo", *gatings)
-        self.tails = Tails(self.names, most_packets or work.known["packet_rows"])
+        self.tails = Tails(self.names, most_packets or most_replayed(work))
 
     def run(self, packets: Iterable[pa.Table]) -> Iterator[tuple[BusyPeriods, dict[str, Array]]]:
         start_us = self._work.timeline.test_start * WINDOW_US

@@ -13,8 +13,8 @@ from nosgate.arrays import column
 from nosgate.chain.gating import Scored
 from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
 from nosgate.detectors import detector_class, new_detector
-from nosgate.detectors.base import Batch, Detector
-from nosgate.errors import CheckError, InputError, NosgateError
+from nosgate.detectors.base import Batch, Detector, checked_scores
+from nosgate.errors import InputError, NosgateError
 from nosgate.features import contract_features
 from nosgate.plug_ins import is_plug_in
 from nosgate.settings.load import selected
@@ -99,9 +99,7 @@ class Scoring:
 
 def scored(name: str, detector: Detector, batch: Batch) -> Scored:
     with blame(name):
-        score = np.asarray(detector.score(batch), np.float32)
-    if score.shape != (len(batch),) or not np.isfinite(score).all():
-        raise CheckError(f"The detector {name!r} must give one finite score for each row of a batch, and did not.")
+        score = checked_scores(name, detector.score(batch), batch)
     return batch._scored(name, score)
 
 

@@ -10,6 +10,7 @@ import tomli_w
 
 from nosgate.errors import InputError, unknown
 from nosgate.settings.load import flatten, parse_toml, read_text, settings_from, validated
+from nosgate.settings.model import Settings
 from nosgate.store.files import Document, write_text
 from nosgate.store.partition import RESERVED_CHARACTERS, check_name
 from nosgate.store.versions import WORLD_FILE
@@ -115,6 +116,8 @@ def world_of(name: str, values: Document, origin: object, text: str | None = Non
         settings_from(settings)
     except InputError as error:
         raise InputError(f"In the settings of {origin}: {error}") from None
+    for section in sorted(values.keys() & Settings.model_fields.keys()):
+        raise InputError(f"In {origin}, {section} is a setting and no key of a world. Move it under [settings].")
     spec = world_from({key: value for key, value in values.items() if key not in Preamble.model_fields}, origin)
     traffic = tomli_w.dumps(spec.model_dump(exclude={"description"}, exclude_defaults=True))
     return WorldFile(name, text or tomli_w.dumps(values), traffic, settings)
@@ -155,6 +158,8 @@ def _parent_path(parent: str, child: Path, known: dict[str, Path]) -> Path:
     if parent.lower().endswith(".toml"):
         return child.parent / parent
     parents = known | _files_in(_SHIPPED_FOLDER) | _files_in(_SHIPPED_FOLDER / "bases")
+    if parent not in parents and (child.parent / f"{parent}.toml").is_file():
+        raise InputError(f'{child} extends {parent!r}, which is no world\'s id. For the file, write "{parent}.toml".')
     if parent not in parents:
         raise InputError(f"{child} extends what is not there. {unknown('world', parent, parents)}")
     return parents[parent]

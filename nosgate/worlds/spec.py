@@ -54,14 +54,18 @@ class ContentionSpec(Section):
     seed: int = Field(
         default=0,
         ge=0,
-        description="Draws W, which the run's seed does not change. Two worlds with the same value also draw the same traffic for a seed.",
+        description="Draws W, which the run's seed does not change. Worlds that share it draw the same traffic.",
     )
 
 
 class IncidentSpec(Section):
     device: str = Field(description="The device that is taken over.")
     flow: str = Field(description="Which of its flows.")
-    start_s: float = Field(ge=0, multiple_of=WINDOW_S, description="When, inside the test segment.")
+    start_s: float = Field(
+        ge=0,
+        multiple_of=WINDOW_S,
+        description="When, inside the test segment: by default the last 30%.",
+    )
     duration_s: float = Field(gt=0, multiple_of=WINDOW_S, description="For how long.")
     load_factor: float = Field(gt=0, le=1000, description="R_min, as a multiple of the flow's own bytes.")
     epsilon_s: float = Field(ge=0, description="ε.")

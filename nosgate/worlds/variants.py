@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote
 
+from nosgate.detectors import BUILT_IN
 from nosgate.errors import InputError, unknown
-from nosgate.settings.load import fields, is_setting, setting_text
+from nosgate.plug_ins import is_plug_in
+from nosgate.settings.load import fields, is_setting, setting_text, settings_from
 from nosgate.store.files import Document, hash_of
 from nosgate.worlds.catalogue import WorldFile, world_of
 from nosgate.worlds.spec import parse_world
@@ -24,6 +26,7 @@ def variant_of(world: WorldFile, point: Mapping[str, str], given: Mapping[str, A
     for key, text in point.items():
         if is_setting(key):
             settings[key] = text
+            _require_running(key, settings | dict(point), is_choice_varied="detectors" in point)
             continue
         own = places.get(key.replace(".*.", "."))
         if own is None:
@@ -36,6 +39,13 @@ def variant_of(world: WorldFile, point: Mapping[str, str], given: Mapping[str, A
     described = " ".join(f"{key}={text}" for key, text in point.items())
     values = _without_unset(values) | {"description": f"{world.name} with {described}", "settings": settings}
     return world_of(_name(world.name, point, given), values, f"{world.name} with {described}")
+
+
+def _require_running(key: str, settings: Mapping[str, Any], is_choice_varied: bool) -> None:
+    owner = key.rpartition(".")[0]
+    running = settings_from({"detectors": settings.get("detectors", ())}).detectors or ("nos",)
+    if (owner in BUILT_IN or is_plug_in(owner)) and owner not in running and not is_choice_varied:
+        raise InputError(f"{key} changes nothing unless {owner} runs. Add --set detectors={owner}.")
 
 
 def _places(values: Document) -> dict[str, list[tuple[Document, str]]]:
