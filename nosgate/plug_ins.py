@@ -38,6 +38,11 @@ def is_plug_in(name: str) -> bool:
     return name not in _RESERVED and name in plug_in_names()
 
 
+def entry_module(name: str) -> str | None:
+    """The module that its entry point names. None if it was registered at run time."""
+    return None if name in _registered else entry_points(group=ENTRY_POINT_GROUP)[name].module
+
+
 def load_plug_in(name: str) -> Any:
     if name in _registered:
         return _registered[name]

@@ -119,6 +119,11 @@ def test_code_that_was_edited_but_maybe_not_loaded_again_is_never_stored_as_the_
     assert len({before.on_disk, after.on_disk, after.as_loaded}) == 3
 
 
+def test_two_classes_from_one_function_are_not_taken_for_each_other():
+    first, second = (type("Made", (Tunable,), {"offset": offset}) for offset in (1, 2))
+    assert fingerprint(first).as_loaded == fingerprint(first).as_loaded != fingerprint(second).as_loaded
+
+
 def test_after_a_failed_recompute_a_run_really_rebuilds(cli, tmp_path):
     class ReadsAFile(nosgate.Detector):
         def score(self, batch):

@@ -13,6 +13,11 @@ from nosgate.errors import CheckError, InputError
 
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
 GC_THRESHOLDS = (100_000, 20, 50)
+_DISK_FAULTS = {
+    **dict.fromkeys(("No space left", "disk is full", "Disk quota exceeded"), "The disk is full."),
+    # SQLite says only this when there is no room for the index of its journal.
+    "disk I/O error": "The run history could not be written, most likely because the disk is full.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,10 +42,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except Exception as error:
         # SQLite, DuckDB, Arrow and Dagster each wrap a full disk in an error of their own.
-        if _is_disk_full(error):
-            return _fail(
-                "The disk is full. Free some space (`nosgate prune` helps) and run again. Earlier results are whole.", 2
-            )
+        for sign, cause in _DISK_FAULTS.items():
+            if _mentions(error, sign):
+                advice = "Free some space (`nosgate prune` helps) and run again. Earlier results are whole."
+                return _fail(f"{cause} {advice}", 2)
         if isinstance(error, OSError):
             return _fail(f"{error}. Earlier results are whole.", 2)
         raise
@@ -55,11 +60,8 @@ def run_and_exit() -> None:
     sys.exit(code)
 
 
-def _is_disk_full(error: BaseException | None) -> bool:
-    signs = ("No space left", "disk is full", "Disk quota exceeded")
-    return error is not None and (
-        any(sign in str(error) for sign in signs) or _is_disk_full(error.__cause__ or error.__context__)
-    )
+def _mentions(error: BaseException | None, sign: str) -> bool:
+    return error is not None and (sign in str(error) or _mentions(error.__cause__ or error.__context__, sign))
 
 
 def _fail(message: str, code: int) -> int:

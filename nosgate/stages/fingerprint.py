@@ -21,7 +21,6 @@ from nosgate.store.files import hash_file, hash_of
 _MOST_MODULES = 100
 _CODE_SUFFIXES = (".py", *importlib.machinery.EXTENSION_SUFFIXES)
 _NEVER_EDITED = {"nosgate", *sys.stdlib_module_names}
-_THIS_PROCESS = secrets.token_hex(8)
 
 
 class Fingerprint(NamedTuple):
@@ -32,24 +31,30 @@ class Fingerprint(NamedTuple):
 def plug_in_fingerprints(detectors: Iterable[str]) -> dict[str, Fingerprint]:
     """Of those that are not built in. An unknown name is refused."""
     outside = (name for name in detectors if name not in BUILT_IN or plug_ins.is_plug_in(name))
-    return {name: fingerprint(detector_class(name)) for name in outside}
+    return {name: fingerprint(detector_class(name), plug_ins.entry_module(name)) for name in outside}
 
 
-def fingerprint(detector: type) -> Fingerprint:
-    """Of the packages that define the detector and its bases, and of all that those import, however indirectly."""
-    modules = [sys.modules.get(base.__module__) for base in detector.__mro__]
-    own_file = getattr(modules[0], "__file__", None)
+def fingerprint(detector: type, entry_module: str | None = None) -> Fingerprint:
+    """Of the packages that offer the detector, define it and define its bases, and of all that those import."""
+    home = sys.modules.get(detector.__module__)
+    own_file, names = getattr(home, "__file__", None), list(vars(home).values()) if home else []
     # A script or a notebook is in no package, so what it uses is read from its names as well.
-    used = [_home_of(value) for value in vars(modules[0]).values()] if modules[0] else []
-    files, libraries = _reached([*(base.__module__ for base in detector.__mro__), *used])
-    if own_file and Path(own_file).is_file() and Path(own_file) not in files:
-        more, more_libraries = _reached(_imported_by(Path(own_file)))
-        files, libraries = files | more | {Path(own_file)}, libraries | more_libraries
+    modules = [entry_module or "", *(base.__module__ for base in detector.__mro__), *map(_home_of, names)]
+    script = [Path(own_file)] if own_file and Path(own_file).is_file() else []
+    files, libraries = _reached([*modules, *(name for path in script for name in _imported_by(path))])
+    files.update(script)
     on_disk = hash_of([detector.__qualname__, sorted(map(hash_file, files)), libraries])[:16]
-    # A notebook's cell has no file, and a file that was edited while this process ran may not have been loaded again.
+
+    # Files do not tell what a notebook's cell holds, what a function made a class from, or whether an edit was loaded.
+    is_in_a_file = script and (entry_module or any(value is detector for value in names))
     is_edited = any(plug_ins.LOADED_AT_NS < path.stat().st_mtime_ns <= time.time_ns() for path in files)
-    is_certain = own_file and not is_edited
-    return Fingerprint(on_disk, on_disk if is_certain else f"{on_disk}-{_THIS_PROCESS}-{id(detector)}")
+    return Fingerprint(on_disk, on_disk if is_in_a_file and not is_edited else f"{on_disk}-{_token_of(detector)}")
+
+
+@functools.cache
+def _token_of(_detector: type) -> str:
+    """The same for as long as this process has this very class, and never again."""
+    return secrets.token_hex(8)
 
 
 def _home_of(value: object) -> str:

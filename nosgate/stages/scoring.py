@@ -12,14 +12,14 @@ import pyarrow.compute as pc
 from nosgate.arrays import column
 from nosgate.chain.gating import Scored
 from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
-from nosgate.detectors import detector_class, new_detector
+from nosgate.detectors import new_detector
 from nosgate.detectors.base import Batch, Detector, checked_scores
 from nosgate.errors import InputError, NosgateError
 from nosgate.features import contract_features
 from nosgate.plug_ins import is_plug_in
 from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
-from nosgate.stages.fingerprint import fingerprint
+from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_of
 
@@ -67,7 +67,7 @@ class Scoring:
         if run not in _fitted:
             _fitted.clear()
         own = selected(self.settings, ["normaliser", name]) | self.settings.of_plug_in(name)
-        code = fingerprint(detector_class(name)).as_loaded if is_plug_in(name) else None
+        code = plug_in_fingerprints([name])
         cache, key = _fitted.setdefault(run, {}), hash_of([name, code, self.names, own])
         if key not in cache:
             with blame(name):
