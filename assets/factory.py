@@ -8,12 +8,12 @@ import dagster as dg
 
 from nosgate.assets.metadata import check_result, declared_metadata, materialised_metadata
 from nosgate.assets.provenance import indirect_needs
-from nosgate.errors import NosgateError
-from nosgate.schema import Kind
+from nosgate.basics.errors import NosgateError
 from nosgate.stages.graph import STAGES
 from nosgate.stages.plan import FailedChecks, Plan, code_version
 from nosgate.stages.stage import Stage
 from nosgate.tables import TABLES
+from nosgate.tables.schema import Kind
 
 CHECK_NAME = "expectations"
 

@@ -3,9 +3,9 @@
 import dagster as dg
 
 from nosgate.features import FEATURES
-from nosgate.schema import Kind
 from nosgate.stages.stage import Stage
 from nosgate.tables import TABLES
+from nosgate.tables.schema import Kind
 
 _FEATURES = " ".join(f"features.{feature.name}" for feature in FEATURES)
 _BUDGETS = "budgets.r_min_bytes budgets.epsilon_s budgets.delta_q_s"

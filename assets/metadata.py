@@ -8,12 +8,12 @@ import pyarrow.parquet as pq
 from nosgate.assets.lineage import column_lineage
 from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.assets.provenance import budgets_behind, run_settings
-from nosgate.schema import Kind
 from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
 from nosgate.store.files import Document
 from nosgate.tables import TABLES
+from nosgate.tables.schema import Kind
 
 _PREVIEW_ROWS = 12
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import dagster as dg
 
-from nosgate.schema import Kind
 from nosgate.settings.load import changed_settings, describe_settings, setting_text, values_of
 from nosgate.stages.graph import maker_of
 from nosgate.stages.plan import Plan
 from nosgate.store.files import hash_of
 from nosgate.store.parquet import read_table
 from nosgate.tables import TABLES
+from nosgate.tables.schema import Kind
 
 # Their figures mean nothing without the budgets, which reach them only through other tables.
 _JUDGED_UNDER_BUDGETS = ("queue_metrics", "detections", "detection_metrics")

@@ -11,16 +11,16 @@ import pyarrow as pa
 from benchmarks.measure import Row
 from benchmarks.samples import COMPUTERS, SAMPLES, WEEK, WEEK_DEVICES
 from nosgate import analyze
-from nosgate.addresses import halves
-from nosgate.chain.tracker import Tracker, local_networks
-from nosgate.clock import DAY_US, SECOND_US
+from nosgate.basics.addresses import halves
+from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.households.attacks import ATTACKS, usual_duration_s
 from nosgate.households.overlay import attack_packets, talker_like
 from nosgate.readers.files import read_files
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import Tally
 from nosgate.sentinel.monitor import Finding, Monitor, prepare_flows
 from nosgate.settings.model import Input
+from nosgate.tracking.tracker import Tracker, local_networks
 
 _DEADLINES_S = {"flood": 10, "fast-scan": 60}
 _SEEDS = range(100, 105)  # the rules were developed on seeds below 100

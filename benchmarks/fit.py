@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nosgate.chain.gating import Spans
-from nosgate.chain.replay import Gating, Link, busy_periods
-from nosgate.clock import WINDOW_US
+from nosgate.basics.clock import WINDOW_US
+from nosgate.detectors.gating import Spans
 from nosgate.report.claims import PAPER_GAIN_MS
+from nosgate.response.replay import Gating, Link, busy_periods
 from nosgate.settings.model import Attack, Budget
 from nosgate.worlds.benign import BLOCK_US, BenignTraffic
 from nosgate.worlds.catalogue import PAPER_FAMILY, shipped_world

@@ -13,23 +13,23 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import peers, synthetic
 from benchmarks.measure import Row, faster, timed, within
-from nosgate.arrays import column
-from nosgate.chain.replay import Arrivals, BusyPeriods, Gating, Link
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.tracker import Tracker, link_rates
-from nosgate.chain.windows import Featuriser
+from nosgate.basics.arrays import column
 from nosgate.detectors.base import Detector
 from nosgate.detectors.nos import NosDetector
 from nosgate.detectors.nos_plus import NosPlusDetector
+from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
 from nosgate.readers.files import read_files
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import whole_windows
 from nosgate.readers.tally import Tally
+from nosgate.response.replay import Arrivals, BusyPeriods, Gating, Link
 from nosgate.sentinel.monitor import Monitor, prepare_flows
 from nosgate.settings.model import Settings
 from nosgate.stages.features import feature_chunks
+from nosgate.tracking.tracker import Tracker, link_rates
 from nosgate.udfs import normalise, nos
 from nosgate.worlds.benign import BenignTraffic
 from nosgate.worlds.catalogue import find_world

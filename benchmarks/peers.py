@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 
 
 def nfstream_flows(path: Path, counts_windows: bool = False) -> int:

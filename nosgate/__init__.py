@@ -6,10 +6,10 @@ The public API is what `__all__` lists. Every module below this one is internal.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from nosgate.errors import CheckError, InputError, NosgateError
+from nosgate.basics.errors import CheckError, InputError, NosgateError
 
 if TYPE_CHECKING:
-    from nosgate.api import analyze, query, run
+    from nosgate.commands.api import analyze, query, run
     from nosgate.detectors import register_detector
     from nosgate.detectors.base import Batch, Detector
     from nosgate.detectors.contract import check_detector
@@ -31,11 +31,11 @@ __all__ = [
 _HOMES = {
     "Batch": "detectors.base",
     "Detector": "detectors.base",
-    "analyze": "api",
+    "analyze": "commands.api",
     "check_detector": "detectors.contract",
-    "query": "api",
+    "query": "commands.api",
     "register_detector": "detectors",
-    "run": "api",
+    "run": "commands.api",
 }
 
 

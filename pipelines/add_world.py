@@ -2,7 +2,7 @@
 
 import dagster as dg
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.store.partition import data_folder
 from nosgate.worlds.catalogue import find_world, keep_world
 

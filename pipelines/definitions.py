@@ -1,6 +1,6 @@
 """What the Dagster UI loads."""
 
 from nosgate.pipelines.assemble import assemble
-from nosgate.plug_ins import plug_in_names
+from nosgate.settings.plug_ins import plug_in_names
 
 defs = assemble(tuple(plug_in_names()))

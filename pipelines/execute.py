@@ -2,9 +2,9 @@
 
 import logging
 
+from nosgate.basics.errors import NosgateError
 from nosgate.checks.suite import validator
-from nosgate.errors import NosgateError
-from nosgate.results import with_report
+from nosgate.report.results import with_report
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
 

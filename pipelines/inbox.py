@@ -6,10 +6,10 @@ from pathlib import Path
 
 import dagster as dg
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.pipelines.jobs import CORPUS_JOB
 from nosgate.pipelines.partitions import CAPTURES
-from nosgate.sources import default_name, describe_file
+from nosgate.stages.sources import default_name, describe_file
 from nosgate.store.files import read_document, write_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import SOURCE

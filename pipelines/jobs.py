@@ -5,8 +5,8 @@ from typing import Any
 import dagster as dg
 
 from nosgate.pipelines.add_world import add_world
-from nosgate.schema import Kind
 from nosgate.stages.graph import STAGES
+from nosgate.tables.schema import Kind
 
 JOB_NAMES: dict[Kind, str] = {"worlds": "run_world", "corpus": "analyze_capture"}
 STUDY_JOB = "study_world"

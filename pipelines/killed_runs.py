@@ -13,7 +13,7 @@ from pathlib import Path
 import dagster as dg
 from filelock import FileLock, Timeout
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.pipelines.partitions import PARTITION_TAG, key_of, partition_of
 from nosgate.store.partition import Partition
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import dagster as dg
 
-from nosgate.errors import InputError
-from nosgate.plug_ins import load_plug_in, options_of
+from nosgate.basics.errors import InputError
 from nosgate.settings.load import fields, flatten, nest, setting_text, settings_from, values_of
 from nosgate.settings.model import Settings
+from nosgate.settings.plug_ins import load_plug_in, options_of
 from nosgate.stages.plan import Plan
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import dagster as dg
 
-from nosgate.errors import InputError
-from nosgate.schema import Kind
+from nosgate.basics.errors import InputError
 from nosgate.store.partition import Partition, stored_partitions
+from nosgate.tables.schema import Kind
 from nosgate.worlds.catalogue import world_files
 
 PARTITION_TAG = "dagster/partition"

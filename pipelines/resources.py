@@ -7,12 +7,12 @@ from contextvars import ContextVar
 import dagster as dg
 
 from nosgate.assets.provenance import run_tags
-from nosgate.errors import InputError, NosgateError
+from nosgate.basics.errors import InputError, NosgateError
 from nosgate.pipelines.launchpad import config_schema, typed_settings
 from nosgate.pipelines.partitions import PARTITION_TAG, partition_of
-from nosgate.results import with_report
-from nosgate.sources import plan_of
+from nosgate.report.results import with_report
 from nosgate.stages.plan import Plan
+from nosgate.stages.sources import plan_of
 from nosgate.store.partition import data_folder
 
 # Set by a caller in this process, which has its own data folder and does its own locking and publishing.

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.pipelines.storage import dagster_home, open_instance
 
 HOST = "127.0.0.1"

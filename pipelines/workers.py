@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from nosgate.clock import format_duration
-from nosgate.errors import InputError
+from nosgate.basics.clock import format_duration
+from nosgate.basics.errors import InputError
 from nosgate.pipelines.execute import materialise
 from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.plan import Plan, code_version

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.addresses import halves
+from nosgate.basics.addresses import halves
 
 T0_US = 1_700_000_000_000_000
 ROUTER_MAC, HOST_MAC = bytes.fromhex("020000000001"), bytes.fromhex("020000000002")

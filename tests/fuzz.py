@@ -11,9 +11,9 @@ from crafted import LINKS, pcap, pcapng
 from test_captures import PACKETS
 from test_tables import SAME_FLOW
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers.files import read_files
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 

@@ -11,11 +11,11 @@ import pytest
 from crafted import T0_US, chatter, flood, pcap
 
 import nosgate
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.windows import Featuriser
 from nosgate.detectors import BUILT_IN, detector_class
+from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
 from nosgate.settings.load import settings_from
 from nosgate.udfs.networks import Autoencoder, Forecaster
 

@@ -5,8 +5,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.chain.gating import Scored, alarm_runs, gates_of
-from nosgate.chain.thresholds import Pools, rank_of
+from nosgate.detectors.gating import Scored, alarm_runs, gates_of
+from nosgate.detectors.thresholds import Pools, rank_of
 from nosgate.settings.model import Gate
 
 

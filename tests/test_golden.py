@@ -6,15 +6,15 @@ import pyarrow as pa
 import pytest
 from shared_files import SHARED, needs_shared
 
-from nosgate.arrays import with_columns
-from nosgate.chain.gating import Spans, alarm_runs, gates_of
-from nosgate.chain.replay import Gating, Link, busy_periods
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.thresholds import Pools
-from nosgate.chain.windows import Featuriser
+from nosgate.basics.arrays import with_columns
+from nosgate.detectors.gating import Spans, alarm_runs, gates_of
 from nosgate.detectors.nos import NosDetector
+from nosgate.detectors.scan import Scanner, pack_rows
+from nosgate.detectors.thresholds import Pools
 from nosgate.features import contract_features
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
+from nosgate.response.replay import Gating, Link, busy_periods
 from nosgate.settings.load import settings_from
 
 pytestmark = needs_shared

@@ -10,13 +10,13 @@ import pytest
 import yaml
 
 import nosgate
-from nosgate import plug_ins
 from nosgate.pipelines.assemble import assemble
 from nosgate.pipelines.launchpad import config_schema, run_config, typed_settings
 from nosgate.pipelines.storage import dagster_home, open_instance
+from nosgate.settings import plug_ins
 from nosgate.settings.load import fields, nest, settings_from, values_of
 from nosgate.settings.model import Settings
-from nosgate.sources import plan_of
+from nosgate.stages.sources import plan_of
 from nosgate.store.files import hash_file
 from nosgate.store.partition import Partition
 

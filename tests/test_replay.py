@@ -8,10 +8,10 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from nosgate.chain import replay
-from nosgate.chain.gating import Spans
-from nosgate.chain.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
-from nosgate.chain.spread import MOST_PIECES, spread
+from nosgate.detectors.gating import Spans
+from nosgate.response import replay
+from nosgate.response.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
+from nosgate.response.spread import MOST_PIECES, spread
 
 LINK_BPS = 1e6  # 8 µs a byte
 traces = st.lists(st.tuples(st.integers(0, 40_000), st.integers(0, 4), st.integers(40, 1500)), min_size=1, max_size=40)

@@ -10,14 +10,14 @@ from crafted import T0_US, Packet, input_table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.chain import scan
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.tracker import Tracker
-from nosgate.chain.windows import Featuriser
+from nosgate.detectors import scan
 from nosgate.detectors.nos import NosDetector, stability_warning
+from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
 from nosgate.settings.load import settings_from
+from nosgate.tracking.tracker import Tracker
 
 LINKS, NAMES, FIRST = Links(np.array([1e5, 2e5, 1e6])), contract_features("timing"), T0_US // 250_000
 BURN_IN_END, END = FIRST + 150, FIRST + 700

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shared_files import WEEK, needs_shared, sample
 
-from nosgate.addresses import halves
-from nosgate.chain.tracker import Tracker, local_networks
+from nosgate.basics.addresses import halves
 from nosgate.households.attacks import ATTACKS, usual_duration_s
 from nosgate.households.generate import generate
 from nosgate.households.spec import Household
 from nosgate.households.talk import UDP, Talker
 from nosgate.sentinel.monitor import Monitor, prepare_flows
+from nosgate.tracking.tracker import Tracker, local_networks
 
 HOUR_US, DEVICE = 3_600_000_000, "192.168.1.10"
 

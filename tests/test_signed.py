@@ -4,11 +4,11 @@ import numpy as np
 from crafted import input_table
 from test_scan import BURN_IN_END, END, FIRST, LINKS, NAMES, traffic
 
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.tracker import Tracker
-from nosgate.chain.windows import Featuriser
 from nosgate.detectors.nos_plus import NosPlusDetector, budget_thresholds
+from nosgate.detectors.scan import Scanner, pack_rows
+from nosgate.features.windows import Featuriser
 from nosgate.settings.model import Normaliser
+from nosgate.tracking.tracker import Tracker
 
 
 def plain_scores(z):

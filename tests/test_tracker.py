@@ -2,8 +2,8 @@ import pyarrow as pa
 import pytest
 from crafted import T0_US, Packet, input_table
 
-from nosgate.arrays import with_columns
-from nosgate.chain.tracker import CLIQUES, MAX_DEVICES, Tracker
+from nosgate.basics.arrays import with_columns
+from nosgate.tracking.tracker import CLIQUES, MAX_DEVICES, Tracker
 
 HOST, ROUTER, OTHER = 0x020000000002, 0x020000000001, 0x020000000003
 

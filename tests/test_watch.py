@@ -17,12 +17,12 @@ from processes import free_port, wait_for
 
 from nosgate.live import flow_judge, state
 from nosgate.live import watcher as watching
-from nosgate.live.roster import MAX_DEVICES
 from nosgate.live.watcher import Watcher
 from nosgate.readers.capture import CaptureParser
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.settings.load import settings_from
+from nosgate.tracking.roster import MAX_DEVICES
 
 SECOND = 10**6
 SETTINGS = {"detectors": "nos-plus,nos", "calibration.burn_in": "65m"}

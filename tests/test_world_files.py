@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from nosgate.errors import InputError
-from nosgate.sources import world_plan
+from nosgate.basics.errors import InputError
+from nosgate.stages.sources import world_plan
 from nosgate.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world, keep_world, shipped_world, world_files
 from nosgate.worlds.spec import parse_world
 

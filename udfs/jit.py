@@ -4,6 +4,7 @@ import functools
 import hashlib
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -17,30 +18,44 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+_IMPORT = re.compile(r"^from nosgate\.udfs(?:\.(\w+) import .*| import (.*))$", re.MULTILINE)
+
+
+def _sources(module: str) -> set[Path]:
+    """The module's file, and those of all the kernels that it may call."""
+    path = Path(__file__).with_name(f"{module}.py")
+    named = (name for one, several in _IMPORT.findall(path.read_text("utf-8")) for name in (one or several).split(","))
+    return {path}.union(*(_sources(name.split()[0]) for name in named))
+
+
 @functools.cache
-def _cache_folder() -> str | None:
+def _say_that_it_takes_longer() -> None:
+    logging.getLogger("nosgate").info("Kernels are compiled on first use, so this run takes up to a minute longer.")
+
+
+@functools.cache
+def _cache_folder(module: str) -> str | None:
     # Numba misses edits to a callee in another file, and does not key on bounds checks, so the name covers both.
     digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(_sources(module)):
         digest.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), user_cache)):
         folder = Path(root, "nosgate", digest.hexdigest()[:16])
+        is_new = not folder.exists()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         except OSError:
             continue
-        if not any(folder.iterdir()):
-            logging.getLogger("nosgate").info(
-                "Kernels are compiled on first use, so this run takes up to a minute longer."
-            )
+        if is_new:
+            _say_that_it_takes_longer()
         return str(folder)
     return None
 
 
 def _compiled(function: Function, **options: bool) -> Function:
-    folder = _cache_folder()
+    folder = _cache_folder(function.__module__.rpartition(".")[2])
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or users_folder
     try:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from nosgate.clock import SECOND_US, WINDOW_US
+from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.store.files import Document
 from nosgate.store.parquet import read_chunks, read_table
 from nosgate.udfs.plain_replay import mean_delay_us

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nosgate.arrays import column
+from nosgate.basics.arrays import column
 from nosgate.detectors import BUDGETED
-from nosgate.schema import Column, Table
 from nosgate.stages.stage import Stage, Work
 from nosgate.store import database
 from nosgate.tables import TABLES
+from nosgate.tables.schema import Column, Table
 
 _SPECTRAL_BAND = 0.01
 

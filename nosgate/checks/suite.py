@@ -8,8 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+from nosgate.basics.errors import CheckError
 from nosgate.checks.facts import Fact, facts_of
-from nosgate.errors import CheckError
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.files import Document
 

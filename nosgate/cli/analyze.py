@@ -4,14 +4,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from nosgate import api
+from nosgate.basics.clock import SECOND_US, format_duration, format_time
+from nosgate.basics.units import counted, format_bits_per_s, format_bytes
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
-from nosgate.clock import SECOND_US, format_duration, format_time
+from nosgate.commands import api
 from nosgate.detectors import BUDGETED
-from nosgate.readers.names import expand
+from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
-from nosgate.units import counted, format_bits_per_s, format_bytes
 
 _MOST_LINES = 40
 

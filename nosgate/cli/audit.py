@@ -4,16 +4,16 @@ import itertools
 from argparse import Namespace
 from typing import Any
 
-from nosgate import audit as auditing
+from nosgate.basics.clock import SECOND_US, format_duration, format_time
+from nosgate.basics.errors import CheckError, InputError
+from nosgate.basics.units import counted, format_bits_per_s
 from nosgate.cli.common import describe_buffer, gating_name, print_queue_metrics
 from nosgate.cli.terminal import figure, print_json, print_table, printable
-from nosgate.clock import SECOND_US, format_duration, format_time
-from nosgate.errors import CheckError, InputError
+from nosgate.commands import audit as auditing
 from nosgate.settings.load import describe_settings
 from nosgate.store.files import read_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import RUN
-from nosgate.units import counted, format_bits_per_s
 
 _MOST_ALERTS, _MOST_WORLD_KEYS = 20, 12
 

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
+from nosgate.basics.errors import InputError
+from nosgate.basics.units import counted
 from nosgate.cli.terminal import print_json, print_table
-from nosgate.errors import InputError
 from nosgate.live.firewall import Firewall
-from nosgate.units import counted
 
 
 def gates(options: Namespace) -> None:

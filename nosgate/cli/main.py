@@ -7,9 +7,9 @@ import pkgutil
 import sys
 from collections.abc import Sequence
 
+from nosgate.basics.errors import CheckError, InputError
 from nosgate.cli.arguments import parser
 from nosgate.cli.terminal import printable
-from nosgate.errors import CheckError, InputError
 
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
 GC_THRESHOLDS = (100_000, 20, 50)

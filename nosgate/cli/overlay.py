@@ -4,11 +4,11 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from nosgate.basics.clock import format_time
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_warnings, printable
-from nosgate.clock import format_time
-from nosgate.overlay import lay_over
-from nosgate.readers.names import expand
+from nosgate.commands.overlay import lay_over
+from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
 
 

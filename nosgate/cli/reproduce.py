@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
+from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import figure, print_json, print_table, printable
-from nosgate.reproduce import reproduce as evaluate
+from nosgate.commands.reproduce import reproduce as evaluate
 from nosgate.store.partition import data_folder
-from nosgate.units import counted
 
 
 def reproduce(options: Namespace) -> None:

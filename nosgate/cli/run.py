@@ -4,11 +4,11 @@ import textwrap
 from argparse import Namespace
 from typing import Any
 
-from nosgate import api
+from nosgate.basics.clock import SECOND_US, format_duration
+from nosgate.basics.errors import InputError
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_warnings, printable
-from nosgate.clock import SECOND_US, format_duration
-from nosgate.errors import InputError
+from nosgate.commands import api
 from nosgate.report.takeaway import what_runs_show
 from nosgate.settings.load import describe_settings
 from nosgate.store.partition import data_folder

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
+from nosgate.commands.sweep import sweep as run_sweep
 from nosgate.store.partition import data_folder
-from nosgate.sweep import sweep as run_sweep
 
 
 def sweep(options: Namespace) -> None:

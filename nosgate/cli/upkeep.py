@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from nosgate.basics.errors import InputError, unknown
+from nosgate.basics.units import counted, format_bytes
 from nosgate.cli.terminal import print_json, print_table, printable
-from nosgate.errors import InputError, unknown
 from nosgate.settings.load import describe_settings
 from nosgate.store import upkeep
 from nosgate.store.partition import data_folder, stored_partitions
-from nosgate.units import counted, format_bytes
 
 
 def list_stored(options: Namespace) -> None:

@@ -12,20 +12,20 @@ from pathlib import Path
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
+from nosgate.basics.errors import InputError
+from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json
 from nosgate.detectors import BUDGETED
-from nosgate.errors import InputError
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.loop import Loop, open_pipe
 from nosgate.live.watcher import Watcher
-from nosgate.readers.names import expand
+from nosgate.readers.paths import expand
 from nosgate.readers.tally import Tally
 from nosgate.settings.load import selected, settings_from
 from nosgate.settings.model import Settings
-from nosgate.units import counted
 
 # What a saved state was learnt under. Budgets, gates and allowed addresses may change between runs.
 _LEARNT_UNDER = ("detectors", "calibration.burn_in", "network.local")

@@ -3,8 +3,8 @@
 import pkgutil
 from typing import TYPE_CHECKING
 
-from nosgate import plug_ins
-from nosgate.errors import InputError, unknown
+from nosgate.basics.errors import InputError, unknown
+from nosgate.settings import plug_ins
 
 if TYPE_CHECKING:
     from nosgate.detectors.base import Detector

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 from nosgate.detectors.learned import LearnedDetector
 from nosgate.udfs.networks import Autoencoder
 

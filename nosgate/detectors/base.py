@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.chain.gating import Scored
-from nosgate.errors import CheckError
+from nosgate.basics.arrays import Array
+from nosgate.basics.errors import CheckError
+from nosgate.detectors.gating import Scored
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.udfs.grid import Steps

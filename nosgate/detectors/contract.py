@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nosgate import plug_ins
-from nosgate.arrays import Array
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.windows import Featuriser
-from nosgate.clock import WINDOW_US
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import WINDOW_US
+from nosgate.basics.errors import CheckError, InputError, unknown
 from nosgate.detectors import detector_class, new_detector
 from nosgate.detectors.base import Batch, Detector, checked_scores
-from nosgate.errors import CheckError, InputError, unknown
+from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
+from nosgate.settings import plug_ins
 from nosgate.settings.load import settings_from
 
 _FLOWS, _WINDOWS, _BURN_IN = 8, 2000, 1500

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from nosgate.clock import WINDOW_S
+from nosgate.basics.clock import WINDOW_S
 from nosgate.detectors.nos import NosDetector
 from nosgate.features.group import Links
 from nosgate.settings.model import Nos, Settings

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch, Detector
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings, Training

@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.clock import WINDOW_S
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import WINDOW_S
 from nosgate.detectors.base import Batch, Detector
 from nosgate.features.group import Links
 from nosgate.settings.model import Nos, Settings

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.clock import WINDOWS_PER_DAY
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import WINDOWS_PER_DAY
 from nosgate.detectors.base import Batch, Detector
 from nosgate.udfs import signed
 from nosgate.udfs.jit import grown

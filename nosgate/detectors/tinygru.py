@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch
 from nosgate.detectors.learned import LearnedDetector
 from nosgate.udfs.grid import recent_rows

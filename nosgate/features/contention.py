@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.clock import WINDOW_S
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import WINDOW_S
 from nosgate.features.group import EVERY_CONTRACT, Chunk, Feature, FeatureGroup, ratio
 
 

@@ -6,7 +6,7 @@ from collections import OrderedDict
 import numpy as np
 import pyarrow.compute as pc
 
-from nosgate.arrays import Array, present
+from nosgate.basics.arrays import Array, present
 from nosgate.features.group import FULL, Chunk, Feature, FeatureGroup, ratio
 
 MEMORY_WINDOWS = 14_400

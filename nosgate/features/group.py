@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 
 FULL = ("full",)
 TIMING = ("full", "timing")

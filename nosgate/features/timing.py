@@ -5,8 +5,8 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
-from nosgate.arrays import Array
-from nosgate.clock import SECOND_US, WINDOW_S, WINDOW_US
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US
 from nosgate.features.group import EVERY_CONTRACT, TIMING, Chunk, Feature, FeatureGroup, ratio
 
 SMALL_BYTES = 200

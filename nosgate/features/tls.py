@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nosgate.arrays import Array, present
+from nosgate.basics.arrays import Array, present
 from nosgate.features.group import FULL, Chunk, Feature, FeatureGroup, ratio
 
 

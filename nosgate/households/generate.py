@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from nosgate.addresses import IPV4_MAPPED, address_text
-from nosgate.clock import SECOND_US
+from nosgate.basics.addresses import IPV4_MAPPED, address_text
+from nosgate.basics.clock import SECOND_US
 from nosgate.households.attacks import ATTACKS
 from nosgate.households.behaviours import live
 from nosgate.households.overlay import attack_packets

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from nosgate.errors import unknown
+from nosgate.basics.errors import unknown
 from nosgate.households.attacks import ATTACKS, usual_duration_s
 from nosgate.settings.model import Section
 

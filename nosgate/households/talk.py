@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from nosgate.addresses import IPV4_MAPPED
-from nosgate.arrays import Array
-from nosgate.clock import SECOND_US
+from nosgate.basics.addresses import IPV4_MAPPED
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US
 
 TCP, UDP = 6, 17
 SYN_BYTES, RESET_BYTES, ACK_BYTES = 60, 40, 52

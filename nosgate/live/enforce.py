@@ -5,8 +5,8 @@ import logging
 import time
 from collections.abc import Sequence
 
-from nosgate.clock import SECOND_US, WINDOW_US
-from nosgate.errors import InputError
+from nosgate.basics.clock import SECOND_US, WINDOW_US
+from nosgate.basics.errors import InputError
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
 from nosgate.live.watcher import OpenGate, Watcher
 from nosgate.settings.model import Settings

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.store.files import Document
 
 TABLE = "inet nosgate"

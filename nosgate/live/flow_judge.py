@@ -6,22 +6,22 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.addresses import format_addresses
-from nosgate.arrays import Array, column
-from nosgate.chain.alerts import flow_alerts
-from nosgate.chain.gating import NO_SPANS, Spans, gates_of, has_allowed_end
-from nosgate.chain.scan import Scanner, pack_rows
-from nosgate.chain.thresholds import Pools, scores_needed
-from nosgate.chain.tracker import KEY_COLUMNS, link_rates
-from nosgate.chain.windows import Featuriser
-from nosgate.clock import WINDOW_US
+from nosgate.basics.addresses import format_addresses
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import WINDOW_US
+from nosgate.detectors.gating import NO_SPANS, Spans, gates_of, has_allowed_end
 from nosgate.detectors.nos import NosDetector
+from nosgate.detectors.scan import Scanner, pack_rows
+from nosgate.detectors.thresholds import Pools, scores_needed
 from nosgate.features import contract_features
 from nosgate.features.dns import DnsFeatures
 from nosgate.features.group import Links
-from nosgate.live.roster import MAX_DEVICES
+from nosgate.features.windows import Featuriser
+from nosgate.response.alerts import flow_alerts
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
+from nosgate.tracking.roster import MAX_DEVICES
+from nosgate.tracking.tracker import KEY_COLUMNS, link_rates
 
 MAX_LIVE_FLOWS = 96_000
 _FLOW_COLUMNS = ("flow_id", *KEY_COLUMNS, "device_id", "device_hi", "device_lo")

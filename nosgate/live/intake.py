@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import column, in_time_order, with_columns
-from nosgate.clock import DAY_US, NEVER, SECOND_US, WINDOW_US
+from nosgate.basics.arrays import column, in_time_order, with_columns
+from nosgate.basics.clock import DAY_US, NEVER, SECOND_US, WINDOW_US
 from nosgate.tables import TABLES
 
 # A window closes once the clock is this far past its end. A packet that comes after that is late.

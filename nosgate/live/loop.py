@@ -13,15 +13,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from nosgate.clock import SECOND_US, WINDOW_US, format_time
-from nosgate.errors import InputError
-from nosgate.eve import eve_line
+from nosgate.basics.clock import SECOND_US, WINDOW_US, format_time
+from nosgate.basics.errors import InputError
 from nosgate.live.enforce import Enforcer
 from nosgate.live.intake import LATENESS_US, MOST_LATE_US
 from nosgate.live.watcher import Decisions, Watcher
 from nosgate.readers.capture import CaptureParser
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
+from nosgate.response.eve import eve_line
 
 _BATCH_PACKETS = 65_536
 _PIPE_BYTES = 1 << 20

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable, Iterator
 
-from nosgate.clock import WINDOW_S
-from nosgate.errors import InputError
-from nosgate.eve import SIGNATURES
+from nosgate.basics.clock import WINDOW_S
+from nosgate.basics.errors import InputError
 from nosgate.live.loop import Loop
+from nosgate.response.eve import SIGNATURES
 from nosgate.store.files import Document
 
 # name -> (whether it only rises, what it is)

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array
-from nosgate.errors import InputError
+from nosgate.basics.arrays import Array
+from nosgate.basics.errors import InputError
 from nosgate.store.files import Document, replacing
 from nosgate.store.versions import WATCH_STATE, require_known_version
 

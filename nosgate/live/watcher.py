@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array, column
-from nosgate.chain.gating import has_allowed_end
-from nosgate.chain.tracker import Tracker, local_networks
-from nosgate.clock import SECOND_US, WINDOW_US, burn_in_windows
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
+from nosgate.basics.errors import InputError
 from nosgate.detectors import BUDGETED
-from nosgate.errors import InputError
+from nosgate.detectors.gating import has_allowed_end
 from nosgate.live.flow_judge import MAX_LIVE_FLOWS, FlowJudge
 from nosgate.live.intake import CLOCK_WAS_SET_US, UNSET, Intake
-from nosgate.live.roster import MAX_DEVICES, Roster
 from nosgate.sentinel.monitor import Finding, Monitor, prepare_flows
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
 from nosgate.store.files import Document
+from nosgate.tracking.roster import MAX_DEVICES, Roster
+from nosgate.tracking.tracker import Tracker, local_networks
 
 _FORESEEN_US = 10 * SECOND_US
 log = logging.getLogger("nosgate")

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array
-from nosgate.errors import InputError
+from nosgate.basics.arrays import Array
+from nosgate.basics.errors import InputError
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.udfs import decode, frames

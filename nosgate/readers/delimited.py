@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers.fields import PLACE
 from nosgate.readers.lines import Block
 from nosgate.readers.tally import Tally

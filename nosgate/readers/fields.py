@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from nosgate.addresses import PROTOCOL_NAMES, parse_addresses, parse_macs
-from nosgate.clock import SECOND_US
+from nosgate.basics.addresses import PROTOCOL_NAMES, parse_addresses, parse_macs
+from nosgate.basics.clock import SECOND_US
 from nosgate.readers.numbers import cleaned, whole_numbers
 from nosgate.readers.times import TimeReader, unit_in
 

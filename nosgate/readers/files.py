@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from nosgate.errors import InputError
+from nosgate.basics.arrays import is_from_log
+from nosgate.basics.errors import InputError
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.handshakes import Handshakes
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.streams import HEAD_BYTES, Stream, open_stream
 from nosgate.readers.tabular import NotTraffic, read_tabular
 from nosgate.readers.tally import Tally
@@ -25,7 +26,7 @@ def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Ite
                 continue
             try:
                 for chunk in _read_stream(stream, settings, tally, handshakes):
-                    is_log = "end_us" in chunk.schema.names
+                    is_log = is_from_log(chunk)
                     if tally.first_us is not None and is_log != tally.is_log:
                         raise InputError(
                             f"{stream.name} would mix packets and flow records in one input. Give each kind alone."

@@ -3,9 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array, scattered
+from nosgate.basics.arrays import Array, scattered
 from nosgate.readers.tls import TlsStream
-from nosgate.tables import HANDSHAKES
+from nosgate.tables.columns import HANDSHAKES
 from nosgate.udfs import decode, dns
 from nosgate.udfs.flows import hash_connections
 

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from nosgate.addresses import format_addresses, format_macs
-from nosgate.arrays import column, with_columns
-from nosgate.errors import InputError
+from nosgate.basics.addresses import format_addresses, format_macs
+from nosgate.basics.arrays import column, with_columns
+from nosgate.basics.errors import InputError
 from nosgate.readers.files import read_files
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter
-from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
+from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
 
 def ingest(files: Sequence[InputFile], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.addresses import address_text, format_addresses, halves, parse_addresses
-from nosgate.arrays import Array, column
-from nosgate.clock import SECOND_US
-from nosgate.errors import InputError
+from nosgate.basics.addresses import address_text, format_addresses, halves, parse_addresses
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.errors import InputError
 from nosgate.readers.layouts.base import Layout, read_flows
 from nosgate.readers.streams import open_stream
 from nosgate.readers.tabular import fields_of, open_table

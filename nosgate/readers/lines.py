@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers.streams import Stream
 
 MAX_LINE_CHARACTERS = 1 << 22

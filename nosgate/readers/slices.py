@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array, column, with_columns
-from nosgate.clock import DAY_US, SLICE_US
+from nosgate.basics.arrays import Array, column, with_columns
+from nosgate.basics.clock import DAY_US, SLICE_US
 
 MAX_SPAN_US = 31 * DAY_US
 # Past this many slices beyond one for each record, the longest records get coarser ones.

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import column, in_time_order, with_columns
-from nosgate.clock import DAY_US, SECOND_US, WINDOW_US, format_time
+from nosgate.basics.arrays import column, in_time_order, with_columns
+from nosgate.basics.clock import DAY_US, SECOND_US, WINDOW_US, format_time
 from nosgate.readers.tally import Tally
 from nosgate.store import database
 from nosgate.store.parquet import TableWriter, read_chunks

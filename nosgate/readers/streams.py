@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import zstandard
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers.tally import Tally
 
 HEAD_BYTES = 1 << 16

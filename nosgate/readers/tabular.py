@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers import delimited, jsonlines
 from nosgate.readers.fields import PLACE, Fields
 from nosgate.readers.layouts import LAYOUTS
@@ -22,7 +22,7 @@ from nosgate.readers.times import TimeReader
 from nosgate.settings.model import Input
 from nosgate.store.parquet import VERSION_KEY
 from nosgate.store.versions import require_known_version
-from nosgate.tables import INGESTED_FLOWS, INGESTED_PACKETS
+from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
 _PARQUET_ROWS = 262_144
 _MOST_HELD_BLOCKS = 128

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from nosgate.arrays import column
+from nosgate.basics.arrays import column, is_from_log
 from nosgate.store.files import Document
 
 
@@ -30,7 +30,7 @@ class Tally:
             self.skipped[reason] += int(count)
 
     def add(self, chunk: pa.Table) -> None:
-        is_log = "end_us" in chunk.schema.names
+        is_log = is_from_log(chunk)
         self.packets += int(column(chunk, "packet_count").sum()) if is_log else len(chunk)
         self.bytes += int(column(chunk, "size").sum())
         first, last = int(column(chunk, "ts_us").min()), int(column(chunk, "end_us" if is_log else "ts_us").max())

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from nosgate.clock import SECOND_US
-from nosgate.errors import InputError
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.errors import InputError
 from nosgate.readers.numbers import cleaned, decimal_mark, with_decimal_point
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input

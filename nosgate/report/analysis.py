@@ -7,17 +7,17 @@ import polars as pl
 from matplotlib import dates, ticker
 from matplotlib.figure import Figure
 
-from nosgate.clock import SECOND_US, format_duration, format_time
+from nosgate.basics.clock import SECOND_US, format_duration, format_time
+from nosgate.basics.units import format_bits_per_s, format_bytes
 from nosgate.detectors import acting_quantile
-from nosgate.eve import eve_line
 from nosgate.report.page import COLOURS, Page, new_figure
+from nosgate.response.eve import eve_line
 from nosgate.settings.load import setting_text
 from nosgate.store import database
 from nosgate.store.export import export
 from nosgate.store.files import Document, write_text
 from nosgate.store.parquet import read_table
 from nosgate.store.partition import Partition
-from nosgate.units import format_bits_per_s, format_bytes
 
 _MOST_PLOTS, _MOST_ROWS = 12, 300
 _SPANS_S = (1, 10, 60, 600, 3600, 21_600, 86_400)

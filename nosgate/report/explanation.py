@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.chain.replay import Arrivals, Gating
-from nosgate.clock import SECOND_US, WINDOW_US
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US, WINDOW_US
+from nosgate.response.replay import Arrivals, Gating
 from nosgate.settings.load import selected, settings_from
 from nosgate.settings.model import Settings
 from nosgate.stages.replay import (
@@ -92,7 +92,7 @@ class Explainer:
             "link_bps": {name: link.bps for name, link in zip(self._link_names, links, strict=True)},
             "assumed_links": work.known.get("assumed_links", []),
             "buffer_ms": None if math.isinf(links[0].buffer_ms) else links[0].buffer_ms,
-            "is_estimate": bool(work.known.get("is_log")),
+            "is_estimate": work.is_log,
         }
 
     def gates(self) -> list[Document]:

@@ -9,7 +9,6 @@ from typing import Any
 import polars as pl
 
 from nosgate.detectors import BUDGETED
-from nosgate.plug_ins import is_plug_in
 from nosgate.report.beyond import add_beyond
 from nosgate.report.claims import CONTROL, HOW_CLAIMS_ARE_JUDGED, Claim, claims, conditions
 from nosgate.report.departures import departures
@@ -20,6 +19,7 @@ from nosgate.report.page import Page
 from nosgate.report.paper import add_control, add_cost, add_detection, add_studies
 from nosgate.report.queueing import add_queueing
 from nosgate.settings.load import describe_settings
+from nosgate.settings.plug_ins import is_plug_in
 from nosgate.store.files import Document
 
 _ABOUT = {

@@ -3,9 +3,9 @@
 import statistics
 from collections.abc import Sequence
 
+from nosgate.basics.units import counted
 from nosgate.detectors import acting_quantile
 from nosgate.store.files import Document
-from nosgate.units import counted
 
 _NO_CHANGE_MS = 0.05  # it would print as 0.0
 

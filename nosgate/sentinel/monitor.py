@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.addresses import address_text, inside
-from nosgate.arrays import Array, column, present
-from nosgate.chain.gating import has_allowed_end
-from nosgate.chain.tracker import KEY_COLUMNS
-from nosgate.clock import SECOND_US
+from nosgate.basics.addresses import address_text, inside
+from nosgate.basics.arrays import Array, column, present
+from nosgate.basics.clock import SECOND_US
+from nosgate.detectors.gating import has_allowed_end
 from nosgate.sentinel.reasons import Explanation, explain
 from nosgate.sentinel.rules import RULES, policy_for
+from nosgate.tracking.tracker import KEY_COLUMNS
 from nosgate.udfs import habits, judge, observe
 from nosgate.udfs import ledger as at
 from nosgate.udfs.jit import grown

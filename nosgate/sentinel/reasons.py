@@ -3,13 +3,13 @@
 from collections import Counter
 from typing import NamedTuple
 
-from nosgate.addresses import address_text, service_text
-from nosgate.arrays import Array
-from nosgate.clock import format_duration
+from nosgate.basics.addresses import address_text, service_text
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import format_duration
+from nosgate.basics.units import counted, format_bytes
 from nosgate.sentinel.rules import RULES
 from nosgate.udfs import judge
 from nosgate.udfs import ledger as at
-from nosgate.units import counted, format_bytes
 
 _DID = {
     at.MUTE: "sent {count:,} unanswered packets to {whom}",

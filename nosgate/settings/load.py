@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from nosgate import plug_ins
-from nosgate.errors import InputError, unknown
+from nosgate.basics.errors import InputError, unknown
+from nosgate.settings import plug_ins
 from nosgate.settings.model import Section, Settings
 
 Model = TypeVar("Model", bound=BaseModel)

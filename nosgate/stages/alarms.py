@@ -6,12 +6,12 @@ from collections import defaultdict
 import numpy as np
 import pyarrow.compute as pc
 
-from nosgate.arrays import Array, column
-from nosgate.chain.gating import Spans
-from nosgate.chain.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
-from nosgate.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
 from nosgate.detectors import BUDGETED
+from nosgate.detectors.gating import Spans
 from nosgate.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
+from nosgate.detectors.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.udfs.owners import NO_DEVICE

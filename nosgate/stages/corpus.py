@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.readers.files import read_files
-from nosgate.readers.names import InputFile
+from nosgate.readers.paths import InputFile
 from nosgate.readers.slices import most_slices, sliced
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally

@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import column
-from nosgate.chain.tracker import local_networks
-from nosgate.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.basics.errors import InputError
 from nosgate.detectors import BUDGETED
-from nosgate.errors import InputError
 from nosgate.sentinel.monitor import FLOW_COLUMNS, Finding, Monitor, prepare_flows
 from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
+from nosgate.tracking.tracker import local_networks
 from nosgate.udfs.judge import LEAST_HISTORY_S
 
 

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import column
-from nosgate.chain.windows import Featuriser
-from nosgate.clock import WINDOW_US
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import WINDOW_US
 from nosgate.features import FEATURES
 from nosgate.features.group import Links
+from nosgate.features.windows import Featuriser
 from nosgate.stages.stage import Work
-from nosgate.tables import HANDSHAKES, TABLES
+from nosgate.tables import TABLES
+from nosgate.tables.columns import HANDSHAKES
 
 _DENSE_CHUNK_ROWS = 262_144
 PACKET_COLUMNS = ("ts_us", "flow_id", "size", *(column.name for column in HANDSHAKES))
@@ -45,7 +46,7 @@ def _then_nothing(packets: Iterable[pa.Table]) -> Iterator[pa.Table]:
 def build_features(work: Work) -> None:
     columns = PACKET_COLUMNS if work.is_dense else (*PACKET_COLUMNS, "device_id", "clique_id")
     unknown = []
-    if work.known.get("is_log"):
+    if work.is_log:
         columns += ("packet_count", "live_until")
         unknown = [feature.name for feature in FEATURES if "flowlog" not in feature.contracts]
     with work.writer("features") as writer:

@@ -13,8 +13,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from nosgate import plug_ins
 from nosgate.detectors import BUILT_IN, detector_class
+from nosgate.settings import plug_ins
 from nosgate.store.files import hash_file, hash_of
 
 # An installed package with more modules than this is a library, such as NumPy, and is known by its version.

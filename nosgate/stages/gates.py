@@ -5,10 +5,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import column
-from nosgate.chain.alerts import flow_alerts
-from nosgate.chain.gating import Spans, gates_of, has_allowed_end
+from nosgate.basics.arrays import column
 from nosgate.detectors import BUDGETED, acting_quantile
+from nosgate.detectors.gating import Spans, gates_of, has_allowed_end
+from nosgate.response.alerts import flow_alerts
 from nosgate.stages.stage import Work
 
 

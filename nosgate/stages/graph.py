@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from nosgate.schema import Kind
 from nosgate.stages.stage import Stage
+from nosgate.tables.schema import Kind
 
 _GRID = ("flows", "contention", "timeline", "features")
 _SCORING = ("detectors", "features", "normaliser", "nos", "kitnet", "autoencoder", "tinygru", "ewma", "plug_ins")

@@ -6,15 +6,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import column, with_columns
-from nosgate.chain.tracker import Tracker
-from nosgate.clock import WINDOW_S
+from nosgate.basics.arrays import column, with_columns
+from nosgate.basics.clock import WINDOW_S
 from nosgate.households.generate import device_names, generate
 from nosgate.households.spec import Household
 from nosgate.readers.spool import CHUNK_ROWS, whole_windows
 from nosgate.stages.stage import Work
 from nosgate.stages.tracking import FlowLedger
 from nosgate.store.files import Document
+from nosgate.tracking.tracker import Tracker
 
 _LAN_BPS = 1e9
 

@@ -11,7 +11,7 @@ from nosgate.store.files import Document
 
 def build_metrics(work: Work) -> None:
     settings = work.settings
-    work.write("queue_metrics", work.query("select_queue_metrics", is_estimate=bool(work.known.get("is_log"))))
+    work.write("queue_metrics", work.query("select_queue_metrics", is_estimate=work.is_log))
     quantiles = settings.calibration.quantiles if work.known["is_calibrated"] else []
     rows: list[Document] = [{"detector": d, "quantile": q} for d, q in itertools.product(settings.detectors, quantiles)]
     rows += [{"detector": BUDGETED, "quantile": None}] * (BUDGETED in settings.detectors)

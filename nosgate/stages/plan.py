@@ -20,8 +20,8 @@ from pathlib import Path
 import pyarrow.parquet as pq
 from filelock import FileLock
 
+from nosgate.basics.errors import CheckError
 from nosgate.detectors import BUDGETED
-from nosgate.errors import CheckError
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
 from nosgate.stages.fingerprint import plug_in_fingerprints
@@ -34,31 +34,18 @@ from nosgate.store.versions import MANIFEST, RUN
 log = logging.getLogger("nosgate")
 # The file that an audit leaves in a stage which came out differently when it was rebuilt. The next run builds it anew.
 REFUTED = "refuted"
-_COMPUTING_PACKAGES = (
-    "chain",
-    "checks",
-    "detectors",
-    "features",
-    "households",
-    "readers",
-    "sentinel",
-    "settings",
-    "sql",
-    "stages",
-    "store",
-    "study",
-    "udfs",
-    "worlds",
-)
+# Every other package can change a table, so a new one counts without being listed.
+_PRESENTING_PACKAGES = ("assets", "cli", "commands", "live", "pipelines", "report")
 
 
 @functools.cache
 def code_version() -> str:
     """A hash of all the code that can change a table."""
     digest = hashlib.sha256()
-    for package in ("nosgate", *(f"nosgate.{name}" for name in _COMPUTING_PACKAGES)):
-        folder = Path(str(files(package)))
-        for source in sorted(folder.glob("*") if package == "nosgate" else folder.rglob("*")):
+    # `udfs` and `sql` lie beside the package in a checkout, where it may have no links to them.
+    inside = {entry.name for entry in files("nosgate").iterdir() if entry.joinpath("__init__.py").is_file()}
+    for package in sorted((inside | {"udfs", "sql"}) - set(_PRESENTING_PACKAGES)):
+        for source in sorted(Path(str(files(f"nosgate.{package}"))).rglob("*")):
             if source.suffix in (".py", ".sql"):
                 digest.update(source.read_bytes())
     return digest.hexdigest()[:16]

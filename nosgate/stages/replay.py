@@ -7,9 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import Array, column
-from nosgate.chain.gating import Spans
-from nosgate.chain.replay import (
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import SECOND_US, WINDOW_US, format_duration
+from nosgate.detectors import acting_quantile
+from nosgate.detectors.gating import Spans
+from nosgate.response.replay import (
     ARRIVAL_COLUMNS,
     MAX_BUSY_PACKETS,
     Arrivals,
@@ -19,9 +21,7 @@ from nosgate.chain.replay import (
     Link,
     busy_periods,
 )
-from nosgate.chain.spread import MOST_PIECES, spread
-from nosgate.clock import SECOND_US, WINDOW_US, format_duration
-from nosgate.detectors import acting_quantile
+from nosgate.response.spread import MOST_PIECES, spread
 from nosgate.settings.model import USUAL_BUFFER_MS
 from nosgate.stages.stage import Work
 
@@ -40,14 +40,14 @@ def replayed_packets(work: Work) -> Iterator[pa.Table]:
     """The attack trace, or a capture without its baseline."""
     stored = work.chunks("packets", ARRIVAL_COLUMNS, trace=work.traces[-1])
     chunks = (chunk for chunk in stored if chunk["ts_us"][0].as_py() >= 0)
-    if not work.known.get("is_log"):
+    if not work.is_log:
         return chunks
     return filter(len, (spread(chunk, work.known["analysed"]["packets"]) for chunk in chunks))
 
 
 def most_replayed(work: Work) -> int:
     """A bound on the rows of `replayed_packets`."""
-    pieces = min(work.known["analysed"]["packets"], MOST_PIECES) if work.known.get("is_log") else 0
+    pieces = min(work.known["analysed"]["packets"], MOST_PIECES) if work.is_log else 0
     return int(work.known["packet_rows"] + pieces)
 
 
@@ -131,7 +131,7 @@ class Replay:
 
 
 def queue_metrics(work: Work, tails: Tails) -> pa.Table:
-    is_estimate = bool(work.known.get("is_log"))
+    is_estimate = work.is_log
     return work.query("select_queue_metrics", {"delay_tails": tails.table()}, is_estimate=is_estimate)
 
 
@@ -141,7 +141,7 @@ def build_delays(work: Work) -> None:
     with work.writer("delays") as writer:
         for periods, delays in replay.run(replayed_packets(work)):
             longest_us, is_cut_short = max(longest_us, np.nanmax(delays["fifo"])), is_cut_short or periods.is_cut_short
-            for name in () if work.known.get("is_log") else ("none", work.settings.detectors[0]):
+            for name in () if work.is_log else ("none", work.settings.detectors[0]):
                 delay_us = pa.array(delays[name], from_pandas=True)  # which turns NaN into null
                 writer.write({"packet_id": periods.arrivals.packet_id, "delay_us": delay_us}, gating=name)
     work.write("delay_tails", replay.tails.table())

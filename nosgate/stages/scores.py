@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch
 from nosgate.detectors.nos import NosDetector, stability_warning
-from nosgate.plug_ins import is_plug_in
+from nosgate.settings.plug_ins import is_plug_in
 from nosgate.stages.scoring import Scoring, contract_of, scored
 from nosgate.stages.stage import Work
 from nosgate.store.parquet import TableWriter

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
-from nosgate.arrays import column
-from nosgate.chain.gating import Scored
-from nosgate.chain.scan import KEY_COLUMNS, Scanner, pack_rows
+from nosgate.basics.arrays import column
+from nosgate.basics.errors import InputError, NosgateError
 from nosgate.detectors import new_detector
 from nosgate.detectors.base import Batch, Detector, checked_scores
-from nosgate.errors import InputError, NosgateError
+from nosgate.detectors.gating import Scored
+from nosgate.detectors.scan import KEY_COLUMNS, Scanner, pack_rows
 from nosgate.features import contract_features
-from nosgate.plug_ins import is_plug_in
 from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
+from nosgate.settings.plug_ins import is_plug_in
 from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_of
@@ -29,9 +29,9 @@ _fitted: dict[str, dict[str, Detector]] = {}
 
 def contract_of(work: Work, settings: Settings) -> str:
     chosen = settings.features.contract
-    if work.known.get("is_log") and chosen not in (None, "flowlog"):
+    if work.is_log and chosen not in (None, "flowlog"):
         raise InputError(f"A flow log has no packet times, so features.contract must be 'flowlog', not {chosen!r}.")
-    return chosen or ("flowlog" if work.known.get("is_log") else "full")
+    return chosen or ("flowlog" if work.is_log else "full")
 
 
 @dataclass

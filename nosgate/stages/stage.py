@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import column
-from nosgate.clock import Timeline
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import Timeline
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.store import database
@@ -62,6 +62,11 @@ class Work:
     def is_dense(self) -> bool:
         """Whether every flow is live in every window, as in the paper's worlds."""
         return bool(self.known.get("is_dense"))
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the input is a flow log, as the stage `input` found."""
+        return bool(self.known.get("is_log"))
 
     @functools.cached_property
     def timeline(self) -> Timeline:

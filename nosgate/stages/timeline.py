@@ -1,7 +1,7 @@
 """Split a trace into burn-in, validation and test."""
 
-from nosgate.clock import WINDOW_S, Timeline, burn_in_windows, format_duration
-from nosgate.errors import InputError
+from nosgate.basics.clock import WINDOW_S, Timeline, burn_in_windows, format_duration
+from nosgate.basics.errors import InputError
 from nosgate.stages.stage import Work
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.addresses import format_addresses
-from nosgate.arrays import Array, column, with_columns
-from nosgate.chain.tracker import CLIQUES, LIVE_WINDOWS, MAX_DEVICES, Tracker, link_rates, local_networks
-from nosgate.clock import WINDOW_US
+from nosgate.basics.addresses import format_addresses
+from nosgate.basics.arrays import Array, column, is_from_log, with_columns
+from nosgate.basics.clock import LIVE_WINDOWS, WINDOW_US
 from nosgate.readers.labels import Labels
 from nosgate.stages.stage import Work
+from nosgate.tracking.tracker import CLIQUES, MAX_DEVICES, Tracker, link_rates, local_networks
 from nosgate.udfs.jit import grown
 from nosgate.udfs.owners import NO_DEVICE
 
@@ -24,8 +24,7 @@ class FlowLedger:
     def add(self, packets: pa.Table, opened: pa.Table, flows: int) -> None:
         self._opened.append(opened)
         flow_id, ts_us = column(packets, "flow_id"), column(packets, "ts_us")
-        is_log = "live_until" in packets.schema.names
-        live_until = column(packets, "live_until") if is_log else ts_us // WINDOW_US + LIVE_WINDOWS
+        live_until = column(packets, "live_until") if is_from_log(packets) else ts_us // WINDOW_US + LIVE_WINDOWS
         totals = self._totals = {name: grown(values, flows) for name, values in self._totals.items()}
         np.add.at(totals["packets"], flow_id, column(packets, "packet_count", 1))
         np.add.at(totals["bytes"], flow_id, column(packets, "size"))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nosgate.arrays import with_columns
-from nosgate.clock import WINDOW_S, WINDOW_US
-from nosgate.errors import InputError
+from nosgate.basics.arrays import with_columns
+from nosgate.basics.clock import WINDOW_S, WINDOW_US
+from nosgate.basics.errors import InputError
 from nosgate.households.spec import Household
 from nosgate.stages import household
 from nosgate.stages.stage import Work

@@ -9,13 +9,13 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
-from nosgate.errors import InputError
-from nosgate.schema import KINDS, Kind, Table
+from nosgate.basics.errors import InputError
 from nosgate.settings.load import changed_settings, setting_text
 from nosgate.store.parquet import stored_version
 from nosgate.store.partition import Partition, stored_partitions
 from nosgate.store.versions import require_known_version
 from nosgate.tables import TABLES
+from nosgate.tables.schema import KINDS, Kind, Table
 
 _KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIGINT"}, "corpus": {"capture": "VARCHAR"}}
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 from nosgate.store import database
 from nosgate.store.files import replacing
 

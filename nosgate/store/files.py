@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nosgate.errors import CheckError
+from nosgate.basics.errors import CheckError
 from nosgate.store.versions import Document as Document
 from nosgate.store.versions import Format
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nosgate.schema import Table
+from nosgate.tables.schema import Table
 
 VERSION_KEY = "nosgate.format_version"
 # A chunk has one value of each of these, so a reader can skip it by its statistics.

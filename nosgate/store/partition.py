@@ -10,10 +10,10 @@ from urllib.parse import quote, unquote
 
 from filelock import FileLock, Timeout
 
-from nosgate.errors import InputError
-from nosgate.schema import Kind
+from nosgate.basics.errors import InputError
 from nosgate.store.files import Document, read_document, write_document
 from nosgate.store.versions import DATA_FOLDER, RUN
+from nosgate.tables.schema import Kind
 
 MAX_SEED = 2**32 - 1
 # Dagster gives these a meaning in a partition's key.

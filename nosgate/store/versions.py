@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from nosgate.errors import InputError
+from nosgate.basics.errors import InputError
 
 Document = dict[str, Any]
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nosgate.arrays import column
-from nosgate.chain.gating import Spans, alarm_runs
+from nosgate.basics.arrays import column
+from nosgate.detectors.gating import Spans, alarm_runs
 from nosgate.detectors.nos import event
 from nosgate.stages.stage import Work
 from nosgate.study.trials import Trial, fresh_alarms, stored_alarms, stored_thresholds, varied, write_trials

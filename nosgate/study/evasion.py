@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import optuna
 
-from nosgate.chain.gating import Spans
+from nosgate.detectors.gating import Spans
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
 from nosgate.study.fork import Fork

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import column
-from nosgate.chain.gating import Spans, gates_of
-from nosgate.chain.scan import pack_rows
-from nosgate.chain.windows import Featuriser
-from nosgate.clock import WINDOW_US
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import WINDOW_US
+from nosgate.detectors.gating import Spans, gates_of
+from nosgate.detectors.scan import pack_rows
 from nosgate.features.dns import MEMORY_WINDOWS
+from nosgate.features.windows import Featuriser
 from nosgate.settings.model import Attack, Budget, Gate
 from nosgate.stages.features import feature_chunks
 from nosgate.stages.scoring import Scoring, scored

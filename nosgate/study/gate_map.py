@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from nosgate.chain.gating import Spans
-from nosgate.chain.replay import Gating
-from nosgate.clock import WINDOW_S, WINDOW_US
+from nosgate.basics.clock import WINDOW_S, WINDOW_US
+from nosgate.detectors.gating import Spans
+from nosgate.response.replay import Gating
 from nosgate.settings.model import Budget
 from nosgate.stages.replay import Replay
 from nosgate.stages.stage import Work

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from nosgate.clock import WINDOW_US
+from nosgate.basics.clock import WINDOW_US
 from nosgate.stages.replay import Replay, replayed_packets
 from nosgate.stages.stage import Work
 from nosgate.stages.world import world_and_traffic

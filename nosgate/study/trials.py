@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.arrays import Array, column
-from nosgate.chain.gating import Spans, gates_of
-from nosgate.chain.thresholds import Pools
+from nosgate.basics.arrays import Array, column
+from nosgate.detectors.gating import Spans, gates_of
+from nosgate.detectors.thresholds import Pools
 from nosgate.settings.load import settings_from, values_of
 from nosgate.settings.model import Settings
 from nosgate.stages.replay import Replay, gating_of, is_acting, replayed_packets

@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from nosgate.arrays import Array
+from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch
 from nosgate.settings.load import values_of
 from nosgate.settings.model import Settings

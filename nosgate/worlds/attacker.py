@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.clock import SECOND_US, WINDOW_US
-from nosgate.errors import InputError
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US, WINDOW_US
+from nosgate.basics.errors import InputError
 from nosgate.udfs.warp import reference_of, warp
 from nosgate.worlds.benign import Schedule, burst_times_us
 from nosgate.worlds.spec import MIN_PACKET_BYTES, IncidentSpec

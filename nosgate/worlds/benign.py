@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.arrays import Array
-from nosgate.clock import SECOND_US, WINDOW_US
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.worlds.spec import MAX_PACKET_BYTES, MIN_PACKET_BYTES, Flow, World
 
 BLOCK_US = 900 * SECOND_US

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from nosgate.errors import InputError, unknown
+from nosgate.basics.errors import InputError, unknown
 from nosgate.settings.load import flatten, parse_toml, read_text, settings_from, validated
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document, write_text

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from nosgate.chain.replay import Arrivals, BusyPeriods, Gating, Link
-from nosgate.clock import SECOND_US
+from nosgate.basics.clock import SECOND_US
+from nosgate.response.replay import Arrivals, BusyPeriods, Gating, Link
 from nosgate.settings.model import Attack
 from nosgate.settings.model import Budget as Overrides
 from nosgate.store.files import Document

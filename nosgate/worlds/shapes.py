@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.clock import SECOND_US, WINDOW_US
+from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.worlds.attacker import Attacker, Attempt
 
 # Fine enough to draw the shortest pulse.

@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from nosgate.addresses import IPV4_MAPPED, address_text
-from nosgate.clock import NEVER, WINDOW_US
+from nosgate.basics.addresses import IPV4_MAPPED, address_text
+from nosgate.basics.clock import NEVER, WINDOW_US
 from nosgate.worlds.spec import World
 
 _HOME, _CLOUD = IPV4_MAPPED | 0x0A000002, IPV4_MAPPED | 0xC6120001  # 10.0.0.2 and 198.18.0.1, which is for benchmarks

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from nosgate.clock import WINDOW_S
-from nosgate.errors import unknown
+from nosgate.basics.clock import WINDOW_S
+from nosgate.basics.errors import unknown
 from nosgate.households.spec import Household
 from nosgate.settings.load import parse_toml, validated
 from nosgate.settings.model import Section

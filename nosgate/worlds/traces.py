@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.arrays import scattered
-from nosgate.tables import HANDSHAKES
+from nosgate.basics.arrays import scattered
+from nosgate.tables.columns import HANDSHAKES
 from nosgate.worlds.benign import BLOCK_US, BenignTraffic, Schedule, joined
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote
 
+from nosgate.basics.errors import InputError, unknown
 from nosgate.detectors import BUILT_IN
-from nosgate.errors import InputError, unknown
-from nosgate.plug_ins import is_plug_in
 from nosgate.settings.load import fields, is_setting, setting_text, settings_from
+from nosgate.settings.plug_ins import is_plug_in
 from nosgate.store.files import Document, hash_of
 from nosgate.worlds.catalogue import WorldFile, world_of
 from nosgate.worlds.spec import parse_world

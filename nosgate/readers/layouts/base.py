@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import polars as pl
 import pyarrow as pa
 
-from nosgate.clock import SECOND_US
+from nosgate.basics.clock import SECOND_US
 from nosgate.readers.fields import Fields
 from nosgate.readers.times import LATEST_US
 from nosgate.tables import TABLES

@@ -1,0 +1,1 @@
+"""What every other package stands on: addresses, arrays, time, units and errors."""

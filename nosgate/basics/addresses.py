@@ -1,0 +1,93 @@
+"""IP addresses as two int64 halves with IPv4 mapped into IPv6, MAC addresses as one, and both as text."""
+
+import ipaddress
+import socket
+import struct
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+
+IPV4_MAPPED = 0xFFFF << 32
+LINK_LOCAL = ("169.254.0.0/16", "fe80::/10")
+PRIVATE = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
+_HALVES = struct.Struct(">qq")
+_IPV4_PREFIX = bytes(10) + b"\xff\xff"
+PROTOCOL_NAMES = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 50: "esp", 58: "icmp6", 132: "sctp"}
+
+
+def halves(text: str) -> tuple[int, int] | None:
+    """None if `text` is no IP address."""
+    try:
+        if ":" in text:
+            packed = socket.inet_pton(socket.AF_INET6, text.strip("[]").partition("%")[0])
+        else:
+            packed = _IPV4_PREFIX + socket.inet_pton(socket.AF_INET, text)
+    except (OSError, ValueError):
+        return None
+    return _HALVES.unpack(packed)
+
+
+def address_text(hi: int, lo: int) -> str:
+    packed = _HALVES.pack(hi, lo)
+    if packed.startswith(_IPV4_PREFIX):
+        return socket.inet_ntop(socket.AF_INET, packed[12:])
+    return socket.inet_ntop(socket.AF_INET6, packed)
+
+
+def is_ipv4(hi: Array, lo: Array) -> Array:
+    return np.asarray((hi == 0) & (lo >> 32 == 0xFFFF))
+
+
+def format_addresses(hi: Array, lo: Array) -> pl.Series:
+    frame = pl.DataFrame({"hi": hi, "lo": lo})
+    distinct = frame.unique()
+    is_v4 = is_ipv4(distinct["hi"].to_numpy(), distinct["lo"].to_numpy())
+    octets = [pl.col("lo") // 2**shift % 256 for shift in (24, 16, 8, 0)]
+    v4, v6 = distinct.filter(is_v4).with_columns(text=pl.concat_str(octets, separator=".")), distinct.filter(~is_v4)
+    v6 = v6.with_columns(text=pl.Series([address_text(*row) for row in v6.iter_rows()], dtype=pl.String))
+    return frame.join(pl.concat([v4, v6]), on=["hi", "lo"], how="left", maintain_order="left")["text"]
+
+
+def parse_addresses(text: pl.Series) -> pl.DataFrame:
+    """Columns `hi` and `lo`, null where the text is no address."""
+    distinct = text.drop_nulls().unique()
+    parsed = [halves(value.strip()) or (None, None) for value in distinct.to_list()]
+    known = pl.DataFrame(parsed, schema={"hi": pl.Int64, "lo": pl.Int64}, orient="row").with_columns(text=distinct)
+    return text.to_frame("text").join(known, on="text", how="left", maintain_order="left").drop("text")
+
+
+def mac_text(mac: int) -> str:
+    return mac.to_bytes(6).hex(":")
+
+
+def format_macs(macs: Array) -> pl.Series:
+    """Null where there is no address."""
+    numbers = pl.Series(macs)
+    names = {mac: mac_text(mac) for mac in numbers.unique().to_list() if mac}
+    return numbers.replace_strict(names, default=None, return_dtype=pl.String)
+
+
+def parse_macs(text: pl.Series) -> pl.Series:
+    digits = text.str.replace_all(r"[:.\-\s]", "")
+    return digits.set(digits.str.len_bytes() != 12, None).str.to_integer(base=16, strict=False).abs().fill_null(0)
+
+
+def inside(networks: Iterable[str], hi: Array, lo: Array) -> Array:
+    """Whether each address lies in one of the CIDR `networks`."""
+    found = np.zeros(len(hi), bool)
+    for text in networks:
+        network = ipaddress.ip_network(text)
+        prefix, bits = (_IPV4_PREFIX, network.prefixlen + 96) if network.version == 4 else (b"", network.prefixlen)
+        base_hi, base_lo = _HALVES.unpack(prefix + network.network_address.packed)
+        mask_hi, mask_lo = _HALVES.unpack((2**128 - 2 ** (128 - bits)).to_bytes(16))
+        matches = (hi & mask_hi == base_hi) & (lo & mask_lo == base_lo)
+        found |= matches if network.version == 4 else matches & ~is_ipv4(hi, lo)
+    return found
+
+
+def service_text(proto: int, port: int) -> str:
+    name = PROTOCOL_NAMES.get(proto, f"protocol {proto}")
+    return f"{name}/{port}" if port else name

@@ -1,0 +1,1 @@
+"""Who called whom, under which name, and whether the call was answered."""

@@ -1,0 +1,39 @@
+"""The files that a user's arguments stand for."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from nosgate.basics.errors import InputError
+
+FileName = str | os.PathLike[str]
+
+
+class InputFile(NamedTuple):
+    name: str
+    is_from_folder: bool = False
+
+
+def expand(names: Sequence[FileName]) -> list[InputFile]:
+    """Files and the files of folders, each once. Numbers in names sort by value, as rotated captures need."""
+    found: dict[Path, InputFile] = {}
+    for name in (os.fspath(given) for given in names):
+        path = Path(name)
+        if name != "-" and not path.exists():
+            raise InputError(f"Cannot read {name}: no such file or folder.")
+        members = [path]
+        if path.is_dir():
+            members = [
+                member
+                for member in path.rglob("*")
+                if member.is_file() and not any(part.startswith(".") for part in member.relative_to(path).parts)
+            ]
+            if not members:
+                raise InputError(f"The folder {name} holds no files.")
+        for member in sorted(members, key=lambda each: re.sub(r"\d+", lambda run: run[0].zfill(20), str(each))):
+            found.setdefault(member.resolve(), InputFile(str(member), member is not path))
+    if not found:
+        raise InputError("Name at least one file.")
+    return list(found.values())

@@ -1,0 +1,74 @@
+"""Detectors from outside nosgate: where they are found, and which settings they take."""
+
+import inspect
+import math
+import re
+import time
+import typing
+from importlib.metadata import entry_points
+from typing import Any, NamedTuple
+
+from nosgate.basics.errors import InputError
+
+ENTRY_POINT_GROUP = "nosgate.detectors"
+# `ewma` is built in too, but release 0.1.0 left that name free, so a plug-in may still take it.
+_RESERVED = ("nos", "nos-plus", "kitnet", "autoencoder", "tinygru", "none", "fifo", "oracle")
+_SETTING_TYPES = (bool, int, float, str)
+_registered: dict[str, object] = {}
+LOADED_AT_NS = time.time_ns()  # before any plug-in, since each needs nosgate to be defined
+
+
+class Option(NamedTuple):
+    kind: Any
+    default: bool | int | float | str | None
+
+
+def register(name: str, detector: object) -> None:
+    if name in _RESERVED or not re.fullmatch(r"[\w.-]+", name):
+        raise InputError(f"{name!r} cannot name a detector: it is taken, or holds more than letters, digits and ._-")
+    _registered[name] = detector
+
+
+def plug_in_names() -> list[str]:
+    installed = entry_points(group=ENTRY_POINT_GROUP).names
+    return sorted({*_registered, *installed} - set(_RESERVED))
+
+
+def is_plug_in(name: str) -> bool:
+    return name not in _RESERVED and name in plug_in_names()
+
+
+def entry_module(name: str) -> str | None:
+    """The module that its entry point names. None if it was registered at run time."""
+    return None if name in _registered else entry_points(group=ENTRY_POINT_GROUP)[name].module
+
+
+def load_plug_in(name: str) -> Any:
+    if name in _registered:
+        return _registered[name]
+    point = entry_points(group=ENTRY_POINT_GROUP)[name]
+    try:
+        return point.load()
+    except Exception as error:  # another package's import can fail in any way
+        raise InputError(f"Cannot load the detector {name!r} from {point.value}: {error!r}.") from error
+
+
+def options_of(detector: Any) -> dict[str, Option]:
+    """The arguments of its constructor, after the seed, whose default is a number, a text, a truth value or None."""
+    if not inspect.isclass(detector):
+        return {}
+    try:
+        hints = typing.get_type_hints(detector.__init__, include_extras=True)
+    except (NameError, TypeError):  # an annotation that only a type checker can resolve
+        hints = {}
+    options = {}
+    for name, parameter in list(inspect.signature(detector).parameters.items())[1:]:
+        default = parameter.default
+        # Settings are passed by name and stored as JSON, which has no infinity.
+        if parameter.kind is parameter.POSITIONAL_ONLY or (isinstance(default, float) and not math.isfinite(default)):
+            continue
+        if type(default) in _SETTING_TYPES:
+            options[name] = Option(hints.get(name, type(default)), default)
+        elif default is None and set(typing.get_args(hints.get(name))) & set(_SETTING_TYPES):
+            options[name] = Option(hints[name], None)
+    return options

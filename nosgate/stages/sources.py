@@ -1,0 +1,54 @@
+"""What a partition is made from: a world's text, or the files of a capture with their hashes."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nosgate.basics.errors import InputError
+from nosgate.readers.paths import FileName
+from nosgate.settings.load import settings_from
+from nosgate.stages.plan import Plan
+from nosgate.store.files import Document, hash_file, read_document
+from nosgate.store.partition import RESERVED_CHARACTERS, Partition
+from nosgate.store.versions import SOURCE
+from nosgate.worlds.catalogue import WorldFile, find_world
+
+
+def describe_file(name: str) -> Document:
+    try:
+        return {"path": str(Path(name).resolve()), "sha256": hash_file(Path(name))}
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+
+
+def default_name(first: FileName) -> str:
+    stem = "stdin" if os.fspath(first) == "-" else Path(os.path.abspath(first)).stem  # noqa: PTH100 (keeps links)
+    plain = "".join(c if c.isprintable() and c not in RESERVED_CHARACTERS else "_" for c in stem).replace("...", "_")
+    while len(plain.encode()) > 60:
+        plain = plain[:-1]
+    return plain.strip() if plain.strip(". ") else "capture"
+
+
+def world_plan(
+    data: Path,
+    world: WorldFile,
+    seed: int,
+    given: Mapping[str, Any],
+    studies: tuple[str, ...] = (),
+    finds: Sequence[Document] = (),
+) -> Plan:
+    """The settings that are `given` win over the world's own. `finds` are what `evasion_check` tries."""
+    source: Document = {"world": world.traffic, "world_settings": world.settings}
+    source |= {"finds": list(finds)} if finds else {}
+    return Plan(Partition(data, "worlds", world.name, seed), settings_from(world.settings, given), source, studies)
+
+
+def plan_of(partition: Partition, given: Mapping[str, Any]) -> Plan:
+    """The plan for a partition whose source is already in the data folder, or ships."""
+    if partition.kind == "worlds":
+        return world_plan(partition.data, find_world(partition.data, partition.name), partition.seed, given)
+    source = read_document(partition.folder / "source.json", SOURCE)
+    if source is None:
+        raise InputError(f"There is no capture named {partition.name!r}. Give its files to `nosgate analyze` first.")
+    return Plan(partition, settings_from(given), source)

@@ -1,0 +1,18 @@
+"""Every table, declared once. Intervals are half-open. A baseline's rows lie before time 0, and no view shows them."""
+
+from nosgate.tables.detection import DETECTION
+from nosgate.tables.inputs import INPUTS
+from nosgate.tables.results import RESULTS
+from nosgate.tables.studies import STUDIES
+from nosgate.tables.traffic import TRAFFIC
+
+TABLES = {
+    table.name: table
+    for table in (
+        *INPUTS,
+        *TRAFFIC,
+        *DETECTION,
+        *RESULTS,
+        *STUDIES,
+    )
+}

@@ -1,0 +1,20 @@
+"""The names that traffic gives away."""
+
+from nosgate.tables.columns import TS, hidden
+from nosgate.tables.schema import Table
+
+NAMES = Table(
+    "names",
+    "Each time that a name was tied to an address, in time order.",
+    (
+        TS,
+        hidden("source", "VARCHAR", "`dns` or `tls` for a peer's name; `dhcp` or `mdns` for a device's own."),
+        hidden("name", "VARCHAR", "The name, as text."),
+        hidden("own_hi", "BIGINT", "Half of the address that asked, called or announced itself. 0 if it had none."),
+        hidden("own_lo", "BIGINT", "The other half."),
+        hidden("own_mac", "BIGINT", "The MAC address that a device gave with its own name, or else 0."),
+        hidden("peer_hi", "BIGINT", "Half of the peer's address. 0 for a device's own name."),
+        hidden("peer_lo", "BIGINT", "The other half."),
+    ),
+    shown_in=(),
+)

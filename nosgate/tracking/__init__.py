@@ -1,0 +1,1 @@
+"""Which flow and which device a packet belongs to."""
