@@ -13,15 +13,22 @@ if TYPE_CHECKING:
     from nosgate.detectors import register_detector
     from nosgate.detectors.base import Batch, Detector
     from nosgate.detectors.contract import check_detector
+    from nosgate.judging.examples import check_rule
+    from nosgate.rules.language.calls import Calls
+    from nosgate.rules.language.rule import Limit, Rule
 
 __all__ = [
     "Batch",
+    "Calls",
     "CheckError",
     "Detector",
     "InputError",
+    "Limit",
     "NosgateError",
+    "Rule",
     "analyze",
     "check_detector",
+    "check_rule",
     "query",
     "register_detector",
     "run",
@@ -30,9 +37,13 @@ __all__ = [
 # Imported on first use, so that `nosgate --help` loads no library.
 _HOMES = {
     "Batch": "detectors.base",
+    "Calls": "rules.language.calls",
     "Detector": "detectors.base",
+    "Limit": "rules.language.rule",
+    "Rule": "rules.language.rule",
     "analyze": "commands.api",
     "check_detector": "detectors.contract",
+    "check_rule": "judging.examples",
     "query": "commands.api",
     "register_detector": "detectors",
     "run": "commands.api",

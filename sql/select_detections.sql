@@ -15,7 +15,7 @@ owned_alarms AS (
     FROM alarm_runs JOIN flows USING (flow_id)
     UNION ALL
     -- A finding starts as the window that it is about ends.
-    SELECT trace, 'nos-plus', NULL, NULL, device_id, window_of(start_us) - 1, window_of(end_us) - 1 FROM findings
+    SELECT trace, detector, NULL, NULL, device_id, window_of(start_us) - 1, window_of(end_us) - 1 FROM findings
 ),
 
 first_alarms AS (

@@ -20,6 +20,6 @@ LEFT JOIN gates
     AND (gates.flow_id = attacked.flow_id) IS NOT false
     AND gates.start_us < attacked.end_us AND gates.end_us > attacked.start_us
 WHERE detections.trace <> 'benign'
-    AND detections.quantile IS NOT DISTINCT FROM if(detections.detector = 'nos-plus', NULL, $quantile)
+    AND detections.quantile IS NOT DISTINCT FROM if(list_contains($on_budget::VARCHAR[], detections.detector), NULL, $quantile)
 GROUP BY ALL
 ORDER BY incident_id, detections.detector

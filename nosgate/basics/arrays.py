@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+class NamedArrays(dict[str, Array]):
+    """A part of a saved state whose names are not known beforehand."""
+
+
 def column(table: pa.Table, name: str, default: float = 0) -> Array:
     """A numeric column, with `default` for nulls or for a column that is absent.
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nosgate.basics.arrays import column
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import judges_devices
 from nosgate.stages.stage import Stage, Work
 from nosgate.store import database
 from nosgate.tables import TABLES
@@ -90,7 +90,9 @@ def _parameters(stage: Stage, work: Work) -> dict[str, Any]:
         case "scores":
             return {"detectors": list(settings.detectors)}
         case "thresholds":
-            points = len(settings.detectors) * len(settings.calibration.quantiles) + (BUDGETED in settings.detectors)
+            points = len(settings.detectors) * len(settings.calibration.quantiles) + sum(
+                map(judges_devices, settings.detectors)
+            )
             return {"dense_flows": dense_flows, "operating_points": points}
         case "gates":
             return {"quarantine_us": settings.gate.quarantine_us}

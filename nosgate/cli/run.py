@@ -9,6 +9,7 @@ from nosgate.basics.errors import InputError
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.commands import api
+from nosgate.detectors import judges_devices
 from nosgate.report.takeaway import what_runs_show
 from nosgate.settings.load import describe_settings
 from nosgate.store.partition import data_folder
@@ -55,7 +56,7 @@ def _print_result(result: dict[str, Any]) -> None:
     print_detection_metrics(result["detection_metrics"])
     print(
         f"\nQueueing delay in ms, with {describe_buffer(result['buffer_ms'])} and gates at q = {result['settings']['calibration.quantile']}"
-        + ", and nos-plus on its budget" * ("nos-plus" in result["settings"]["detectors"])
+        + "".join(f", and {name} on its budget" for name in result["settings"]["detectors"] if judges_devices(name))
     )
     print_queue_metrics(result["queue_metrics"])
     print()

@@ -16,7 +16,7 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
@@ -29,11 +29,11 @@ from nosgate.settings.model import Settings
 
 # What a saved state was learnt under. Budgets, gates and allowed addresses may change between runs.
 _LEARNT_UNDER = ("detectors", "calibration.burn_in", "network.local")
-_NOS_LEARNT_UNDER = (
+_FLOWS_LEARNT_UNDER = (
     "calibration",
     "features",
     "normaliser",
-    "nos",
+    "plug_ins",
     "network.up_bps",
     "network.down_bps",
     "network.lan_bps",
@@ -44,9 +44,11 @@ log = logging.getLogger("nosgate")
 def watch(options: Namespace) -> None:
     pa.set_memory_pool(pa.system_memory_pool())  # Arrow's own keeps what it has freed
     settings = settings_from({"calibration.burn_in": "24h"}, given_settings(options))
-    settings = settings.model_copy(update={"detectors": settings.detectors or (BUDGETED,)})
+    settings = settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)})
     watcher, path = Watcher(settings), options.state and Path(options.state)
-    learnt_under = selected(settings, _LEARNT_UNDER + _NOS_LEARNT_UNDER * ("nos" in settings.detectors))
+    learnt_under = selected(
+        settings, _LEARNT_UNDER + (*_FLOWS_LEARNT_UNDER, *settings.detectors) * watcher.scores_flows
+    )
     with contextlib.ExitStack() as stack:
         if path:
             stack.enter_context(_locked(path))

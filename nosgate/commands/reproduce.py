@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nosgate.basics.errors import InputError
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.households.spec import Household
 from nosgate.pipelines.workers import materialise_all
 from nosgate.report.claims import CONTROL, PAPER_DETECTORS, STRICT
@@ -99,7 +99,7 @@ def reproduce(
     asked = [
         name for below in [world.settings for world in own] or [{}] for name in settings_from(below, given).detectors
     ]
-    detectors = tuple(dict.fromkeys((*PAPER_DETECTORS, CONTROL, BUDGETED, *asked)))
+    detectors = tuple(dict.fromkeys((*PAPER_DETECTORS, CONTROL, DEFAULT_ON_TRAFFIC, *asked)))
     runs = _Runs(data, {**given, "detectors": detectors}, workers, scheduler)
 
     if own:

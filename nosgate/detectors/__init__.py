@@ -20,12 +20,18 @@ BUILT_IN = {
     "tinygru": "nosgate.detectors.tinygru:TinyGruDetector",
     "ewma": "nosgate.detectors.ewma:EwmaDetector",
 }
-BUDGETED = "nos-plus"  # the one that acts on a budget of false alerts
+DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC = "nos", "nos-plus"
+_JUDGING_DEVICES = frozenset({"nos-plus"})
+
+
+def judges_devices(detector: str) -> bool:
+    """Whether it also judges whole devices by the rules, and so acts on a budget of false alerts."""
+    return detector in _JUDGING_DEVICES
 
 
 def acting_quantile(detector: str, calibration_quantile: float) -> float | None:
     """The operating point whose gates are replayed and alerted on. None is the budget."""
-    return None if detector == BUDGETED else calibration_quantile
+    return None if judges_devices(detector) else calibration_quantile
 
 
 def register_detector(name: str, detector: "type[Detector]") -> None:

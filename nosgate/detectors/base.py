@@ -13,6 +13,8 @@ from nosgate.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.udfs.grid import Steps
 
+MOST_STATE_BYTES = 64 << 20  # `watch` saves it every minute
+
 
 class Batch:
     """Whole windows of normalised features: one row for each live flow, by window and then flow.
@@ -68,10 +70,41 @@ class Detector:
         """One finite score for each row; higher is stranger. Batches come in time order, from the trace's start."""
         raise NotImplementedError
 
+    def save_state(self) -> dict[str, Array]:
+        """Give this and `load_state`, and no `fit`, to run in `watch`. It returns all that `score` remembers."""
+        raise NotImplementedError
+
+    def load_state(self, state: dict[str, Array]) -> None:
+        """Go on from what `save_state` returned, in a new detector with the same settings."""
+        raise NotImplementedError
+
     @classmethod
     def _configured(cls, seed: int, settings: Settings, links: Links) -> Self:
         """How the pipeline makes one. The built-in detectors override this to read their settings."""
         return cls(seed)
+
+
+def why_not_on_streams(detector: type[Detector]) -> str | None:
+    if detector.fit is not Detector.fit:
+        return "it trains on stored burn-in, and a stream keeps none"
+    if detector.save_state is Detector.save_state or detector.load_state is Detector.load_state:
+        return "it does not offer its state, with the methods save_state and load_state"
+    return None
+
+
+def checked_state(name: str, detector: Detector) -> dict[str, Array]:
+    state = detector.save_state()
+    is_plain = isinstance(state, dict) and all(isinstance(key, str) and key.isidentifier() for key in state)
+    arrays = {key: np.asarray(values) for key, values in state.items()} if is_plain else {}
+    if not is_plain or any(values.dtype.hasobject for values in arrays.values()):
+        raise CheckError(
+            f"save_state of the detector {name!r} must return a dict from plain names to NumPy arrays of numbers."
+        )
+    if sum(values.nbytes for values in arrays.values()) > MOST_STATE_BYTES:
+        raise CheckError(
+            f"The state of the detector {name!r} has grown past {MOST_STATE_BYTES >> 20} MiB. Make it drop the flows that have ended."
+        )
+    return arrays
 
 
 def checked_scores(name: str, returned: object, batch: Batch) -> Array:

@@ -1,7 +1,7 @@
 """The test that every detector must pass, on a small made-up trace."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from nosgate.basics.arrays import Array
 from nosgate.basics.clock import WINDOW_US
 from nosgate.basics.errors import CheckError, InputError, unknown
 from nosgate.detectors import detector_class, new_detector
-from nosgate.detectors.base import Batch, Detector, checked_scores
+from nosgate.detectors.base import Batch, Detector, checked_scores, checked_state, why_not_on_streams
 from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
@@ -55,6 +55,15 @@ def check_detector(detector: "str | type[Detector]", settings: Mapping[str, Any]
             f"{name} gives another score in window {window} when the trace is cut into other batches. Carry its state "
             "from one batch to the next, and copy any of a batch's arrays that it keeps."
         )
+    if not why_not_on_streams(type(_new(detector, settings or {}))):
+        restarted = _scores(
+            name, _new(detector, settings or {}), _WINDOWS, _BATCH_WINDOWS, lambda: _new(detector, settings or {})
+        )
+        if (window := _first_difference(plain, restarted)) is not None:
+            raise CheckError(
+                f"{name} gives another score in window {window} when a new detector goes on from its saved state. "
+                "Return all that it remembers from save_state, and take it back in load_state."
+            )
 
 
 def _new(detector: "str | type[Detector]", settings: Mapping[str, Any]) -> Detector:
@@ -68,8 +77,10 @@ def _new(detector: "str | type[Detector]", settings: Mapping[str, Any]) -> Detec
     return detector(0, **settings)
 
 
-def _scores(name: str, detector: Detector, changed_from: int, batch_windows: int) -> Array:
-    """By window and flow. The detector is fitted and copied as the pipeline does it."""
+def _scores(
+    name: str, detector: Detector, changed_from: int, batch_windows: int, renewed: Callable[[], Detector] | None = None
+) -> Array:
+    """By window and flow. The detector is fitted and copied as the pipeline does it, or `renewed` after each batch."""
     detector.fit(_Trace(_BURN_IN, changed_from, _BATCH_WINDOWS))
     try:
         detector = copy.deepcopy(detector)
@@ -78,6 +89,9 @@ def _scores(name: str, detector: Detector, changed_from: int, batch_windows: int
     parts = []
     for batch in _Trace(_WINDOWS, changed_from, batch_windows):
         parts.append(checked_scores(name, detector.score(batch), batch).copy())
+        if renewed:
+            state, detector = copy.deepcopy(checked_state(name, detector)), renewed()
+            detector.load_state(state)
     return np.concatenate(parts).reshape(_WINDOWS, _FLOWS)
 
 

@@ -4,10 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
-import pyarrow as pa
 
-from nosgate.basics.addresses import inside
-from nosgate.basics.arrays import Array, column
+from nosgate.basics.arrays import Array
 from nosgate.basics.clock import WINDOW_US
 from nosgate.settings.model import Gate
 from nosgate.udfs.alarms import actionable_runs, inside_intervals, merge_intervals
@@ -68,11 +66,6 @@ class Scored(NamedTuple):
         start = self.rows_before(first_window)
         rows = start + np.flatnonzero(self.score[start:] > threshold[(self.flow_id if pool is None else pool)[start:]])
         return alarm_runs(self.flow_id[rows], self.windows_of(rows))
-
-
-def has_allowed_end(allow: tuple[str, ...], flows: pa.Table) -> Array:
-    src, dst = (inside(allow, column(flows, f"{end}_hi"), column(flows, f"{end}_lo")) for end in ("src", "dst"))
-    return np.asarray(src | dst)
 
 
 def gates_of(alarms: Spans, live_end: Array, rule: Gate) -> Spans:

@@ -15,8 +15,6 @@ from nosgate.udfs.normalise import euclidean_norms
 
 
 class NosDetector(Detector):
-    STATE = ("v", "u", "events", "clique_events")
-
     def __init__(self, seed: int, rule: Nos, links: Links) -> None:
         super().__init__(seed)
         self._rule = rule
@@ -35,6 +33,12 @@ class NosDetector(Detector):
     @classmethod
     def _configured(cls, seed: int, settings: Settings, links: Links) -> Self:
         return cls(seed, settings.nos, links)
+
+    def save_state(self) -> dict[str, Array]:
+        return {"v": self.v, "u": self.u, "events": self.events, "clique_events": self.clique_events}
+
+    def load_state(self, state: dict[str, Array]) -> None:
+        self.v, self.u, self.events, self.clique_events = (state[name] for name in self.save_state())
 
     def score(self, batch: Batch) -> Array:
         self.latest = self.advance(batch)

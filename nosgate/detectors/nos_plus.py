@@ -1,4 +1,4 @@
-"""The flow units of `nos-plus`. Its device units, which raise its alerts on real traffic, are in `nosgate.sentinel`."""
+"""The flow units of `nos-plus`. Its alerts on real traffic come from `nosgate.rules`."""
 
 import numpy as np
 

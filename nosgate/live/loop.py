@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from nosgate.basics.clock import SECOND_US, WINDOW_US, format_time
 from nosgate.basics.errors import InputError
 from nosgate.live.enforce import Enforcer
-from nosgate.live.intake import LATENESS_US, MOST_LATE_US
+from nosgate.live.intake import LATENESS_US, LIVE_WITHIN_US, MOST_LATE_US
 from nosgate.live.watcher import Decisions, Watcher
 from nosgate.readers.capture import CaptureParser
 from nosgate.readers.handshakes import Handshakes
@@ -26,7 +26,6 @@ from nosgate.response.eve import eve_line
 _BATCH_PACKETS = 65_536
 _PIPE_BYTES = 1 << 20
 _NAP_S = 0.05  # after a short read, so that a slow link costs a few wake-ups a second and not one for each packet
-_LIVE_WITHIN_S = 5
 _PAUSED_AFTER_S = 1.5
 _SAVE_EVERY_S = 60
 _REPORT_EVERY_S = 1
@@ -77,7 +76,7 @@ class Loop:
         handlers = {number: signal.signal(number, self._stop) for number in (signal.SIGTERM, signal.SIGINT)}
         try:
             while not self._is_stopping and self._read(pipe, parser):
-                self._act(self.watcher.step(self._silent_until_us()))
+                self._act(self.watcher.step(self._silent_until_us(), time.time_ns() // 1000))
                 self._look_after()
             if self._is_stopping:
                 self._read(pipe, parser)  # what the pipe already holds would be lost
@@ -122,7 +121,7 @@ class Loop:
                 break
         if self.tally.packets > before:
             self._read_at, self._was_previewed = time.monotonic(), False
-            self._is_live = abs(time.time() - self._newest_us / SECOND_US) < _LIVE_WITHIN_S
+            self._is_live = abs(time.time() * SECOND_US - self._newest_us) < LIVE_WITHIN_US
         self._is_trickle = 0 < total < _PIPE_BYTES // 32
         return True
 
@@ -178,7 +177,7 @@ class Loop:
         tenths = int(10 * self.watcher.burn_in_done)
         if self.watcher.window > 0 and tenths > self._tenths_told:
             self._tenths_told = tenths
-            until = format_time(max(0, self.watcher.burn_in_end) * WINDOW_US)
+            until = format_time(max(0, self.watcher.traffic_us(self.watcher.driver.burn_in_end)))
             log.info(
                 "Burn-in is over."
                 if tenths == 10

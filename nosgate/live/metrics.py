@@ -1,9 +1,10 @@
 """A watcher's figures, and their Prometheus endpoint."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 
-from nosgate.basics.clock import WINDOW_S
+from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
 from nosgate.live.loop import Loop
 from nosgate.response.eve import SIGNATURES
@@ -30,13 +31,14 @@ METRICS = {
 
 
 def figures_of(loop: Loop) -> Document:
-    watcher, flow_judge = loop.watcher, loop.watcher.flow_judge
+    watcher, judges = loop.watcher, loop.watcher.driver.judges.values()
+    evicted = sum((Counter(judge.evictions()) for judge in judges), Counter[str]())
     return {
         "packets": loop.tally.packets,
         "skipped_frames": loop.tally.skipped.total(),
         "late_packets": watcher.intake.late,
         "dropped_packets": watcher.intake.dropped,
-        "lag_seconds": time.time() - watcher.window * WINDOW_S if watcher.window > 0 else 0,
+        "lag_seconds": time.time() - watcher.traffic_us(watcher.window) / SECOND_US if watcher.window > 0 else 0,
         "live_flows": watcher.tracker.live_flows(watcher.window),
         "devices": len(watcher.roster.known),
         "learning_devices": watcher.learning_devices,
@@ -45,13 +47,16 @@ def figures_of(loop: Loop) -> Document:
         "gates": loop.gates_opened,
         "open_gates": len(loop.gate_ends_us),
         "refused_gates": loop.enforcer.refused if loop.enforcer else 0,
-        "suppressed": {"packets": watcher.allowed_packets, "flow_alerts": flow_judge.suppressed if flow_judge else 0},
+        "suppressed": {
+            "packets": watcher.allowed_packets,
+            "flow_alerts": sum(judge.suppressed_alerts for judge in judges),
+        },
         "evictions": {
-            "flows": max(watcher.tracker.evicted, flow_judge.evicted if flow_judge else 0),
+            "flows": max(watcher.tracker.evicted, evicted["flows"]),
             "flows_of_unknown_devices": watcher.tracker.flows_without_room,
             "devices": watcher.roster.evicted,
-            "connections": watcher.monitor.evicted if watcher.monitor else 0,
-            "names": flow_judge.dns.evicted if flow_judge else 0,
+            "connections": watcher.connections.connections.evicted + evicted["connections"],
+            "names": evicted["names"],
         },
     }
 

@@ -1,7 +1,7 @@
 """Save and restore a watcher. The file is a version line, a checksum, and NumPy arrays; never a pickle.
 
-A class lists what it must keep in `STATE`: arrays, whole numbers, Arrow tables, named tuples of those, and objects
-that have a `STATE` of their own.
+A class lists what it must keep in `STATE`: arrays, whole numbers, Arrow tables, objects that have a `STATE` of their own,
+and named tuples and dicts of those. A part that an older state lacks starts afresh.
 """
 
 import hashlib
@@ -15,22 +15,28 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, NamedArrays
 from nosgate.basics.errors import InputError
+from nosgate.live.version_1 import from_version_1
 from nosgate.store.files import Document, replacing
-from nosgate.store.versions import WATCH_STATE, require_known_version
+from nosgate.store.versions import Format, require_known_version
 
+WATCH_STATE = Format((from_version_1,))
 _MAGIC = b"nosgate state "
 
 
 def _parts(value: Any) -> tuple[str, ...]:
-    return getattr(value, "STATE", getattr(value, "_fields", ()))
+    return tuple(value) if isinstance(value, dict) else getattr(value, "STATE", getattr(value, "_fields", ()))
+
+
+def _part(value: Any, name: str) -> Any:
+    return value[name] if isinstance(value, dict) else getattr(value, name)
 
 
 def _arrays(value: Any, name: str) -> Iterator[tuple[str, Array]]:
-    if _parts(value):
+    if _parts(value) or isinstance(value, dict):
         for part in _parts(value):
-            yield from _arrays(getattr(value, part), f"{name}.{part}")
+            yield from _arrays(_part(value, part), f"{name}.{part}")
     elif isinstance(value, pa.Table):
         sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, value.schema) as writer:
@@ -41,19 +47,30 @@ def _arrays(value: Any, name: str) -> Iterator[tuple[str, Array]]:
 
 
 def _restored(fresh: Any, name: str, arrays: Any) -> Any:
+    if isinstance(fresh, NamedArrays):
+        return NamedArrays({key.removeprefix(f"{name}."): arrays[key] for key in arrays if key.startswith(f"{name}.")})
+    if isinstance(fresh, dict):
+        return {part: _restored(value, f"{name}.{part}", arrays) for part, value in fresh.items()}
     if isinstance(fresh, tuple):
         return fresh._make(_restored(getattr(fresh, part), f"{name}.{part}", arrays) for part in fresh._fields)  # type: ignore[attr-defined]
     if _parts(fresh) or fresh is None:
         for part in _parts(fresh):
             setattr(fresh, part, _restored(getattr(fresh, part), f"{name}.{part}", arrays))
         return fresh
+    if name not in arrays:
+        return fresh
     saved = arrays[name]
     if isinstance(fresh, pa.Table):
         return pa.ipc.open_stream(saved.tobytes()).read_all()
     # The kernels check no bounds, so a shape that they do not expect must never reach them.
-    if saved.dtype != np.asarray(fresh).dtype or saved.shape[1:] != np.shape(fresh)[1:]:
+    if _fields_of(saved) != _fields_of(np.asarray(fresh)) or saved.shape[1:] != np.shape(fresh)[1:]:
         raise ValueError(f"{name} has another shape")
-    return saved if saved.ndim else saved.item()
+    return saved.astype(fresh.dtype, copy=True) if saved.ndim else saved.item()
+
+
+def _fields_of(values: Array) -> list[tuple[str, Any]]:
+    """Without the padding between fields, which a file does not keep."""
+    return [(name, values.dtype[name]) for name in values.dtype.names or ()] or [("", values.dtype)]
 
 
 def save(path: Path, watcher: Any, settings: Document) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from nosgate.detectors import BUDGETED, acting_quantile
+from nosgate.detectors import DEFAULT_ON_TRAFFIC, acting_quantile
 from nosgate.report.claims import STRICT
 from nosgate.report.evidence import INCIDENT, Evidence
 from nosgate.report.intervals import mean
@@ -28,8 +28,8 @@ def add_beyond(
         f"nos-plus runs on a budget of {budget:g} false alerts a device-day, and also under the paper's protocol. Net is "
         "actionable recall less its placebo. The lead is that of nos-plus on its budget, paired by incident.",
     )
-    ours, rows = _net(paper.outcomes(BUDGETED, None)), []
-    for name, quantile in ((BUDGETED, None), *((name, STRICT) for name in detectors)):
+    ours, rows = _net(paper.outcomes(DEFAULT_ON_TRAFFIC, None)), []
+    for name, quantile in ((DEFAULT_ON_TRAFFIC, None), *((name, STRICT) for name in detectors)):
         net = _net(paper.outcomes(name, quantile))
         lead = "" if quantile is None else mean(ours - net).text("+.2f")
         rows.append(detection_row(paper, name, quantile) | {"net": mean(net).text(), "lead of nos-plus": lead})

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import judges_devices
 from nosgate.report.beyond import add_beyond
 from nosgate.report.claims import CONTROL, HOW_CLAIMS_ARE_JUDGED, Claim, claims, conditions
 from nosgate.report.departures import departures
@@ -71,7 +71,7 @@ def write_reproduction(
     page.add("h3", "Is the family a fair test?")
     page.table([{"family": name} | row for name, evidence in families.items() for row in conditions(evidence)])
 
-    compared, summaries = tuple(name for name in detectors if name != BUDGETED), {}
+    compared, summaries = tuple(name for name in detectors if not judges_devices(name)), {}
     for name, evidence in families.items():
         page.add("h2", f"The {name} family: detection")
         add_detection(page, evidence, compared)

@@ -23,6 +23,7 @@ def flow_alerts(gates: pl.DataFrame, rule: Gate) -> pl.DataFrame:
         level=pl.lit("flow"),
         kind=pl.lit("score"),
         has_baseline=True,
+        **dict.fromkeys(("rule", "advice", "peer_name"), pl.lit(None, pl.String)),
         reason=pl.format(sentence, protocol, endpoint("src"), endpoint("dst")),
         peer_ip=pl.when(is_sent).then("dst_ip").otherwise("src_ip"),
         port=pl.when(is_sent).then("dst_port").otherwise("src_port"),

@@ -16,6 +16,7 @@ SIGNATURES = {
     "upload": (1_900_006, "Unusual upload", 2),
     "connections": (1_900_007, "Unusually many connections", 2),
     "beacon": (1_900_008, "New peer that keeps being called", 2),
+    "other": (1_900_009, "Other misbehaviour", 2),
 }
 
 
@@ -45,6 +46,7 @@ def eve_line(alert: Document) -> str:
             **{
                 key: alert[key] for key in ("start_us", "device", "level", "kind", "detector", "has_baseline", "reason")
             },
+            **{key: alert[key] for key in ("rule", "advice", "peer_name") if alert.get(key)},
         },
     }
     return json.dumps(record)

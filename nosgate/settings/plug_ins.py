@@ -1,11 +1,11 @@
-"""Detectors from outside nosgate: where they are found, and which settings they take."""
+"""Detectors and rules from outside nosgate: where they are found, and which settings a detector takes."""
 
 import inspect
 import math
 import re
 import time
 import typing
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any, NamedTuple
 
 from nosgate.basics.errors import InputError
@@ -36,6 +36,10 @@ def plug_in_names() -> list[str]:
 
 def is_plug_in(name: str) -> bool:
     return name not in _RESERVED and name in plug_in_names()
+
+
+def rule_entry_points() -> list[EntryPoint]:
+    return sorted(entry_points(group="nosgate.rules"), key=lambda point: point.name)
 
 
 def entry_module(name: str) -> str | None:

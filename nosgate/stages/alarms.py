@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import judges_devices
 from nosgate.detectors.gating import Spans
 from nosgate.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
 from nosgate.detectors.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
@@ -65,25 +65,25 @@ def build_thresholds(work: Work) -> None:
                     f"Some thresholds of {name} at q = {quantile} are higher than the exact quantile, "
                     f"whose rank lies below the {TAIL_SCORES:,} largest scores that a pool keeps."
                 )
-        if work.is_dense and BUDGETED in pools:
+        for name in filter(judges_devices, pools) if work.is_dense else ():
             writer.write(
-                _on_budget(work, device),
-                detector=BUDGETED,
+                _on_budget(work, name, device),
+                detector=name,
                 quantile=None,
                 pool="network",
                 is_exact=True,
                 is_baseline=False,
             )
-    if shortfall and work.settings.detectors != (BUDGETED,):
+    if shortfall and not all(map(judges_devices, pools)):
         work.warnings.append(shortfall)
 
 
-def _on_budget(work: Work, device: Array) -> dict[str, Array]:
+def _on_budget(work: Work, detector: str, device: Array) -> dict[str, Array]:
     """A flow that lives through all of burn-in has a tail of its own to model. Half the budget goes to such flows."""
     burn_in_end = work.timeline.burn_in_end
     peaks = np.zeros((-(-burn_in_end // PEAK_WINDOWS), len(device)), np.float32)
     for part in Scoring(work, work.settings).every_score(work.traces[0], burn_in_end):
-        if part.detector == BUDGETED:
+        if part.detector == detector:
             minute = part.window_id[part.window_id < burn_in_end] // PEAK_WINDOWS
             firsts = np.flatnonzero(np.diff(minute, prepend=-1))
             own = np.maximum.reduceat(part.score.reshape(-1, len(device))[: len(minute)], firsts)

@@ -1,83 +1,72 @@
-"""Run the device units of `nos-plus` over the stored packets."""
+"""Judge the devices on their stored connections."""
 
-from collections.abc import Iterator
+import functools
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from nosgate.basics.arrays import column
-from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
+from nosgate.basics.addresses import inside
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US, format_duration
 from nosgate.basics.errors import InputError
-from nosgate.detectors import BUDGETED
-from nosgate.sentinel.monitor import FLOW_COLUMNS, Finding, Monitor, prepare_flows
+from nosgate.detectors import judges_devices
+from nosgate.judging.choice import device_judges
+from nosgate.judging.driver import Driver
+from nosgate.judging.interface import Finding, Traffic
 from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
-from nosgate.tracking.tracker import local_networks
-from nosgate.udfs.judge import LEAST_HISTORY_S
+from nosgate.udfs.evidence import LEAST_HISTORY_S
 
 
 def build_evidence(work: Work) -> None:
+    is_wanted = any(map(judges_devices, work.settings.detectors))
     with work.writer("findings") as writer:
-        for trace in work.traces if BUDGETED in work.settings.detectors else ():
-            monitor, findings = _watched(work, trace, work.settings.network.allow)
-            writer.write(pa.Table.from_pylist(_merged(findings)), trace=trace)
-    if BUDGETED not in work.settings.detectors or work.partition.kind == "worlds":
-        return
-    devices = work.read("flows", ("device_id", "device", "first_us")).filter(pc.field("first_us") >= 0).drop_null()
-    names = dict(zip(devices["device_id"].to_pylist(), devices["device"].to_pylist(), strict=True))
-    work.notes["learning_devices"] = learning = sorted(
-        name for index, name in names.items() if monitor.is_learning(index)
-    )
-    work.notes["has_history"] = len(learning) < len(names)
-    if names and not work.notes["has_history"]:
+        for trace in work.traces if is_wanted else ():
+            driver, findings = _judged(work, trace, work.settings.network.allow)
+            for name in driver.judges:
+                own = [finding for finding in findings if finding.detector == name]
+                writer.write(pa.Table.from_pylist(_merged(own)), trace=trace, detector=name)
+    if is_wanted and work.partition.kind == "corpus":
+        _note_who_was_judged(work, driver)
+        if work.settings.network.allow:
+            unspared = _judged(work, trace, ())[1]
+            opened = [sum(finding.alert is not None for finding in each) for each in (unspared, findings)]
+            work.notes["suppressed_findings"] = max(0, opened[0] - opened[1])
+
+
+def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, list[Finding]]:
+    flows = pl.DataFrame(work.read("flows", ("device_id", "device_ip", "first_us")))
+    for address, _ in map(parse_relearn, work.settings.alerts.relearn):
+        if address not in flows["device_ip"]:
+            raise InputError(f"alerts.relearn names {address}, which is no local device here.")
+    driver = Driver(device_judges(work.settings, lambda d, t, hi, lo: inside(allow, hi, lo)), work.settings)
+    driver.start(work.timeline.first_window, work.timeline.burn_in_end)
+    findings, owner_of = [], functools.partial(_owner_of, flows)
+    for progress in map(pl.DataFrame, work.chunks("progress", trace=trace)):
+        end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
+        findings += driver.step(Traffic(end_us, progress), owner_of)
+    end_us = work.timeline.end_window * WINDOW_US
+    return driver, findings + driver.finish(Traffic(end_us), end_us - 1)
+
+
+def _owner_of(flows: pl.DataFrame, address: str, moment_us: int) -> Array:
+    """The device that last used the address before that time."""
+    return flows.filter(pl.col("first_us") <= moment_us, device_ip=address)["device_id"].tail(1).to_numpy()
+
+
+def _note_who_was_judged(work: Work, driver: Driver) -> None:
+    flows = pl.DataFrame(work.read("flows", ("device_id", "device", "first_us")))
+    devices = flows.filter(pl.col("first_us") >= 0).drop_nulls().unique("device_id").sort("device_id")
+    device_ids = devices["device_id"].to_numpy()
+    from_us = np.max([judge.judged_from_us(device_ids) for judge in driver.judges.values()], axis=0)
+    is_judged = from_us < work.timeline.end_window * WINDOW_US
+    work.notes["judged_from_us"] = dict(zip(map(str, device_ids[is_judged]), from_us[is_judged].tolist(), strict=True))
+    work.notes["learning_devices"] = sorted(devices["device"].filter(~is_judged))
+    work.notes["has_history"] = bool(is_judged.any())
+    if len(devices) and not is_judged.any():
         work.warnings.append(_shortfall(work))
-    if work.settings.network.allow:
-        unspared = _watched(work, trace, ())[1]
-        opened = [sum(finding.opens is not None for finding in each) for each in (unspared, findings)]
-        work.notes["suppressed_findings"] = max(0, opened[0] - opened[1])
-
-
-def _watched(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Monitor, list[Finding]]:
-    timeline, table = work.timeline, work.read("flows", (*FLOW_COLUMNS, "device_ip"))
-    offset = int(work.is_dense)  # a paper world's devices count from 0, which otherwise means none
-    flows = prepare_flows(table, allow, offset)
-    local = tuple(work.known.get("local_networks", local_networks(())))
-    monitor = Monitor(
-        work.settings.alerts.budget_per_device_day,
-        local,
-        timeline.first_window * WINDOW_US,
-        timeline.burn_in_end * WINDOW_US,
-    )
-    relearning = sorted(map(parse_relearn, work.settings.alerts.relearn), key=lambda pair: pair[1])
-    findings = []
-    for packets, relearn in _cut(
-        work.chunks("packets", ("ts_us", "flow_id", "size", "packet_count", "dns_query"), trace=trace), relearning
-    ):
-        findings += monitor.observe(packets, flows, column(packets, "flow_id"))
-        if relearn:
-            address, moment_us = relearn
-            owners = np.unique(flows.device_id[pc.equal(table["device_ip"], address).fill_null(False).to_numpy()])
-            if not len(owners):
-                raise InputError(f"alerts.relearn names {address}, which is no local device here.")
-            findings += monitor.advance(moment_us)
-            for device_id in owners:
-                monitor.relearn(device_id)
-    findings += monitor.finish(timeline.end_window * WINDOW_US - 1)
-    return monitor, [finding._replace(device_id=finding.device_id - offset) for finding in findings]
-
-
-def _cut(
-    chunks: Iterator[pa.Table], moments: list[tuple[str, int]]
-) -> Iterator[tuple[pa.Table, tuple[str, int] | None]]:
-    """The chunks, cut at each moment, and each piece with the moment that follows it."""
-    for chunk in chunks:
-        while moments and moments[0][1] <= chunk["ts_us"][-1].as_py():
-            rows = int(np.searchsorted(column(chunk, "ts_us"), moments[0][1]))
-            yield chunk.slice(0, rows), moments.pop(0)
-            chunk = chunk.slice(rows)
-        yield chunk, None
 
 
 def _merged(findings: list[Finding]) -> list[Document]:
@@ -86,9 +75,9 @@ def _merged(findings: list[Finding]) -> list[Document]:
     latest: dict[int, Document] = {}
     for finding in findings:
         last = latest.get(finding.device_id)
-        if last and not finding.opens and finding.start_us <= last["end_us"]:
+        if last and not finding.alert and finding.start_us <= last["end_us"]:
             last["end_us"] = max(last["end_us"], finding.end_us)
-        elif opening := finding.opens._asdict() | {"opened_us": finding.start_us} if finding.opens else last:
+        elif opening := finding.alert | {"opened_us": finding.start_us} if finding.alert else last:
             span = {"device_id": finding.device_id, "start_us": finding.start_us, "end_us": finding.end_us}
             latest[finding.device_id] = opening | span
             rows.append(latest[finding.device_id])

@@ -34,6 +34,13 @@ def plug_in_fingerprints(detectors: Iterable[str]) -> dict[str, Fingerprint]:
     return {name: fingerprint(detector_class(name), plug_ins.entry_module(name)) for name in outside}
 
 
+def rules_fingerprint() -> str:
+    """Of the rules that other packages offer, and of all that those import."""
+    points = plug_ins.rule_entry_points()
+    files, libraries = _reached([point.module for point in points])
+    return hash_of([[point.value for point in points], sorted(map(hash_file, files)), libraries])[:16]
+
+
 def fingerprint(detector: type, entry_module: str | None = None) -> Fingerprint:
     """Of the packages that offer the detector, define it and define its bases, and of all that those import."""
     home = sys.modules.get(detector.__module__)

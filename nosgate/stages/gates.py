@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nosgate.basics.arrays import column
-from nosgate.detectors import BUDGETED, acting_quantile
+from nosgate.detectors import acting_quantile, judges_devices
 from nosgate.detectors.gating import Spans, gates_of, has_allowed_end
 from nosgate.response.alerts import flow_alerts
 from nosgate.stages.stage import Work
@@ -33,9 +33,12 @@ def build_gates(work: Work) -> None:
             gates = Spans.merged(device_id, start_us, end_us + rule.quarantine_us)
             device = flows["device"].take(pc.index_in(pa.array(gates.key, pa.int32()), flows["device_id"]))
             rows = {"device": device, "device_id": gates.key, "start_us": gates.start, "end_us": gates.end}
-            writer.write(rows, trace=chunk["trace"][0].as_py(), detector=BUDGETED, quantile=None)
+            writer.write(rows, trace=chunk["trace"][0].as_py(), detector=chunk["detector"][0].as_py(), quantile=None)
     work.notes["suppressed_alerts"] = suppressed + work.known.get("suppressed_findings", 0)
     if "alerts" in work.paths:
-        gated = pl.DataFrame(work.query("select_flow_gates", quantile=settings.calibration.quantile))
+        alerting = [name for name in settings.detectors if not judges_devices(name)]
+        gated = pl.DataFrame(
+            work.query("select_flow_gates", quantile=settings.calibration.quantile, detectors=alerting)
+        )
         given = {"flow_alerts": flow_alerts(gated, rule).to_arrow()}
         work.write("alerts", work.query("select_alerts", given, quarantine_us=rule.quarantine_us))

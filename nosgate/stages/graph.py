@@ -116,13 +116,22 @@ _SHARED = (
         reads=(*_SCORING, "calibration.quantile"),
     ),
     Stage(
+        "connections",
+        "Who called whom, under which name, and whether the call was answered.",
+        "stages.connections:build_connections",
+        group="traffic",
+        makes=("progress", "connections"),
+        needs=("flows", "packets", "records", "names"),
+    ),
+    Stage(
         "evidence",
-        "The device units of `nos-plus`: what each device did beyond its limits.",
+        "What each device did beyond the limits of the rules.",
         "stages.evidence:build_evidence",
         group="detection",
         makes=("findings",),
-        needs=("flows", "timeline", "packets"),
-        reads=("detectors", "alerts", "network.allow"),
+        needs=("flows", "timeline", "progress"),
+        reads=("detectors", "alerts", "network.allow", "calibration.burn_in"),
+        runs_rules=True,
     ),
     Stage(
         "gates",
@@ -181,16 +190,16 @@ _STUDIES = (
 )
 
 
-def _without(table: str, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+def _without(tables: tuple[str, ...], stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
     def others(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for name in names if name != table)
+        return tuple(name for name in names if name not in tables)
 
     return tuple(replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages)
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {
-    "worlds": _without("alerts", _WORLD_START + _SHARED + _STUDIES),
-    "corpus": _without("contention", _CORPUS_START + _SHARED),
+    "worlds": _without(("alerts", "records", "names", "devices"), _WORLD_START + _SHARED + _STUDIES),
+    "corpus": _without(("contention",), _CORPUS_START + _SHARED),
 }
 
 

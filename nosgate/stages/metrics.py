@@ -4,7 +4,7 @@ import itertools
 
 import pyarrow as pa
 
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import judges_devices
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
 
@@ -14,7 +14,7 @@ def build_metrics(work: Work) -> None:
     work.write("queue_metrics", work.query("select_queue_metrics", is_estimate=work.is_log))
     quantiles = settings.calibration.quantiles if work.known["is_calibrated"] else []
     rows: list[Document] = [{"detector": d, "quantile": q} for d, q in itertools.product(settings.detectors, quantiles)]
-    rows += [{"detector": BUDGETED, "quantile": None}] * (BUDGETED in settings.detectors)
+    rows += [{"detector": name, "quantile": None} for name in settings.detectors if judges_devices(name)]
     schema = pa.schema([("detector", pa.string()), ("quantile", pa.float64())])
     given = {
         "operating_points": pa.Table.from_pylist(rows, schema),

@@ -21,10 +21,10 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from nosgate.basics.errors import CheckError
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
-from nosgate.stages.fingerprint import plug_in_fingerprints
+from nosgate.stages.fingerprint import plug_in_fingerprints, rules_fingerprint
 from nosgate.stages.graph import STAGES, maker_of
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.files import Document, flush, hash_file, hash_of, read_document, write_document
@@ -67,7 +67,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         if not self.settings.detectors:
-            default = "nos" if self.partition.kind == "worlds" else BUDGETED
+            default = DEFAULT_IN_WORLDS if self.partition.kind == "worlds" else DEFAULT_ON_TRAFFIC
             self.settings = self.settings.model_copy(update={"detectors": (default,)})
         self.stages = STAGES[self.partition.kind]
         self.wanted = [stage for stage in self.stages if not stage.is_study or stage.name in self.studies]
@@ -81,6 +81,7 @@ class Plan:
                     code_version(),
                     selected(self.settings, stage.reads),
                     [each.as_loaded for each in self.plug_ins.values() if "plug_ins" in stage.reads],
+                    stage.runs_rules and rules_fingerprint(),
                     [content_of(self.source.get(part)) for part in stage.source_parts],
                     [self._key_of(table) for table in stage.needs],
                 ]

@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch
+from nosgate.detectors.calling import scored
 from nosgate.detectors.nos import NosDetector, stability_warning
 from nosgate.settings.plug_ins import is_plug_in
-from nosgate.stages.scoring import Scoring, contract_of, scored
+from nosgate.stages.scoring import Scoring, contract_of
 from nosgate.stages.stage import Work
 from nosgate.store.parquet import TableWriter
 

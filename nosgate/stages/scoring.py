@@ -1,8 +1,6 @@
 """Run detectors over a partition's stored features. The stages of scores, thresholds and alarms share this."""
 
-import contextlib
 import copy
-import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -10,15 +8,15 @@ import numpy as np
 import pyarrow.compute as pc
 
 from nosgate.basics.arrays import column
-from nosgate.basics.errors import InputError, NosgateError
+from nosgate.basics.errors import InputError
 from nosgate.detectors import new_detector
-from nosgate.detectors.base import Batch, Detector, checked_scores
+from nosgate.detectors.base import Batch, Detector
+from nosgate.detectors.calling import blame, scored
 from nosgate.detectors.gating import Scored
 from nosgate.detectors.scan import KEY_COLUMNS, Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
-from nosgate.settings.plug_ins import is_plug_in
 from nosgate.stages.fingerprint import plug_in_fingerprints
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_of
@@ -95,24 +93,6 @@ class Scoring:
                     break
                 windows, edge = column(chunk, "window_id")[::flows], np.arange(0, len(chunk) + 1, flows)
                 yield Scored(name, column(chunk, "score"), column(chunk, "flow_id"), windows, edge)
-
-
-def scored(name: str, detector: Detector, batch: Batch) -> Scored:
-    with blame(name):
-        score = checked_scores(name, detector.score(batch), batch)
-    return batch._scored(name, score)
-
-
-@contextlib.contextmanager
-def blame(name: str) -> Iterator[None]:
-    """Report a plug-in's exception as its own, with the line that raised it."""
-    try:
-        yield
-    except Exception as error:
-        if not is_plug_in(name) or isinstance(error, NosgateError | OSError):
-            raise
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        raise InputError(f"The detector {name!r} raised {error!r} at {frame.filename}, line {frame.lineno}.") from error
 
 
 @dataclass

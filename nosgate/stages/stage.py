@@ -30,6 +30,7 @@ class Stage:
     needs: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()  # settings, or whole sections of them
     source_parts: tuple[str, ...] = ()
+    runs_rules: bool = False  # if so, the code of other packages' rules is part of its key
 
     @property
     def is_study(self) -> bool:

@@ -1,6 +1,6 @@
 """The version of each stored format, and how an older document becomes a current one.
 
-A table has a version of its own, which its declaration in `nosgate.tables` gives.
+A table has its version in its declaration in `nosgate.tables`, and the state of `watch` in `nosgate.live.state`.
 """
 
 from collections.abc import Callable
@@ -48,5 +48,4 @@ SOURCE = Format()  # a capture's source.json
 MANIFEST = Format()
 RUN = Format((_with_unlimited_buffer,))  # current.json and previous.json
 WORLD_FILE = Format()
-WATCH_STATE = Format()
 EVE_RECORD = Format()

@@ -8,13 +8,14 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import WINDOW_US
+from nosgate.detectors.calling import scored
 from nosgate.detectors.gating import Spans, gates_of
 from nosgate.detectors.scan import pack_rows
 from nosgate.features.dns import MEMORY_WINDOWS
 from nosgate.features.windows import Featuriser
 from nosgate.settings.model import Attack, Budget, Gate
 from nosgate.stages.features import feature_chunks
-from nosgate.stages.scoring import Scoring, scored
+from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.stages.world import world_and_traffic
 from nosgate.store.files import Document

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from nosgate.detectors import BUDGETED
+from nosgate.detectors import judges_devices
 from nosgate.settings.model import Budget
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document, hash_of
@@ -24,7 +24,7 @@ POINTS = (
 
 
 def build_sweep(work: Work) -> None:
-    names = [name for name in work.settings.detectors if name != BUDGETED]  # the sweep compares at a quantile
+    names = [name for name in work.settings.detectors if not judges_devices(name)]  # the sweep compares at a quantile
     fork, rows = Fork(work, names), []
     # A budget that does not bind gives the same packets as a looser one.
     found_for: dict[str, dict[tuple[str, int], Document]] = {hash_of({}): {}}

@@ -10,9 +10,10 @@ import numpy as np
 
 from nosgate.basics.arrays import Array
 from nosgate.detectors.base import Batch
+from nosgate.detectors.calling import scored
 from nosgate.settings.load import values_of
 from nosgate.settings.model import Settings
-from nosgate.stages.scoring import Scoring, scored
+from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.study.trials import Trial, fresh_alarms, stored_alarms, varied, write_trials
 

@@ -18,16 +18,23 @@ from nosgate.tables.columns import (
     hidden,
     time,
 )
+from nosgate.tables.connections import PEER_NAME
 from nosgate.tables.schema import Column, Table
 
 REASON = Column("reason", "VARCHAR", "Why, in a sentence.")
 _ABOUT = (
-    Column("kind", "VARCHAR", "`flood`, `scan`, `guessing`, `dns`, `upload`, `connections`, `beacon` or `score`."),
+    Column(
+        "kind", "VARCHAR", "`flood`, `scan`, `guessing`, `dns`, `upload`, `connections`, `beacon`, `other` or `score`."
+    ),
     Column("peer_ip", "VARCHAR", "The peer most involved."),
     PORTS[2],
     PORTS[1].but(name="port", meaning="That peer's port."),
     Column("has_baseline", "BOOLEAN", "False if it was judged without one, as abnormal for any home device."),
+    PEER_NAME.but(meaning="The name that the device knows that peer by."),
+    Column("rule", "VARCHAR", "The rule that fired. Null for a flow's score.", is_nullable=True),
+    Column("advice", "VARCHAR", "What that rule advises the owner to do.", is_nullable=True),
 )
+_ADDED_IN_VERSION_2 = "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice"
 DETECTION = (
     Table(
         "features",
@@ -97,9 +104,10 @@ DETECTION = (
     ),
     Table(
         "findings",
-        "When a device was over a limit of `nos-plus`, and the incident that this was part of.",
-        (TRACE, DEVICE_ID, *SPAN, time("opened_us", "The incident's start."), DEVICE_IP, REASON, *_ABOUT),
+        "When a device was over a limit of a rule, and the incident that this was part of.",
+        (TRACE, DEVICE_ID, *SPAN, time("opened_us", "The incident's start."), DEVICE_IP, REASON, *_ABOUT, DETECTOR),
         shown_in=(),
+        migrations=(f"{_ADDED_IN_VERSION_2}, 'nos-plus' AS detector",),
     ),
     Table(
         "gates",
@@ -127,7 +135,9 @@ DETECTION = (
             REASON,
             DETECTOR,
             *_ABOUT,
+            Column("device_name", "VARCHAR", "The name that the device gives itself.", is_nullable=True),
         ),
         shown_in=CORPUS,
+        migrations=(f"{_ADDED_IN_VERSION_2}, NULL::VARCHAR AS device_name",),
     ),
 )

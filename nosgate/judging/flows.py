@@ -1,4 +1,4 @@
-"""The paper's detector on a stream: features, scan, thresholds, alarms and gates, a chunk at a time."""
+"""The paper's chain on a stream, for any detector that offers its state: features, scores, thresholds, alarms and gates."""
 
 import logging
 
@@ -7,16 +7,19 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.addresses import format_addresses
-from nosgate.basics.arrays import Array, column
+from nosgate.basics.arrays import Array, NamedArrays, column
 from nosgate.basics.clock import WINDOW_US
-from nosgate.detectors.gating import NO_SPANS, Spans, gates_of, has_allowed_end
-from nosgate.detectors.nos import NosDetector
+from nosgate.detectors import new_detector
+from nosgate.detectors.base import checked_state
+from nosgate.detectors.calling import blame, scored
+from nosgate.detectors.gating import NO_SPANS, Spans, gates_of
 from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.detectors.thresholds import Pools, scores_needed
 from nosgate.features import contract_features
 from nosgate.features.dns import DnsFeatures
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
+from nosgate.judging.interface import Finding, Spares, Traffic
 from nosgate.response.alerts import flow_alerts
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
@@ -28,45 +31,105 @@ _FLOW_COLUMNS = ("flow_id", *KEY_COLUMNS, "device_id", "device_hi", "device_lo")
 log = logging.getLogger("nosgate")
 
 
-class FlowJudge:
-    STATE = ("dns", "scanner", "detector", "pools", "thresholds", "flows", "live_until", "alarms", "gates", "evicted")
+def spared_gates(spares: Spares, flows: pa.Table, start_us: Array) -> Array:
+    """`flows` has a row for each gate."""
+    src, dst = (
+        spares(column(flows, "device_id"), start_us, column(flows, f"{end}_hi"), column(flows, f"{end}_lo"))
+        for end in ("src", "dst")
+    )
+    return np.asarray(src | dst)
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings, links = settings, Links(link_rates(settings.network)[0])
+
+class FlowJudge:
+    STATE: tuple[str, ...] = (
+        "dns",
+        "scanner",
+        "detector_state",
+        "pools",
+        "thresholds",
+        "flows",
+        "live_until",
+        "alarms",
+        "gates",
+        "evicted",
+    )
+    reads_packets = True
+
+    def __init__(self, name: str, settings: Settings, spares: Spares) -> None:
+        self._name, self._settings, self._spares = name, settings, spares
+        links = Links(link_rates(settings.network)[0])
         self._featuriser = Featuriser(links)
         self.dns = next(group for group in self._featuriser.groups if isinstance(group, DnsFeatures))
         names = contract_features(settings.features.contract or "full")
         self.scanner = Scanner(settings.normaliser, names, links, 0, 0)
-        self.detector, self.pools = NosDetector(0, settings.nos, links), Pools()
+        with blame(name):
+            self._detector = new_detector(name, 0, settings, links)
+        self.pools = Pools()
         # By device, with the network's last. Empty until burn-in ends.
         self.thresholds: Array = np.empty(0, np.float32)
         self.flows: Array = np.empty((0, len(_FLOW_COLUMNS)), np.int64)
         self.live_until: Array = np.empty(0, np.int64)
         self.alarms = self.gates = NO_SPANS
-        self.evicted = self.suppressed = 0
+        self.evicted = self.suppressed_alerts = 0
 
-    def advance(self, packets: pa.Table | None, opened: pa.Table | None, end_window: int) -> pl.DataFrame | None:
-        """The gates that are open or were since the last call, with their alerts' columns and `is_new`."""
+    @property
+    def detector_state(self) -> NamedArrays:
+        with blame(self._name):
+            return NamedArrays(checked_state(self._name, self._detector))
+
+    @detector_state.setter
+    def detector_state(self, saved: NamedArrays) -> None:
+        with blame(self._name):
+            self._detector.load_state(dict(saved))
+
+    def start(self, start_us: int, burn_in_end_us: int) -> None:
+        self.scanner.window, self.scanner.burn_in_end = start_us // WINDOW_US, burn_in_end_us // WINDOW_US
+
+    def step(self, traffic: Traffic) -> list[Finding]:
+        """A finding for each gate that is open, or was since the last step."""
+        packets, end_window = traffic.packets, traffic.end_us // WINDOW_US
         from_us, features = self.scanner.window * WINDOW_US, TABLES["features"].arrow_schema.empty_table()
-        if packets is not None and opened is not None:
+        if traffic.opened is not None:
+            opened = np.transpose([column(traffic.opened, name) for name in _FLOW_COLUMNS])
+            self.flows, self.live_until = (
+                np.concatenate([self.flows, opened]),
+                np.pad(self.live_until, (0, len(opened))),
+            )
+        if packets is not None:
             features = self._featuriser.features(packets, int(packets["ts_us"][0].as_py()) // WINDOW_US, end_window)
-            self.flows = np.concatenate([self.flows, np.transpose([column(opened, name) for name in _FLOW_COLUMNS])])
-            self.live_until = np.pad(self.live_until, (0, len(opened)))
             # A flow that was evicted here may still be in the tracker. It stays out until it ends.
             features = features.filter(np.isin(column(features, "flow_id"), self.flows[:, 0]))
             self.live_until[self._places(column(features, "flow_id"))] = column(features, "live_until")
         alarms = Spans.union([self.alarms, *self._scan(features, end_window)])
         live_end = np.minimum(self.live_until[self._places(alarms.key)] + 1, end_window)
         gates = Spans.union([self.gates, gates_of(alarms, live_end, self._settings.gate)])
-        described = self._described(gates, from_us) if len(gates.key) else None
+        findings = self._findings(gates, from_us) if len(gates.key) else []
         self._let_go(alarms, gates, end_window)
-        return described
+        return findings
 
-    def forget(self, device_ids: Array) -> None:
+    def finish(self, rest: Traffic, last_us: int) -> list[Finding]:
+        return []  # each window was judged as it closed
+
+    def skip(self, from_us: int, to_us: int) -> None:
+        if 0 <= from_us < self.scanner.burn_in_end * WINDOW_US:
+            self.scanner.burn_in_end += (to_us - from_us) // WINDOW_US
+            if self.scanner.burn_in_end > self.scanner.window:  # a wrong clock had ended burn-in early
+                self.thresholds = self.thresholds[:0]
+
+    def relearn(self, device_ids: Array) -> None:
         """These devices start again, on the network's threshold."""
         self.scanner.forget(device_ids)
         if len(self.thresholds):
             self.thresholds[device_ids] = self.thresholds[-1]
+
+    def forget(self, device_ids: Array) -> None:
+        self.relearn(device_ids)
+
+    def judged_from_us(self, device_ids: Array) -> Array:
+        return np.full(len(device_ids), self.scanner.burn_in_end * WINDOW_US)
+
+    def evictions(self) -> dict[str, int]:
+        return {"flows": self.evicted, "names": self.dns.evicted}
 
     def _places(self, flow_id: Array) -> Array:
         return np.searchsorted(self.flows[:, 0], flow_id)
@@ -75,7 +138,7 @@ class FlowJudge:
         runs, burn_in_end = [], self.scanner.burn_in_end
         for batch in self.scanner.batches(pack_rows(features, self.scanner.names), end_window):
             part, device = (
-                batch._scored("nos", self.detector.score(batch)),
+                scored(self._name, self._detector, batch),
                 batch._steps.unit_device[batch._steps.cell_unit],
             )
             rows = part.rows_before(burn_in_end)
@@ -94,17 +157,30 @@ class FlowJudge:
         ).threshold
         self.thresholds[0], self.pools = np.inf, Pools()
         if np.isinf(self.thresholds[-1]):
-            log.warning("warning: burn-in held too little traffic to calibrate nos, which stays silent. Lengthen it.")
+            log.warning(
+                "warning: burn-in held too little traffic to calibrate %s, which stays silent. Lengthen it.", self._name
+            )
 
-    def _described(self, gates: Spans, from_us: int) -> pl.DataFrame:
+    def _findings(self, gates: Spans, from_us: int) -> list[Finding]:
         flows = dict(zip(_FLOW_COLUMNS, self.flows[self._places(gates.key)].T, strict=True))
-        is_allowed, is_new = has_allowed_end(self._settings.network.allow, pa.table(flows)), gates.start > from_us
-        self.suppressed += int((is_allowed & is_new).sum())
+        is_spared, is_new = spared_gates(self._spares, pa.table(flows), gates.start), gates.start > from_us
+        self.suppressed_alerts += int((is_spared & is_new).sum())
         text = {
             f"{end}_ip": format_addresses(flows[f"{end}_hi"], flows[f"{end}_lo"]) for end in ("src", "dst", "device")
         }
         frame = pl.DataFrame({**flows, **text, "start_us": gates.start, "end_us": gates.end, "is_new": is_new})
-        return flow_alerts(frame.filter(~is_allowed), self._settings.gate).with_columns(detector=pl.lit("nos"))
+        return [
+            Finding(
+                self._name,
+                gate["device_id"],
+                gate["start_us"],
+                gate["end_us"] - self._settings.gate.quarantine_us,
+                gate if gate["is_new"] else None,
+                gate["flow_id"],
+                (gate["src_ip"], gate["proto"], gate["src_port"], gate["dst_ip"], gate["dst_port"]),
+            )
+            for gate in flow_alerts(frame.filter(~is_spared), self._settings.gate).iter_rows(named=True)
+        ]
 
     def _let_go(self, alarms: Spans, gates: Spans, end_window: int) -> None:
         """Keep only what later windows can still need."""

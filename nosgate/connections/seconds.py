@@ -1,0 +1,25 @@
+"""Connections are followed in whole seconds, and packets come in whole windows."""
+
+import numpy as np
+import pyarrow as pa
+
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import SECOND_US
+
+
+class WholeSeconds:
+    """Holds back the packets of a second that has not ended."""
+
+    STATE = ("held",)
+
+    def __init__(self) -> None:
+        self.held = pa.table({"ts_us": pa.array([], pa.int64())})
+
+    def release(self, packets: pa.Table | None, until_us: int) -> pa.Table:
+        """Take packets in time order. Give those of all seconds that have ended by `until_us`."""
+        parts = [part for part in (self.held, packets) if part is not None and len(part)] or [self.held]
+        both = pa.concat_tables(parts, promote_options="permissive")
+        rows = int(np.searchsorted(column(both, "ts_us"), until_us // SECOND_US * SECOND_US))
+        # The copy lets go of the large arrays that the rest is a slice of.
+        self.held = both.take(np.arange(rows, len(both)))
+        return both.slice(0, rows)

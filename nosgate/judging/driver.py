@@ -1,0 +1,103 @@
+"""Run judges over traffic. It cuts the traffic where a device is to be relearnt, and where the clock leaps."""
+
+import logging
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import DAY_US, NEVER, SECOND_US, WINDOW_US
+from nosgate.judging.interface import Finding, Judge, Traffic
+from nosgate.settings.model import Settings
+from nosgate.settings.values import parse_relearn
+
+# A longer silence means that the clock was set, as when a router gets the time after booting.
+CLOCK_WAS_SET_US = 30 * DAY_US
+UNSET = -NEVER
+log = logging.getLogger("nosgate")
+
+
+class Driver:
+    STATE = ("judges", "first_window", "burn_in_end", "window")
+
+    def __init__(self, judges: Mapping[str, Judge], settings: Settings) -> None:
+        self.judges = dict(judges)
+        self.first_window = self.burn_in_end = self.window = UNSET
+        self._relearning = [parse_relearn(entry) for entry in settings.alerts.relearn]
+        # A burn-in that is a share of the input already has any silence in it.
+        self._skips_leaps = isinstance(settings.calibration.burn_in, str)
+
+    @property
+    def has_started(self) -> bool:
+        return self.first_window != UNSET
+
+    def start(self, first_window: int, burn_in_end: int) -> None:
+        """A baseline is dated before time 0. With one, burn-in lasts until the first traffic after it."""
+        self.first_window, self.burn_in_end, self.window = (
+            first_window,
+            burn_in_end if first_window >= 0 else 0,
+            first_window,
+        )
+        for judge in self.judges.values():
+            judge.start(first_window * WINDOW_US, self.burn_in_end * WINDOW_US)
+
+    def step(self, traffic: Traffic, owners_of: Callable[[str, int], Array], clock_offset_us: int = 0) -> list[Finding]:
+        """`owners_of` gives the devices that have an address at a time, for `alerts.relearn`."""
+        times_us, now_us = traffic.times_us, self.window * WINDOW_US
+        if not len(times_us) and traffic.progress is None and traffic.end_us - now_us > CLOCK_WAS_SET_US:
+            return []  # only the next packet can tell where the clock has gone
+        before_us = np.append(now_us, times_us[:-1])[: len(times_us)]
+        leaps = np.flatnonzero((times_us - before_us > CLOCK_WAS_SET_US) & (self._skips_leaps | (before_us < 0)))
+        # Each is a whole second, and then either an address to relearn or the second that the clock leaps to.
+        moments = [(_floored(before_us[row]) + SECOND_US, "", _floored(times_us[row])) for row in leaps]
+        moments += [
+            (moment_us + clock_offset_us, address, 0)
+            for address, moment_us in self._relearning
+            if now_us <= moment_us + clock_offset_us < traffic.end_us
+        ]
+        findings = []
+        for moment_us, address, leaps_to_us in sorted(moments):
+            before, traffic = traffic.split(moment_us)
+            findings += self._advance(before)
+            if address:
+                self.relearn(owners_of(address, moment_us))
+                continue
+            if moment_us > 0:
+                log.warning(
+                    "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
+                )
+            self.skip(moment_us, leaps_to_us)
+        return findings + self._advance(traffic)
+
+    def finish(self, rest: Traffic, last_us: int) -> list[Finding]:
+        """The input has ended at `last_us`. `rest` has the connections of a last second that it left unfinished."""
+        findings = (finding for judge in self.judges.values() for finding in judge.finish(rest, last_us))
+        return [finding for finding in findings if finding.start_us >= 0]
+
+    def skip(self, from_us: int, to_us: int) -> None:
+        """The time between did not pass, so it does not count as learning."""
+        if 0 <= from_us < self.burn_in_end * WINDOW_US:
+            self.first_window += (to_us - from_us) // WINDOW_US
+            self.burn_in_end += (to_us - from_us) // WINDOW_US
+        self.window = max(self.window, to_us // WINDOW_US)
+        for judge in self.judges.values():
+            judge.skip(from_us, to_us)
+
+    def relearn(self, device_ids: Array) -> None:
+        for judge in self.judges.values():
+            judge.relearn(device_ids)
+
+    def forget(self, device_ids: Array) -> None:
+        for judge in self.judges.values():
+            judge.forget(device_ids)
+
+    def _advance(self, traffic: Traffic) -> list[Finding]:
+        if traffic.end_us < self.window * WINDOW_US:  # a moment inside time that was skipped
+            return []
+        self.window = traffic.end_us // WINDOW_US
+        findings = (finding for judge in self.judges.values() for finding in judge.step(traffic))
+        return [finding for finding in findings if finding.start_us >= 0]  # a baseline is never reported
+
+
+def _floored(ts_us: int) -> int:
+    return int(ts_us) // SECOND_US * SECOND_US

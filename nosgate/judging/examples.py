@@ -1,0 +1,95 @@
+"""Run a rule's examples."""
+
+import dataclasses
+import math
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.addresses import IPV4_MAPPED
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.errors import CheckError, InputError
+from nosgate.connections.domains import registrable_domains
+from nosgate.judging.devices import DeviceJudge
+from nosgate.judging.interface import Traffic
+from nosgate.judging.rulebook import Rulebook
+from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
+from nosgate.settings.model import Settings
+from nosgate.store.files import Document
+
+_DEVICE, _OWN_SERVER, _STRANGERS = (IPV4_MAPPED | address for address in (0xC0A8010A, 0xC6336401, 0xC6120001))
+_BEGINS_S = DAY_S + HOUR_S
+
+
+def check_rule(rule: Rule) -> list[str]:
+    """Raise `CheckError` unless each limit fires on its example, and none fires on what must not fire it.
+
+    Returns the sentence of each limit's alert.
+    """
+    if not isinstance(rule, Rule):
+        raise InputError(f"check_rule takes a nosgate.Rule, not {rule!r}.")
+    Rulebook([rule])  # which names any mistake in it
+    for what, calls in rule.must_not_fire.items():
+        if alerts := alerts_of([rule], calls):
+            raise CheckError(f"The rule {rule.name!r} must not fire on {what}, but says: {alerts[0]['reason']}")
+    reasons = []
+    for limit in rule.limits:
+        alerts = alerts_of([dataclasses.replace(rule, limits=(limit,))], limit.example)
+        which = f"the sign {limit.name!r}" if isinstance(limit, Sign) else f"the limit for {limit.span_s} s"
+        if not alerts:
+            raise CheckError(f"In the rule {rule.name!r}, {which} does not fire on its example, {limit.example}.")
+        reasons.append(alerts[0]["reason"])
+    return reasons
+
+
+def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
+    judge = DeviceJudge("example", Settings(), lambda device_id, *_: np.zeros(len(device_id), bool), rules)
+    judge.start(0, DAY_S * SECOND_US)
+    progress = progress_of(calls)
+    findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))
+    return [finding.alert for finding in findings if finding.alert]
+
+
+def progress_of(calls: Calls) -> pl.DataFrame:
+    """A day of keep-alives, and then the calls."""
+    if not (calls.every_s > 0 and calls.for_s > 0 and calls.hosts >= 0):
+        raise InputError(f"every_s and for_s must be above 0, and hosts at least 0, in {calls}.")
+    usual = Calls(every_s=MINUTE_S, for_s=_BEGINS_S + calls.for_s * (not calls.ends_keep_alive), port=8883, hosts=0)
+    return pl.concat([_rows(usual, 0), _rows(calls, _BEGINS_S)]).sort("start_us", maintain_order=True)
+
+
+def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
+    number = pl.int_range(math.ceil(calls.for_s / calls.every_s))
+    start_us = ((first_s + number * calls.every_s) * SECOND_US).round().cast(pl.Int64)
+    name = pl.Series([calls.peer_name], dtype=pl.String)
+    query = pl.lit(calls.dns_query, pl.String)
+    if calls.dns_query and "{n}" in calls.dns_query:
+        before, _, after = calls.dns_query.partition("{n}")
+        query = pl.concat_str(pl.lit(before), number, pl.lit(after))
+    numbers = {
+        "connection_id": number,
+        "device_hi": 0,
+        "device_lo": _DEVICE,
+        "peer_hi": 0,
+        "peer_lo": _STRANGERS + number % calls.hosts if calls.hosts else _OWN_SERVER,
+        "sent_bytes": calls.sent_bytes,
+        "received_bytes": calls.received_bytes * calls.is_answered,
+        "sent_packets": calls.sent_packets,
+        "unanswered_packets": calls.sent_packets * (not calls.is_answered),
+    }
+    rows = pl.select(
+        start_us=start_us, last_us=start_us, **numbers, device_id=1, proto=calls.proto, port=calls.port, dns_query=query
+    )
+    return rows.with_columns(
+        pl.col(numbers).cast(pl.Int64),
+        pl.col("device_id", "proto", "port").cast(pl.Int32),
+        is_outbound=True,
+        is_to_group=False,
+        is_opening=True,
+        is_answered=calls.is_answered,
+        is_first_answer=calls.is_answered,
+        sizes_vary=calls.sizes_vary,
+        peer_name=pl.lit(calls.peer_name, pl.String),
+        peer_domain=pl.lit(registrable_domains(name)[0], pl.String),
+    )

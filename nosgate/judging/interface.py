@@ -1,0 +1,96 @@
+"""What a judge is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.arrays import Array, column
+from nosgate.store.files import Document
+
+# From device ids, times in µs and the halves of peers' addresses: which of them `network.allow` spares.
+Spares = Callable[[Array, Array, Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """All that is new before `end_us`, in time order. A part is None where it is empty, or no judge needs it."""
+
+    end_us: int
+    progress: pl.DataFrame | None = None  # of whole seconds
+    packets: pa.Table | None = None
+    opened: pa.Table | None = None  # the flows that those packets opened
+
+    @property
+    def times_us(self) -> Array:
+        if self.packets is not None:
+            return column(self.packets, "ts_us")
+        return np.empty(0, np.int64) if self.progress is None else self.progress["start_us"].to_numpy()
+
+    def split(self, moment_us: int) -> "tuple[Traffic, Traffic]":
+        """At a whole second."""
+
+        def tables(table: pa.Table | None, time: str) -> tuple[pa.Table | None, pa.Table | None]:
+            if table is None:
+                return None, None
+            rows = int(np.searchsorted(column(table, time), moment_us))
+            return table.slice(0, rows) or None, table.slice(rows) or None
+
+        progress: tuple[pl.DataFrame | None, ...] = None, None
+        if self.progress is not None:
+            rows = int(np.searchsorted(self.progress["start_us"].to_numpy(), moment_us))
+            progress = self.progress[:rows], self.progress[rows:]
+        parts = zip(
+            (moment_us, self.end_us),
+            progress,
+            tables(self.packets, "ts_us"),
+            tables(self.opened, "first_us"),
+            strict=True,
+        )
+        before, after = (Traffic(*part) for part in parts)
+        return before, after
+
+
+class Finding(NamedTuple):
+    """A device or one of its flows misbehaves from `start_us`, and is taken to until `end_us`. Its quarantine follows."""
+
+    detector: str
+    device_id: int
+    start_us: int
+    end_us: int
+    alert: Document | None = None  # only on the first finding of an incident
+    flow_id: int | None = None
+    flow: tuple[str, int, int, str, int] | None = None  # source, protocol, its port, destination, its port
+
+
+class Judge(Protocol):
+    """However the traffic is cut into steps, the alerts are the same. `STATE` names what must be saved."""
+
+    STATE: tuple[str, ...]
+    reads_packets: bool  # if not, it is given only connections, and only whole seconds
+    suppressed_alerts: int  # those that it knows `network.allow` to have spared
+
+    def start(self, start_us: int, burn_in_end_us: int) -> None:
+        """With a baseline, which is dated before time 0, burn-in ends at 0."""
+
+    def step(self, traffic: Traffic) -> list[Finding]: ...
+
+    def finish(self, rest: Traffic, last_us: int) -> list[Finding]:
+        """The input has ended at `last_us`."""
+
+    def skip(self, from_us: int, to_us: int) -> None:
+        """The time between did not pass: the clock was wrong, or a baseline has ended."""
+
+    def relearn(self, device_ids: Array) -> None: ...
+
+    def forget(self, device_ids: Array) -> None:
+        """These ids go to other devices."""
+
+    def judged_from_us(self, device_ids: Array) -> Array:
+        """When each device's learning ended, or will end."""
+
+    def evictions(self) -> dict[str, int]:
+        """What was forgotten early to bound the memory, by kind."""

@@ -1,0 +1,127 @@
+"""Give rows the columns that rules recall from earlier rows."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.arrays import Array
+from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, Learnt, Recall
+from nosgate.udfs import recall as kernels
+from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
+
+# For each recall. Half of them can be filled, which takes 4 MB.
+_PLACES = 1 << 17
+
+
+def whole_numbers(expression: pl.Expr) -> pl.Expr:
+    return expression.cast(pl.Int64).fill_null(0)
+
+
+class Keys:
+    """The hashes of a chunk's rows: of each row's device, and of some of its columns."""
+
+    def __init__(self, rows: pl.DataFrame, second: Array) -> None:
+        self._rows, self.second, self.device_id = rows, second, rows["device_id"].to_numpy().astype(np.int64)
+        self._made: dict[tuple[str, ...], Array] = {(): self._folded(np.ones(len(rows), np.int64), self.device_id)}
+
+    def of(self, columns: tuple[str, ...], afresh_each_s: int = 0) -> Array:
+        if afresh_each_s:
+            return self._folded(self.of(columns), self.second // afresh_each_s)
+        if columns not in self._made:
+            values = self._rows[columns[-1]]
+            keys = self.of(columns[:-1])
+            if values.null_count():
+                keys = np.where(values.is_null().to_numpy(), kernels.NO_KEY, keys)
+            if values.dtype != pl.String:
+                keys = self._folded(keys, values.fill_null(0).to_numpy().astype(np.int64))
+            elif keys.any():
+                _, edges, text = values.fill_null("").to_arrow().cast(pa.large_string()).buffers()
+                keys = keys.copy()
+                kernels.fold_texts(keys, np.frombuffer(edges, np.int64).copy(), np.frombuffer(text, np.uint8).copy())
+            self._made[columns] = keys
+        return self._made[columns]
+
+    @staticmethod
+    def _folded(keys: Array, numbers: Array) -> Array:
+        keys = keys.copy()
+        kernels.fold_numbers(keys, numbers)
+        return keys
+
+
+class Memory:
+    def __init__(self, expressions: Iterable[pl.Expr]) -> None:
+        """It keeps what these expressions recall, directly or through other recalls."""
+        self._recalls: dict[str, Recall] = {}
+        depths: dict[str, int] = {}
+
+        def depth_of(expression: pl.Expr) -> int:
+            names = [name for name in dict.fromkeys(expression.meta.root_names()) if name in RECALLS]
+            for name in (name for name in names if name not in depths):
+                recall = self._recalls[name] = RECALLS[name]
+                needed = depth_of(recall.of)
+                depths[name] = (
+                    0 if isinstance(recall, Learnt) else needed
+                )  # what is learnt is read before it is added to
+            return max((depths[name] + 1 for name in names), default=0)
+
+        for expression in expressions:
+            depth_of(expression)
+        # Recalls that need only earlier waves are evaluated together, since each call of Polars has its price.
+        self._waves = [[name for name in depths if depths[name] == wave] for wave in sorted(set(depths.values()))]
+        self._values = {name: whole_numbers(recall.of).alias(name) for name, recall in self._recalls.items()}
+        self.learnt_names = [name for name, recall in self._recalls.items() if isinstance(recall, Learnt)]
+        self.tables = {name: ExpiringTable(kernels.ENTRY, _PLACES) for name in self._recalls}
+
+    def recalled(self, rows: pl.DataFrame, keys: Keys, is_learning: Callable[[str], Array]) -> pl.DataFrame:
+        """`rows` with a column for each recall. `is_learning` says in which of them a name is still being learnt."""
+        for wave in self._waves:
+            values = rows.with_columns(self._values[name] for name in wave if name not in self.learnt_names)
+            columns = []
+            for name in wave:
+                if name in self.learnt_names:
+                    highest = self._ask(name, keys, np.zeros(len(rows), np.int64))
+                    columns.append(pl.Series(name, pa.array(highest, mask=is_learning(name))))
+                else:
+                    columns.append(pl.Series(name, self._ask(name, keys, values[name].to_numpy(writable=True))))
+            rows = rows.hstack(columns)
+        return rows
+
+    def learn(self, recalled: pl.DataFrame, keys: Keys, may_learn: Callable[[str], Array]) -> None:
+        masks = {name: mask for name in self.learnt_names if (mask := may_learn(name)).any()}
+        values = recalled.with_columns(self._values[name] for name in masks)
+        for name, mask in masks.items():
+            self._run(name, kernels.keep_highest, keys, values[name].to_numpy() * mask)
+
+    def _ask(self, name: str, keys: Keys, values: Array) -> Array:
+        recall, answers = self._recalls[name], np.zeros(len(values), np.int64)
+        match recall:
+            case EarlierSum():
+                self._run(name, kernels.add_up, keys, values, recall.forgets_after_s, answers=answers)
+            case BusySteps():
+                self._run(name, kernels.count_busy_steps, keys, values, recall.step_s, recall.steps, answers=answers)
+            case Distinct():
+                members = keys.of(recall.members) * (values != 0)
+                self._run(name, kernels.count_distinct, keys, members, recall.within_s, recall.most, answers=answers)
+            case _:
+                self._run(name, kernels.add_up, keys, values, 0, answers=answers)
+        return answers
+
+    def _run(
+        self,
+        name: str,
+        kernel: Callable[..., Any],
+        keys: Keys,
+        values: Array,
+        *options: int,
+        answers: Array | None = None,
+    ) -> None:
+        recall, table = self._recalls[name], self.tables[name]
+        columns: Sequence[Array] = keys.second, keys.device_id, keys.of(recall.per, recall.afresh_each_s), values
+        for first in range(0, len(values), PIECE_ROWS):
+            piece = slice(first, first + PIECE_ROWS)
+            rows = kernels.Rows(*(each[piece] for each in columns))
+            table.make_room(int(np.count_nonzero(rows.value)), int(rows.second[0]))
+            kernel(table.entries, table.used, rows, *options, *([] if answers is None else [answers[piece]]))

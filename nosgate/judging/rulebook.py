@@ -1,0 +1,132 @@
+"""Turn rules into what the scan takes: a list of signals, and a table of limits."""
+
+import math
+import string
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+from nosgate.basics.errors import InputError
+from nosgate.judging.memory import whole_numbers
+from nosgate.rules.language.recalls import RECALLS
+from nosgate.rules.language.rule import KINDS, MINUTE_S, Guard, Limit, Rule, Sign
+from nosgate.tables.connections import PROGRESS
+from nosgate.udfs import evidence
+from nosgate.udfs.expiring import LONG_AGO_S
+
+BLANKS = ("count", "size", "span", "whom", "peer", "service", "targets", "domain", "sign")
+_MEASURES = {"sum": evidence.SUM, "lowest": evidence.LOWEST, "second lowest": evidence.SECOND_LOWEST}
+
+
+class Entry(NamedTuple):
+    name: str  # its history is saved under this
+    rule: Rule
+    limit: Limit | Sign
+    signal: str
+    step_s: int
+    steps: int
+
+
+class Rulebook:
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self.signals: dict[str, pl.Expr] = {}  # by the name that their counts are saved under
+        self.entries: list[Entry] = []
+        for rule in rules:
+            _check(rule)
+        for rule in sorted(rules, key=lambda rule: (KINDS.index(rule.kind), rule.name)):
+            self.entries += [self._entry(rule, limit) for limit in rule.limits]
+        names = [entry.name for entry in self.entries]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two limits would both be saved as {twice[0]!r}. Give a rule one limit for each span.")
+
+    def table(self) -> Array:
+        """A new table of limits, of which nothing is learnt yet."""
+        table, places = np.zeros(len(self.entries), evidence.LIMIT), list(self.signals)
+        for row, (_, rule, limit, signal, step_s, steps) in zip(table, self.entries, strict=True):
+            fields = {"signal": places.index(signal), "level": evidence.STEP_S.index(step_s), "steps": steps}
+            fields |= dict.fromkeys(("learns_from_s", "learns_until_s"), LONG_AGO_S)
+            bounds = {"guard_least": -math.inf, "guard_most": math.inf}
+            if isinstance(limit, Sign):
+                bounds |= {"any_device": 1, "least": math.inf, "lasts_s": limit.lasts_s}
+            else:
+                bounds |= {
+                    name: getattr(limit, name) for name in ("any_device", "least", "busy_steps", "suits_computers")
+                }
+                bounds |= {"measure": _MEASURES[limit.measure], "lasts_s": step_s}
+                if limit.guard:
+                    fields["guard_signal"] = places.index(_guard_name(rule, limit.guard))
+                    bounds |= {"guard_least": limit.guard.least_share, "guard_most": limit.guard.most_share}
+            for name, value in (fields | bounds).items():
+                row[name] = value
+        return table
+
+    def _entry(self, rule: Rule, limit: Limit | Sign) -> Entry:
+        if isinstance(limit, Sign):
+            name = f"{rule.name}, {limit.name}"
+            self.signals[name] = limit.when
+            return Entry(name, rule, limit, name, MINUTE_S, 1)
+        self.signals[rule.name] = rule.counts
+        if limit.guard:
+            self.signals[_guard_name(rule, limit.guard)] = limit.guard.counts
+        fitting = [
+            step_s
+            for step_s in evidence.STEP_S
+            if limit.span_s in range(step_s, (evidence.STEPS_KEPT + 1) * step_s, step_s)
+        ]
+        if not fitting:
+            raise InputError(
+                f"The rule {rule.name!r} has a span of {limit.span_s} s. Give up to 16 steps of 1 s, 10 s, 1 min or 20 min."
+            )
+        step_s = fitting[0]
+        return Entry(
+            f"{rule.name}, {limit.measure} of {limit.span_s} s",
+            rule,
+            limit,
+            rule.name,
+            step_s,
+            int(limit.span_s) // step_s,
+        )
+
+
+def _guard_name(rule: Rule, guard: Guard) -> str:
+    return f"{rule.name}, {guard.name}"
+
+
+_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).schema) | {
+    "learnt_s": pl.Int64,
+    "dns_domain": pl.String,
+}
+
+
+def _check(rule: Rule) -> None:
+    """A rule may come from another package, so its mistakes are named before any traffic is read."""
+
+    def refuse(fault: str) -> InputError:
+        return InputError(f"The rule {rule.name!r} {fault}.")
+
+    if rule.kind not in KINDS:
+        raise refuse(f"has the kind {rule.kind!r}. Give one of: {', '.join(KINDS)}")
+    if not isinstance(rule.limits, tuple | list) or not rule.limits:
+        raise refuse("needs a tuple of limits, such as limits=(Limit(...),)")
+    for limit in (limit for limit in rule.limits if isinstance(limit, Limit)):
+        if not 0 < min(limit.any_device, limit.least) < math.inf:
+            raise refuse("has a limit that needs `any_device` or `least`, above 0")
+        if limit.measure not in _MEASURES:
+            raise refuse(f"has the measure {limit.measure!r}. Give one of: {', '.join(_MEASURES)}")
+    try:
+        unknown = {name for _, name, _, _ in string.Formatter().parse(rule.sentence)} - {*BLANKS, None}
+        rule.sentence.format(**dict.fromkeys((*BLANKS, *map(str, unknown)), ""))
+    except (ValueError, LookupError, AttributeError) as error:
+        raise refuse(f"has a sentence that cannot be filled in: {error}") from None
+    if unknown:
+        raise refuse(f"has {{{unknown.pop()}}} in its sentence. It may use: {', '.join(BLANKS)}")
+    try:
+        no_rows = pl.DataFrame(schema=_SCHEMA | dict.fromkeys(RECALLS, pl.Int64))
+        no_rows.select(whole_numbers(rule.counts))
+    except (pl.exceptions.PolarsError, AttributeError) as error:
+        raise refuse(
+            f"needs a Polars expression over the columns of a connection as `counts`: {str(error).splitlines()[0][:120]}"
+        ) from None

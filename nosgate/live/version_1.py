@@ -1,0 +1,153 @@
+"""Bring a state of release 0.1.0 to version 2. What was learnt is kept; the counts of the last few hours are not.
+
+Version 1 kept everything by position. The numbers below are its positions, and the names are those of version 2.
+"""
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+from nosgate.judging.memory import Keys
+from nosgate.live.intake import UNSET_US
+from nosgate.store.files import Document
+from nosgate.udfs import connections, evidence, recall
+from nosgate.udfs.expiring import LONG_AGO_S
+
+_EPOCH_S = 86_400 << 22  # was added to every second, so that 0 could mean never
+_UNSET = -(2**40)
+_DEVICE_FIELDS = {
+    "first": 0,
+    "learnt": 3,
+    "is_relearning": 4,
+    "ripened": 5,
+    "held": 6,
+    "loud": 7,
+    "two_way": 8,
+    "roams": 9,
+    "peak": 10,
+}
+_CONTACT_FIELDS = {
+    "peer_hi": 0,
+    "peer_lo": 1,
+    "service": 2,
+    "flags": 4,
+    "minutes": 7,
+    "five minutes": 8,
+    "half hours": 9,
+}
+_IS_KNOWN, _IS_ANSWERED = 1, 2
+_LIMITS = (
+    *("scan, sum of 10 s", "flood, sum of 10 s", "flood-like-video, sum of 10 s", "flood-of-calls, sum of 10 s"),
+    *("dns-long-queries, sum of 10 s", "dns-new-names, sum of 10 s", "dns-queries, sum of 10 s"),
+    *("new-service-upload, sum of 10 s", "upload, sum of 10 s"),
+    *(
+        f"{rule}, sum of {span_s} s"
+        for span_s in (60, 600)
+        for rule in ("scan", "guessing", "dns-long-queries", "dns-new-names", "dns-queries", "many-calls")
+    ),
+    *("upload, lowest of 720 s", "scan, sum of 3600 s"),
+    *(f"{rule}, sum of 14400 s" for rule in ("scan", "guessing", "dns-long-queries", "dns-new-names")),
+    *("quiet-upload, lowest of 4800 s", "quiet-upload, second lowest of 14400 s"),
+)
+_PACES = ("minutes", "five minutes", "half hours")
+_JUDGE = "watcher.driver.judges.nos-plus"
+
+
+def from_version_1(old: Document) -> Document:
+    renamed = {
+        "watcher.intake.held": "watcher.intake.waiting",
+        "watcher.flow_judge.detector": "watcher.driver.judges.nos.detector_state",
+        "watcher.flow_judge": "watcher.driver.judges.nos",
+        **{f"watcher.{name}": f"watcher.driver.{name}" for name in ("first_window", "burn_in_end", "window")},
+    }
+    new = {}
+    for name, values in old.items():
+        prefix = next((prefix for prefix in renamed if name == prefix or name.startswith(f"{prefix}.")), "")
+        new[renamed.get(prefix, "") + name.removeprefix(prefix)] = values
+    clock_us = int(old["watcher.intake.clock_us"])
+    new["watcher.intake.clock_us"] = np.array(UNSET_US if clock_us == _UNSET else clock_us)
+    # Version 1 believed any two packets from the future, so its clock may have to turn back.
+    new["watcher.intake.gaps_us"] = np.array([[UNSET_US, new["watcher.intake.clock_us"]]])
+    if "watcher.monitor.table" in old and old["watcher.first_window"] != _UNSET:
+        new |= _device_judge({name.removeprefix("watcher.monitor.ledger."): values for name, values in old.items()})
+    return new
+
+
+def _device_judge(ledger: Document) -> Document:
+    now_s, start_s, burn_in_end_s = (ledger["clock"][:3] - _EPOCH_S).tolist()
+    old = {name: ledger["devices"][:, place] for name, place in _DEVICE_FIELDS.items()}
+    devices = np.zeros(len(ledger["devices"]), evidence.DEVICE)
+    devices["is_seen"], devices["is_relearning"], devices["last_s"] = old["first"] > 0, old["is_relearning"], LONG_AGO_S
+    for name, source in (
+        ("learns_from_s", "first"),
+        ("ripened_s", "ripened"),
+        ("held_until_s", "held"),
+        ("loud_until_s", "loud"),
+    ):
+        devices[name] = old[source] - _EPOCH_S
+    devices["is_in_incident"] = old["held"] > 0
+    came_in_time = (devices["learns_from_s"] < burn_in_end_s) & ~devices["is_relearning"]
+    needed_s = np.maximum(min(burn_in_end_s - start_s, evidence.DAY_S) // (1 + came_in_time), evidence.LEAST_HISTORY_S)
+    planned_s = np.maximum(burn_in_end_s, devices["learns_from_s"] + needed_s)
+    devices["learns_until_s"] = np.where(old["learnt"] > 0, devices["learns_from_s"] + old["learnt"] - 1, planned_s)
+
+    by_name = {}
+    for place, name in enumerate(_LIMITS):
+        history = by_name[f"history of {name}"] = np.zeros(len(devices), evidence.HISTORY)
+        for field, values in zip(
+            evidence.HISTORY.names or (), [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True
+        ):
+            history[field] = values
+        by_name[f"learning of {name}"] = np.array([LONG_AGO_S, LONG_AGO_S, ledger["pooled"][place]])
+    by_name |= {f"learning of beacon, {pace}": np.array([LONG_AGO_S, LONG_AGO_S, 0.0]) for pace in _PACES}
+
+    device_id, contact = np.nonzero(ledger["contact_keys"])
+    contacts = pl.DataFrame(
+        {
+            "device_id": device_id,
+            **{name: ledger["contacts"][device_id, contact, place] for name, place in _CONTACT_FIELDS.items()},
+        }
+    ).with_columns(
+        proto=pl.col("service") // 65_536, port=pl.col("service") % 65_536, is_known=pl.col("flags") & _IS_KNOWN
+    )
+    is_service = (pl.col("peer_hi") == 0) & (pl.col("peer_lo") == 0)
+    services, peers = contacts.filter(is_service), contacts.filter(~is_service)
+    each_device = pl.DataFrame({"device_id": np.arange(len(devices)), "peak": old["peak"], "roams": old["roams"] > 0})
+    learnt = {
+        "known targets": _entries(peers, ("peer_hi", "peer_lo", "proto", "port"), "is_known"),
+        "known services": _entries(services, ("proto", "port"), "is_known"),
+        "heaviest minute": _entries(each_device, (), "peak"),
+        **{f"most peers of {pace}": _entries(services, ("proto", "port"), pace) for pace in _PACES},
+    }
+    by_name |= {f"memory of {name}": entries for name, entries in learnt.items()}
+    by_name |= {f"learning of memory {name}": np.array(LONG_AGO_S) for name in learnt}
+    browsing = by_name["memory of browsing"] = _entries(each_device, (), "roams")
+    browsing["expires_s"] = old["roams"][browsing["device_id"]] - _EPOCH_S
+
+    return {
+        f"{_JUDGE}.clock": np.array(
+            [(now_s, start_s, burn_in_end_s, ledger["pooled"][-1] or evidence.PRIOR_EXPONENT)], evidence.CLOCK
+        ),
+        f"{_JUDGE}.devices": devices,
+        **{f"{_JUDGE}.by_name.{name}": values for name, values in by_name.items()},
+        "watcher.connections.is_two_way": old["two_way"] > 0,
+        "watcher.connections.acquaintances.live": _servers(peers.filter(pl.col("flags") & _IS_ANSWERED > 0), now_s),
+    }
+
+
+def _entries(rows: pl.DataFrame, per: tuple[str, ...], value: str) -> Array:
+    rows = rows.filter(pl.col(value).cast(pl.Int64) > 0)
+    entries = np.zeros(len(rows), recall.ENTRY)
+    entries["key"], entries["expires_s"] = Keys(rows, np.zeros(len(rows), np.int64)).of(per), recall.FOR_GOOD_S
+    entries["value"], entries["device_id"] = rows[value].to_numpy(), rows["device_id"].to_numpy()
+    return entries
+
+
+def _servers(peers: pl.DataFrame, now_s: int) -> Array:
+    """So that a server that speaks first after the restart is not taken for a caller."""
+    entries = np.zeros(len(peers), connections.ACQUAINTANCE)
+    entries["key"] = [
+        connections.server_key(*row) for row in peers["device_id", "peer_hi", "peer_lo", "proto", "port"].iter_rows()
+    ]
+    entries["device_id"], entries["expires_s"] = peers["device_id"].to_numpy(), now_s + evidence.DAY_S
+    return entries

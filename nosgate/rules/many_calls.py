@@ -1,0 +1,29 @@
+"""Far more connections than the device usually makes, for minutes."""
+
+from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
+from nosgate.rules.language.terms import is_answered_call
+
+RULE = Rule(
+    name="many-calls",
+    kind="connections",
+    counts=is_answered_call,
+    limits=(
+        Limit(
+            span_s=MINUTE_S,
+            least=60,
+            why="A small device that polls its server does so less than once a second.",
+            example=Calls(every_s=0.5, for_s=120, hosts=8),
+        ),
+        Limit(
+            span_s=10 * MINUTE_S,
+            least=150,
+            busy_steps=5,
+            why="An update makes many calls too, but is over in a minute or two.",
+            example=Calls(every_s=2, for_s=900, hosts=8),
+        ),
+    ),
+    sentence="opened {count} connections to {whom} in {span}",
+    advice="Check whether it was updated or set up anew at that time. If not, restart it, and see whether this returns.",
+    must_not_fire={"a call every ten seconds": Calls(every_s=10, for_s=HOUR_S, hosts=8)},
+)

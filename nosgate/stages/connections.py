@@ -1,0 +1,78 @@
+"""The stage that turns packets or flow records into connections, with their peers' names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nosgate.basics.addresses import format_addresses
+from nosgate.basics.arrays import column, with_columns
+from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
+from nosgate.connections.names import NameBook
+from nosgate.connections.packets import FLOW_COLUMNS, ConnectionTracker
+from nosgate.connections.seconds import WholeSeconds
+from nosgate.connections.sightings import sightings_in
+from nosgate.stages.logged import progress_of_log
+from nosgate.stages.stage import Work
+
+_PACKET_COLUMNS = ("ts_us", "flow_id", "size", "tcp_flags", "dns_query", "device_id", "clique_id")
+
+
+def build_connections(work: Work) -> None:
+    with work.writer("progress") as writer:
+        for trace in work.traces:
+            chunks = progress_of_log(work) if work.is_log else _progress_of_packets(work, trace)
+            for progress in _named(chunks, _sightings(work, trace)):
+                writer.write(progress.to_arrow(), trace=trace)
+    with work.writer("connections") as writer:
+        for trace in work.traces:
+            for chunk in work.query_chunks("select_connections", trace=trace):
+                addresses = {
+                    f"{end}_ip": format_addresses(column(chunk, f"{end}_hi"), column(chunk, f"{end}_lo")).to_arrow()
+                    for end in ("device", "peer")
+                }
+                writer.write(with_columns(chunk, **addresses), trace=trace)
+
+
+def _progress_of_packets(work: Work, trace: str) -> Iterator[pl.DataFrame]:
+    flows = work.read("flows", FLOW_COLUMNS)
+    if work.is_dense:  # every flow leaves its device
+        flows = with_columns(flows, device_hi=flows["src_hi"], device_lo=flows["src_lo"])
+    of_flow = {name: column(flows, name) for name in FLOW_COLUMNS}
+    tracker = ConnectionTracker(work.is_dense)
+    for packets in _in_whole_seconds(work.chunks("packets", _PACKET_COLUMNS, trace=trace)):
+        flow_id = column(packets, "flow_id")
+        yield tracker.progress(with_columns(packets, **{name: values[flow_id] for name, values in of_flow.items()}))
+
+
+def _in_whole_seconds(chunks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    seconds = WholeSeconds()
+    yield from filter(len, (seconds.release(chunk, chunk["ts_us"][-1].as_py()) for chunk in chunks))
+    yield from filter(len, [seconds.release(None, NEVER * WINDOW_US)])
+
+
+def _sightings(work: Work, trace: str) -> Iterator[pl.DataFrame]:
+    """A world has no table of names. Its packets give them in TLS handshakes."""
+    if "names" in work.paths:
+        yield from map(pl.DataFrame, work.chunks("names"))
+        return
+    ends = work.read("flows", ("src_hi", "src_lo", "dst_hi", "dst_lo"))
+    for packets in work.chunks("packets", ("ts_us", "flow_id", "tls_sni"), trace=trace):
+        hellos = packets.filter(pc.field("tls_sni").is_valid())
+        yield sightings_in(
+            with_columns(hellos, **{name: ends[name].take(hellos["flow_id"]) for name in ends.schema.names})
+        )
+
+
+def _named(chunks: Iterator[pl.DataFrame], sightings: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Give the book each chunk together with the sightings up to its last second."""
+    book, ahead = NameBook(), sightings_in(pa.table({"ts_us": pa.array([], pa.int64())}))
+    for progress in filter(len, chunks):
+        end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
+        while (ahead.is_empty() or ahead["ts_us"][-1] < end_us) and (more := next(sightings, None)) is not None:
+            ahead = pl.concat([ahead, more])
+        rows = int(np.searchsorted(ahead["ts_us"].to_numpy(), end_us))
+        yield book.named(progress, ahead[:rows])
+        ahead = ahead[rows:]

@@ -1,0 +1,114 @@
+"""Tell each row what earlier rows with the same key held. `nosgate.rules.language.recalls` says what each kind means."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nosgate.udfs.expiring import claim, entry_type, is_live, place_of
+from nosgate.udfs.hashing import mix
+from nosgate.udfs.jit import Array, lean
+
+ENTRY = entry_type(("value", np.int64))
+NO_KEY = 0  # such a row is passed over, and gets 0
+FOR_GOOD_S = 2**50
+
+
+class Rows(NamedTuple):
+    second: Array
+    device_id: Array
+    key: Array
+    value: Array  # what the row adds; 0 if it only asks
+
+
+@lean
+def fold_numbers(keys: Array, numbers: Array) -> None:
+    """Make each key depend on one more column. Saved states hold these keys, so the hash must never change."""
+    for row in range(len(keys)):
+        if keys[row] != NO_KEY:
+            keys[row] = np.int64(mix(keys[row], numbers[row])) | 1
+
+
+@lean
+def fold_texts(keys: Array, edges: Array, text: Array) -> None:
+    for row in range(len(keys)):
+        if keys[row] != NO_KEY:
+            digest = np.uint64(keys[row])
+            for byte in text[edges[row] : edges[row + 1]]:
+                digest = mix(digest, byte)
+            keys[row] = np.int64(digest) | 1
+
+
+@lean
+def add_up(entries: Array, used: Array, rows: Rows, span_s: int, earlier_sums: Array) -> None:
+    for row in range(len(rows.key)):
+        key, now_s = rows.key[row], rows.second[row]
+        if key != NO_KEY:
+            entry = entries[place_of(entries, key)]
+            earlier_sums[row] = entry.value if is_live(entry, now_s) else 0
+            if rows.value[row]:
+                claim(entry, used, key, rows.device_id[row], now_s + span_s)
+                entry.value = earlier_sums[row] + rows.value[row]
+
+
+@lean
+def count_busy_steps(entries: Array, used: Array, rows: Rows, step_s: int, steps: int, counts: Array) -> None:
+    """An entry's value has a bit for each step, with the latest lowest."""
+    span_s = step_s * steps
+    for row in range(len(rows.key)):
+        key, now_s = rows.key[row], rows.second[row]
+        if key == NO_KEY:
+            continue
+        entry, bits = entries[place_of(entries, key)], 0
+        if is_live(entry, now_s):
+            steps_passed = now_s // step_s - (entry.expires_s - span_s) // step_s
+            bits = (entry.value << steps_passed) & ((1 << steps) - 1)
+        if rows.value[row]:
+            bits |= 1
+            claim(entry, used, key, rows.device_id[row], now_s + span_s)
+            entry.value = bits
+        while bits:
+            bits &= bits - 1
+            counts[row] += 1
+
+
+@lean
+def count_distinct(entries: Array, used: Array, rows: Rows, span_s: int, most: int, counts: Array) -> None:
+    """A row's value is its member. A key has `most` seats, each an entry that holds one member."""
+    for row in range(len(rows.key)):
+        member, now_s = rows.value[row], rows.second[row]
+        if rows.key[row] == NO_KEY or member == 0:
+            continue
+        own_key, oldest_s, is_seated = 0, FOR_GOOD_S, False
+        for seat in range(most):
+            key = np.int64(mix(rows.key[row], seat)) | 1
+            entry = entries[place_of(entries, key)]
+            is_taken = is_live(entry, now_s)
+            if is_taken and entry.value == member:
+                own_key, is_seated = key, True
+                continue
+            counts[row] += is_taken
+            expires_s = entry.expires_s if is_taken else now_s
+            if not is_seated and expires_s < oldest_s:
+                own_key, oldest_s = key, expires_s
+        entry = entries[place_of(entries, own_key)]
+        claim(entry, used, own_key, rows.device_id[row], now_s + span_s)
+        entry.value, counts[row] = member, min(counts[row] + 1, most)
+
+
+@lean
+def keep_highest(entries: Array, used: Array, rows: Rows) -> None:
+    for row in range(len(rows.key)):
+        if rows.key[row] != NO_KEY and rows.value[row] > 0:
+            entry = entries[place_of(entries, rows.key[row])]
+            entry.value = max(entry.value, rows.value[row])
+            claim(entry, used, rows.key[row], rows.device_id[row], FOR_GOOD_S)
+
+
+@lean
+def mark_latest(device_ids: Array, signals: Array, room: Array, is_kept: Array) -> None:
+    """Mark the last rows that add to each signal, as many as `room` says for that device and signal."""
+    for signal in range(len(signals)):
+        for row in range(len(device_ids) - 1, -1, -1):
+            if signals[signal, row] and room[device_ids[row], signal]:
+                room[device_ids[row], signal] -= 1
+                is_kept[row] = True
