@@ -5,6 +5,7 @@ import re
 import sys
 from pathlib import Path
 
+import naive.networks
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -17,7 +18,7 @@ from nosgate.features import contract_features
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
 from nosgate.settings.load import settings_from
-from nosgate.udfs.networks import Autoencoder, Forecaster
+from nosgate.udfs.networks import BATCH_SAMPLES, Autoencoder, Forecaster, samples_last, train
 
 NAMES, FLOWS, WINDOWS, BURN_IN = contract_features("full"), 8, 2000, 1500
 LINKS = Links(np.array([1e6]), np.arange(FLOWS, dtype=np.int32), np.zeros(FLOWS, np.int32))
@@ -117,6 +118,35 @@ def test_every_gradient_numerically(shape):
                 values[index] += step
                 losses.append(np.mean(network.residuals(x) ** 2))
             assert gradient[index] == pytest.approx(0 if is_absent else (losses[0] - losses[1]) / 2e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("shape", ["relu", "tanh", "gru"])
+def test_a_network_gives_what_its_equations_do(shape):
+    random = np.random.default_rng(0)
+    network = Forecaster(4, 5, random) if shape == "gru" else Autoencoder(np.ones((6, 4)), shape == "relu", random)
+    network.weights = weights = {name: random.normal(size=values.shape) for name, values in network.weights.items()}
+    samples = random.normal(size=(7, 9, 4) if shape == "gru" else (7, 4))
+    if shape == "gru":
+        expected = [naive.networks.gru_residual(weights, sample) for sample in samples]
+    else:
+        expected = [naive.networks.autoencoder_residual(weights, sample, shape == "relu") for sample in samples]
+    np.testing.assert_allclose(network.residuals(samples_last(samples)).T, expected, atol=1e-9)
+
+
+def test_training_is_adam_over_every_sample_in_each_epoch():
+    samples, weights, batches = np.random.default_rng(0).normal(3, 1, (600, 2)), {"mean": np.zeros(2)}, []
+
+    def gradient_of(mean, batch):
+        return mean - batch.mean(axis=1)
+
+    def gradients(batch):
+        batches.append(batch)
+        return {"mean": gradient_of(weights["mean"], batch)}
+
+    train(weights, gradients, samples, 2, 0.1, np.random.default_rng(1))
+    np.testing.assert_allclose(weights["mean"], naive.networks.adam(np.zeros(2), gradient_of, batches, 0.1), rtol=1e-5)
+    assert max(batch.shape[1] for batch in batches) == BATCH_SAMPLES
+    assert sorted(np.hstack(batches).T.tolist()) == sorted(2 * samples.tolist())
 
 
 def test_the_documented_example_plugs_in_from_its_own_package(cli, tmp_path, monkeypatch):

@@ -1,11 +1,12 @@
+import itertools
 import math
 
-import naive
+import naive.gating
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.detectors.gating import Scored, alarm_runs, gates_of
+from nosgate.detectors.gating import Scored, Spans, alarm_runs, gates_of
 from nosgate.detectors.thresholds import Pools, rank_of
 from nosgate.settings.model import Gate
 
@@ -23,7 +24,7 @@ def test_k_of_m_and_the_quarantine(alarmed, k, slack, quarantine_s):
     assert np.transpose(gates).tolist() == [
         [flow, *span]
         for flow, windows in enumerate(alarmed)
-        for span in naive.gates(windows, 80, k, k + slack, round(quarantine_s * 1e6))
+        for span in naive.gating.gates(windows, 80, k, k + slack, round(quarantine_s * 1e6))
     ]
 
 
@@ -42,6 +43,16 @@ def test_pools_give_the_order_statistic_or_say_that_they_cannot(seed, quantile, 
         assert limits.is_own[index] == (index < 2)
         assert limits.is_exact[index] == (len(own) - rank < kept)
         assert limits.threshold[index] == own[max(rank - 1, len(own) - kept)]
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(-20, 20), st.integers(1, 9)), max_size=12))
+def test_merged_spans_cover_what_their_parts_did(drawn):
+    intervals = [(key, start, start + length) for key, start, length in drawn]
+    spans = Spans.merged(*np.array(intervals, int).reshape(-1, 3).T)
+    assert np.transpose(spans).tolist() == naive.gating.merged(intervals)
+    points = list(itertools.product(range(6), range(-22, 32)))
+    is_inside = spans.contain(*np.array(points).T.copy())
+    assert set(itertools.compress(points, is_inside)) == naive.gating.covered(intervals)
 
 
 def test_the_rank_has_no_rounding_error():

@@ -1,7 +1,7 @@
 import itertools
 import math
 
-import naive
+import naive.queues
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -12,6 +12,7 @@ from nosgate.detectors.gating import Spans
 from nosgate.response import replay
 from nosgate.response.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
 from nosgate.response.spread import MOST_PIECES, spread
+from nosgate.udfs.plain_replay import mean_delay_us
 
 LINK_BPS = 1e6  # 8 µs a byte
 traces = st.lists(st.tuples(st.integers(0, 40_000), st.integers(0, 4), st.integers(40, 1500)), min_size=1, max_size=40)
@@ -41,7 +42,7 @@ def test_equals_exact_gps(trace, flow_gates, device_gates):
     weights = [
         1 / 16 if q != f or is_gated(flow_gates, f, t) else 1 for t, f, q in zip(ts_us, flow, queues, strict=True)
     ]
-    expected, tags = naive.wfq_delays(ts_us, size, queues, weights, LINK_BPS)
+    expected, tags = naive.queues.wfq_delays(ts_us, size, queues, weights, LINK_BPS)
     # Floats may break a tie between tags that were reached by different sums.
     assume(len(set(tags)) == len(set(zip(tags, ts_us, strict=True))))
     gating = Gating(spans_of(flow_gates), spans_of(device_gates), 1 / 16)
@@ -60,7 +61,7 @@ def test_equals_exact_gps_when_weights_change_within_a_backlog(seed):
         for t, f in zip(ts_us, flow, strict=True)
     ]
     delays = periods_of(list(zip(ts_us, flow, size, strict=True))).wfq_us(Gating(spans_of(rows), weight=1 / 16))
-    np.testing.assert_allclose(delays, naive.wfq_delays(ts_us, size, flow, weights, LINK_BPS)[0], atol=1e-6)
+    np.testing.assert_allclose(delays, naive.queues.wfq_delays(ts_us, size, flow, weights, LINK_BPS)[0], atol=1e-6)
 
 
 @given(traces, gates)
@@ -99,11 +100,11 @@ def test_with_a_buffer_it_equals_the_obvious_queues(seed):
         1 / 4 if any(of == f and start <= t < start + length for of, start, length in rows) else 1 for t, f, _ in trace
     ]
     periods, gating = periods_of(trace, buffer_ms), Gating(spans_of(rows), weight=1 / 4)
-    expected = naive.limited_delays(ts_us, size, flow, weights, LINK_BPS, 125 * int(buffer_ms))
+    expected = naive.queues.limited_delays(ts_us, size, flow, weights, LINK_BPS, 125 * int(buffer_ms))
     assert np.isnan(expected).any()
     np.testing.assert_allclose(periods.wfq_us(gating), expected, atol=1e-6)
     np.testing.assert_allclose(periods.wfq_us(gating, periods.wfq_us(Gating())), expected, atol=1e-6)
-    plain = naive.limited_delays(ts_us, size, [0] * 120, [1] * 120, LINK_BPS, 125 * int(buffer_ms))
+    plain = naive.queues.limited_delays(ts_us, size, [0] * 120, [1] * 120, LINK_BPS, 125 * int(buffer_ms))
     np.testing.assert_allclose(periods.fifo_us(), plain, atol=1e-6)
 
 
@@ -116,6 +117,30 @@ def test_a_buffer_bounds_the_plain_queue_and_no_cut_changes_a_delay(trace, buffe
     chunks = [table[start:end] for start, end in itertools.pairwise(edges) if len(table[start:end])]
     parts = busy_periods([chunk.append_column("clique_id", [[0] * len(chunk)]) for chunk in chunks], [whole.link])
     np.testing.assert_allclose(np.concatenate([part.wfq_us(Gating()) for part in parts]), whole.wfq_us(Gating()))
+
+
+@pytest.mark.parametrize("buffer_ms", [10, 30, math.inf])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_period_starts_only_on_an_idle_link_and_knows_if_it_may_drop(seed, buffer_ms):
+    random = np.random.default_rng(seed)
+    periods = periods_of(random.integers((0, 0, 40), (600_000, 4, 1500), (60, 3)).tolist(), buffer_ms)
+    _, ts_us, size, flow, *_ = (values.tolist() for values in periods.arrivals)
+    starts = periods.period_edge[:-1].tolist()
+    for queue in (flow, [0] * 60):
+        delays_us = naive.queues.limited_delays(ts_us, size, queue, [1] * 60, LINK_BPS, 125 * buffer_ms)
+        idle = naive.queues.finding_the_link_idle(ts_us, size, delays_us, LINK_BPS)
+        assert set(starts) <= set(idle)
+        assert starts == idle or periods.may_fill.any()
+        assert np.repeat(periods.may_fill, np.diff(periods.period_edge))[np.isnan(delays_us)].all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_plain_replay_of_the_checks_equals_exact_gps(seed):
+    random = np.random.default_rng(seed)
+    ts_us, flow, size = (random.integers(*ends, 60) for ends in ((0, 400_000), (0, 5), (40, 1500)))
+    ts_us.sort()
+    expected, _ = naive.queues.wfq_delays(ts_us.tolist(), size.tolist(), flow.tolist(), [1] * 60, LINK_BPS)
+    assert mean_delay_us(ts_us, size, flow, LINK_BPS) == pytest.approx(np.mean(expected))
 
 
 def test_a_full_plain_queue_drops_the_newcomer_and_a_fair_one_the_longest_queues_last():

@@ -2,7 +2,8 @@
 
 import itertools
 
-import naive
+import naive.features
+import naive.scores
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -17,7 +18,10 @@ from nosgate.features import contract_features
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
 from nosgate.settings.load import settings_from
+from nosgate.settings.model import Normaliser
 from nosgate.tracking.tracker import Tracker
+from nosgate.udfs.grid import recent_rows
+from nosgate.udfs.normalise import euclidean_norms
 
 LINKS, NAMES, FIRST = Links(np.array([1e5, 2e5, 1e6])), contract_features("timing"), T0_US // 250_000
 BURN_IN_END, END = FIRST + 150, FIRST + 700
@@ -28,6 +32,7 @@ VARIANTS = [
     {"nos.p": 1, "nos.zeta": 0.5, "nos.a": 0.5, "nos.b": 2, "normaliser.freeze": True},
     {"normaliser.lambda_m": 0.05, "normaliser.lambda_v": 0.02, "normaliser.clip": 2},
     {"normaliser.clip": 0.3},  # low enough for negative scores to reach it
+    {"nos.xi": 0.2},
 ]
 
 
@@ -66,9 +71,36 @@ def run_chain(packets, settings, cuts=(), end=END):
 def test_equals_the_dense_scan(seed, variant):
     settings = settings_from(variant)
     states, rows = run_chain(traffic(seed), settings)
-    expected = naive.scan(naive.live_grid(rows, LINKS.link_bps, NAMES, END), settings, BURN_IN_END)
+    expected = naive.scores.nos_states(naive.scores.live_grid(rows, LINKS.link_bps, NAMES, END), settings, BURN_IN_END)
     assert list(states) == list(expected)
     np.testing.assert_allclose(list(states.values()), list(expected.values()), rtol=2e-3, atol=2e-3)
+
+
+def one_batch(seed):
+    """The scanner's batch for a whole trace, and its twin's grid."""
+    features = Featuriser(LINKS).features(Tracker(()).track(input_table(traffic(seed)))[0], FIRST, END)
+    [batch] = Scanner(Normaliser(), NAMES, LINKS, FIRST, BURN_IN_END).batches(pack_rows(features, NAMES), END)
+    return batch, naive.scores.live_grid(features.to_pylist(), LINKS.link_bps, NAMES, END)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_live_flow_gets_its_z_scores_and_their_length(seed):
+    batch, grid = one_batch(seed)
+    expected = naive.scores.z_scores(grid, Normaliser(), BURN_IN_END)
+    assert list(zip(batch.window_id.tolist(), batch.flow_id.tolist(), strict=True)) == list(expected)
+    np.testing.assert_allclose(batch.z, list(expected.values()), rtol=2e-3, atol=2e-3)
+    lengths = np.empty(len(batch._unit_z), np.float32)
+    euclidean_norms(batch._unit_z, lengths)
+    np.testing.assert_allclose(lengths, np.linalg.norm(batch._unit_z, axis=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("seed", "depth"), [(0, 1), (1, 2), (2, 9)])
+def test_a_flows_recent_rows_follow_it_as_others_come_and_go(seed, depth):
+    batch, _ = one_batch(seed)
+    z = np.random.default_rng(seed).random((len(batch), 3), np.float32)
+    history, found = np.zeros((batch._most_flows + 1, 3 * depth), np.float32), np.empty((len(z), 3 * depth), np.float32)
+    recent_rows(batch._steps, z, history, found)
+    assert np.array_equal(found, list(naive.scores.recent_rows(batch.flow_id, z, depth)))
 
 
 def test_a_world_couples_through_w_with_a_delay():
@@ -79,15 +111,15 @@ def test_a_world_couples_through_w_with_a_delay():
     packets = {"ts_us": np.sort(random.integers(0, 25_000_000, 900)), "flow_id": random.integers(0, 3, 900)}
     features = Featuriser(links).features(pa.table(packets | {"size": random.integers(60, 900, 900)}), 0, 100)
     [batch] = Scanner(settings.normaliser, NAMES, links, 0, 60).batches(pack_rows(features, NAMES), 100)
-    grid = naive.live_grid(features.to_pylist(), links.link_bps, NAMES, 100)
-    expected = naive.scan(grid, settings, 60, lambda i, j: w.get((i, j), 0))
+    grid = naive.scores.live_grid(features.to_pylist(), links.link_bps, NAMES, 100)
+    expected = naive.scores.nos_states(grid, settings, 60, lambda i, j: w.get((i, j), 0))
     v = NosDetector(0, settings.nos, links).advance(batch)[1]
     np.testing.assert_allclose(v, [state[1] for state in expected.values()], rtol=2e-3, atol=2e-3)
 
 
 @given(
     st.integers(0, 99),
-    st.sampled_from([*VARIANTS, {"nos.xi": 0.2}]),
+    st.sampled_from(VARIANTS),
     st.sets(st.integers(FIRST + 1, END - 1), max_size=8),
 )
 def test_a_sliced_scan_equals_a_whole_one(seed, variant, cuts):
@@ -127,7 +159,7 @@ def test_timing_features(drawn):
             for p in tracked.to_pylist()
             if (p["ts_us"] // 250_000, p["flow_id"]) == (row["window_id"], row["flow_id"])
         ]
-        expected = naive.timing_features([p["ts_us"] for p in own], [p["size"] for p in own])
+        expected = naive.features.timing_features([p["ts_us"] for p in own], [p["size"] for p in own])
         assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-5, abs=1e-9)
 
 

@@ -1,5 +1,6 @@
 import functools
 
+import naive.warp
 import numpy as np
 import polars as pl
 import pytest
@@ -10,7 +11,7 @@ from scipy.stats import wasserstein_distance
 
 from nosgate.settings.model import Attack, Budget
 from nosgate.udfs.plain_replay import mean_delay_us
-from nosgate.udfs.warp import closest_gaps_us, distance_us, reference_of, warp
+from nosgate.udfs.warp import closest_gaps_us, distance_us, reference_of, warp_times
 from nosgate.worlds.benign import BenignTraffic
 from nosgate.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world
 from nosgate.worlds.incidents import CliqueDelay, Planner, budgets_of
@@ -75,10 +76,27 @@ def test_no_gaps_that_fit_are_closer_than_the_closest(count):
 @given(st.lists(st.integers(0, 999_999), min_size=2, max_size=50), st.floats(0, 100_000))
 def test_a_warp_keeps_windows_and_order(times, radius_us):
     ts_us, reference = np.sort(times), reference_of(np.arange(10_000, 120_000, 1000))
-    warped, mean_us = warp(ts_us, reference, radius_us, 250_000)
+    warped, mean_us = warp_times(ts_us, reference, radius_us, 250_000)
     assert np.array_equal(warped // 250_000, ts_us // 250_000)
     assert np.all(np.diff(warped) >= 0)
-    assert not mean_us > warp(ts_us, reference, np.inf, 250_000)[1] + 1
+    assert not mean_us > warp_times(ts_us, reference, np.inf, 250_000)[1] + 1
+
+
+@pytest.mark.parametrize("radius_us", [0.0, 18_000.0, 25_000.0])
+def test_a_warp_moves_each_window_just_far_enough(radius_us):
+    random = np.random.default_rng(0)
+    ts_us, reference_us = np.sort(random.integers(0, 1_500_000, 30)), random.integers(10_000, 120_000, 40)
+    reference = reference_of(reference_us)
+    warped, mean_us = warp_times(ts_us, reference, radius_us, 250_000)
+    distances_us = []
+    for own in (ts_us // 250_000 == window for window in range(6)):
+        if own.sum() >= 2:
+            target_us = closest_gaps_us(int(own.sum()) - 1, reference, 249_999)
+            expected = naive.warp.warped_window(ts_us[own], reference_us, target_us, radius_us)
+            np.testing.assert_allclose(warped[own], expected, rtol=0, atol=250_000 / naive.warp.STEPS)
+            distances_us.append(wasserstein_distance(np.diff(warped[own]), reference_us))
+    assert not np.array_equal(warped, ts_us)
+    assert mean_us == pytest.approx(np.mean(distances_us))
 
 
 def test_the_two_replays_agree(tmp_path):

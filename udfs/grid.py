@@ -7,6 +7,9 @@ import numpy as np
 from nosgate.udfs.jit import Array, kernel
 
 CLIQUES_WITH_IDLE_ROWS = 3  # up, down and lan; a world stores every row, so it has no idle ones
+IDLE = -1  # the `unit_row` of an idle unit
+NO_UNIT = -1
+_BLOCK_ROWS = 256  # so many padded rows stay in the CPU's cache while each feature is written to them
 
 
 class Rows(NamedTuple):
@@ -18,7 +21,7 @@ class Rows(NamedTuple):
     clique_id: Array  # int32
     live_until: Array  # int64, the last window in which the flow is live if nothing more comes
     byte_rate: Array  # float32
-    features: Array  # float32, padded to 16 columns
+    features: Array  # float32, padded to `lanes.WIDTH` columns
 
 
 class Live(NamedTuple):
@@ -40,7 +43,7 @@ class Steps(NamedTuple):
     cell_flow: Array  # int64
     cell_unit: Array  # uint32
     cell_previous: Array  # uint32: 1 + the flow's place in the window before, or 0 for a new flow
-    unit_row: Array  # int32: index into Rows, or -1 for an idle unit
+    unit_row: Array  # int32: index into Rows, or IDLE
     unit_device: Array  # int32
     unit_clique: Array  # int32
     unit_weight: Array  # float32: how many cells share the unit
@@ -48,25 +51,42 @@ class Steps(NamedTuple):
 
 
 def empty_live(capacity: int) -> Live:
-    return Live(*(np.zeros(capacity, kind) for kind in (np.int64, np.int32, np.int32, np.int64)))
+    return Live(
+        flow_id=np.zeros(capacity, np.int64),
+        device_id=np.zeros(capacity, np.int32),
+        clique_id=np.zeros(capacity, np.int32),
+        until=np.zeros(capacity, np.int64),
+    )
 
 
 def empty_steps(cells: int) -> Steps:
-    kinds = [np.int64] * 4 + [np.uint32] * 2 + [np.int32] * 3 + [np.float32] * 2
-    return Steps(*(np.zeros(cells + 1, kind) for kind in kinds))
+    return Steps(
+        window_id=np.zeros(cells + 1, np.int64),
+        cell_edge=np.zeros(cells + 1, np.int64),
+        unit_edge=np.zeros(cells + 1, np.int64),
+        cell_flow=np.zeros(cells + 1, np.int64),
+        cell_unit=np.zeros(cells + 1, np.uint32),
+        cell_previous=np.zeros(cells + 1, np.uint32),
+        unit_row=np.zeros(cells + 1, np.int32),
+        unit_device=np.zeros(cells + 1, np.int32),
+        unit_clique=np.zeros(cells + 1, np.int32),
+        unit_weight=np.zeros(cells + 1, np.float32),
+        unit_byte_rate=np.zeros(cells + 1, np.float32),
+    )
 
 
 @kernel
-def walk(
+def fill_steps(
     rows: Rows, row: int, window: int, end_window: int, live: Live, live_count: int, idle_unit: Array, out: Steps
 ) -> tuple[int, int, int, int]:
     """Fill `out` with whole windows from `window` on, until `end_window` or until it is full.
 
-    `live` must be as long as `out`. `idle_unit` is scratch, -1 for each device and clique, and is left so.
+    `live` must be as long as `out`. `idle_unit` is scratch, NO_UNIT for each device and clique, and is left so.
     Returns the windows filled, then the new `row`, `window` and `live_count`.
     """
-    row_window, row_flow, row_device, row_clique, row_until, row_byte_rate, _ = rows
-    live_flow, live_device, live_clique, live_until = live
+    row_window, row_flow, row_device, row_clique = rows.window_id, rows.flow_id, rows.device_id, rows.clique_id
+    row_until, row_byte_rate = rows.live_until, rows.byte_rate
+    live_flow, live_device, live_clique, live_until = live.flow_id, live.device_id, live.clique_id, live.until
     cell_flow, cell_unit, cell_previous = out.cell_flow, out.cell_unit, out.cell_previous
     unit_row, unit_device, unit_clique, unit_weight = out.unit_row, out.unit_device, out.unit_clique, out.unit_weight
     clique_rate = np.zeros(CLIQUES_WITH_IDLE_ROWS)
@@ -76,16 +96,16 @@ def walk(
             window = end_window if row == len(row_window) else min(row_window[row], end_window)
             if window == end_window:
                 break
-        stop = row + live_count
+        end_row = row + live_count
         # Guess that every live flow is busy before counting, since that is every window of a world.
-        if live_count == 0 or stop > len(row_window) or row_window[stop - 1] != window:
-            stop = row
-        while stop < len(row_window) and row_window[stop] == window:
-            stop += 1
-        if cell + live_count + stop - row >= len(cell_flow) or windows + 1 >= len(out.window_id):
+        if live_count == 0 or end_row > len(row_window) or row_window[end_row - 1] != window:
+            end_row = row
+        while end_row < len(row_window) and row_window[end_row] == window:
+            end_row += 1
+        if cell + live_count + end_row - row >= len(cell_flow) or windows + 1 >= len(out.window_id):
             break
 
-        if live_count > 0 and stop - row == live_count and row_flow[stop - 1] == live_flow[live_count - 1]:
+        if live_count > 0 and end_row - row == live_count and row_flow[end_row - 1] == live_flow[live_count - 1]:
             # The same flows as before, all busy. Unsigned indices let these loops vectorise.
             count, source, to_cell, to_unit = np.uint64(live_count), np.uint64(row), np.uint64(cell), np.uint64(unit)
             for at in range(count):
@@ -99,12 +119,13 @@ def walk(
                 unit_weight[to_unit + at] = 1
             for at in range(count):
                 live_until[at] = row_until[source + at]
-            row, cell, unit = stop, cell + live_count, unit + live_count
+            row, cell, unit = end_row, cell + live_count, unit + live_count
         else:
+            # Merge the live flows with this window's rows. Each flow is busy, or has ended, or is idle.
             first_row, first_unit, kept, place = row, unit, 0, 0
-            while place < live_count or row < stop:
+            while place < live_count or row < end_row:
                 is_old = place < live_count
-                if row < stop and (not is_old or live_flow[place] == row_flow[row]):
+                if row < end_row and (not is_old or live_flow[place] == row_flow[row]):
                     flow, device, clique, until = row_flow[row], row_device[row], row_clique[row], row_until[row]
                     unit_row[unit], unit_device[unit], unit_clique[unit], unit_weight[unit] = row, device, clique, 1
                     cell_unit[cell] = unit
@@ -118,7 +139,8 @@ def walk(
                     shared = idle_unit[device, clique]
                     if shared < 0:
                         shared = idle_unit[device, clique] = unit
-                        unit_row[unit], unit_device[unit], unit_clique[unit], unit_weight[unit] = -1, device, clique, 0
+                        unit_row[unit], unit_weight[unit] = IDLE, 0
+                        unit_device[unit], unit_clique[unit] = device, clique
                         unit += 1
                     unit_weight[shared] += 1
                     cell_unit[cell] = shared
@@ -127,14 +149,14 @@ def walk(
                 live_flow[kept], live_device[kept], live_clique[kept], live_until[kept] = flow, device, clique, until
                 cell, kept = cell + 1, kept + 1
             live_count = kept
-            if unit - first_unit > stop - first_row:
+            if unit - first_unit > end_row - first_row:  # some units are idle
                 clique_rate[:] = 0
-                for busy in range(first_row, stop):
+                for busy in range(first_row, end_row):
                     clique_rate[row_clique[busy]] += row_byte_rate[busy]
                 for shared in range(first_unit, unit):
                     if unit_row[shared] < 0:
                         out.unit_byte_rate[shared] = clique_rate[unit_clique[shared]]
-                        idle_unit[unit_device[shared], unit_clique[shared]] = -1
+                        idle_unit[unit_device[shared], unit_clique[shared]] = NO_UNIT
 
         if live_count > 0:
             out.window_id[windows] = window
@@ -144,18 +166,31 @@ def walk(
     return windows, row, window, live_count
 
 
-def trimmed(steps: Steps, windows: int) -> Steps:
-    """The part of `steps` that `walk` filled."""
+def filled_part(steps: Steps, windows: int) -> Steps:
+    """The part of `steps` that `fill_steps` filled."""
     cells, units = steps.cell_edge[windows], steps.unit_edge[windows]
-    lengths = [windows, windows + 1, windows + 1] + [cells] * 3 + [units] * 5
-    return Steps(*(array[:length] for array, length in zip(steps, lengths, strict=True)))
+    return Steps(
+        window_id=steps.window_id[:windows],
+        cell_edge=steps.cell_edge[: windows + 1],
+        unit_edge=steps.unit_edge[: windows + 1],
+        cell_flow=steps.cell_flow[:cells],
+        cell_unit=steps.cell_unit[:cells],
+        cell_previous=steps.cell_previous[:cells],
+        unit_row=steps.unit_row[:units],
+        unit_device=steps.unit_device[:units],
+        unit_clique=steps.unit_clique[:units],
+        unit_weight=steps.unit_weight[:units],
+        unit_byte_rate=steps.unit_byte_rate[:units],
+    )
 
 
 @kernel
-def interleave(columns: Array, ceiling: float, out: Array) -> None:
+def columns_to_rows(columns: Array, ceiling: float, out: Array) -> None:
     """Turn one array for each feature into one padded row for each flow-window."""
-    for first in range(0, len(out), 256):
-        stop = min(first + 256, len(out))
+    if len(columns) > out.shape[1]:
+        raise ValueError("There are more features than a row has room for.")
+    for first in range(0, len(out), _BLOCK_ROWS):
+        stop = min(first + _BLOCK_ROWS, len(out))
         for feature in range(len(columns)):
             for row in range(np.uint64(first), np.uint64(stop)):
                 out[row, feature] = min(columns[feature, row], ceiling)

@@ -5,30 +5,32 @@ from typing import NamedTuple
 import numpy as np
 
 from nosgate.udfs.grid import Steps
-from nosgate.udfs.hashing import normal
+from nosgate.udfs.hashing import normal_draw
 from nosgate.udfs.jit import Array, inline, kernel
+
+_WINDOW_IDS = -1  # the row of `clique_events` that says which window each column holds
 
 
 class Dynamics(NamedTuple):
-    """The paper's symbols. `v_low` and `v_high` are infinite when v is not clipped."""
+    """The paper's symbols. A unit's state is v, its accumulated evidence, and u, its recovery."""
 
-    dt: float
-    alpha: float
-    kappa: float
-    beta: float
-    gamma: float
-    lambda_: float
-    chi: float
+    dt: float  # Δt, a window in seconds
+    alpha: float  # the gain of v's self-excitation
+    kappa: float  # how soon that saturates
+    beta: float  # v's linear gain
+    gamma: float  # a constant drive
+    lambda_: float  # v's leak
+    chi: float  # the pull towards `v_rest`
     v_rest: float
-    a: float
-    b: float
-    mu: float
-    k: float
-    theta: float
-    g: float
-    r: float
-    noise: float
-    v_low: float
+    a: float  # how fast u follows v
+    b: float  # how strongly it does
+    mu: float  # u's own leak
+    k: float  # the steepness of the event S = σ(k · (v − θ))
+    theta: float  # the v at which S is one half
+    g: float  # the gain of the neighbours' events
+    r: float  # how far a flow's own event resets v
+    noise: float  # ξ, the standard deviation of the noise in v
+    v_low: float  # with `v_high`, the range of v; both are infinite when v is not clipped
     v_high: float
     seed: int
 
@@ -42,17 +44,22 @@ class Contention(NamedTuple):
 
 
 @inline
-def _advance(p: Dynamics, v: float, u: float, drive: float, jump: float) -> tuple[float, float]:
-    saturation = p.alpha * v * v / (1 + p.kappa * v * v)
-    slope = saturation + (p.beta - p.lambda_ - p.chi) * v + (p.gamma + p.chi * p.v_rest) - u + drive
-    next_v = v + p.dt * slope + jump
-    next_v = p.v_low if next_v < p.v_low else next_v
-    next_v = p.v_high if next_v > p.v_high else next_v
-    return next_v, u + p.dt * (p.a * p.b * v - (p.a + p.mu) * u)
+def _euler_step(dynamics: Dynamics, v: float, u: float, drive: float, jump: float) -> tuple[float, float]:
+    """The next v and u, by one Euler step. `drive` adds to v's slope, and `jump` to v itself."""
+    saturation = dynamics.alpha * v * v / (1 + dynamics.kappa * v * v)
+    linear_gain = dynamics.beta - dynamics.lambda_ - dynamics.chi
+    constant_drive = dynamics.gamma + dynamics.chi * dynamics.v_rest
+    slope = saturation + linear_gain * v + constant_drive - u + drive
+    next_v = v + dynamics.dt * slope + jump
+    next_v = dynamics.v_low if next_v < dynamics.v_low else next_v
+    next_v = dynamics.v_high if next_v > dynamics.v_high else next_v
+    return next_v, u + dynamics.dt * (dynamics.a * dynamics.b * v - (dynamics.a + dynamics.mu) * u)
 
 
 @kernel
-def scan_alone(steps: Steps, evidence: Array, p: Dynamics, v: Array, u: Array, v_out: Array, u_out: Array) -> None:
+def scan_alone(
+    steps: Steps, evidence: Array, dynamics: Dynamics, v: Array, u: Array, v_out: Array, u_out: Array
+) -> None:
     """The default case, with no coupling, reset or noise, vectorised across the flows of a window.
 
     `evidence` is by unit. `v` and `u` hold the last window's flows from place 1 on; place 0 stays 0 for new flows.
@@ -70,7 +77,7 @@ def scan_alone(steps: Steps, evidence: Array, p: Dynamics, v: Array, u: Array, v
         for at in range(count):
             drive[at] = evidence[cell_unit[first + at]]
         for at in range(count):
-            next_v, next_u = _advance(p, v[at + one], u[at + one], drive[at], 0.0)
+            next_v, next_u = _euler_step(dynamics, v[at + one], u[at + one], drive[at], 0.0)
             v[at + one], u[at + one] = next_v, next_u
             v_out[first + at], u_out[first + at] = next_v, next_u
 
@@ -79,8 +86,8 @@ def scan_alone(steps: Steps, evidence: Array, p: Dynamics, v: Array, u: Array, v
 def scan_coupled(
     steps: Steps,
     evidence: Array,
-    p: Dynamics,
-    w: Contention,
+    dynamics: Dynamics,
+    contention: Contention,
     v: Array,
     u: Array,
     events: Array,
@@ -90,37 +97,38 @@ def scan_coupled(
 ) -> None:
     """The whole model. `events` is each flow's S, and `clique_events` each clique's sum of S, over the last τ + 1
     windows; a window's column is its id modulo τ + 1. `clique_events` ends with a row of those windows' ids."""
-    depth = events.shape[1]
+    kept_windows = events.shape[1]
     coupling = np.zeros(len(v))
     for window in range(len(steps.window_id)):
         window_id, first = steps.window_id[window], steps.cell_edge[window]
         count = steps.cell_edge[window + 1] - first
-        oldest, latest = window_id % depth, (window_id - 1) % depth
+        oldest_column, latest_column = window_id % kept_windows, (window_id - 1) % kept_windows
         if steps.cell_previous[first + count - 1] != count:
             for at in range(count):
                 previous = steps.cell_previous[first + at]
                 v[at + 1], u[at + 1] = v[previous], u[previous]
-                for lag in range(depth):
+                for lag in range(kept_windows):
                     events[at + 1, lag] = events[previous, lag]
         # A window without live flows is never stepped, so its column may be from long ago.
-        if clique_events[-1, oldest] != window_id - depth:
-            clique_events[:, oldest] = 0
-        for at in range(count if p.g != 0 else 0):
-            if len(w.row_edge):
+        if clique_events[_WINDOW_IDS, oldest_column] != window_id - kept_windows:
+            clique_events[:, oldest_column] = 0
+        for at in range(count if dynamics.g != 0 else 0):  # the neighbours' events of τ + 1 windows ago
+            if len(contention.row_edge):
                 coupling[at] = 0
-                for edge in range(w.row_edge[at], w.row_edge[at + 1]):
-                    coupling[at] += w.weight[edge] * events[w.neighbour[edge] + 1, oldest]
+                for edge in range(contention.row_edge[at], contention.row_edge[at + 1]):
+                    coupling[at] += contention.weight[edge] * events[contention.neighbour[edge] + 1, oldest_column]
             else:
                 clique = steps.unit_clique[steps.cell_unit[first + at]]
-                coupling[at] = clique_events[clique, oldest] - events[at + 1, oldest]
-        clique_events[:, oldest] = 0
-        clique_events[-1, oldest] = window_id
+                coupling[at] = clique_events[clique, oldest_column] - events[at + 1, oldest_column]
+        clique_events[:, oldest_column] = 0
+        clique_events[_WINDOW_IDS, oldest_column] = window_id
         for at in range(count):
             cell, unit = first + at, steps.cell_unit[first + at]
-            jump = -p.r * events[at + 1, latest]
-            if p.noise != 0:
-                jump += p.noise * normal(p.seed, window_id, steps.cell_flow[cell])
-            v[at + 1], u[at + 1] = _advance(p, v[at + 1], u[at + 1], evidence[unit] + p.g * coupling[at], jump)
+            jump = -dynamics.r * events[at + 1, latest_column]
+            if dynamics.noise != 0:
+                jump += dynamics.noise * normal_draw(dynamics.seed, window_id, steps.cell_flow[cell])
+            drive = evidence[unit] + dynamics.g * coupling[at]
+            v[at + 1], u[at + 1] = _euler_step(dynamics, v[at + 1], u[at + 1], drive, jump)
             v_out[cell], u_out[cell] = v[at + 1], u[at + 1]
-            events[at + 1, oldest] = 1 / (1 + np.exp(-p.k * (v[at + 1] - p.theta)))
-            clique_events[steps.unit_clique[unit], oldest] += events[at + 1, oldest]
+            events[at + 1, oldest_column] = 1 / (1 + np.exp(-dynamics.k * (v[at + 1] - dynamics.theta)))
+            clique_events[steps.unit_clique[unit], oldest_column] += events[at + 1, oldest_column]

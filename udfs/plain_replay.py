@@ -4,29 +4,32 @@ import numpy as np
 
 from nosgate.udfs.jit import Array, kernel
 
+_BIT_US_PER_BYTE_S = 8e6  # bytes times this, over bit/s, are µs
+
 
 @kernel
 def mean_delay_us(ts_us: Array, size: Array, queue: Array, link_bps: float) -> float:
     """With equal weights. `queue` counts from 0, and every step looks at every queue."""
     count, queues = len(ts_us), queue.max() + 1
-    byte_us = 8e6 / link_bps
+    byte_us = _BIT_US_PER_BYTE_S / link_bps
     # First every packet's finishing tag. A queue is backlogged while its last tag is ahead of virtual time.
     tags, last_tag = np.empty(count), np.zeros(queues)
-    virtual, now_us = 0.0, float(ts_us[0])
+    virtual_time, now_us = 0.0, float(ts_us[0])
     for packet in range(count):
         while now_us < ts_us[packet]:
             backlogged, soonest = 0, np.inf
             for tag in last_tag:
-                if tag > virtual:
+                if tag > virtual_time:
                     backlogged, soonest = backlogged + 1, min(soonest, tag)
             if backlogged == 0:
-                virtual, last_tag[:], now_us = 0.0, 0.0, ts_us[packet]
-            elif now_us + (soonest - virtual) * backlogged * byte_us <= ts_us[packet]:
-                now_us, virtual = now_us + (soonest - virtual) * backlogged * byte_us, soonest
+                virtual_time, last_tag[:], now_us = 0.0, 0.0, ts_us[packet]
+            elif now_us + (soonest - virtual_time) * backlogged * byte_us <= ts_us[packet]:
+                now_us, virtual_time = now_us + (soonest - virtual_time) * backlogged * byte_us, soonest
             else:
-                virtual, now_us = virtual + (ts_us[packet] - now_us) / backlogged / byte_us, ts_us[packet]
-        tags[packet] = last_tag[queue[packet]] = max(virtual, last_tag[queue[packet]]) + size[packet]
+                virtual_time, now_us = virtual_time + (ts_us[packet] - now_us) / backlogged / byte_us, ts_us[packet]
+        tags[packet] = last_tag[queue[packet]] = max(virtual_time, last_tag[queue[packet]]) + size[packet]
 
+    # Then the link, which sends the waiting head with the least tag. `count` stands for no packet.
     follower, head = np.empty(count, np.int64), np.full(queues, count)
     for packet in range(count - 1, -1, -1):
         follower[packet], head[queue[packet]] = head[queue[packet]], packet

@@ -6,6 +6,9 @@ import numpy as np
 
 from nosgate.udfs.jit import Array, kernel
 
+# The halvings of two searches: for the point in each slice of the reference, and for how far to move the gaps.
+_POINT_HALVINGS, _SHARE_HALVINGS = 24, 16
+
 
 class Reference(NamedTuple):
     gaps_us: Array  # float64, sorted
@@ -18,7 +21,7 @@ def reference_of(gaps_us: Array) -> Reference:
 
 
 @kernel
-def _area(reference: Reference, rank: float) -> float:
+def _quantile_integral(reference: Reference, rank: float) -> float:
     """The integral of the reference's quantile function up to a fractional rank."""
     whole = min(int(rank), len(reference.gaps_us) - 1)
     return float(reference.sums_us[whole] + (rank - whole) * reference.gaps_us[whole])
@@ -32,7 +35,8 @@ def distance_us(sorted_gaps_us: Array, reference: Reference) -> float:
         low, high = at * ranks / len(sorted_gaps_us), (at + 1) * ranks / len(sorted_gaps_us)
         crossing = min(max(float(np.searchsorted(reference.gaps_us, gap)), low), high)
         area += gap * (2 * crossing - low - high)
-        area += _area(reference, low) + _area(reference, high) - 2 * _area(reference, crossing)
+        to_low, to_high = _quantile_integral(reference, low), _quantile_integral(reference, high)
+        area += to_low + to_high - 2 * _quantile_integral(reference, crossing)
     return area / ranks
 
 
@@ -46,7 +50,7 @@ def closest_gaps_us(count: int, reference: Reference, room_us: int) -> Array:
     ranks = len(reference.gaps_us)
     fitting, overflowing = np.zeros(count), np.zeros(count)
     low, high, point = 0.0, 0.5, 0.5
-    for attempt in range(24):
+    for attempt in range(_POINT_HALVINGS):
         gaps = np.empty(count)
         for at in range(count):
             gaps[at] = reference.gaps_us[min(int((at + point) * ranks / count), ranks - 1)]
@@ -61,7 +65,7 @@ def closest_gaps_us(count: int, reference: Reference, room_us: int) -> Array:
 
 
 @kernel
-def warp(ts_us: Array, reference: Reference, radius_us: float, window_us: int) -> tuple[Array, float]:
+def warp_times(ts_us: Array, reference: Reference, radius_us: float, window_us: int) -> tuple[Array, float]:
     """Warp each window just far enough to lie within `radius_us`, or as close as it can get.
 
     Packets keep their window and their order, and gaps their ranks. Returns the new times, and the mean distance
@@ -75,23 +79,23 @@ def warp(ts_us: Array, reference: Reference, radius_us: float, window_us: int) -
         if stop - first >= 2:
             gaps = np.diff(ts_us[first:stop]).astype(np.float64)
             order = np.argsort(gaps, kind="mergesort")
-            own = gaps[order]
-            if distance_us(own, reference) > radius_us:
-                target = closest_gaps_us(len(own), reference, window_us - 1)
+            sorted_gaps = gaps[order]
+            if distance_us(sorted_gaps, reference) > radius_us:
+                target = closest_gaps_us(len(sorted_gaps), reference, window_us - 1)
                 too_little, enough = 0.0, 1.0
-                for _ in range(16):
+                for _ in range(_SHARE_HALVINGS):
                     share = (too_little + enough) / 2
-                    if distance_us(own + share * (target - own), reference) > radius_us:
+                    if distance_us(sorted_gaps + share * (target - sorted_gaps), reference) > radius_us:
                         too_little = share
                     else:
                         enough = share
-                own = np.floor(own + enough * (target - own))
-                for rank in range(len(own)):
-                    gaps[order[rank]] = own[rank]
-                warped[first] = min(ts_us[first], window_end - 1 - int(own.sum()))
+                sorted_gaps = np.floor(sorted_gaps + enough * (target - sorted_gaps))
+                for rank in range(len(sorted_gaps)):
+                    gaps[order[rank]] = sorted_gaps[rank]
+                warped[first] = min(ts_us[first], window_end - 1 - int(sorted_gaps.sum()))
                 for at in range(len(gaps)):
                     warped[first + at + 1] = warped[first + at] + int(gaps[at])
-            total_us += distance_us(own, reference)
+            total_us += distance_us(sorted_gaps, reference)
             windows += 1
         first = stop
     return warped, total_us / windows if windows else np.nan

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
+from nosgate.basics.errors import InputError
 from nosgate.detectors.base import Batch
 from nosgate.features.group import Links
 from nosgate.settings.model import Normaliser
@@ -20,16 +21,28 @@ _FEATURE_CEILING = 1e15
 KEY_COLUMNS = ("window_id", "flow_id", "device_id", "clique_id", "live_until")
 
 
+def _require_room_for(names: tuple[str, ...]) -> None:
+    if len(names) > WIDTH:
+        raise InputError(
+            f"The feature contract has {len(names)} features, and the scan has room for {WIDTH}, so none for "
+            f"{', '.join(names[WIDTH:])}. Take a feature out of the contract, or double WIDTH in udfs/lanes.py, "
+            "which also changes the format of a saved watch state."
+        )
+
+
 def pack_rows(features: pa.Table, names: tuple[str, ...]) -> grid.Rows:
+    _require_room_for(names)
     packed = aligned_rows(len(features))
-    grid.interleave(np.stack([column(features, name) for name in names], dtype=np.float32), _FEATURE_CEILING, packed)
-    return grid.Rows(*(column(features, name) for name in (*KEY_COLUMNS, "byte_rate")), packed)  # type: ignore[call-arg]
+    columns = np.stack([column(features, name) for name in names], dtype=np.float32)
+    grid.columns_to_rows(columns, _FEATURE_CEILING, packed)
+    return grid.Rows(features=packed, **{name: column(features, name) for name in (*KEY_COLUMNS, "byte_rate")})
 
 
 class Scanner:
     STATE = ("window", "burn_in_end", "live", "live_count", "moments", "updates")
 
     def __init__(self, rule: Normaliser, names: tuple[str, ...], links: Links, first_window: int, burn_in_end: int):
+        _require_room_for(names)
         self.names = names
         self._rule = rule
         self.burn_in_end = burn_in_end
@@ -56,16 +69,16 @@ class Scanner:
             self.moments, self.updates = added, grown(self.updates, devices)[:devices]
         if len(self.live.flow_id) < len(self._steps.cell_flow):  # as after a restore
             self._allocate(len(self._z))
-        idle_unit = np.full((devices, grid.CLIQUES_WITH_IDLE_ROWS), -1, np.int64)
+        idle_unit = np.full((devices, grid.CLIQUES_WITH_IDLE_ROWS), grid.NO_UNIT, np.int64)
         row = int(np.searchsorted(rows.window_id, self.window))
         while self.window < end_window:
             started = time.thread_time()
-            windows, row, reached, self.live_count = grid.walk(
+            windows, row, reached, self.live_count = grid.fill_steps(
                 rows, row, self.window, end_window, self.live, self.live_count, idle_unit, self._steps
             )
             self.window = reached
             if windows:
-                steps = grid.trimmed(self._steps, windows)
+                steps = grid.filled_part(self._steps, windows)
                 z: Array = self._z[: len(steps.unit_row)]
                 normalise.normalise(
                     steps, rows.features, self._idle_features, normaliser, self.moments, self.updates, z

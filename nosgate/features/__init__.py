@@ -1,4 +1,7 @@
-"""The features of a flow in a window. To add some, write a `FeatureGroup` and list it in `GROUPS`."""
+"""The features of a flow in a window. To add some, write a `FeatureGroup` and list it in `GROUPS`.
+
+A contract has room for `WIDTH` features (`udfs/lanes.py`), and the scan refuses a larger one.
+"""
 
 from nosgate.features.contention import ContentionFeatures
 from nosgate.features.dns import DnsFeatures

@@ -10,7 +10,7 @@ import numpy as np
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.errors import InputError
-from nosgate.udfs.warp import reference_of, warp
+from nosgate.udfs.warp import reference_of, warp_times
 from nosgate.worlds.benign import Schedule, burst_times_us
 from nosgate.worlds.spec import MIN_PACKET_BYTES, IncidentSpec
 
@@ -57,7 +57,7 @@ class Attacker:
 
     @property
     def benign_distortion_s(self) -> float:
-        return warp(self.burn_in.ts_us, self._reference, np.inf, WINDOW_US)[1] / SECOND_US
+        return warp_times(self.burn_in.ts_us, self._reference, np.inf, WINDOW_US)[1] / SECOND_US
 
     def propose(self, proposal: str) -> Attempt:
         fewest = math.ceil(self.budget.r_min_bytes / self.largest_bytes)
@@ -114,14 +114,14 @@ class Attacker:
     def _warped(self, ts_us: Array) -> tuple[Array, float]:
         """The widest radius for single windows at which the mean over all of them is within ε."""
         epsilon_us = self.budget.epsilon_s * SECOND_US
-        untouched = warp(ts_us, self._reference, np.inf, WINDOW_US)
+        untouched = warp_times(ts_us, self._reference, np.inf, WINDOW_US)
         if not untouched[1] > epsilon_us:
             return untouched
-        best = warp(ts_us, self._reference, 0.0, WINDOW_US)
+        best = warp_times(ts_us, self._reference, 0.0, WINDOW_US)
         passing_us, failing_us = 0.0, float(WINDOW_US)
         for _ in range(14 if best[1] <= epsilon_us else 0):
             radius_us = (passing_us + failing_us) / 2
-            result = warp(ts_us, self._reference, radius_us, WINDOW_US)
+            result = warp_times(ts_us, self._reference, radius_us, WINDOW_US)
             # The margin keeps a check that sums in another order from landing on the other side.
             if result[1] <= epsilon_us * (1 - 1e-9):
                 best, passing_us = result, radius_us
