@@ -37,7 +37,7 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
     elif table == "queue_metrics" and (report := plan.partition.data / "reports/reproduce/report.html").exists():
         extra["report of reproduce"] = dg.MetadataValue.url(report.as_uri())
     return extra | {
-        "dagster/column_lineage": column_lineage(plan.partition.kind, stage, table),
+        "dagster/column_lineage": column_lineage(plan.partition.kind, table, manifest),
         "input hashes": dg.MetadataValue.json(manifest["inputs"] | manifest["source"]),
         "format version": manifest["format_version"],
         "dagster/row_count": manifest["outputs"][table]["rows"],

@@ -15,9 +15,15 @@ MAX_NAMES = 131_072
 
 class DnsFeatures(FeatureGroup):
     features = (
-        Feature("dns_churn", "Distinct names asked that the device did not ask in the hour before.", "", FULL),
-        Feature("dns_ttl_var", "Population variance of the answers' TTLs.", "s²", FULL),
-        Feature("dns_q", "DNS queries.", "", FULL),
+        Feature(
+            "dns_churn",
+            "Distinct names asked that the device did not ask in the hour before.",
+            "",
+            FULL,
+            handshakes=("dns_query",),
+        ),
+        Feature("dns_ttl_var", "Population variance of the answers' TTLs.", "s²", FULL, handshakes=("dns_ttls",)),
+        Feature("dns_q", "DNS queries.", "", FULL, handshakes=("dns_query",)),
     )
 
     STATE = ("memory", "evicted")

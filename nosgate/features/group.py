@@ -20,6 +20,8 @@ class Feature(NamedTuple):
     unit: str
     contracts: tuple[str, ...]
     high: float | None = None
+    # The DNS and TLS columns of `packets` that it reads, for its lineage. A test holds this to the code.
+    handshakes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,20 @@ def entropy_bits(name: str) -> float:
 
 class TlsFeatures(FeatureGroup):
     features = (
-        Feature("tls_sni_entropy", "Mean entropy of the characters of the ClientHellos' server names.", "bits", FULL),
-        Feature("tls_cert_valid_days", "Mean validity of the leaf certificates. TLS 1.3 hides it.", "days", FULL),
+        Feature(
+            "tls_sni_entropy",
+            "Mean entropy of the characters of the ClientHellos' server names.",
+            "bits",
+            FULL,
+            handshakes=("tls_sni",),
+        ),
+        Feature(
+            "tls_cert_valid_days",
+            "Mean validity of the leaf certificates. TLS 1.3 hides it.",
+            "days",
+            FULL,
+            handshakes=("tls_cert_days",),
+        ),
     )
 
     def compute(self, chunk: Chunk) -> dict[str, Array]:

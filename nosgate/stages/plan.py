@@ -148,6 +148,8 @@ class Plan:
             started = time.perf_counter()
             pkgutil.resolve_name(f"nosgate.{stage.builder}")(work)
             built = time.perf_counter()
+            # Before the checks, which read more than the tables were made from.
+            columns_read = {table: work.reads.behind(table, stage.needs) for table in stage.makes}
             checks = check_stage(stage, work)
             if not all(check["passed"] for check in checks):
                 raise FailedChecks(self.partition, stage, checks)
@@ -165,6 +167,7 @@ class Plan:
                 "source": {part: content_of(self.source.get(part)) for part in stage.source_parts},
                 "inputs": {table: hash_file(work.paths[table]) for table in stage.needs},
                 "outputs": {table: _describe(work.paths[table]) for table in stage.makes},
+                "columns_read": columns_read,
                 "feature_contract": (work.known | work.notes).get("contract"),
                 "notes": work.known | work.notes,
                 "warnings": work.warnings,

@@ -1,5 +1,6 @@
 """What a stage declares, and what it is given to work with."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from nosgate.basics.arrays import column
 from nosgate.basics.clock import Timeline
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
+from nosgate.stages.reads import Query, Reads
 from nosgate.store import database
 from nosgate.store.files import Document
 from nosgate.store.parquet import TableWriter, read_chunks, read_table
@@ -53,6 +55,9 @@ class Work:
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.paths = self.reads = Reads(self.paths)
+
     @property
     def traces(self) -> tuple[str, ...]:
         """The trace that is replayed comes last."""
@@ -77,18 +82,22 @@ class Work:
         link_bps = np.array(self.known["link_bps"], float)
         if not self.is_dense:
             return Links(link_bps)
-        flows, w = self.read("flows"), self.read("contention")
+        flows, w = self.read("flows", ("device_id", "clique_id")), self.read("contention")
         edges = column(w, "flow_id"), column(w, "neighbour_id"), column(w, "weight")
         return Links(link_bps, column(flows, "device_id"), column(flows, "clique_id"), edges)
 
     def read(self, table: str, columns: Sequence[str] | None = None) -> pa.Table:
-        return read_table(self.paths[table], columns)
+        return read_table(self.reads.path_to_read(table, columns), columns)
 
     def chunks(self, table: str, columns: Sequence[str] | None = None, **labels: str) -> Iterator[pa.Table]:
-        return read_chunks(self.paths[table], columns, **labels)
+        path = self.reads.path_to_read(table, None if columns is None else (*columns, *labels))
+        return read_chunks(path, columns, **labels)
 
-    def writer(self, table: str) -> TableWriter:
-        return TableWriter(self.paths[table], TABLES[table])
+    @contextlib.contextmanager
+    def writer(self, table: str) -> Iterator[TableWriter]:
+        with TableWriter(self.paths[table], TABLES[table]) as writer:
+            yield writer
+        self.reads.note_written(table)
 
     def write(self, table: str, data: pa.Table | Mapping[str, Any] | list[Document]) -> None:
         with self.writer(table) as writer:
@@ -96,10 +105,15 @@ class Work:
 
     def query(self, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any) -> pa.Table:
         """Run `sql/<name>.sql` over the tables that exist so far, and over those `given`, which win."""
-        stored = {table: path for table, path in self.paths.items() if table not in (given or {})}
+        given, text = given or {}, database.query_text(name)
+        stored = {
+            table: path for table, path in self.reads.unnoted_paths.items() if table not in given and path.exists()
+        }
+        schemas = {table: data.schema for table, data in given.items()}
+        self.reads.note_query(Query(text, tuple(stored), schemas, parameters))
         with database.connect(self.folder) as connection:
-            database.add_stored(connection, {table: path for table, path in stored.items() if path.exists()})
-            for table, data in (given or {}).items():
+            database.add_stored(connection, stored)
+            for table, data in given.items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))
-            return connection.sql(database.query_text(name), params=parameters or None).to_arrow_table()
+            return connection.sql(text, params=parameters or None).to_arrow_table()
