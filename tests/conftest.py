@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from slowness import is_slow
 
 import nosgate
 from nosgate.cli.main import GC_THRESHOLDS, main
@@ -13,6 +14,25 @@ settings.register_profile(
     "quick", max_examples=40, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests, as tests/slowness.py finds them")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out by --quick; needed only where tests/slowness.py cannot tell")
+    config.addinivalue_line("markers", "quick: kept by --quick, although it looks slow")
+
+
+@pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the marks
+def pytest_collection_modifyitems(config, items):
+    slow = [item for item in items if is_slow(item)]
+    for item in slow:
+        item.add_marker("slow")
+    if config.getoption("--quick"):
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from crafted import T0_US, chatter, flood, pcap
 
 import nosgate
 from nosgate.cli.main import main
+from nosgate.stages import plan
 from nosgate.tables import TABLES
 
 ROOT = Path(__file__).parents[1]
@@ -44,6 +45,23 @@ def test_a_built_wheel_runs_from_another_folder(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == [str(tmp_path / "site/nosgate/udfs/__init__.py"), "16"]
+
+
+@pytest.mark.parametrize(
+    ("file", "can_change_a_table"),
+    [
+        ("readers/layouts/zeek.py", True),
+        ("udfs/replay.py", True),
+        ("sql/select_detections.sql", True),
+        ("report/page.py", False),
+    ],
+)
+def test_the_code_version_follows_every_file_that_can_change_a_table(tmp_path, monkeypatch, file, can_change_a_table):
+    shutil.copytree(ROOT / "nosgate", tmp_path / "nosgate", ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(plan, "files", lambda package: tmp_path.joinpath(*package.split(".")))
+    before, edited = plan.code_version.__wrapped__(), tmp_path / "nosgate" / file
+    edited.write_bytes(edited.read_bytes() + b"\n")
+    assert (plan.code_version.__wrapped__() != before) == can_change_a_table
 
 
 def test_the_lock_file_pins_every_dependency():

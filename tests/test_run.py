@@ -1,4 +1,4 @@
-"""`run` and `sql`, as a user types them."""
+"""`run` and `sql`, as a user types them. The tests marked `quick` share the one whole run that `--quick` keeps."""
 
 import json
 import subprocess
@@ -30,12 +30,14 @@ def test_the_same_world_and_seed_give_the_same_bytes_and_another_seed_does_not(c
     assert output_hashes(cli.data, seed=1)["contention"] == output_hashes(tiny_data)["contention"]
 
 
+@pytest.mark.quick
 def test_the_grid_is_dense_and_every_feature_varies(tiny_data):
     features = frame(tiny_data, "FROM worlds.features")
     assert len(features) == 2 * 16 * 4800
     assert all(features[feature.name].n_unique() > 1 for feature in FEATURES)
 
 
+@pytest.mark.quick
 def test_thresholds_and_alarms_follow_from_the_stored_scores(tiny_data):
     scores = frame(tiny_data, "FROM worlds.scores")
     ranked = pl.col("score").sort().get(2878 - 1)  # ⌈0.999 × 2880⌉
@@ -55,6 +57,7 @@ def test_thresholds_and_alarms_follow_from_the_stored_scores(tiny_data):
     assert stored.equals(alarms.select(stored.columns).sort(stored.columns))
 
 
+@pytest.mark.quick
 def test_metrics_follow_from_the_stored_tables(tiny_data):
     tested = frame(tiny_data, "FROM delays NATURAL JOIN packets WHERE trace = 'attack' AND ts_us >= 840000000")
     for row in frame(tiny_data, "FROM worlds.queue_metrics WHERE gating IN ('none', 'nos')").to_dicts():
