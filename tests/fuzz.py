@@ -9,9 +9,11 @@ from pathlib import Path
 
 from crafted import LINKS, pcap, pcapng
 from test_captures import PACKETS
+from test_names import NAMING_PACKETS
 from test_tables import SAME_FLOW
 
 from nosgate.basics.errors import InputError
+from nosgate.connections.sightings import sightings_in
 from nosgate.readers.files import read_files
 from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import Tally
@@ -19,6 +21,8 @@ from nosgate.settings.model import Input
 
 CAPTURES = [*(pcap(PACKETS, link) for link in LINKS), pcapng(PACKETS), pcapng(PACKETS, "pppoe", ">", 9)]
 CAPTURES += [pcap([packet], snap=snap) for packet in PACKETS for snap in (15, 40, 60, 70)]
+# A read beyond a packet is caught only at the end of the buffer, so each of these is a file of its own.
+CAPTURES += [pcap([packet], "raw", snap=snap) for packet in NAMING_PACKETS for snap in (33, 70, 272, 2000, 2000, 2000)]
 TEXTS = [text if isinstance(text, bytes) else text.encode() for text in SAME_FLOW.values()] + [
     gzip.compress(CAPTURES[0])
 ]
@@ -42,9 +46,18 @@ TOKENS = [
 def mutated(data, draw):
     data = bytearray(data)
     for _ in range(draw.choice([1, 1, 2, 4, 16])):
-        at, token = draw.randrange(len(data)), draw.choice([*TOKENS, *[draw.randbytes(1)] * 10])
+        # Names and options lie at the end of a packet.
+        at = draw.randrange(draw.choice([0, max(0, len(data) - 64)]), len(data))
+        token = draw.choice([*TOKENS, *[draw.randbytes(1)] * 10])
         data[at : at + draw.choice([len(token)] * 6 + [0, 9])] = token
     return bytes(data[: draw.randrange(len(data))] if draw.random() < 0.1 else data)
+
+
+def checked_rows(chunk):
+    chunk.validate(full=True)
+    if "host_name" in chunk.schema.names:
+        assert all(name.isascii() and name.isprintable() for name in sightings_in(chunk)["name"])
+    return len(chunk)
 
 
 def main(rounds, seed=0):
@@ -56,10 +69,7 @@ def main(rounds, seed=0):
             path.write_bytes(case := mutated(draw.choice(TEXTS if index % 8 == 0 else CAPTURES), draw))
             tally = Tally()
             try:
-                rows = sum(
-                    chunk.validate(full=True) or len(chunk)
-                    for chunk in read_files([InputFile(str(path))], Input(), tally)
-                )
+                rows = sum(map(checked_rows, read_files([InputFile(str(path))], Input(), tally)))
                 assert tally.is_log or tally.records == rows + tally.skipped.total()
                 read += 1
             except InputError:

@@ -19,7 +19,12 @@ IPV4_MAPPED = 0xFFFF << 32
 NOT_IP, CUT_OFF, MALFORMED, NO_TIMESTAMP, UNKNOWN_LINK, PORTS_CUT_OFF = range(6)
 TALLIES = 6
 # What a payload looks like.
-OTHER, DNS, TLS_HELLO = range(3)
+OTHER, DNS, TLS_HELLO, DHCP, MDNS = range(5)
+DHCP_SERVER_PORT, MDNS_PORT = 67, 5353
+NO_FLAGS = -1
+# Enough for a TCP header with its timestamps. The transport checksum stands for the rest.
+_DIGEST_BYTES = 32
+_SLL_OUTGOING = 4
 
 
 class Packets(NamedTuple):
@@ -39,19 +44,29 @@ class Packets(NamedTuple):
 
 
 class Payloads(NamedTuple):
-    """Where each packet's transport payload lies in the buffer."""
+    """Where each packet's transport payload lies in the buffer, and what the TCP header before it says."""
 
     offset: Array
     captured: Array
     kind: Array
     tcp_seq: Array
+    tcp_flags: Array
 
 
-def empty_packets(count: int) -> tuple[Packets, Payloads]:
+class Passages(NamedTuple):
+    """What tells whether two records show the same packet, and where on its way each was made."""
+
+    digest: Array  # of what neither a switch nor a router changes
+    hops_left: Array
+    interface: Array  # with the direction, in a capture on `any`; else 0
+
+
+def empty_packets(count: int) -> tuple[Packets, Payloads, Passages]:
     kinds = [np.int64] * 5 + [np.int32] * 3 + [np.int64] * 3
     return (
         Packets(*(np.empty(count, kind) for kind in kinds)),
-        Payloads(*(np.empty(count, kind) for kind in (np.int64, np.int32, np.uint8, np.uint32))),
+        Payloads(*(np.empty(count, kind) for kind in (np.int64, np.int32, np.uint8, np.uint32, np.int32))),
+        Passages(*(np.empty(count, kind) for kind in (np.int64, np.uint8, np.int64))),
     )
 
 
@@ -65,8 +80,27 @@ def _u64(data: Array, at: int) -> int:
     return u32(data, at, True) << 32 | u32(data, at + 4, True)
 
 
+@inline
+def _folded(digest: int, word: int) -> int:
+    """A step of a hash that is cheaper than `mix`, since each packet takes several."""
+    product = np.uint64(digest ^ word) * np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(product ^ product >> np.uint64(32))  # type: ignore[return-value]
+
+
+@inline
+def _folded_bytes(digest: int, data: Array, at: int, end: int) -> int:
+    while at + 8 <= end:
+        digest, at = _folded(digest, u32(data, at, False) | u32(data, at + 4, False) << 32), at + 8
+    rest = 0
+    while at < end:
+        rest, at = rest << 8 | data[np.uint64(at)], at + 1
+    return _folded(digest, rest)
+
+
 @lean
-def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payloads, tally: Array) -> int:
+def decode(
+    data: Array, frames: Frames, count: int, out: Packets, payloads: Payloads, passages: Passages, tally: Array
+) -> int:
     """Write the IP packets among the first `count` frames to `out`, count the rest in `tally`, and say how many."""
     kept = 0
     for frame in range(count):
@@ -77,7 +111,7 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             continue
 
         # Link layer. `kind` is an EtherType, or -1 where the IP version has to tell.
-        src_mac = dst_mac = 0
+        src_mac = dst_mac = interface = 0
         kind, is_ppp = -1, False
         if link == ETHERNET:
             at += 14
@@ -87,6 +121,8 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             at += 16 if link == SLL else 20
             if at <= end:
                 kind = u16(data, start + 14 if link == SLL else start, True)
+                is_outgoing = data[start + (1 if link == SLL else 10)] == _SLL_OUTGOING
+                interface = 2 * (0 if link == SLL else u32(data, start + 4, True)) + is_outgoing + 1
         elif link in (NULL, LOOP):
             at += 4  # an address family, whose numbers and byte order differ between systems
         elif link == PPPOE:
@@ -142,6 +178,7 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             out.src_hi[kept], out.src_lo[kept] = 0, IPV4_MAPPED | u32(data, at + 12, True)
             out.dst_hi[kept], out.dst_lo[kept] = 0, IPV4_MAPPED | u32(data, at + 16, True)
             has_transport = u16(data, at + 6, True) & 0x1FFF == 0
+            identification, hops_left = u32(data, at + 4, True), data[at + 8]
             end, at = min(end, at + size), at + header
         else:
             size, proto = u16(data, at + 4, True) + 40, np.int64(data[at + 6])
@@ -150,6 +187,7 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
             out.src_hi[kept], out.src_lo[kept] = _u64(data, at + 8), _u64(data, at + 16)
             out.dst_hi[kept], out.dst_lo[kept] = _u64(data, at + 24), _u64(data, at + 32)
             has_transport = True
+            identification, hops_left = u32(data, at, True) & 0xFFFFF, data[at + 7]  # the flow label
             end, at = min(end, at + size), at + 40
             while has_transport and proto in (0, 43, 44, 51, 60, 135) and at + 4 <= end:
                 if proto == 44:
@@ -160,12 +198,14 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
                 proto, at = np.int64(data[at]), at + header
 
         src_port = dst_port = seq = 0
-        payload, looks_like = end, OTHER
+        payload, looks_like, flags = end, OTHER, NO_FLAGS
         if has_transport and proto in (TCP, UDP, SCTP):
             if at + 4 > end:
                 tally[PORTS_CUT_OFF] += 1
             else:
                 src_port, dst_port = u16(data, at, True), u16(data, at + 2, True)
+                if proto == TCP and at + 14 <= end:
+                    flags = data[at + 13]
                 if proto == UDP:
                     payload = min(at + 8, end)
                 elif proto == TCP and at + 20 <= end:
@@ -178,10 +218,19 @@ def decode(data: Array, frames: Frames, count: int, out: Packets, payloads: Payl
                 is_tls = payload + 1 == end or data[payload + 1] == 3
                 if is_tls and (payload + 6 > end or data[payload + 5] in (1, 2, 11)):
                     looks_like = TLS_HELLO
+            elif proto == UDP and dst_port == DHCP_SERVER_PORT:
+                looks_like = DHCP
+            elif proto == UDP and src_port == MDNS_PORT:
+                looks_like = MDNS
+        digest = _folded(_folded(out.src_hi[kept], identification << 32 | size), out.src_lo[kept])
+        digest = _folded(_folded(digest, out.dst_hi[kept] + proto), out.dst_lo[kept])
+        # A payload that may hold a name counts in full, so that no name can pass as the copy of another.
+        digest = _folded_bytes(digest, data, at, min(end, at + _DIGEST_BYTES) if looks_like == OTHER else end)
+        passages.digest[kept], passages.hops_left[kept], passages.interface[kept] = digest, hops_left, interface
         out.ts_us[kept], out.size[kept], out.proto[kept] = frames.ts_us[frame], size, proto
         out.src_port[kept], out.dst_port[kept] = src_port, dst_port
         out.src_mac[kept], out.dst_mac[kept] = src_mac, dst_mac
         payloads.offset[kept], payloads.captured[kept] = payload, end - payload
-        payloads.kind[kept], payloads.tcp_seq[kept] = looks_like, seq
+        payloads.kind[kept], payloads.tcp_seq[kept], payloads.tcp_flags[kept] = looks_like, seq, flags
         kept += 1
     return kept

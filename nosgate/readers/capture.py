@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
+from nosgate.readers.copies import Copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.udfs import decode, frames
@@ -39,10 +40,15 @@ def capture_format(head: bytes) -> str | None:
 
 
 class CaptureParser:
-    """Write bytes into `space()`, then take the tables of `parse(count)`. End with `finish()`."""
+    """Write bytes into `space()`, then take the tables of `parse(count)`. End with `finish()`.
 
-    def __init__(self, name: str, tally: Tally, handshakes: Handshakes) -> None:
+    The parsers of one input's files share `handshakes` and `copies`, and run one after the other.
+    """
+
+    def __init__(self, name: str, tally: Tally, handshakes: Handshakes, copies: Copies | None = None) -> None:
         self._name, self._tally, self._handshakes = name, tally, handshakes
+        self._copies = copies or Copies()
+        self._copies.start_file()
         self._buffer: Array = np.empty(BUFFER_BYTES, np.uint8)
         self._filled = self._position = self._records = 0
         self._frames = frames.Frames(*(np.empty(_MAX_FRAMES, np.int64) for _ in frames.Frames._fields))
@@ -133,9 +139,9 @@ class CaptureParser:
         return length, frames.IS_FULL
 
     def _decoded(self, data: Array, found: int) -> pa.Table | None:
-        packets, payloads = decode.empty_packets(found)
+        packets, payloads, passages = decode.empty_packets(found)
         counts = np.zeros(decode.TALLIES, np.int64)
-        kept = decode.decode(data, self._frames, found, packets, payloads, counts)
+        kept = decode.decode(data, self._frames, found, packets, payloads, passages, counts)
         self._records += found
         self._tally.records += found
         for place, reason in _SKIP_REASONS.items():
@@ -155,10 +161,22 @@ class CaptureParser:
             return None
         packets = decode.Packets(*(values[:kept] for values in packets))
         payloads = decode.Payloads(*(values[:kept] for values in payloads))
-        return pa.table(packets._asdict() | self._handshakes.read(data, packets, payloads))
+        passages = decode.Passages(*(values[:kept] for values in passages))
+        return pa.table(
+            packets._asdict()
+            | self._handshakes.read(data, packets, payloads)
+            | {"tcp_flags": _with_nulls(payloads.tcp_flags, payloads.tcp_flags != decode.NO_FLAGS)}
+            | {"is_copy": self._copies.among(packets, passages, self._tally)}
+        )
 
 
 LINK_ADVICE = "Capture on an Ethernet, PPP or raw IP interface, or on `any`."
+
+
+def _with_nulls(values: Array, is_valid: Array) -> pa.Array:
+    """Many times faster than `pa.array` with a mask."""
+    buffers = [pa.py_buffer(np.packbits(is_valid, bitorder="little")), pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
 def _interface(block: bytes, order: str) -> tuple[int, int, int] | None:

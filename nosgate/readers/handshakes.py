@@ -1,16 +1,25 @@
-"""The four handshake columns of a chunk of packets. Nothing else of a payload leaves the read buffer."""
+"""The columns that come from DNS, TLS, DHCP and mDNS. Nothing else of a payload leaves the read buffer."""
 
 import numpy as np
 import pyarrow as pa
 
+from nosgate.basics.addresses import address_text, mac_text
 from nosgate.basics.arrays import Array, scattered
 from nosgate.readers.tls import TlsStream
 from nosgate.tables.columns import HANDSHAKES
-from nosgate.udfs import decode, dns
+from nosgate.udfs import decode, dns, host_names
 from nosgate.udfs.flows import hash_connections
 
 MAX_OPEN_STREAMS = 1024
 _STREAM_TIMEOUT_US = 10_000_000
+_COLUMN_TYPES = {column.name: column.arrow_type for column in HANDSHAKES} | {
+    "dns_answered_name": pa.string(),
+    "dns_addresses": pa.list_(pa.field("element", pa.string())),
+    "host_name": pa.string(),
+    "host_mac": pa.string(),
+}
+# For each column, its values and the rows that they belong to.
+Found = dict[str, tuple[pa.Array, Array]]
 
 
 class Handshakes:
@@ -20,34 +29,14 @@ class Handshakes:
         self._streams: dict[int, TlsStream] = {}
 
     def read(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
-        found = self._dns(data, packets, payloads) | self._tls(data, packets, payloads)
+        found = _dns(data, packets, payloads) | _hosts(data, packets, payloads) | self._tls(data, packets, payloads)
         count = len(packets.ts_us)
         return {
-            column.name: scattered(*found[column.name], count)
-            if column.name in found
-            else pa.nulls(count, column.arrow_type)
-            for column in HANDSHAKES
+            name: scattered(*found[name], count) if name in found else pa.nulls(count, kind)
+            for name, kind in _COLUMN_TYPES.items()
         }
 
-    def _dns(
-        self, data: Array, packets: decode.Packets, payloads: decode.Payloads
-    ) -> dict[str, tuple[pa.Array, Array]]:
-        rows = np.flatnonzero(payloads.kind == decode.DNS)
-        if not len(rows):
-            return {}
-        kind, name_edge, names, ttl_edge, ttls = dns.read_messages(
-            data, payloads.offset[rows], payloads.captured[rows], packets.proto[rows] == decode.TCP
-        )
-        queries = pa.StringArray.from_buffers(len(rows), pa.py_buffer(name_edge), pa.py_buffer(names))
-        answers = pa.ListArray.from_arrays(ttl_edge, ttls)
-        return {
-            "dns_query": (queries.filter(kind == dns.QUERY), rows[kind == dns.QUERY]),
-            "dns_ttls": (answers.filter(kind == dns.RESPONSE), rows[kind == dns.RESPONSE]),
-        }
-
-    def _tls(
-        self, data: Array, packets: decode.Packets, payloads: decode.Payloads
-    ) -> dict[str, tuple[pa.Array, Array]]:
+    def _tls(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
         is_hello = payloads.kind == decode.TLS_HELLO
         if not self._streams and not is_hello.any():
             return {}
@@ -82,3 +71,49 @@ class Handshakes:
         return {
             name: (pa.array(list(values.values())), np.array(list(values))) for name, values in found.items() if values
         }
+
+
+def _dns(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
+    rows = np.flatnonzero(payloads.kind == decode.DNS)
+    if not len(rows):
+        return {}
+    read = dns.read_messages(data, payloads.offset[rows], payloads.captured[rows], packets.proto[rows] == decode.TCP)
+    names, ttls = _texts(read.name_edge, read.names), pa.ListArray.from_arrays(read.ttl_edge, read.ttls)
+    addresses = pa.ListArray.from_arrays(
+        read.address_edge, _address_texts(read.addresses), _COLUMN_TYPES["dns_addresses"]
+    )
+    has_addresses = np.diff(read.address_edge) > 0
+    return {
+        "dns_query": _only(read.kind == dns.QUERY, names, rows),
+        "dns_ttls": _only(read.kind == dns.RESPONSE, ttls, rows),
+        "dns_answered_name": _only(has_addresses, names, rows),
+        "dns_addresses": _only(has_addresses, addresses, rows),
+    }
+
+
+def _hosts(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
+    rows = np.flatnonzero((payloads.kind == decode.DHCP) | (payloads.kind == decode.MDNS))
+    if not len(rows):
+        return {}
+    name_edge, names, macs = host_names.read_host_names(data, rows, packets, payloads)
+    distinct, places = np.unique(macs, return_inverse=True)
+    mac_texts = pa.array([mac_text(mac) for mac in distinct.tolist()], pa.string()).take(places)
+    return {
+        "host_name": _only(np.diff(name_edge) > 0, _texts(name_edge, names), rows),
+        "host_mac": _only(macs != 0, mac_texts, rows),
+    }
+
+
+def _only(is_wanted: Array, values: pa.Array, rows: Array) -> tuple[pa.Array, Array]:
+    return values.filter(is_wanted), rows[is_wanted]
+
+
+def _texts(edges: Array, letters: Array) -> pa.Array:
+    return pa.StringArray.from_buffers(len(edges) - 1, pa.py_buffer(edges), pa.py_buffer(letters))
+
+
+def _address_texts(halves: Array) -> pa.Array:
+    """Each distinct address is spelt once."""
+    coded = pa.Array.from_buffers(pa.binary(16), len(halves), [None, pa.py_buffer(halves)]).dictionary_encode()
+    distinct = np.frombuffer(b"".join(coded.dictionary.to_pylist()), np.int64).reshape(-1, 2)
+    return pa.array([address_text(hi, lo) for hi, lo in distinct.tolist()], pa.string()).take(coded.indices)
