@@ -1,4 +1,4 @@
-"""What the device units of nos-plus find on public traffic, and how often they are wrong."""
+"""What the rules of nos-plus find on public traffic, and how often they are wrong."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from benchmarks.judging import findings_in
 from benchmarks.measure import Row
 from benchmarks.samples import COMPUTERS, SAMPLES, WEEK, WEEK_DEVICES
 from nosgate import analyze
@@ -18,9 +19,7 @@ from nosgate.households.overlay import attack_packets, talker_like
 from nosgate.readers.files import read_files
 from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import Tally
-from nosgate.sentinel.monitor import Finding, Monitor, prepare_flows
 from nosgate.settings.model import Input
-from nosgate.tracking.tracker import Tracker, local_networks
 
 _DEADLINES_S = {"flood": 10, "fast-scan": 60}
 _SEEDS = range(100, 105)  # the rules were developed on seeds below 100
@@ -64,7 +63,7 @@ def false_alerts(folder: Path) -> Iterator[Row]:
 def attacks(_folder: Path) -> Iterator[Row]:
     """Each kind and form, on each device, at random times after a burn-in of 24 hours."""
     week = pl.DataFrame(pa.concat_tables(read_files([InputFile(str(path)) for path in WEEK], Input(), Tally())))
-    week = week.drop("dns_ttls", "tls_sni", "tls_cert_days").sort("ts_us", maintain_order=True)
+    week = week.sort("ts_us", maintain_order=True)
     first_us, missed = week["ts_us"][0], defaultdict(list)
     cases = [(name, kind, seed) for name in WEEK_DEVICES for kind in ATTACKS for seed in _SEEDS]
     for is_quiet, least in ((False, 0.95), (True, 0.75)):
@@ -76,9 +75,11 @@ def attacks(_folder: Path) -> Iterator[Row]:
                 talker_like(week.filter(src_lo=address), address, 7 * 86_400, seed), kind, start_us, length_s, is_quiet
             )
             deadline_us = start_us + SECOND_US * (length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
-            alerts = _alerts(pl.concat([week, attack.select(week.columns)]), first_us)
+            alerts = findings_in(pl.concat([week, attack], how="diagonal"), {"calibration.burn_in": "24h"})
             if not any(
-                start_us < alert.start_us <= deadline_us and alert.opens and alert.opens.device_ip == WEEK_DEVICES[name]
+                start_us < alert.start_us <= deadline_us
+                and alert.alert
+                and alert.alert["device_ip"] == WEEK_DEVICES[name]
                 for alert in alerts
             ):
                 missed[is_quiet].append(f"{kind} on {name}")
@@ -97,9 +98,3 @@ def attacks(_folder: Path) -> Iterator[Row]:
             f"≥ {least:.0%}",
             share >= least,
         )
-
-
-def _alerts(trace: pl.DataFrame, first_us: int) -> list[Finding]:
-    packets = Tracker(()).track(trace.sort("ts_us", maintain_order=True).to_arrow())[0]
-    monitor = Monitor(0.03, local_networks(()), first_us, first_us + DAY_US)
-    return monitor.observe(packets, prepare_flows(packets, ()), np.arange(len(packets)))

@@ -7,13 +7,15 @@ from typing import Any
 
 import numba
 import numpy as np
+import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers, synthetic
 from benchmarks.measure import Row, faster, timed, within
-from nosgate.basics.arrays import column
+from nosgate.basics.arrays import column, with_columns
+from nosgate.connections.packets import FLOW_COLUMNS, ConnectionTracker
 from nosgate.detectors.base import Detector
 from nosgate.detectors.nos import NosDetector
 from nosgate.detectors.nos_plus import NosPlusDetector
@@ -21,12 +23,13 @@ from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.features import contract_features
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
+from nosgate.judging.devices import DeviceJudge
+from nosgate.judging.interface import Traffic, spares_nothing
 from nosgate.readers.files import read_files
 from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import whole_windows
 from nosgate.readers.tally import Tally
 from nosgate.response.replay import Arrivals, BusyPeriods, Gating, Link
-from nosgate.sentinel.monitor import Monitor, prepare_flows
 from nosgate.settings.model import Settings
 from nosgate.stages.features import feature_chunks
 from nosgate.tracking.tracker import Tracker, link_rates
@@ -93,9 +96,12 @@ def scanning(folder: Path) -> Iterator[Row]:
 
     def plus() -> None:
         scan(NosPlusDetector(0))
-        monitor, prepared = Monitor(0.03, (), 0, 8_640_000_000), prepare_flows(flows, (), 1)
+        tracker, judge = ConnectionTracker(is_dense=True), DeviceJudge("nos-plus", SETTINGS, spares_nothing)
+        judge.start(0, 8_640_000_000)
         for chunk in packets:
-            monitor.observe(chunk, prepared, column(chunk, "flow_id"))
+            ends = {name: flows[name.replace("device", "src")].take(chunk["flow_id"]) for name in FLOW_COLUMNS}
+            progress = tracker.progress(with_columns(chunk, **ends)).with_columns(peer_name=pl.lit(None, pl.String))
+            judge.step(Traffic(progress["start_us"][-1], progress))
 
     ours = timed(lambda: scan(NosDetector(0, SETTINGS.nos, links)), 9)
     with threadpool_limits(1):

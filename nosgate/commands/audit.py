@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 from nosgate.basics.errors import CheckError, InputError, unknown
+from nosgate.detectors import judges_devices
 from nosgate.settings.load import changed_settings, parse_toml, settings_from
 from nosgate.settings.plug_ins import is_plug_in
 from nosgate.stages.fingerprint import plug_in_fingerprints
@@ -180,7 +181,12 @@ def _incidents(
             return connection.sql(statement, params=parameters or None).to_arrow_table().to_pylist()  # type: ignore[no-any-return]
 
         asked = {row["incident_id"]: row for row in rows("FROM budgets")} if "budgets" in sound else {}
-        responses = rows(database.query_text("select_responses"), quantile=run["settings"]["calibration.quantile"])
+        on_budget = list(filter(judges_devices, run["settings"]["detectors"]))
+        responses = rows(
+            database.query_text("select_responses"),
+            quantile=run["settings"]["calibration.quantile"],
+            on_budget=on_budget,
+        )
         stories = [
             {
                 "incident_id": incident["incident_id"],

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import numpy as np
 import polars as pl
 
 from nosgate.basics.addresses import IPV4_MAPPED
@@ -11,7 +10,7 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.connections.domains import registrable_domains
 from nosgate.judging.devices import DeviceJudge
-from nosgate.judging.interface import Traffic
+from nosgate.judging.interface import Traffic, spares_nothing
 from nosgate.judging.rulebook import Rulebook
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
@@ -44,7 +43,7 @@ def check_rule(rule: Rule) -> list[str]:
 
 
 def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
-    judge = DeviceJudge("example", Settings(), lambda device_id, *_: np.zeros(len(device_id), bool), rules)
+    judge = DeviceJudge("example", Settings(), spares_nothing, rules)
     judge.start(0, DAY_S * SECOND_US)
     progress = progress_of(calls)
     findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))

@@ -15,6 +15,10 @@ from nosgate.store.files import Document
 Spares = Callable[[Array, Array, Array, Array], Array]
 
 
+def spares_nothing(device_id: Array, ts_us: Array, peer_hi: Array, peer_lo: Array) -> Array:
+    return np.zeros(len(device_id), bool)
+
+
 @dataclass(frozen=True)
 class Traffic:
     """All that is new before `end_us`, in time order. A part is None where it is empty, or no judge needs it."""

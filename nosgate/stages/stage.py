@@ -21,6 +21,8 @@ from nosgate.store.parquet import TableWriter, read_chunks, read_table
 from nosgate.store.partition import Partition
 from nosgate.tables import TABLES
 
+_CHUNK_ROWS = 262_144
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -106,7 +108,17 @@ class Work:
 
     def query(self, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any) -> pa.Table:
         """Run `sql/<name>.sql` over the tables that exist so far, and over those `given`, which win."""
-        given, text = given or {}, database.query_text(name)
+        with self._result(name, given or {}, parameters) as result:
+            return result.to_arrow_table()
+
+    def query_chunks(self, name: str, **parameters: Any) -> Iterator[pa.Table]:
+        """The same, for a result that may not fit in memory."""
+        with self._result(name, {}, parameters) as result:
+            yield from (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(_CHUNK_ROWS))
+
+    @contextlib.contextmanager
+    def _result(self, name: str, given: Mapping[str, pa.Table], parameters: dict[str, Any]) -> Iterator[Any]:
+        text = database.query_text(name)
         stored = {
             table: path for table, path in self.reads.unnoted_paths.items() if table not in given and path.exists()
         }
@@ -117,4 +129,4 @@ class Work:
             for table, data in given.items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))
-            return connection.sql(text, params=parameters or None).to_arrow_table()
+            yield connection.sql(text, params=parameters or None)

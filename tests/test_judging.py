@@ -1,4 +1,4 @@
-"""The device units of nos-plus, on generated devices and on the real week."""
+"""The rules of nos-plus together, on generated devices and on the real week."""
 
 import re
 
@@ -10,13 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from shared_files import WEEK, needs_shared, sample
 
+from benchmarks.judging import findings_in
 from nosgate.basics.addresses import halves
 from nosgate.households.attacks import ATTACKS, usual_duration_s
 from nosgate.households.generate import generate
 from nosgate.households.spec import Household
 from nosgate.households.talk import UDP, Talker
-from nosgate.sentinel.monitor import Monitor, prepare_flows
-from nosgate.tracking.tracker import Tracker, local_networks
 
 HOUR_US, DEVICE = 3_600_000_000, "192.168.1.10"
 
@@ -31,16 +30,12 @@ def talker():
 
 
 def findings(trace, burn_in_h=24, cuts=(), budget=0.03):
-    packets = Tracker(()).track(trace.sort("ts_us", maintain_order=True).to_arrow())[0]
-    monitor, found = Monitor(budget, local_networks(()), 0, int(burn_in_h * HOUR_US)), []
-    for rows in np.split(np.arange(len(packets)), sorted(int(cut * len(packets)) for cut in cuts)):
-        if len(part := packets.take(rows)):
-            found += monitor.observe(part, prepare_flows(part, ()), np.arange(len(part)))
-    return found + monitor.finish(trace["ts_us"].max())
+    settings = {"calibration.burn_in": f"{burn_in_h}h", "alerts.budget_per_device_day": budget}
+    return findings_in(trace, settings, cuts)
 
 
 def alerts(trace, **options):
-    return [finding for finding in findings(trace, **options) if finding.opens]
+    return [finding for finding in findings(trace, **options) if finding.alert]
 
 
 @pytest.mark.parametrize("is_quiet", [False, True])
@@ -51,7 +46,7 @@ def test_each_attack_is_one_alert_while_it_lasts(kind, is_quiet):
         usual_duration_s(kind, is_quiet) if is_quiet else {"flood": 10, "fast-scan": 60}.get(kind, ATTACKS[kind][1])
     )
     assert 0 < alert.start_us - 30 * HOUR_US <= deadline_s * 1e6
-    assert (alert.opens.device_ip, alert.opens.has_baseline) == (DEVICE, True)
+    assert (alert.alert["device_ip"], alert.alert["has_baseline"]) == (DEVICE, True)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +69,8 @@ def test_ordinary_life_raises_nothing(behaviour, kind):
 def test_what_is_abnormal_for_any_device_needs_no_baseline(attack, kind, is_one_way):
     trace = household([{"kind": attack, "start_h": 0.02, "duration_s": 20}], hours=0.1)
     [alert] = alerts(trace.filter(src_lo=halves(DEVICE)[1]) if is_one_way else trace)
-    assert (alert.opens.kind, alert.opens.has_baseline) == (kind, False)
-    assert "without a baseline" in alert.opens.reason
+    assert (alert.alert["kind"], alert.alert["has_baseline"]) == (kind, False)
+    assert "without a baseline" in alert.alert["reason"]
 
 
 def test_browsing_seen_in_one_direction_raises_nothing():
@@ -101,7 +96,7 @@ def test_a_reset_refuses_a_call(reply, kinds):
     device = talker()
     device.look_up(np.zeros(1), ["both-directions-are-captured.example"])
     device.send(2 + np.arange(400) / 100, device.strangers(400), 443, device.ports(400), 60, reply)
-    assert [alert.opens.kind for alert in alerts(device.packets())] == kinds
+    assert [alert.alert["kind"] for alert in alerts(device.packets())] == kinds
 
 
 # Answered, so many logins are still an incident, but no scan.
@@ -112,7 +107,7 @@ def test_a_late_answer_takes_its_failure_back(reply, kinds):
     is_reply = pl.col("dst_lo") == halves(DEVICE)[1]
     calls, usual = device.packets().with_columns(pl.col("ts_us") + 1_500_000 * is_reply), household(behaviour="sensor")
     trace = pl.concat([usual, calls], how="diagonal_relaxed").drop("src_mac", "dst_mac")
-    assert [alert.opens.kind for alert in alerts(trace)] == kinds
+    assert [alert.alert["kind"] for alert in alerts(trace)] == kinds
 
 
 def test_being_scanned_is_not_the_devices_misbehaviour():
@@ -125,7 +120,7 @@ def test_the_numbers_in_a_reason_are_those_of_the_packets():
     trace = household([{"kind": "slow-scan", "start_h": 30}])
     [alert] = alerts(trace)
     count, minutes = map(
-        int, re.search(r"tried (\d+) new hosts on tcp/23 .* in (\d+) min", alert.opens.reason).groups()
+        int, re.search(r"tried (\d+) new hosts on tcp/23 .* in (\d+) min", alert.alert["reason"]).groups()
     )
     span = trace.filter(pl.col("ts_us").is_between(alert.start_us - minutes * 60e6, alert.start_us, "left"))
     answered = span.filter(pl.col("size") > 40, src_port=23)["src_lo"]
