@@ -7,8 +7,17 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 import pytest
 from released.traffic import AFTER_RESTART, WATCH_FLAGS
+
+from nosgate.basics.addresses import halves
+from nosgate.judging.memory import Keys
+from nosgate.live import state
+from nosgate.live.watcher import Watcher
+from nosgate.rules.language.terms import TARGET
+from nosgate.settings.load import settings_from
 
 RELEASE = Path(__file__).parent / "released/0.1.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
@@ -70,4 +79,29 @@ def test_its_watch_state_goes_on_without_a_second_burn_in(cli, tmp_path):
     shutil.copy(RELEASE / "watch.state", tmp_path / "state")
     (tmp_path / "after.pcap").write_bytes(AFTER_RESTART)
     lines = cli("watch", tmp_path / "after.pcap", "--state", tmp_path / "state", *WATCH_FLAGS).out.splitlines()
-    assert [json.loads(line) for line in lines] == EXPECTED["alerts_after_restart"] != []
+    expected = EXPECTED["alerts_after_restart"]
+    assert expected and len(lines) == len(expected)
+    for line, before in zip(map(json.loads, lines), expected, strict=True):
+        # Which of the scanned hosts stands for them all is no promise.
+        before = json.loads(json.dumps(before).replace(before["dest_ip"], line["dest_ip"]))
+        assert line | {"nosgate": {key: line["nosgate"][key] for key in before["nosgate"]}} == before
+
+
+def test_its_watch_state_keeps_the_devices_their_limits_and_their_peers():
+    watcher = Watcher(settings_from(dict(flag.split("=")[1:] for flag in WATCH_FLAGS)))
+    state.restore(RELEASE / "watch.state", watcher, {})
+    assert (len(watcher.roster.known), watcher.learning_devices) == (3, 0)
+    saved = watcher.driver.judges["nos-plus"].by_name
+    assert (saved["history of upload, lowest of 720 s"]["record"][1:4] > 1000).all()
+    # If a name in the migration did not match, that limit or memory would be learning again.
+    assert all(np.ravel(values)[-2:].min() < 0 for name, values in saved.items() if name.startswith("learning of"))
+    calls = pl.DataFrame(
+        {
+            "device_id": [watcher.roster.owners_of(f"192.168.1.{last}")[0] for last in (10, 11, 12)],
+            "peer_hi": 0,
+            "peer_lo": [halves(f"198.51.100.{last}")[1] for last in (10, 11, 12)],
+            "proto": 17,
+            "port": 443,
+        }
+    )
+    assert set(saved["memory of known targets"]["key"]) == set(Keys(calls, np.zeros(3, int)).of(TARGET))

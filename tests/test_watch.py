@@ -15,7 +15,8 @@ import pytest
 from crafted import T0_US, Packet, chatter, flood, pcap, pcapng
 from processes import free_port, wait_for
 
-from nosgate.live import flow_judge, state
+from nosgate.judging import flows as flow_judge
+from nosgate.live import state
 from nosgate.live import watcher as watching
 from nosgate.live.watcher import Watcher
 from nosgate.readers.capture import CaptureParser
@@ -129,7 +130,7 @@ def watch_error(cli, tmp_path, *flags, data=None):
     [
         (lambda data: data[:-9], "gate.k=2", "checksum"),
         (lambda data: b"\x80\x04pickle", "gate.k=2", "no nosgate state"),
-        (lambda data: data.replace(b"state 1", b"state 2", 1), "gate.k=2", "Upgrade"),
+        (lambda data: data.replace(b"state 2", b"state 3", 1), "gate.k=2", "Upgrade"),
         (lambda data: data, "network.local=10.0.0.0/8", "other settings: network.local"),
     ],
 )
@@ -143,7 +144,7 @@ def test_a_damaged_or_mismatched_state_is_refused_and_left(cli, tmp_path, change
 
 def test_bad_input_is_explained(cli, tmp_path):
     assert "as a duration" in watch_error(cli, tmp_path, "--set=calibration.burn_in=0.5")
-    assert "use `analyze`" in watch_error(cli, tmp_path, "--set=detectors=kitnet")
+    assert "'kitnet': it trains" in watch_error(cli, tmp_path, "--set=detectors=kitnet")
     assert "--wan" in watch_error(cli, tmp_path, "--enforce")
     assert "no name of a network interface" in watch_error(
         cli, tmp_path, "--enforce", "--dry-run", "--wan", "a; reboot"
@@ -153,17 +154,71 @@ def test_bad_input_is_explained(cli, tmp_path):
 
 
 def test_late_and_stray_packets_are_counted_and_move_no_clock():
-    times_s = [-1_600_000_000, 0, 1, 2.5, 2_000_000_000, 3.5, 2.9, 0.5, 9]
+    times_s = [0, 1, 2.5, 2_000_000_000, 3.5, -1_600_000_000, 2.9, 0.5, 9]
     data, watcher = pcap([Packet(T0_US + int(time_s * SECOND)) for time_s in times_s]), Watcher(settings_from(SETTINGS))
     feed(watcher, data, range(24, len(data), (len(data) - 24) // len(times_s)))
     assert (watcher.intake.late, watcher.intake.dropped, watcher.roster.packets.sum()) == (4, 3, 5)
-    assert (watcher.first_window, watcher.window) == (T0_US // 250_000, T0_US // 250_000 + 35)
+    assert (watcher.driver.first_window, watcher.window) == (T0_US // 250_000, T0_US // 250_000 + 35)
 
 
 def test_a_clock_that_is_set_does_not_end_the_burn_in():
     watcher = Watcher(settings_from(SETTINGS))
     feed(watcher, pcap(chatter(60, start_us=0) + chatter(60)), [5000])
     assert (watcher.burn_in_done, watcher.learning_devices) == (pytest.approx(2 / 65, rel=0.05), 3)
+
+
+def restarted(watcher, path):
+    state.save(path, watcher, {})
+    state.restore(path, watcher := Watcher(settings_from(SETTINGS)), {})
+    return watcher
+
+
+@pytest.mark.parametrize(
+    ("count", "days", "apart_s", "is_last"),
+    [(2, 1, 0.001, False), (2, 365, 1, True), (40, 1, 30, True), (40, 30, 86_400, False), (40, 365, -86_400, True)],
+)
+def test_packets_from_the_future_change_no_alert(tmp_path, analysed, count, days, apart_s, is_last):
+    strays = [Packet(T0_US + int((days * 86_400 + at * apart_s) * SECOND)) for at in range(count)]
+    watcher, rest = Watcher(settings_from(SETTINGS)), pcap(TRAFFIC[1000:])
+    if is_last:
+        assert feed(watcher, pcap(TRAFFIC[:1000] + strays)) + watcher.preview().alerts == []
+        watcher = restarted(watcher, tmp_path / "state")
+    else:
+        rest = pcap(TRAFFIC[:1000] + strays + TRAFFIC[1000:])
+    assert keys(feed(watcher, rest) + watcher.preview().alerts) == analysed
+    assert watcher.intake.dropped == count
+
+
+@pytest.mark.parametrize("days", [0.02, 2, 365])
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_a_leap_that_was_believed_is_taken_back(tmp_path, analysed, days, is_restarted):
+    wrong = chatter(30, start_us=TRAFFIC[999].ts_us + int(days * 86_400) * SECOND)
+    watcher, rest = Watcher(settings_from(SETTINGS)), pcap(TRAFFIC[:1000] + wrong + TRAFFIC[1000:])
+    if is_restarted:
+        feed(watcher, pcap(TRAFFIC[:1000] + wrong))
+        assert watcher.window * 250_000 > wrong[0].ts_us
+        watcher, rest = restarted(watcher, tmp_path / "state"), pcap(TRAFFIC[1000:])
+    alerts = [alert for alert in feed(watcher, rest) + watcher.preview().alerts if alert["level"] == "device"]
+    expected = [key for key in analysed if key[1] == "nos-plus"]
+    # The scan is too slow for the limits that need no baseline, so all of the burn-in must have been learnt.
+    assert [(alert["device"], alert["has_baseline"]) for alert in alerts] == [(key[2], True) for key in expected]
+    assert all(abs(alert["start_us"] - key[0]) < 60 * SECOND for alert, key in zip(alerts, expected, strict=True))
+    assert watcher.intake.dropped == 0
+
+
+def test_traffic_that_is_fed_in_again_is_not_judged_again():
+    watcher = Watcher(settings_from(SETTINGS))
+    assert feed(watcher, pcap(TRAFFIC)) != []
+    assert feed(watcher, pcap(TRAFFIC[:-2000])) == []
+    assert (watcher.intake.dropped, watcher.intake.offset_us) == (len(TRAFFIC) - 2000, 0)
+
+
+def test_a_leap_that_the_machines_clock_agrees_with_is_believed_at_once():
+    watcher, later_us = Watcher(settings_from(SETTINGS)), T0_US + 86_400 * SECOND
+    feed(watcher, pcap([*TRAFFIC[:100], Packet(later_us)]))
+    assert watcher.window * 250_000 < TRAFFIC[100].ts_us
+    watcher.step(later_us + SECOND, later_us + SECOND)
+    assert watcher.window * 250_000 == later_us + SECOND
 
 
 def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path):
@@ -174,7 +229,7 @@ def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path
     ]
     data, watcher = pcap(sorted(TRAFFIC + forged), "raw"), Watcher(settings_from(SETTINGS))
     alerts = feed(watcher, data, range(0, len(data), 20_000))
-    assert min(watcher.roster.evicted, watcher.tracker.evicted, watcher.flow_judge.evicted) > 0
+    assert min(watcher.roster.evicted, watcher.tracker.evicted, watcher.driver.judges["nos"].evicted) > 0
     assert [alert["has_baseline"] for alert in alerts if alert["kind"] == "scan"] == [True]
     assert "its usual most" in next(alert["reason"] for alert in alerts if alert["kind"] == "scan")
     state.save(tmp_path / "state", watcher, {})
@@ -210,4 +265,4 @@ def test_a_silent_link_still_alerts_serves_metrics_and_saves_on_sigterm(tmp_path
         finally:
             process.send_signal(signal.SIGTERM)
         assert process.wait() == 0
-    assert (tmp_path / "state").read_bytes().startswith(b"nosgate state 1\n")
+    assert (tmp_path / "state").read_bytes().startswith(b"nosgate state 2\n")
