@@ -39,6 +39,14 @@ def eve(kind):
     return json.dumps({"timestamp": "2020-01-01T00:00:00.0+0000", "event_type": kind, **ends, "flow": flow}) + "\n"
 
 
+def ecs(span, is_final=True):
+    source = {"ip": "192.168.1.2", "port": 40_000, "packets": 10, "bytes": 1200}
+    destination = {"ip": "198.51.100.7", "port": 443, "packets": 8, "bytes": 9000}
+    times = {"@timestamp": "2023-11-14T14:31:00Z", "event": {"start": "2023-11-14T14:30:00.250Z", **span}}
+    rest = {"network": {"transport": "tcp", "packets": 18, "bytes": 10_200}, "flow": {"final": is_final}}
+    return json.dumps({**times, "source": source, "destination": destination, **rest}) + "\n"
+
+
 SAME_FLOW = {
     "zeek": "#separator \\x09\n#unset_field\t-\n#fields\t"
     + table("\t").replace("\n", "\n#types\ttime\n", 1)
@@ -59,6 +67,13 @@ SAME_FLOW = {
     "argus": "StartTime,Dur,Proto,SrcAddr,Sport,Dir,DstAddr,Dport,TotPkts,TotBytes,SrcBytes,SrcPkts\n"
     "2023/11/14 14:30:00.250000,1.5,tcp,192.168.1.2,0x9c40,  ->,198.51.100.7,443,18,10200,1200,10\n"
     "2023/11/14 14:30:00.250000,0,arp,192.168.1.2,,who,192.168.1.1,,1,60,60,1\n",
+    "argus each way": "StartTime,Dur,Proto,SrcAddr,Sport,DstAddr,Dport,SrcPkts,DstPkts,SrcBytes,DstBytes\n"
+    "1699972200.25,1.5,tcp,192.168.1.2,40000,198.51.100.7,443,10,8,1200,9000\n",
+    "ecs from kibana": "@timestamp,event.duration,source.ip,source.port,destination.ip,destination.port,network.transport,"
+    "source.packets,source.bytes,destination.packets,destination.bytes\n"
+    '"Nov 14, 2023 @ 14:30:00.250","1,500,000,000",192.168.1.2,"40,000",198.51.100.7,443,tcp,10,"1,200",8,"9,000"\n',
+    "ecs": ecs({"duration": 1}, is_final=False) + ecs({"duration": 1_500_000_000}),
+    "ecs with an end, from a dump": f'{{"_index": "flows", "_source": {ecs({"end": "2023-11-14T14:30:01.750Z"})[:-1]}}}',
     "cicflowmeter": " Source IP, Source Port, Destination IP, Destination Port, Protocol, Timestamp, Flow Duration,"
     "Total Fwd Packets,Total Backward Packets,Total Length of Fwd Packets,Total Length of Bwd Packets,Flow Bytes/s\n"
     "192.168.1.2,40000,198.51.100.7,443,6,14/11/2023 02:30:00.25 PM,1500000,10,8,1200.0,9000.0,Infinity\n",

@@ -90,7 +90,8 @@ def _sent_by_local(spool: Spool, settings: Settings) -> tuple[pl.DataFrame, int,
         ts_us, hi, lo = (column(chunk, name) for name in ("ts_us", "src_hi", "src_lo"))
         is_dated = (ts_us >= start_us) & (ts_us < end_us)
         times += [*ts_us[is_dated][:1], *ts_us[is_dated][-1:]]
-        is_sent = is_dated & is_ipv4(hi, lo) & inside(local_networks(settings.network.local), hi, lo)
+        is_own = is_dated & ~column(chunk, "is_copy", False)
+        is_sent = is_own & is_ipv4(hi, lo) & inside(local_networks(settings.network.local), hi, lo)
         parts.append(pl.DataFrame(chunk.select(_PROFILE_COLUMNS)).filter(is_sent))
     return pl.concat(parts), int(times[0]), int(times[-1])
 

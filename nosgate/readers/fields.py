@@ -39,6 +39,7 @@ _PROTOCOLS |= {"rtp": 17, "rtcp": 17, "udt": 17}  # Argus's names for some UDP
 _NOT_IP = ["arp", "rarp", "man", "llc", "lldp", "stp", "loop", "eapol", "ipx/spx", "decnet", "unas"]
 _WITH_PORTS = [6, 17, 132]
 _MOST_COUNTED = 2**50
+_TRUTHS = dict.fromkeys(("true", "t", "1"), True) | dict.fromkeys(("false", "f", "0"), False)
 
 
 class Fields:
@@ -56,7 +57,14 @@ class Fields:
         return self.frame[role] if self.has(role) else pl.repeat(None, len(self.frame), dtype=pl.String, eager=True)
 
     def text(self, role: str) -> pl.Series:
-        return cleaned(self.raw(role))
+        return cleaned(self.raw(role)) if self.has(role) else self.raw(role)
+
+    def truth(self, role: str) -> pl.Series:
+        """Null where a value is neither true nor false."""
+        raw = self.raw(role)
+        if raw.dtype == pl.Boolean:
+            return raw
+        return self.text(role).str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)
 
     def put(self, **columns: pl.Series) -> None:
         self.frame = self.frame.with_columns(**columns)
@@ -86,8 +94,11 @@ class Fields:
             self.skip(is_bad & cleaned(raw).is_not_null() if may_be_blank else is_bad, "unreadable count", role)
         return numbers.set(is_bad, 0)
 
+    def time_or_null_us(self, role: str, unit: str | None = None) -> pl.Series:
+        return self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")))
+
     def time_us(self, role: str, unit: str | None = None) -> pl.Series:
-        ts_us = self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")))
+        ts_us = self.time_or_null_us(role, unit)
         self.skip(ts_us.is_null(), "unreadable time", role)
         return ts_us.fill_null(0)
 

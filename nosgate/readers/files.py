@@ -1,71 +1,116 @@
 """Tell each file's format by its content, and read several files as one input."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import is_from_log
+from nosgate.basics.arrays import is_from_log, with_columns
 from nosgate.basics.errors import InputError
+from nosgate.readers.archives import Archive, is_zip
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.handshakes import Handshakes
+from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.paths import InputFile
-from nosgate.readers.streams import HEAD_BYTES, Stream, open_stream
-from nosgate.readers.tabular import NotTraffic, read_tabular
+from nosgate.readers.streams import HEAD_BYTES, NotTraffic, Stream, open_stream
+from nosgate.readers.tabular import read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
+Opener = Callable[[Tally], contextlib.AbstractContextManager[Stream]]
 
-def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Iterator[pa.Table]:
-    """Chunks in the order of each file, which need not be that of time."""
-    handshakes, names = Handshakes(), [file.name for file in files]
-    for file in sorted(files, key=_first_packet_us) if len(files) > 1 else files:
+
+def read_files(
+    files: Sequence[InputFile], settings: Input, tally: Tally, name_logs: NameLogs | None = None
+) -> Iterator[pa.Table]:
+    """Chunks in the order of each file, which need not be that of time. Logs of names go into `name_logs`."""
+    reader = _Reader(settings, tally, name_logs or NameLogs())
+    for file in sorted(files, key=_file_start_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
-            if not stream.head and len(files) > 1:  # as the newest of rotated captures may be
-                tally.warn(f"{stream.name} is empty.")
-                continue
-            try:
-                for chunk in _read_stream(stream, settings, tally, handshakes):
-                    is_log = is_from_log(chunk)
-                    if tally.first_us is not None and is_log != tally.is_log:
-                        raise InputError(
-                            f"{stream.name} would mix packets and flow records in one input. Give each kind alone."
-                        )
-                    tally.is_log = is_log
-                    tally.add(chunk)
-                    yield chunk
-            except NotTraffic as error:
-                if not file.is_from_folder:
-                    raise
-                tally.warn(f"Passed over: {str(error).partition('. ')[0].removesuffix('.')}.")
-    if tally.first_us is None:
-        skipped = "".join(f"; {count:,} skipped: {reason}" for reason, count in tally.skipped.items())
-        raise InputError(
-            f"No IP traffic in {', '.join(names[:3])}{', …' if len(names) > 3 else ''} ({tally.records:,} records{skipped}). "
-            + " ".join(tally.warnings or ["Check the interface and the filter of the capture."])
-        )
-
-
-def _first_packet_us(file: InputFile) -> int:
-    """Rotated captures are read in time order, whatever their names, so that a handshake may span two."""
-    if file.name != "-" and Path(file.name).is_file():
-        with open_stream(file.name, Tally()) as stream:
-            if capture_format(stream.head):
-                parser = CaptureParser(stream.name, Tally(), Handshakes())
-                for chunk in parser.parse(stream.readinto(parser.space()[:HEAD_BYTES])):
-                    return int(chunk["ts_us"][0].as_py())
-    return 0
-
-
-def _read_stream(stream: Stream, settings: Input, tally: Tally, handshakes: Handshakes) -> Iterator[pa.Table]:
-    if not stream.head:
-        raise InputError(f"{stream.name} is empty.")
-    kind = capture_format(stream.head)
-    if kind is None:
-        yield from read_tabular(stream, settings, tally)
+            yield from reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder)
+    if tally.first_us is not None:
         return
-    tally.formats.append(kind)
-    parser = CaptureParser(stream.name, tally, handshakes)
-    while not parser.is_damaged and (count := stream.readinto(parser.space())):
-        yield from parser.parse(count)
-    parser.finish()
+    if reader.name_logs.files and not tally.formats:
+        raise InputError(
+            f"{reader.name_logs.files[0]} is a Zeek log of names, and holds no traffic to judge. "
+            "Give it as a file together with its conn log, or give their folder."
+        )
+    names = [file.name for file in files]
+    skipped = "".join(f"; {count:,} skipped: {reason}" for reason, count in tally.skipped.items())
+    raise InputError(
+        f"No IP traffic in {', '.join(names[:3])}{', …' if len(names) > 3 else ''} ({tally.records:,} records{skipped}). "
+        + " ".join(tally.warnings or ["Check the interface and the filter of the capture."])
+    )
+
+
+class _Reader:
+    """What lasts from one file of an input to the next."""
+
+    def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs) -> None:
+        self._settings, self._tally, self.name_logs = settings, tally, name_logs
+        self._handshakes, self._file_numbers = Handshakes(), itertools.count()
+
+    def read(self, stream: Stream, is_alone: bool, may_pass_over: bool) -> Iterator[pa.Table]:
+        if not stream.head:
+            if is_alone:
+                raise InputError(f"{stream.name} is empty.")
+            self._tally.warn(f"{stream.name} is empty.")  # as the newest of rotated captures may be
+            return
+        try:
+            if stream.path and is_zip(stream):
+                yield from self._members(Archive(stream.path, stream.name))
+            else:
+                yield from self._counted(stream)
+        except NotTraffic as error:
+            if not may_pass_over:
+                raise
+            self._tally.warn(f"Passed over: {str(error).partition('. ')[0].removesuffix('.')}.")
+
+    def _members(self, archive: Archive) -> Iterator[pa.Table]:
+        with contextlib.closing(archive):
+            openers = [functools.partial(archive.open, member) for member in archive.members()]
+            for opener in sorted(openers, key=_first_packet_us):
+                with opener(self._tally) as stream:
+                    yield from self.read(stream, is_alone=len(openers) == 1, may_pass_over=len(openers) > 1)
+
+    def _counted(self, stream: Stream) -> Iterator[pa.Table]:
+        tally, file_number = self._tally, next(self._file_numbers)
+        for chunk in self._chunks(stream):
+            is_log = is_from_log(chunk)
+            if tally.first_us is not None and is_log != tally.is_log:
+                raise InputError(
+                    f"{stream.name} would mix packets and flow records in one input. Give each kind alone."
+                )
+            tally.is_log = is_log
+            tally.add(chunk)
+            yield with_columns(chunk, file_number=np.full(len(chunk), file_number, np.int32)) if is_log else chunk
+
+    def _chunks(self, stream: Stream) -> Iterator[pa.Table]:
+        kind = capture_format(stream.head)
+        if kind is None:
+            yield from read_tabular(stream, self._settings, self._tally, self.name_logs)
+            return
+        self._tally.formats.append(kind)
+        parser = CaptureParser(stream.name, self._tally, self._handshakes)
+        while not parser.is_damaged and (count := stream.readinto(parser.space())):
+            yield from parser.parse(count)
+        parser.finish()
+
+
+def _file_start_us(file: InputFile) -> int:
+    can_be_read_twice = file.name != "-" and Path(file.name).is_file()
+    return _first_packet_us(functools.partial(open_stream, file.name)) if can_be_read_twice else 0
+
+
+def _first_packet_us(opener: Opener) -> int:
+    """Rotated captures are read in time order, whatever their names, so that a handshake may span two."""
+    with opener(Tally()) as stream:
+        if capture_format(stream.head):
+            parser = CaptureParser(stream.name, Tally(), Handshakes())
+            for chunk in parser.parse(stream.readinto(parser.space()[:HEAD_BYTES])):
+                return int(chunk["ts_us"][0].as_py())
+    return 0

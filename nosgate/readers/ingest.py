@@ -9,7 +9,9 @@ import pyarrow as pa
 from nosgate.basics.addresses import format_addresses, format_macs
 from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.errors import InputError
+from nosgate.readers.copies import with_copies_marked
 from nosgate.readers.files import read_files
+from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
@@ -21,11 +23,15 @@ from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
 def ingest(files: Sequence[InputFile], output: Path, settings: Input, warns_of_strays: bool = True) -> Document:
     check_output(files, output)
-    tally = Tally()
+    tally, name_logs = Tally(), NameLogs()
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=output.parent) as folder:
-        spool = Spool(Path(folder, "input.parquet"), read_files(files, settings, tally))
+        spool = Spool(Path(folder, "input.parquet"), read_files(files, settings, tally, name_logs))
         if warns_of_strays:
             spool.warn_of_strays(tally, "They are in the table, and `analyze` leaves them out.")
+        if name_logs.files:
+            tally.warn(
+                f"The table has no place for the names in {name_logs.files[0]}. To have them, give `analyze` the logs."
+            )
         write_table(spool, output, tally.is_log)
     return tally.document() | {"rows": spool.rows_by_day.total()}
 
@@ -40,7 +46,7 @@ def check_output(files: Sequence[InputFile], output: Path) -> None:
 def write_table(spool: Spool, output: Path, is_log: bool) -> None:
     with replacing(output) as draft, TableWriter(draft, INGESTED_FLOWS if is_log else INGESTED_PACKETS) as writer:
         for chunk in spool.chunks():
-            writer.write(_with_text(chunk))
+            writer.write(_with_text(with_copies_marked(chunk) if is_log else chunk))
 
 
 def _with_text(chunk: pa.Table) -> pa.Table:

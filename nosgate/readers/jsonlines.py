@@ -22,6 +22,8 @@ def parse_object(line: str) -> dict[str, Any] | None:
         return None
     if not isinstance(record, dict):
         return None
+    if type(record.get("_source")) is dict:  # a document as Elasticsearch returns it
+        record = record["_source"]
     for key in [key for key, value in record.items() if type(value) is dict]:
         record.update((f"{key}.{inner}", value) for inner, value in record.pop(key).items())
     return record
@@ -63,4 +65,6 @@ def read_objects(
 def _text(value: Any) -> str | None:
     if value is None or (type(value) is str and value.isascii()):
         return value
+    if type(value) is list:  # as Zeek's own form writes one
+        value = ",".join(member for member in value if type(member) is str)
     return str(value).encode(errors="replace").decode()  # JSON may hold half a surrogate pair

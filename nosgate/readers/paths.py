@@ -16,8 +16,13 @@ class InputFile(NamedTuple):
     is_from_folder: bool = False
 
 
+def in_natural_order(name: FileName) -> str:
+    """A key by which numbers in names sort by value, as rotated captures need."""
+    return re.sub(r"\d+", lambda run: run[0].zfill(20), os.fspath(name))
+
+
 def expand(names: Sequence[FileName]) -> list[InputFile]:
-    """Files and the files of folders, each once. Numbers in names sort by value, as rotated captures need."""
+    """Files and the files of folders, each once."""
     found: dict[Path, InputFile] = {}
     for name in (os.fspath(given) for given in names):
         path = Path(name)
@@ -32,7 +37,7 @@ def expand(names: Sequence[FileName]) -> list[InputFile]:
             ]
             if not members:
                 raise InputError(f"The folder {name} holds no files.")
-        for member in sorted(members, key=lambda each: re.sub(r"\d+", lambda run: run[0].zfill(20), str(each))):
+        for member in sorted(members, key=in_natural_order):
             found.setdefault(member.resolve(), InputFile(str(member), member is not path))
     if not found:
         raise InputError("Name at least one file.")

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, with_columns
-from nosgate.basics.clock import DAY_US, SLICE_US
+from nosgate.basics.clock import SLICE_US
+from nosgate.connections.spreading import MAX_SPAN_US
 
-MAX_SPAN_US = 31 * DAY_US
 # Past this many slices beyond one for each record, the longest records get coarser ones.
 _SLICE_BUDGET = 10_000_000
 _CHUNK_SLICES = 500_000
@@ -32,8 +32,7 @@ def most_slices(chunks: Iterable[pa.Table]) -> int:
 
 
 def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
-    """Each record's slices, with its id. Their packets and bytes add up to its own."""
-    next_id = 1
+    """Each record's slices. Their packets and bytes add up to its own."""
     for chunk in chunks:
         counts, span_us = np.minimum(_slices_wanted(chunk), limit), _spans_us(chunk)
         part_of = np.cumsum(counts) // _CHUNK_SLICES
@@ -53,6 +52,4 @@ def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
                 end_us=start_us + span_us[record],
                 packet_count=share,
                 size=np.where(place == count - 1, size, sent_after) - sent_before,
-                record_id=next_id + record,
             )
-        next_id += len(chunk)

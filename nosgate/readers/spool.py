@@ -1,5 +1,6 @@
 """Put input of any size in time order, in chunks of whole windows."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nosgate.basics.arrays import column, in_time_order, with_columns
-from nosgate.basics.clock import DAY_US, SECOND_US, WINDOW_US, format_time
+from nosgate.basics.clock import DAY_US, NEVER, SECOND_US, WINDOW_US, format_time
 from nosgate.readers.tally import Tally
 from nosgate.store import database
 from nosgate.store.parquet import TableWriter, read_chunks
-from nosgate.tables import TABLES
+from nosgate.tables.inputs import INPUT, LOG_ROWS
 
 CHUNK_ROWS = 262_144
 # Captures are often out of order by a little. That much is mended in memory, and more by sorting on disk.
@@ -41,17 +42,25 @@ def whole_windows(chunks: Iterable[pa.Table], disorder_us: int = 0) -> Iterator[
         yield in_time_order(pa.concat_tables(held, promote_options="default"))
 
 
+def moved_back(chunk: pa.Table, shift_us: int) -> pa.Table:
+    times = {"ts_us", "start_us", "end_us"} & set(chunk.schema.names)
+    return with_columns(chunk, **{name: pc.subtract(chunk[name], shift_us) for name in times})
+
+
 class Spool:
-    """Chunks kept in a file with the columns of `input`."""
+    """Chunks kept in a file with the columns of `input`, or with those of log rows if they are such."""
 
     def __init__(self, path: Path, chunks: Iterable[pa.Table]) -> None:
         self.path = path
         self.is_sorted = True
         self.packets = self.bytes = 0
         self.rows_by_day: Counter[int] = Counter()
-        last_window = -1
-        with TableWriter(path, TABLES["input"]) as writer:
-            for chunk in whole_windows(chunks, _DISORDER_US):
+        last_window = -NEVER
+        ordered = whole_windows(chunks, _DISORDER_US)
+        first = list(itertools.islice(ordered, 1))
+        self._table = LOG_ROWS if first and "file_number" in first[0].schema.names else INPUT
+        with TableWriter(path, self._table) as writer:
+            for chunk in itertools.chain(first, ordered):
                 ts_us = column(chunk, "ts_us")
                 self.is_sorted &= bool(ts_us[0] // WINDOW_US > last_window)
                 last_window = ts_us[-1] // WINDOW_US
@@ -74,7 +83,7 @@ class Spool:
                 database.query_text("select_sorted_input"), params={"path": database.pattern(self.path)}
             )
             batches = (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(CHUNK_ROWS))
-            yield from whole_windows(batch.cast(TABLES["input"].arrow_schema) for batch in batches)
+            yield from whole_windows(batch.cast(self._table.arrow_schema) for batch in batches)
 
     def without_strays(self) -> Iterator[pa.Table]:
         start_us, end_us = self.main_span_us()
@@ -82,10 +91,12 @@ class Spool:
         return filter(len, (chunk.filter(inside) for chunk in self.chunks()))
 
     def as_baseline(self) -> Iterator[pa.Table]:
-        """Moved by whole days to before time 0: it then precedes any input, and keeps its times of day."""
-        shift_us = self.main_span_us()[1] + 32 * DAY_US  # and the longest flow record has ended by then
-        for chunk in self.without_strays():
-            yield with_columns(chunk, **{name: pc.subtract(chunk[name], shift_us) for name in ("ts_us", "end_us")})
+        shift_us = self.baseline_shift_us()
+        return (moved_back(chunk, shift_us) for chunk in self.without_strays())
+
+    def baseline_shift_us(self) -> int:
+        """Whole days that take it to before time 0: it then precedes any input, and keeps its times of day."""
+        return self.main_span_us()[1] + 32 * DAY_US  # and the longest flow record has ended by then
 
     def main_span_us(self) -> tuple[int, int]:
         """The days that the traffic lies in. Outside them are only rows that a wrong clock must have dated."""

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import sys
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,6 +22,17 @@ MAX_LAYERS = 3
 # Real traffic compresses 2 to 200 times. The check starts past the size that any file may have.
 MAX_EXPANSION, FREE_BYTES = 900, 1 << 27
 _STEP_BYTES = 1 << 16  # small, since a decompressor that meets damage drops what the same call had already made
+
+
+class NotTraffic(InputError):
+    """The file is of no kind that nosgate reads. In a folder, such a file is passed over with a warning."""
+
+
+def too_large(name: str) -> InputError:
+    return InputError(
+        f"{name} expands to over {MAX_EXPANSION} times its size, which no traffic does. "
+        "If it is real, decompress it first."
+    )
 
 
 class _Zstd(io.RawIOBase):
@@ -63,6 +75,7 @@ class Stream(io.RawIOBase):
         self.name, self.path, self.position = name, path, 0
         self._source, self._tally, self._packed = source, tally, packed
         self._has_ended = False
+        self.most_bytes: int | None = None  # what is left to an archive that this is a member of
         head = memoryview(bytearray(HEAD_BYTES))
         self.head = bytes(head[: self._fill(head)])
         self._unread = memoryview(self.head)
@@ -87,7 +100,7 @@ class Stream(io.RawIOBase):
             except EOFError:
                 self._tally.warn(f"{self.name} ends in the middle of its compressed data. What is whole was used.")
                 count = 0
-            except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
+            except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile) as error:
                 raise InputError(f"Cannot read {self.name}: {error}. It may be damaged: copy it again.") from None
             filled, self._has_ended = filled + count, count == 0
         self.position += filled
@@ -95,10 +108,9 @@ class Stream(io.RawIOBase):
         while outermost is not None and outermost._packed is not None:
             outermost = outermost._packed
         if outermost is not None and self.position > max(FREE_BYTES, MAX_EXPANSION * outermost.position):
-            raise InputError(
-                f"{self.name} expands to over {MAX_EXPANSION} times its size, which no traffic does. "
-                "If it is real, decompress it first."
-            )
+            raise too_large(self.name)
+        if self.most_bytes is not None and self.position > self.most_bytes:
+            raise too_large(self.name)
         return filled
 
 
@@ -111,11 +123,13 @@ def open_stream(name: str, tally: Tally) -> Iterator[Stream]:
         except OSError as error:
             raise InputError(f"Cannot read {name}: {error.strerror}.") from None
         path = Path(name) if name != "-" and Path(name).is_file() else None
-        stream = Stream(file, "standard input" if name == "-" else name, path, tally)
-        for _ in range(MAX_LAYERS + 1):
-            opener = next((opener for magic, opener in _DECOMPRESSORS.items() if stream.head.startswith(magic)), None)
-            if opener is None:
-                yield stream
-                return
-            stream = Stream(opener(stream), stream.name, None, tally, stream)
-        raise InputError(f"{stream.name} is compressed more than {MAX_LAYERS} times over. Decompress it first.")
+        yield decompressed(Stream(file, "standard input" if name == "-" else name, path, tally), tally)
+
+
+def decompressed(stream: Stream, tally: Tally) -> Stream:
+    for _ in range(MAX_LAYERS + 1):
+        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if stream.head.startswith(magic)), None)
+        if opener is None:
+            return stream
+        stream = Stream(opener(stream), stream.name, None, tally, stream)
+    raise InputError(f"{stream.name} is compressed more than {MAX_LAYERS} times over. Decompress it first.")

@@ -15,8 +15,10 @@ from nosgate.readers.fields import PLACE, Fields
 from nosgate.readers.layouts import LAYOUTS
 from nosgate.readers.layouts.base import Layout, plain_name
 from nosgate.readers.layouts.suricata import SURICATA
+from nosgate.readers.layouts.zeek_names import NAME_LAYOUTS
 from nosgate.readers.lines import blocks_of, encoding_of
-from nosgate.readers.streams import Stream
+from nosgate.readers.name_logs import NameLogs
+from nosgate.readers.streams import NotTraffic, Stream
 from nosgate.readers.tally import Tally
 from nosgate.readers.times import TimeReader
 from nosgate.settings.model import Input
@@ -26,12 +28,14 @@ from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
 _PARQUET_ROWS = 262_144
 _MOST_HELD_BLOCKS = 128
+_TIME_ROLES = ("time", "timestamp", "start", "end")
+_LIST_ROLES = ("dns_ttls", "dns_addresses")
 _GIVE_INSTEAD = (
-    "Give a pcap or pcapng capture; a Zeek conn, Suricata EVE, nfdump, Argus, CICFlowMeter or NFStream log; "
+    "Give a pcap or pcapng capture; a Zeek conn, Suricata EVE, nfdump, Argus, CICFlowMeter, NFStream or ECS log; "
     "or a table of packets or flows with a header."
 )
 _OTHER_FILES = {
-    b"PK\3\4": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
+    b"PK\3\4": "a zip archive or a spreadsheet inside a pipe or a packed file. Unpack it, or give its own name",
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
     b"\x0c\xa5": "nfcapd's binary form. Convert it with: nfdump -r FILE -o csv",
     b"\x04\x22\x4d\x18": "compressed with LZ4. Decompress it first",
@@ -39,10 +43,6 @@ _OTHER_FILES = {
 }
 _WORDS = {"start": "times", "time": "times", "src_ip": "source addresses", "dst_ip": "destination addresses"}
 _WORDS |= {"ip.src": "source addresses", "ip.dst": "destination addresses", "size": "sizes", "frame.len": "sizes"}
-
-
-class NotTraffic(InputError):
-    """The file is of no kind that nosgate reads. In a folder, such a file is passed over with a warning."""
 
 
 class Source(NamedTuple):
@@ -53,9 +53,15 @@ class Source(NamedTuple):
     separator: str = ""
 
 
-def read_tabular(stream: Stream, settings: Input, tally: Tally) -> Iterator[pa.Table]:
-    source = open_table(stream, settings, tally, LAYOUTS)
+def read_tabular(stream: Stream, settings: Input, tally: Tally, name_logs: NameLogs) -> Iterator[pa.Table]:
+    source = open_table(stream, settings, tally, (*LAYOUTS, *NAME_LAYOUTS))
     layout = source.layout
+    if layout in NAME_LAYOUTS:
+        name_logs.files.append(stream.name)
+        with tally.uncounted():
+            for fields in fields_of(source, stream.name, settings, tally):
+                name_logs.add(layout.name, layout.read(fields, layout))
+        return
     is_generic = layout.name in ("packets", "flows")
     tally.formats.append(f"{source.container}-{layout.name}" if is_generic else layout.name)
     if layout.caveat:
@@ -73,7 +79,7 @@ def fields_of(source: Source, name: str, settings: Input, tally: Tally) -> Itera
     for frame in (frame for frame in source.frames if len(frame)):
         held.append(Fields(frame, source.names, times, place_word))
         # Later dates may tell day from month, so rows wait for them.
-        is_settled = [times.settles(frame[role]) for role in ("time", "start", "end") if role in frame.columns]
+        is_settled = [times.settles(frame[role]) for role in _TIME_ROLES if role in frame.columns]
         if all(is_settled) or len(held) >= _MOST_HELD_BLOCKS:
             yield from held
             held = []
@@ -109,7 +115,7 @@ def open_table(stream: Stream, settings: Input, tally: Tally, layouts: Sequence[
         raise NotTraffic(f"{stream.name} is empty.")
     blocks = itertools.chain([first], blocks)
     opening = "".join(first.lines[:20])[:4096].lstrip()
-    if '"layers"' in opening or '"_index"' in opening:
+    if '"layers"' in opening:
         raise NotTraffic(f"{stream.name} is tshark's JSON, which nosgate does not read. Give the capture itself.")
     if keys := jsonlines.keys_in(first):
         # A long EVE log may hold no flow event for many lines, since those are written when a flow ends.
@@ -138,10 +144,11 @@ def _choose(name: str, headers: list[list[str]], layouts: Sequence[Layout]) -> t
     for index, header in enumerate(headers):
         found = [(layout, layout.find(header)) for layout in layouts]
         fitting = [pair for pair in found if not pair[0].lacking(pair[1])]
+        fitting = [pair for pair in fitting if pair[0] not in NAME_LAYOUTS] or fitting  # traffic before names
         # A packet table fits almost any flow table too, so it comes last whatever it knows.
         if fitting:
             return index, *max(fitting, key=lambda pair: (pair[0].name != "packets", len(pair[1])))
-        for layout, places in found:
+        for layout, places in (pair for pair in found if pair[0] not in NAME_LAYOUTS):
             if len(places) > (nearest[0] if nearest else min(2, len(layout.needs) - 2)):
                 nearest = len(places), layout, layout.lacking(places)
     if nearest is None:
@@ -150,7 +157,8 @@ def _choose(name: str, headers: list[list[str]], layouts: Sequence[Layout]) -> t
         raise NotTraffic(f"{name} is no capture, and has no header that nosgate knows. {_GIVE_INSTEAD} {_MAP_NAMES}")
     _, layout, lacking = nearest
     missing = ", ".join(
-        f"{_WORDS.get(role, role)} (a column {layout.columns[role].partition('|')[0]!r})" for role in lacking
+        f"{_WORDS.get(role, role)} (a column {layout.columns[role].partition('|')[0]!r})"
+        for role in dict.fromkeys(lacking)
     )
     advice = "" if len(layouts) == 1 else f" Give an export that has them, or the capture itself. {_MAP_NAMES}"
     raise NotTraffic(f"{name} looks like {layout.name} data, but has no {missing}.{advice}")
@@ -173,7 +181,7 @@ def _open_parquet(stream: Stream) -> pq.ParquetFile:
 def _parquet_frames(name: str, file: pq.ParquetFile, roles: Mapping[str, str], tally: Tally) -> Iterator[pl.DataFrame]:
     for role, field in ((role, file.schema_arrow.field(column)) for role, column in roles.items()):
         is_list = pa.types.is_list(field.type) or pa.types.is_large_list(field.type)
-        if (pa.types.is_nested(field.type) and not (is_list and role == "dns_ttls")) or "binary" in str(field.type):
+        if (pa.types.is_nested(field.type) and not (is_list and role in _LIST_ROLES)) or "binary" in str(field.type):
             raise InputError(f"The column {field.name!r} of {name} holds {field.type}. Give it as text or numbers.")
     rows = 0
     try:

@@ -1,6 +1,8 @@
 """The account of what was read. Every record is used, or counted under a reason."""
 
+import contextlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -28,6 +30,13 @@ class Tally:
     def skip(self, reason: str, count: int) -> None:
         if count:
             self.skipped[reason] += int(count)
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For a file that holds no traffic. Only its warnings stay."""
+        records, skipped = self.records, self.skipped.copy()
+        yield
+        self.records, self.skipped = records, skipped
 
     def add(self, chunk: pa.Table) -> None:
         is_log = is_from_log(chunk)

@@ -7,17 +7,19 @@ import polars as pl
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
+from nosgate.readers.clock_change import smoothest
 from nosgate.readers.numbers import cleaned, decimal_mark, with_decimal_point
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
 LATEST_US = 253_370_764_800 * SECOND_US  # the year 9999
+_NEAR_US = 2 * 3600 * SECOND_US  # a time further from the repeated hour says nothing about it
 _DIGITS_BELOW_US = {"s": 6, "ms": 3, "us": 0, "ns": -3}
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _DATE_TIME = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
     r"(?<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?<mark>[-/. ]) *(?<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] *(?<c>\d{1,4})"
-    r"(?:(?:t|,? +|_)(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
+    r"(?:(?:t|,? +|_| @ )(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d)(?:[.,](?<fraction>\d+))?)?"
     r" *(?:(?<half>[ap])\.?m\.?)? *(?:(?<zone>[a-z][a-z ]*)?(?<sign>[+-])(?<hours>\d\d?):?(?<minutes>\d\d)?|(?<name>[a-z][a-z ]*))?)?$"
 )
 
@@ -41,6 +43,7 @@ class TimeReader:
         self._order = self.settings.date_order
         self._mark: str | None = None
         self._units: dict[str, str] = {}
+        self._latest_us: dict[str, int] = {}  # each column's last local time
 
     def real_numbers(self, values: pl.Series) -> pl.Series:
         """As text with a decimal point."""
@@ -51,7 +54,7 @@ class TimeReader:
     def read(self, values: pl.Series, unit: str | None) -> pl.Series:
         """Null where a value is no time. A number without a `unit` has the one that puts it in our era."""
         if isinstance(values.dtype, pl.Datetime):
-            ts_us = values.dt.epoch("us") if values.dtype.time_zone else self._in_zone(values)
+            ts_us = values.dt.epoch("us") if values.dtype.time_zone else self._in_zone(values, values.name)
         elif values.dtype.is_numeric():
             ts_us = self._from_epoch(values, unit)
         else:
@@ -132,7 +135,7 @@ class TimeReader:
             )
         local, is_zoned = read["local"], read["offset_s"].is_not_null()
         ts_us = (local.dt.epoch("us") - read["offset_s"] * SECOND_US).fill_null(
-            self._in_zone(local.set(is_zoned, None))
+            self._in_zone(local.set(is_zoned, None), text.name)
         )
         return ts_us + read["fraction_us"]
 
@@ -162,7 +165,7 @@ class TimeReader:
         self._order = "day-first"
         return self._order
 
-    def _in_zone(self, local: pl.Series) -> pl.Series:
+    def _in_zone(self, local: pl.Series, column: str) -> pl.Series:
         zone = self.settings.timezone
         if local.null_count() < len(local):
             self.tally.warn(f"Times in {self.file_name} name no zone, and are read as {zone} (input.timezone).")
@@ -173,5 +176,21 @@ class TimeReader:
             for side in ("earliest", "latest")
         )
         if (first != second).any():
-            self.tally.warn(f"Some times in {self.file_name} occur twice as daylight saving ends. The first is taken.")
+            first = self._by_order(first, second, column)
+        if len(known := first.drop_nulls()):
+            self._latest_us[column] = known[-1]
         return first
+
+    def _by_order(self, first: pl.Series, second: pl.Series, column: str) -> pl.Series:
+        self.tally.warn(
+            f"Some times in {self.file_name} occur twice as daylight saving ends. "
+            "The order of the rows decides which is meant, and in doubt it is the first."
+        )
+        rows = pl.DataFrame({"first": first, "second": second}).with_row_index().drop_nulls()
+        is_open = pl.col("first") != pl.col("second")
+        rows = rows.filter(is_open | is_open.shift(1) | is_open.shift(-1))
+        choices = rows.select("first", "second").rows()
+        # The rows before these are in the last chunk, or in the last of several rotated files.
+        before_us = self._latest_us.get(column, self.tally.last_us)
+        before = [] if before_us is None or abs(before_us - choices[0][0]) > _NEAR_US else [(before_us, before_us)]
+        return first.scatter(rows["index"], smoothest(before + choices)[len(before) :])

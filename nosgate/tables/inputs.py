@@ -15,34 +15,108 @@ from nosgate.tables.columns import (
     count,
     hidden,
 )
-from nosgate.tables.schema import Table
+from nosgate.tables.schema import KINDS, Column, Table
 
-INGESTED_PACKETS = Table("packets", "One row for each IP packet.", (TS, *FIVE_TUPLE, SIZE, *MACS, *HANDSHAKES))
+# What one direction of a flow record carried, from the least to the most sign of life.
+REFUSAL, HEADERS, OTHER, PAYLOAD = CARRIED = ("refusal", "headers", "other", "payload")
+
+
+def _optional(name: str, sql_type: str, meaning: str) -> Column:
+    return Column(name, sql_type, meaning, is_nullable=True)
+
+
+_IS_COPY = _optional("is_copy", "BOOLEAN", "Set where an earlier row records the same traffic. It is not judged.")
+_NAMES_GIVEN = (
+    _optional("dns_answered_name", "VARCHAR", "The name asked, on a DNS response."),
+    _optional("dns_addresses", "VARCHAR[]", "The addresses in that response."),
+    _optional("host_name", "VARCHAR", "The name that a device gives itself, over DHCP or mDNS."),
+    _optional("host_mac", "VARCHAR", "The MAC address in a DHCP request."),
+)
+VERDICTS = (
+    _optional("is_caller", "BOOLEAN", "Whether the sender opened the connection. Null where the log does not say."),
+    _optional("is_opening", "BOOLEAN", "Whether the row starts a connection, and continues no earlier one."),
+    _optional(
+        "carried",
+        "VARCHAR",
+        "`refusal` (only resets or ICMP errors), `headers` (bare TCP headers, which may be resets), `payload` or `other`.",
+    ),
+)
+_TOTALS = (count("packets", "Packets sent."), count("bytes", "Bytes sent."))
+_MAC_NUMBERS = (hidden("src_mac", "BIGINT", "0 where there is none."), hidden("dst_mac", "BIGINT", "Likewise."))
+_RECORD_ID = hidden("record_id", "BIGINT", "The slice's flow record, from 1.", is_nullable=True)
+_RECORD_END = hidden("end_us", "BIGINT", "That record's end.", is_nullable=True)
+
+INGESTED_PACKETS = Table(
+    "packets",
+    "One row for each IP packet.",
+    (TS, *FIVE_TUPLE, SIZE, *MACS, *HANDSHAKES, TCP_FLAGS.but(shown_in=KINDS), *_NAMES_GIVEN, _IS_COPY),
+)
 INGESTED_FLOWS = Table(
     "flow records",
     "One row for a connection's originator, and one for its responder if that sent anything.",
-    (*SPAN, *FIVE_TUPLE, count("packets", "Packets sent."), count("bytes", "Bytes sent."), *MACS, MALICIOUS),
+    (*SPAN, *FIVE_TUPLE, *_TOTALS, *MACS, MALICIOUS, *VERDICTS, _IS_COPY),
 )
 
-INPUTS = (
-    Table(
-        "input",
-        "The input's packets, or its flow records cut into slices, in time order.",
-        (
-            TS,
-            *HALVES,
-            *PORTS,
-            SIZE,
-            hidden("src_mac", "BIGINT", "0 where there is none."),
-            hidden("dst_mac", "BIGINT", "Likewise."),
-            *HANDSHAKES,
-            TCP_FLAGS,
-            PACKET_COUNT,
-            hidden("record_id", "BIGINT", "The slice's flow record, from 1.", is_nullable=True),
-            hidden("end_us", "BIGINT", "That record's end.", is_nullable=True),
-            MALICIOUS,
-        ),
-        shown_in=(),
-        migrations=("*, NULL::INTEGER AS tcp_flags",),
+LOG_ROWS = Table(
+    "log rows",
+    "Each direction of each flow record, on its way from a reader to a stored table.",
+    (
+        TS,
+        *HALVES,
+        *PORTS,
+        SIZE,
+        *_MAC_NUMBERS,
+        PACKET_COUNT,
+        _RECORD_END,
+        MALICIOUS,
+        *VERDICTS,
+        _IS_COPY,
+        hidden("is_reply", "BOOLEAN", "Whether it is the second direction of the row before it."),
+        hidden("uid", "BIGINT", "A hash of the log's own id for the connection.", is_nullable=True),
+        hidden("file_number", "INTEGER", "The file that it was read from."),
+    ),
+    shown_in=(),
+)
+
+INPUT = Table(
+    "input",
+    "The input's packets, or its flow records cut into slices, in time order.",
+    (
+        TS,
+        *HALVES,
+        *PORTS,
+        SIZE,
+        *_MAC_NUMBERS,
+        *HANDSHAKES,
+        TCP_FLAGS,
+        PACKET_COUNT,
+        _RECORD_ID,
+        _RECORD_END,
+        MALICIOUS,
+        *_NAMES_GIVEN,
+        _IS_COPY,
+    ),
+    shown_in=(),
+    migrations=(
+        "*, NULL::INTEGER AS tcp_flags",
+        "*, " + ", ".join(f"NULL::{column.sql_type} AS {column.name}" for column in (*_NAMES_GIVEN, _IS_COPY)),
     ),
 )
+
+RECORDS = Table(
+    "records",
+    "Each direction of each record of a flow log, in time order, with what its format decided. Packets have none.",
+    (
+        _RECORD_ID.but(meaning="The row's number, from 1, which its flow also has.", is_nullable=False),
+        *SPAN,
+        *HALVES,
+        *PORTS,
+        *_TOTALS,
+        *VERDICTS,
+        hidden("dns_queries", "VARCHAR[]", "The names that a dns log says it asked for.", is_nullable=True),
+        hidden("dns_offsets_us", "BIGINT[]", "How long after its start it asked for each.", is_nullable=True),
+    ),
+    shown_in=(),
+)
+
+INPUTS = (INPUT, RECORDS)

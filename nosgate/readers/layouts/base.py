@@ -11,8 +11,11 @@ import pyarrow as pa
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.readers.fields import Fields
+from nosgate.readers.layouts.verdicts import IP_SIZES, Shown, Sizes, with_verdicts
+from nosgate.readers.tcp_flags import parse_flags
 from nosgate.readers.times import LATEST_US
-from nosgate.tables import TABLES
+from nosgate.tables.inputs import INPUT, LOG_ROWS
+from nosgate.tables.schema import Table
 
 FRAME_LENGTHS = "counts whole frames, link header included, so sizes are a little above the IP lengths"
 PAYLOAD_LENGTHS = "counts payload bytes only, so sizes are below the IP lengths"
@@ -33,6 +36,9 @@ class Layout:
     needs: tuple[str, ...]
     read: Callable[[Fields, "Layout"], pa.Table]
     prepare: Callable[[Fields], None] = lambda fields: None
+    # Of a flow log: what its states and flags say, and how it counts bytes where they say nothing.
+    decide: Callable[[Fields], Shown] = lambda fields: Shown()
+    sizes: Sizes = IP_SIZES
     caveat: str = ""
     time_unit: str | None = None
     duration_unit: str = "s"
@@ -57,13 +63,19 @@ def read_packets(fields: Fields, layout: Layout) -> pa.Table:
     columns = fields.five_tuple()
     columns |= {"ts_us": fields.time_us("time", layout.time_unit), "size": fields.count("size", may_be_blank=False)}
     fields.skip(~columns["size"].is_between(1, 2**31), "impossible size", "size")
-    for name in ("dns_query", "tls_sni"):
+    for name in ("dns_query", "tls_sni", "dns_answered_name", "host_name", "host_mac"):
         text = fields.raw(name).cast(pl.String)
         columns[name] = text.set((text == "").fill_null(False), None)
     ttls = fields.raw("dns_ttls")
     if not isinstance(ttls.dtype, pl.List):
         ttls = fields.text("dns_ttls").str.extract_all(r"\d+")
     columns["dns_ttls"] = ttls.cast(pl.List(pl.Int64), strict=False).list.eval(pl.element().drop_nulls().clip(0, 2**32))
+    addresses = fields.raw("dns_addresses")
+    if not isinstance(addresses.dtype, pl.List):
+        addresses = fields.text("dns_addresses").str.extract_all(r"[\w.:]+")
+    columns["dns_addresses"] = addresses.cast(pl.List(pl.String))
+    columns["tcp_flags"] = parse_flags(fields.raw("tcp_flags")).set(columns["proto"] != 6, None)
+    columns["is_copy"] = fields.truth("is_copy")
     days = fields.times.real_numbers(fields.raw("tls_cert_days")).cast(pl.Float64, strict=False)
     columns["tls_cert_days"] = days.set(~days.is_between(0, 1e7).fill_null(False), None)
     kept = pl.DataFrame(columns).filter(fields.is_kept)
@@ -71,20 +83,17 @@ def read_packets(fields: Fields, layout: Layout) -> pa.Table:
         fields.tally.warn(
             f"Times in {fields.times.file_name} are whole seconds, so gaps and bursts cannot be measured."
         )
-    return _as_arrow(kept)
+    return _as_arrow(kept, INPUT)
 
 
 def read_flows(fields: Fields, layout: Layout) -> pa.Table:
     """A row for the originator, and after it one for the responder if that sent anything."""
     columns = fields.five_tuple()
     start_us = fields.time_us("start", layout.time_unit)
-    if fields.has("duration") or not fields.has("end"):
-        end_us = start_us + fields.duration_us("duration", layout.duration_unit)
-    else:
-        end_us = fields.time_us("end", layout.time_unit)
+    end_us = _end_us(fields, layout, start_us)
     if ((end_us < start_us) & fields.is_kept).any():
         fields.tally.warn(f"Some records in {fields.times.file_name} end before they start, and are read as instants.")
-    label = fields.text("label").str.to_lowercase()
+    label, uid = fields.text("label").str.to_lowercase(), fields.text("uid")
     columns |= {
         "ts_us": start_us,
         "end_us": end_us.zip_with(end_us >= start_us, start_us).clip(None, LATEST_US),
@@ -93,8 +102,12 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
         "malicious": label.str.contains(layout.malicious),
         "reply_packets": fields.count("reply_packets"),
         "reply_bytes": fields.count("reply_bytes"),
+        "uid": uid.hash().reinterpret(signed=True).set(uid.is_null(), None),
+        "is_copy": fields.truth("is_copy"),
+        "is_reply": fields.truth("is_reply").fill_null(False),
     }
-    forward = pl.DataFrame(columns).filter(fields.is_kept).with_row_index()
+    forward = with_verdicts(pl.DataFrame(columns), layout.decide(fields), layout.sizes)
+    forward = forward.filter(fields.is_kept).with_row_index()
     if len(forward) > 20 and (forward["ts_us"] % (60 * SECOND_US) == 0).all():
         fields.tally.warn(
             f"Times in {fields.times.file_name} lack seconds, so each minute's flows seem to start at once."
@@ -106,13 +119,30 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
     }
     # A label judges whoever opened the connection.
     reply = forward.filter((pl.col("reply_packets") > 0) | (pl.col("reply_bytes") > 0)).with_columns(
-        **swapped, packet_count="reply_packets", size="reply_bytes", malicious=pl.lit(None, pl.Boolean)
+        **swapped,
+        packet_count="reply_packets",
+        size="reply_bytes",
+        malicious=pl.lit(None, pl.Boolean),
+        is_caller=~pl.col("is_caller"),
+        is_opening=False,
+        carried="reply_carried",
+        is_reply=True,
     )
     both = pl.concat([forward, reply]).sort("index", maintain_order=True)
-    return _as_arrow(both.drop("index", "reply_packets", "reply_bytes"))
+    return _as_arrow(both.drop("index", "reply_packets", "reply_bytes", "reply_carried"), LOG_ROWS)
 
 
-def _as_arrow(frame: pl.DataFrame) -> pa.Table:
+def _end_us(fields: Fields, layout: Layout, start_us: pl.Series) -> pl.Series:
+    """By the duration, which is often the finer of the two, and by the end where a record has none."""
+    if fields.has("end") and not fields.has("duration"):
+        return fields.time_us("end", layout.time_unit)
+    end_us = start_us + fields.duration_us("duration", layout.duration_unit)
+    if fields.has("end") and (lacks_duration := fields.text("duration").is_null() & fields.is_kept).any():
+        return fields.time_or_null_us("end", layout.time_unit).zip_with(lacks_duration, end_us).fill_null(end_us)
+    return end_us
+
+
+def _as_arrow(frame: pl.DataFrame, kind: Table) -> pa.Table:
     table = frame.to_arrow()
-    declared = TABLES["input"].arrow_schema
+    declared = kind.arrow_schema
     return table.cast(pa.schema([declared.field(name) for name in table.schema.names]))

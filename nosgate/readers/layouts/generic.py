@@ -1,7 +1,12 @@
 """Anyone's table of packets or flows, and the two that `nosgate ingest` writes."""
 
+import polars as pl
+
 from nosgate.readers.fields import Fields
 from nosgate.readers.layouts.base import FRAME_LENGTHS, Layout, read_flows, read_packets
+from nosgate.readers.layouts.verdicts import Shown
+from nosgate.readers.tcp_flags import parse_flags
+from nosgate.tables.inputs import CARRIED
 
 _TIMES = "ts|time|timestamp|ts_ms|ts_ns|ts_s|time_us|time_ms|time_ns|time_s|timestamp_us|timestamp_ms|timestamp_ns|epoch|datetime"
 _ENDS = {
@@ -21,6 +26,24 @@ def _prepare_packets(fields: Fields) -> None:
         fields.put(size=fields.raw("length"))
 
 
+def _prepare_flows(fields: Fields) -> None:
+    if fields.has("is_copy"):
+        # `ingest` wrote each record's responder after its originator, and a copied record is counted once.
+        src_ip, dst_ip, start = (fields.raw(role) for role in ("src_ip", "dst_ip", "start"))
+        is_mirrored = (src_ip == dst_ip.shift()) & (dst_ip == src_ip.shift()) & (start == start.shift())
+        fields.put(is_reply=is_mirrored & ~fields.truth("is_opening"))
+
+
+def _decide(fields: Fields) -> Shown:
+    carried = pl.lit(fields.text("carried").str.to_lowercase())
+    return Shown(
+        is_caller=fields.truth("is_caller"),
+        is_opening=fields.truth("is_opening"),
+        flags=parse_flags(fields.raw("flags")),
+        carried=pl.when(carried.is_in(CARRIED)).then(carried),
+    )
+
+
 FLOW_TABLE = Layout(
     "flows",
     {
@@ -33,9 +56,13 @@ FLOW_TABLE = Layout(
         "reply_packets": "reply_packets",
         "reply_bytes": "reply_bytes",
         "label": "malicious|label",
+        "flags": "tcp_flags",
+        **{name: name for name in ("is_caller", "is_opening", "carried", "is_copy")},
     },
     needs=("start", "src_ip", "dst_ip", "packets", "bytes"),
     read=read_flows,
+    prepare=_prepare_flows,
+    decide=_decide,
 )
 
 PACKET_TABLE = Layout(
@@ -45,7 +72,8 @@ PACKET_TABLE = Layout(
         **_ENDS,
         "size": "size|size_bytes|ip_len|ip_length|packet_size",
         "length": "length|len|bytes|frame_len|frame_length|packet_length",
-        **{name: name for name in ("dns_query", "dns_ttls", "tls_sni", "tls_cert_days")},
+        **{name: name for name in ("dns_query", "dns_ttls", "tls_sni", "tls_cert_days", "tcp_flags")},
+        **{name: name for name in ("dns_answered_name", "dns_addresses", "host_name", "host_mac", "is_copy")},
     },
     needs=("time", "src_ip", "dst_ip", "size|length"),
     read=read_packets,

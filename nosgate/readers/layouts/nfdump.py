@@ -1,6 +1,20 @@
 """nfdump's CSV: the 48 columns up to 1.7.4, the selectable ones since, and `csv-fast`."""
 
+import polars as pl
+
+from nosgate.readers.fields import Fields
 from nosgate.readers.layouts.base import Layout, read_flows
+from nosgate.readers.layouts.verdicts import Shown
+from nosgate.readers.tcp_flags import parse_flags
+
+
+def _decide(fields: Fields) -> Shown:
+    # ICMP's port is `type.code`, or the two as one number. It is also 0 where the exporter keeps neither.
+    port = pl.lit(fields.text("dst_port"))
+    dotted, packed = port.str.extract(r"^(\d{1,3})\.").cast(pl.Int64, strict=False), port.cast(pl.Int64, strict=False)
+    icmp_type = pl.coalesce(dotted, packed // 256)
+    return Shown(flags=parse_flags(fields.raw("flags")), icmp_type=pl.when(icmp_type > 0).then(icmp_type))
+
 
 NFDUMP = Layout(
     "nfdump",
@@ -17,7 +31,9 @@ NFDUMP = Layout(
         "bytes": "inBytes|bytes|ibyt",
         "reply_packets": "outPackets|opkt",
         "reply_bytes": "outBytes|obyt",
+        "flags": "flags|flg",
     },
     needs=("start", "src_ip", "dst_ip", "packets", "bytes"),
     read=read_flows,
+    decide=_decide,
 )

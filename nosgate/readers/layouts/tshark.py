@@ -60,6 +60,7 @@ TSHARK = Layout(
         "time": "frame.time_epoch|frame.time_utc|frame.time|frame.time_relative",
         "src_mac": "eth.src",
         "dst_mac": "eth.dst",
+        "tcp_flags": "tcp.flags",
         "tls_sni": "tls.handshake.extensions_server_name",
         **{name: name for name in _NAMES},
     },

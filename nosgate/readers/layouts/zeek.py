@@ -1,12 +1,51 @@
 """Zeek's conn log, as TSV, JSON or re-saved, with or without IoT-23's labels."""
 
+import polars as pl
+
 from nosgate.readers.fields import Fields
 from nosgate.readers.layouts.base import Layout, read_flows
+from nosgate.readers.layouts.verdicts import IS_TCP, Shown
+from nosgate.readers.numbers import whole_numbers
+from nosgate.tables.inputs import PAYLOAD
+
+_SYN_WAS_SEEN = ["S0", "S1", "REJ", "SH"]
+_REFUSED = ["REJ", "RSTRH"]
+_TAKEN = ["S1", "S2", "S3", "SF", "RSTO", "RSTR"]
 
 
 def _prepare(fields: Fields) -> None:
     number = fields.text("ip_proto")
     fields.put(proto=number.set((number == "65535").fill_null(False), None).fill_null(fields.text("proto")))
+    if fields.has("state"):  # JSON of all Zeek's logs may come as one stream
+        is_other = fields.text("state").is_null() & fields.raw("packets").is_null() & fields.raw("bytes").is_null()
+        fields.skip(is_other, "not a conn record")
+
+
+def _decide(fields: Fields) -> Shown:
+    """A history has capitals for the originator: S is a SYN, H a SYN-ACK, A an ACK, D data, F a FIN and R a reset.
+
+    Where no handshake was seen, the originator is only who spoke first, or Zeek's guess from the ports (`^`).
+    """
+    state, has = pl.lit(fields.text("state").str.to_uppercase()), pl.lit(fields.text("history")).str.contains
+    lost_to_checksums = has("C") & (pl.col("packet_count") == 0)
+    return Shown(
+        is_caller=pl.when(has("[Sh]"))
+        .then(True)
+        .when(has("[Hs]"))
+        .then(False)
+        .when(lost_to_checksums | (IS_TCP & state.is_in(_SYN_WAS_SEEN)))
+        .then(True),
+        is_opening=True,
+        is_refusal=pl.when(has("[HADF]")).then(False).when(has("R")).then(True),
+        reply_is_refusal=pl.when(has("[hadf]"))
+        .then(False)
+        .when(has("r") | state.is_in(_REFUSED))
+        .then(True)
+        .when(state.is_in(_TAKEN))
+        .then(False),
+        icmp_type=whole_numbers(fields.raw("src_port")),
+        carried=pl.when(has("S.*D")).then(pl.lit(PAYLOAD)),
+    )
 
 
 ZEEK = Layout(
@@ -27,8 +66,12 @@ ZEEK = Layout(
         "src_mac": "orig_l2_addr",
         "dst_mac": "resp_l2_addr",
         "label": "label",
+        "uid": "uid",
+        "state": "conn_state",
+        "history": "history",
     },
     needs=("start", "src_ip", "dst_ip", "packets", "bytes", "reply_packets", "reply_bytes"),
     read=read_flows,
     prepare=_prepare,
+    decide=_decide,
 )

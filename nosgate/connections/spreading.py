@@ -1,0 +1,134 @@
+"""Spread each flow record evenly over its seconds, as rows of `progress`. A log has no packet times to go by."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.clock import DAY_US, SECOND_US
+from nosgate.tables.connections import PROGRESS
+
+MAX_SPAN_US = 31 * DAY_US
+CHUNK_PIECES = 250_000  # only a single second can hold more
+# Past this many pieces beyond one for each record, the longest records get coarser ones.
+PIECE_BUDGET = 10_000_000
+_PIECE_LIMITS = 2 ** np.arange(21)  # the largest, times the longest span, still fits 64 bits
+_SCHEMA = pl.Schema(
+    {
+        name: kind
+        for name, kind in pl.Schema(PROGRESS.arrow_schema).items()
+        if name not in ("trace", "peer_name", "peer_domain")
+    }
+)
+col = pl.col
+
+
+def progress_of(connections: pl.DataFrame, records: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """Chunks of whole seconds in time order, from what `connections_of` gives."""
+    if not len(records):
+        return
+    records = _with_piece_counts(_split_at_queries(records)).sort("start_us", maintain_order=True)
+    starts = records.group_by("connection").agg(opened_us=col("start_us").min()).sort("connection")
+    connections = connections.with_columns(starts["opened_us"])
+    for pieces in _pieces_by_time(records):
+        yield _rows(pieces, connections)
+
+
+def _split_at_queries(records: pl.DataFrame) -> pl.DataFrame:
+    """A record whose DNS queries are known becomes one for each query, at its moment."""
+    has_queries = col("dns_queries").is_not_null()
+    count = col("dns_queries").list.len().cast(pl.Int64)
+    queries = records.filter(has_queries).with_columns(pieces=count, place=pl.int_ranges(count))
+    queries = queries.explode("dns_queries", "dns_offsets_us", "place")
+    at_us = col("start_us") + col("dns_offsets_us")
+    queries = queries.with_columns(**_shares(), start_us=at_us, end_us=at_us, dns_query="dns_queries")
+    others = records.filter(~has_queries).with_columns(dns_query=pl.lit(None, pl.String))
+    others = others.drop("dns_queries", "dns_offsets_us")
+    return pl.concat([queries.select(others.columns), others])
+
+
+def _shares() -> dict[str, pl.Expr]:
+    """The packets and bytes of the piece at `place`, of so many `pieces`. They add up to the record's own."""
+    packets, pieces = col("packets"), col("pieces")
+    before, after = (
+        packets // pieces * at + pl.min_horizontal(at, packets % pieces) for at in (col("place"), col("place") + 1)
+    )
+    bytes_before, bytes_after = (
+        (col("bytes") * (done / packets.clip(1))).round().cast(pl.Int64) for done in (before, after)
+    )
+    return {"packets": after - before, "bytes": bytes_after - bytes_before}
+
+
+def _with_piece_counts(records: pl.DataFrame) -> pl.DataFrame:
+    records = records.with_columns(end_us=pl.min_horizontal("end_us", col("start_us") + MAX_SPAN_US))
+    # A lone reply is the last packet of its record, and a lone call the first.
+    is_lone_reply = col("is_reply") & (col("packets") == 1)
+    records = records.with_columns(start_us=pl.when(is_lone_reply).then("end_us").otherwise("start_us"))
+    seconds = col("end_us") // SECOND_US - col("start_us") // SECOND_US + 1
+    wanted = records.select(pl.min_horizontal(col("packets").clip(1), seconds)).to_series()
+    extra = wanted.filter(wanted > 1).to_numpy()
+    limit = max(int(limit) for limit in _PIECE_LIMITS if (np.minimum(extra, limit) - 1).sum() <= PIECE_BUDGET)
+    return records.with_columns(
+        pieces=wanted.clip(None, limit), span_us=col("end_us") - col("start_us"), done=pl.lit(0, pl.Int64)
+    )
+
+
+def _pieces_by_time(records: pl.DataFrame) -> Iterator[pl.DataFrame]:
+    """The records' pieces, cut at whole seconds. `done` counts those of a record that have been given out."""
+    starts_us, taken = records["start_us"].to_numpy(), 0
+    second, last_second = int(starts_us[0]) // SECOND_US, records.select(pl.max("end_us")).item() // SECOND_US
+    running = records.clear()
+    while second <= last_second:
+        ahead = taken + CHUNK_PIECES
+        stop = max(second + 1, int(starts_us[ahead]) // SECOND_US) if ahead < len(records) else last_second + 1
+        while True:
+            started = int(np.searchsorted(starts_us, stop * SECOND_US))
+            due = pl.concat([running, records[taken:started]]).with_columns(due=_pieces_before(stop * SECOND_US))
+            if stop == second + 1 or (due["due"] - due["done"]).sum() <= CHUNK_PIECES:
+                break
+            stop = (second + stop) // 2
+        pieces = due.filter(col("due") > col("done")).with_columns(place=pl.int_ranges("done", "due")).explode("place")
+        if len(pieces):
+            yield pieces
+        running = due.filter(col("due") < col("pieces")).with_columns(done="due").drop("due")
+        second, taken = stop, started
+
+
+def _pieces_before(moment_us: int) -> pl.Expr:
+    elapsed_us, span_us = moment_us - col("start_us"), col("span_us")
+    steps = (elapsed_us * (col("pieces") - 1) + span_us - 1) // span_us.clip(1)
+    return pl.when(elapsed_us > span_us).then("pieces").otherwise(steps.clip(1))
+
+
+def _rows(pieces: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFrame:
+    """The pieces of a connection within one second are one row, but each query starts another."""
+    at_us = col("start_us") + col("span_us") * col("place") // (col("pieces") - 1).clip(1)
+    pieces = pieces.select("connection", "is_sent", "end_us", "dns_query", **_shares(), start_us=at_us)
+    pieces = pieces.sort("connection", "start_us", col("dns_query").is_null(), maintain_order=True)
+    second, is_sent = col("start_us") // SECOND_US, col("is_sent").cast(pl.Int64)
+    is_first = col("connection").ne_missing(col("connection").shift())
+    pieces = pieces.with_columns(
+        row=(is_first | (second != second.shift()) | col("dns_query").is_not_null()).cum_sum(),
+        last_us=pl.min_horizontal("end_us", (second + 1) * SECOND_US - 1),
+        sent_bytes=col("bytes") * is_sent,
+        sent_packets=col("packets") * is_sent,
+    )
+    rows = pieces.group_by("row", maintain_order=True).agg(
+        col("connection", "start_us", "dns_query").first(),
+        col("last_us").max(),
+        col("bytes", "packets", "sent_bytes", "sent_packets").sum(),
+    )
+    rows = rows.hstack(connections[rows["connection"]])
+    is_opening, sent = is_first & (col("start_us") == col("opened_us")), col("sent_packets")
+    rows = rows.with_columns(
+        is_opening=is_opening,
+        is_first_answer=is_opening & col("is_answered"),
+        received_bytes=col("bytes") - col("sent_bytes"),
+        unanswered_packets=pl.when(~col("is_answered"))
+        .then(sent)
+        .when("is_unheard")
+        .then((sent - (col("packets") - sent)).clip(0))
+        .otherwise(0),
+        sizes_vary=False,
+    )
+    return rows.sort("start_us", "connection_id", maintain_order=True).select(_SCHEMA.names()).cast(_SCHEMA)

@@ -1,0 +1,82 @@
+"""The names in the logs beside a flow log, and the records that they belong to."""
+
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.addresses import parse_addresses
+from nosgate.tables.names import NAMES
+
+_FIVE_TUPLE = ["src_hi", "src_lo", "dst_hi", "dst_lo", "src_port", "dst_port", "proto"]
+_ROUNDING_US = 1000  # JSON logs may keep only milliseconds
+_PLAIN_NAME = pl.col("name").str.to_lowercase().str.strip_suffix(".")
+
+
+class NameLogs:
+    """`add` every row, then pass the flow records through `with_queries` in time order, and then take the `names`."""
+
+    def __init__(self) -> None:
+        self.files: list[str] = []
+        self._added: dict[str, list[pl.DataFrame]] = {}
+        self._whole: dict[str, pl.DataFrame] = {}
+
+    def add(self, log: str, rows: pa.Table) -> None:
+        self._added.setdefault(log, []).append(pl.DataFrame(rows))
+
+    def with_queries(self, records: pl.DataFrame) -> pl.DataFrame:
+        """These rows of `records`, with the DNS queries that each carried."""
+        if (hellos := self._claim("ssl", records)) is not None:
+            # A log gives all of a short connection at its start, so its name must be known by then.
+            self._whole["ssl"][hellos["row"], "ts_us"] = hellos["start_us"]
+        if (queries := self._claim("dns", records)) is None:
+            return records
+        asked = queries.group_by("record_id").agg(
+            dns_queries="name", dns_offsets_us=pl.col("ts_us").clip("start_us", "end_us") - pl.col("start_us")
+        )
+        return records.join(asked, on="record_id", how="left", maintain_order="left")
+
+    def names(self) -> list[pl.DataFrame]:
+        """Rows of the table `names`, in no order."""
+        found = []
+        own = {"own_hi": "src_hi", "own_lo": "src_lo", "own_mac": 0, "name": _PLAIN_NAME}
+        if (dns := self._rows("dns")) is not None:
+            answers = dns.drop_nulls("answers").with_columns(pl.col("answers").str.split(",")).explode("answers")
+            # Aliases and other records stand among the addresses.
+            answers = answers.filter(pl.col("answers").str.contains(r"^\s*[\d.]+\s*$|:"))
+            peer_hi, peer_lo = parse_addresses(answers["answers"]).get_columns()
+            answers = answers.with_columns(**own, source=pl.lit("dns"), peer_hi=peer_hi, peer_lo=peer_lo)
+            found.append(answers.drop_nulls("peer_lo"))
+        if (ssl := self._rows("ssl")) is not None:
+            found.append(ssl.with_columns(**own, source=pl.lit("tls"), peer_hi="dst_hi", peer_lo="dst_lo"))
+        if (dhcp := self._rows("dhcp")) is not None:
+            found.append(dhcp.with_columns(source=pl.lit("dhcp"), peer_hi=0, peer_lo=0))
+        schema = pl.Schema(NAMES.arrow_schema)
+        return [rows.select(schema.names()).cast(schema) for rows in found]
+
+    def _rows(self, log: str) -> pl.DataFrame | None:
+        """In time order, and once each where rotated logs overlap."""
+        if log in self._added:
+            rows = pl.concat(self._added.pop(log)).unique(maintain_order=True).sort("ts_us", maintain_order=True)
+            self._whole[log] = rows.with_row_index("row").with_columns(is_claimed=False)
+        return self._whole.get(log)
+
+    def _claim(self, log: str, records: pl.DataFrame) -> pl.DataFrame | None:
+        """The rows of a log that fall within one of these records, each with that record."""
+        if (rows := self._rows(log)) is None:
+            return None
+        spans = records.select(
+            *(pl.col(name).cast(pl.Int64) for name in _FIVE_TUPLE),
+            "record_id",
+            "start_us",
+            "end_us",
+            ts_us=pl.col("start_us") - _ROUNDING_US,
+        )
+        open_rows = rows.filter(
+            ~pl.col("is_claimed"), pl.col("ts_us") <= spans.select(pl.max("end_us")).item() + _ROUNDING_US
+        )
+        claimed = open_rows.join_asof(spans, on="ts_us", by=_FIVE_TUPLE, check_sortedness=False).filter(
+            pl.col("ts_us") <= pl.col("end_us") + _ROUNDING_US
+        )
+        if not len(claimed):
+            return None
+        rows[claimed["row"], "is_claimed"] = True
+        return claimed
