@@ -54,7 +54,7 @@ _CORPUS_START = (
         "The captures or logs, read and put in time order.",
         "stages.corpus:build_input",
         group="traffic",
-        makes=("input",),
+        makes=("input", "records", "names"),
         reads=("input",),
         source_parts=("files", "baseline"),
     ),

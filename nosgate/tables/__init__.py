@@ -2,6 +2,7 @@
 
 from nosgate.tables.detection import DETECTION
 from nosgate.tables.inputs import INPUTS
+from nosgate.tables.names import NAMES
 from nosgate.tables.results import RESULTS
 from nosgate.tables.studies import STUDIES
 from nosgate.tables.traffic import TRAFFIC
@@ -10,6 +11,7 @@ TABLES = {
     table.name: table
     for table in (
         *INPUTS,
+        NAMES,
         *TRAFFIC,
         *DETECTION,
         *RESULTS,

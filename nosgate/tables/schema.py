@@ -15,6 +15,7 @@ _ARROW_TYPES = {
     "DOUBLE": pa.float64(),
     "VARCHAR": pa.string(),
     "BIGINT[]": pa.list_(pa.field("element", pa.int64())),
+    "VARCHAR[]": pa.list_(pa.field("element", pa.string())),
     "DOUBLE[]": pa.list_(pa.field("element", pa.float64())),
 }
 
