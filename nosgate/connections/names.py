@@ -85,10 +85,9 @@ class NameBook:
         coded = pa.array(numbers).dictionary_encode()
         names = [None if number == naming.NO_NAME else self._names[number] for number in coded.dictionary.to_pylist()]
         domains = [name and registrable_domain(name) for name in names]
-        places = pl.Series(coded.indices.to_numpy().astype(np.uint32))
         return [
-            pl.Series("peer_name", names, pl.String).gather(places),
-            pl.Series("peer_domain", domains, pl.String).gather(places),
+            pl.Series(column, pa.array(texts, pa.large_string()).take(coded.indices))
+            for column, texts in (("peer_name", names), ("peer_domain", domains))
         ]
 
     def _drop_unused_names(self) -> None:

@@ -1,90 +1,106 @@
-"""The rows of the table `names` that packets give."""
+"""The rows of the table `names` that packets give.
+
+They are few, and `watch` asks every second, so this uses Arrow and NumPy: each step in Polars would cost more.
+"""
+
+from typing import Any
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.addresses import IPV4_MAPPED, parse_addresses, parse_macs
-from nosgate.basics.arrays import present
+from nosgate.basics.addresses import IPV4_MAPPED, halves, parse_macs
+from nosgate.basics.arrays import Array, column, present
 from nosgate.tables.names import NAMES
 from nosgate.udfs.decode import DHCP_SERVER_PORT
 
-_NO_SIGHTINGS = pl.DataFrame(NAMES.arrow_schema.empty_table())
-_ENDS = ("src_hi", "src_lo", "dst_hi", "dst_lo")
+_SCHEMA = NAMES.arrow_schema
+_NO_SIGHTINGS = pl.DataFrame(_SCHEMA.empty_table())
+# Sightings, and the row of the packet that gave each.
+Found = tuple[pa.Table, Array]
 
 
 def sightings_in(packets: pa.Table) -> pl.DataFrame:
     """In time order. The columns that hold names may be absent."""
-    found = [part for read in (_look_ups, _server_names, _host_names) if (part := read(packets)) is not None]
+    readers = {"dns_addresses": _look_ups, "tls_sni": _server_names, "host_name": _host_names}
+    found = [read(packets, rows) for name, read in readers.items() if len(rows := _originals_with(packets, name))]
     if not found:
         return _NO_SIGHTINGS.clone()
+    tables, packet_rows = zip(*found, strict=True)
+    sightings = pa.concat_tables(tables)
     # Ties keep the order of their packets, so that it does not matter where a stream is cut.
-    return pl.concat(found).sort("ts_us", "row", maintain_order=True).drop("row").collect()
+    order = np.lexsort([np.concatenate(packet_rows), column(sightings, "ts_us")])
+    return pl.DataFrame(sightings.take(order[sightings["name"].is_valid().to_numpy()[order]]))
 
 
-def _packets_with(packets: pa.Table, name_column: str, *columns: str) -> pl.DataFrame | None:
-    """The packets that have a name and are no copies. Those of `columns` that are absent are null."""
-    rows = present(packets, name_column)
-    if not len(rows):
-        return None
-    wanted, there = ("ts_us", *_ENDS, "is_copy", name_column, *columns), packets.schema.names
-    taken = packets.select([name for name in wanted if name in there]).take(rows).append_column("row", [rows])
-    if "is_copy" in there:
-        taken = taken.filter(np.logical_not(taken["is_copy"].fill_null(False)))
-    for name in set(columns).difference(there):
-        taken = taken.append_column(name, pa.nulls(len(taken)))
-    return pl.DataFrame(taken)
+def _originals_with(packets: pa.Table, name: str) -> Array:
+    rows = present(packets, name)
+    return rows[_numbers(packets, "is_copy", rows) == 0] if len(rows) else rows
 
 
-def _as_sightings(packets: pl.DataFrame, **values: pl.Expr) -> pl.LazyFrame:
+def _numbers(packets: pa.Table, name: str, rows: Array) -> Array:
+    """0 for null, and for a column that is absent."""
+    if name not in packets.schema.names:
+        return np.zeros(len(rows), np.int64)
+    return np.asarray(packets[name].take(rows).cast(pa.int64()).fill_null(0))
+
+
+def _texts(packets: pa.Table, name: str, rows: Array) -> pa.ChunkedArray:
+    if name not in packets.schema.names:
+        return pa.chunked_array([pa.nulls(len(rows), pa.string())])
+    return packets[name].take(rows).cast(pa.string())
+
+
+def _sightings(packets: pa.Table, rows: Array, **values: Any) -> Found:
     """A column that is not given is 0."""
-    values["ts_us"] = pl.col("ts_us")
-    columns = (values.get(name, pl.lit(0)).cast(kind).alias(name) for name, kind in _NO_SIGHTINGS.schema.items())
-    return packets.lazy().select(*columns, "row")
+    zeros = dict.fromkeys(_SCHEMA.names, np.zeros(len(rows), np.int64))
+    return pa.table(zeros | values | {"ts_us": _numbers(packets, "ts_us", rows)}, _SCHEMA), rows
 
 
-def _look_ups(packets: pa.Table) -> pl.LazyFrame | None:
-    answers = _packets_with(packets, "dns_answered_name", "dns_addresses")
-    if answers is None or answers["dns_addresses"].null_count() == len(answers):
-        return None
-    answers = answers.explode("dns_addresses")
-    return _as_sightings(
-        answers.hstack(parse_addresses(answers["dns_addresses"])),
-        source=pl.lit("dns"),
-        name=pl.col("dns_answered_name"),
-        own_hi=pl.col("dst_hi"),
-        own_lo=pl.col("dst_lo"),
-        peer_hi=pl.col("hi"),
-        peer_lo=pl.col("lo"),
-    ).drop_nulls("peer_lo")
-
-
-def _server_names(packets: pa.Table) -> pl.LazyFrame | None:
-    hellos = _packets_with(packets, "tls_sni")
-    if hellos is None:
-        return None
-    return _as_sightings(
-        hellos,
-        source=pl.lit("tls"),
-        name=pl.col("tls_sni"),
-        own_hi=pl.col("src_hi"),
-        own_lo=pl.col("src_lo"),
-        peer_hi=pl.col("dst_hi"),
-        peer_lo=pl.col("dst_lo"),
+def _look_ups(packets: pa.Table, rows: Array) -> Found:
+    lists = packets["dns_addresses"].take(rows).combine_chunks()
+    coded = lists.flatten().fill_null("").dictionary_encode()
+    distinct = np.array([halves(text) or (0, 0) for text in coded.dictionary.to_pylist()], np.int64).reshape(-1, 2)
+    peers = distinct[coded.indices.to_numpy()]
+    is_address = peers.any(axis=1)
+    rows, peers = np.repeat(rows, lists.value_lengths())[is_address], peers[is_address]
+    return _sightings(
+        packets,
+        rows,
+        source=pa.repeat("dns", len(rows)),
+        name=_texts(packets, "dns_answered_name", rows),
+        own_hi=_numbers(packets, "dst_hi", rows),
+        own_lo=_numbers(packets, "dst_lo", rows),
+        peer_hi=peers[:, 0],
+        peer_lo=peers[:, 1],
     )
 
 
-def _host_names(packets: pa.Table) -> pl.LazyFrame | None:
-    hosts = _packets_with(packets, "host_name", "host_mac", "src_port", "dst_port")
-    if hosts is None:
-        return None
+def _server_names(packets: pa.Table, rows: Array) -> Found:
+    return _sightings(
+        packets,
+        rows,
+        source=pa.repeat("tls", len(rows)),
+        name=_texts(packets, "tls_sni", rows),
+        own_hi=_numbers(packets, "src_hi", rows),
+        own_lo=_numbers(packets, "src_lo", rows),
+        peer_hi=_numbers(packets, "dst_hi", rows),
+        peer_lo=_numbers(packets, "dst_lo", rows),
+    )
+
+
+def _host_names(packets: pa.Table, rows: Array) -> Found:
+    hi, lo, src_port, dst_port = (
+        _numbers(packets, name, rows) for name in ("src_hi", "src_lo", "src_port", "dst_port")
+    )
     # A relay sends from the server's port and its own address, and a client without a lease from 0.0.0.0.
-    is_own = (pl.col("src_port") != DHCP_SERVER_PORT) & ((pl.col("src_hi") != 0) | (pl.col("src_lo") != IPV4_MAPPED))
-    return _as_sightings(
-        hosts,
-        source=pl.when(pl.col("dst_port") == DHCP_SERVER_PORT).then(pl.lit("dhcp")).otherwise(pl.lit("mdns")),
-        name=pl.col("host_name"),
-        own_hi=pl.when(is_own).then("src_hi").otherwise(0),
-        own_lo=pl.when(is_own).then("src_lo").otherwise(0),
-        own_mac=pl.lit(parse_macs(hosts["host_mac"].cast(pl.String))),
+    is_own = (src_port != DHCP_SERVER_PORT) & ((hi != 0) | (lo != IPV4_MAPPED))
+    return _sightings(
+        packets,
+        rows,
+        source=np.where(dst_port == DHCP_SERVER_PORT, "dhcp", "mdns"),
+        name=_texts(packets, "host_name", rows),
+        own_hi=np.where(is_own, hi, 0),
+        own_lo=np.where(is_own, lo, 0),
+        own_mac=parse_macs(pl.Series(_texts(packets, "host_mac", rows))).to_numpy(),
     )

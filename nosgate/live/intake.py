@@ -33,7 +33,7 @@ class Intake:
         self._parts, self.rows = [packets], len(packets)
 
     def add(self, packets: pa.Table) -> None:
-        self._parts.append(packets.cast(self._parts[0].schema))
+        self._parts.append(packets.select(self._parts[0].schema.names).cast(self._parts[0].schema))
         self.rows += len(packets)
 
     def release(self, step_windows: int, silent_until_us: int | None = None) -> tuple[pa.Table, int] | None:

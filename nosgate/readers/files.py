@@ -8,6 +8,7 @@ import pyarrow as pa
 from nosgate.basics.arrays import is_from_log
 from nosgate.basics.errors import InputError
 from nosgate.readers.capture import CaptureParser, capture_format
+from nosgate.readers.copies import Copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.paths import InputFile
 from nosgate.readers.streams import HEAD_BYTES, Stream, open_stream
@@ -19,13 +20,14 @@ from nosgate.settings.model import Input
 def read_files(files: Sequence[InputFile], settings: Input, tally: Tally) -> Iterator[pa.Table]:
     """Chunks in the order of each file, which need not be that of time."""
     handshakes, names = Handshakes(), [file.name for file in files]
+    copies = Copies(has_several_files=len(files) > 1)
     for file in sorted(files, key=_first_packet_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
             if not stream.head and len(files) > 1:  # as the newest of rotated captures may be
                 tally.warn(f"{stream.name} is empty.")
                 continue
             try:
-                for chunk in _read_stream(stream, settings, tally, handshakes):
+                for chunk in _read_stream(stream, settings, tally, handshakes, copies):
                     is_log = is_from_log(chunk)
                     if tally.first_us is not None and is_log != tally.is_log:
                         raise InputError(
@@ -57,7 +59,9 @@ def _first_packet_us(file: InputFile) -> int:
     return 0
 
 
-def _read_stream(stream: Stream, settings: Input, tally: Tally, handshakes: Handshakes) -> Iterator[pa.Table]:
+def _read_stream(
+    stream: Stream, settings: Input, tally: Tally, handshakes: Handshakes, copies: Copies
+) -> Iterator[pa.Table]:
     if not stream.head:
         raise InputError(f"{stream.name} is empty.")
     kind = capture_format(stream.head)
@@ -65,7 +69,7 @@ def _read_stream(stream: Stream, settings: Input, tally: Tally, handshakes: Hand
         yield from read_tabular(stream, settings, tally)
         return
     tally.formats.append(kind)
-    parser = CaptureParser(stream.name, tally, handshakes)
+    parser = CaptureParser(stream.name, tally, handshakes, copies)
     while not parser.is_damaged and (count := stream.readinto(parser.space())):
         yield from parser.parse(count)
     parser.finish()

@@ -1,5 +1,7 @@
 """The columns that come from DNS, TLS, DHCP and mDNS. Nothing else of a payload leaves the read buffer."""
 
+import functools
+
 import numpy as np
 import pyarrow as pa
 
@@ -18,8 +20,7 @@ _COLUMN_TYPES = {column.name: column.arrow_type for column in HANDSHAKES} | {
     "host_name": pa.string(),
     "host_mac": pa.string(),
 }
-# For each column, its values and the rows that they belong to.
-Found = dict[str, tuple[pa.Array, Array]]
+_shared_nulls = functools.cache(pa.nulls)
 
 
 class Handshakes:
@@ -31,12 +32,9 @@ class Handshakes:
     def read(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
         found = _dns(data, packets, payloads) | _hosts(data, packets, payloads) | self._tls(data, packets, payloads)
         count = len(packets.ts_us)
-        return {
-            name: scattered(*found[name], count) if name in found else pa.nulls(count, kind)
-            for name, kind in _COLUMN_TYPES.items()
-        }
+        return {name: found[name] if name in found else _nulls(count, kind) for name, kind in _COLUMN_TYPES.items()}
 
-    def _tls(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
+    def _tls(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
         is_hello = payloads.kind == decode.TLS_HELLO
         if not self._streams and not is_hello.any():
             return {}
@@ -69,43 +67,65 @@ class Handshakes:
         still_open = [item for item in self._streams.items() if item[1].opened_us >= oldest_us]
         self._streams = dict(still_open[-MAX_OPEN_STREAMS:])
         return {
-            name: (pa.array(list(values.values())), np.array(list(values))) for name, values in found.items() if values
+            name: scattered(pa.array(list(values.values())), np.array(list(values)), len(packets.ts_us))
+            for name, values in found.items()
+            if values
         }
 
 
-def _dns(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
-    rows = np.flatnonzero(payloads.kind == decode.DNS)
+def _dns(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
+    rows, count = np.flatnonzero(payloads.kind == decode.DNS), len(packets.ts_us)
     if not len(rows):
         return {}
     read = dns.read_messages(data, payloads.offset[rows], payloads.captured[rows], packets.proto[rows] == decode.TCP)
-    names, ttls = _texts(read.name_edge, read.names), pa.ListArray.from_arrays(read.ttl_edge, read.ttls)
+    names = _texts(read.name_edge, read.names)
+    ttls = pa.ListArray.from_arrays(read.ttl_edge, read.ttls)
     addresses = pa.ListArray.from_arrays(
         read.address_edge, _address_texts(read.addresses), _COLUMN_TYPES["dns_addresses"]
     )
     has_addresses = np.diff(read.address_edge) > 0
     return {
-        "dns_query": _only(read.kind == dns.QUERY, names, rows),
-        "dns_ttls": _only(read.kind == dns.RESPONSE, ttls, rows),
-        "dns_answered_name": _only(has_addresses, names, rows),
-        "dns_addresses": _only(has_addresses, addresses, rows),
+        "dns_query": _spread(names, read.kind == dns.QUERY, rows, count),
+        "dns_ttls": _spread(ttls, read.kind == dns.RESPONSE, rows, count),
+        "dns_answered_name": _spread(names, has_addresses, rows, count),
+        "dns_addresses": _spread(addresses, has_addresses, rows, count),
     }
 
 
-def _hosts(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> Found:
-    rows = np.flatnonzero((payloads.kind == decode.DHCP) | (payloads.kind == decode.MDNS))
+def _hosts(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
+    rows, count = np.flatnonzero((payloads.kind == decode.DHCP) | (payloads.kind == decode.MDNS)), len(packets.ts_us)
     if not len(rows):
         return {}
     name_edge, names, macs = host_names.read_host_names(data, rows, packets, payloads)
     distinct, places = np.unique(macs, return_inverse=True)
     mac_texts = pa.array([mac_text(mac) for mac in distinct.tolist()], pa.string()).take(places)
     return {
-        "host_name": _only(np.diff(name_edge) > 0, _texts(name_edge, names), rows),
-        "host_mac": _only(macs != 0, mac_texts, rows),
+        "host_name": _spread(_texts(name_edge, names), np.diff(name_edge) > 0, rows, count),
+        "host_mac": _spread(mac_texts, macs != 0, rows, count),
     }
 
 
-def _only(is_wanted: Array, values: pa.Array, rows: Array) -> tuple[pa.Array, Array]:
-    return values.filter(is_wanted), rows[is_wanted]
+def _spread(values: pa.Array, is_wanted: Array, rows: Array, count: int) -> pa.Array:
+    """A column of `count` texts or lists, with the wanted `values` at their rising `rows`, and null elsewhere.
+
+    It only stretches the offsets, which is many times faster than `scattered`.
+    """
+    values, rows = values.filter(is_wanted), rows[is_wanted]
+    if not len(rows):
+        return _nulls(count, values.type)
+    is_valid = np.zeros(count, bool)
+    is_valid[rows] = True
+    edges = np.frombuffer(values.buffers()[1], np.int32, len(values) + 1)
+    stretched = np.repeat(edges, np.diff(np.concatenate([[-1], rows, [count]])))
+    buffers = [pa.py_buffer(np.packbits(is_valid, bitorder="little")), pa.py_buffer(stretched)]
+    if pa.types.is_list(values.type):
+        return pa.Array.from_buffers(values.type, count, buffers, children=[values.values])
+    return pa.Array.from_buffers(values.type, count, [*buffers, values.buffers()[2]])
+
+
+def _nulls(count: int, kind: pa.DataType) -> pa.Array:
+    """Most columns of most chunks are empty, so they share their memory."""
+    return _shared_nulls(1 << count.bit_length(), kind).slice(0, count)
 
 
 def _texts(edges: Array, letters: Array) -> pa.Array:
