@@ -38,7 +38,7 @@ class _LastPackets:
 
 class Copies:
     def __init__(self, has_several_files: bool = False) -> None:
-        self._has_several_files = has_several_files
+        self.has_several_files = has_several_files
         self._memory = empty_memory()
         self._earlier_files, self._this_file = _LastPackets(), _LastPackets()
 
@@ -51,7 +51,7 @@ class Copies:
     def among(self, packets: Packets, passages: Passages, tally: Tally) -> Array:
         """Whether each of the next packets is a copy."""
         is_copy = np.zeros(len(packets.ts_us), bool)
-        if self._has_several_files:
+        if self.has_several_files:
             chunk = _Chunk(int(packets.ts_us.min()), int(packets.ts_us.max()), passages.digest + packets.ts_us)
             is_copy = self._is_in_earlier_file(chunk)
             self._this_file.add(chunk)

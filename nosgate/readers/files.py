@@ -13,6 +13,7 @@ from nosgate.basics.arrays import is_from_log, with_columns
 from nosgate.basics.errors import InputError
 from nosgate.readers.archives import Archive, is_zip
 from nosgate.readers.capture import CaptureParser, capture_format
+from nosgate.readers.copies import Copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.paths import InputFile
@@ -28,7 +29,7 @@ def read_files(
     files: Sequence[InputFile], settings: Input, tally: Tally, name_logs: NameLogs | None = None
 ) -> Iterator[pa.Table]:
     """Chunks in the order of each file, which need not be that of time. Logs of names go into `name_logs`."""
-    reader = _Reader(settings, tally, name_logs or NameLogs())
+    reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=len(files) > 1))
     for file in sorted(files, key=_file_start_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
             yield from reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder)
@@ -50,8 +51,8 @@ def read_files(
 class _Reader:
     """What lasts from one file of an input to the next."""
 
-    def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs) -> None:
-        self._settings, self._tally, self.name_logs = settings, tally, name_logs
+    def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs, copies: Copies) -> None:
+        self._settings, self._tally, self.name_logs, self._copies = settings, tally, name_logs, copies
         self._handshakes, self._file_numbers = Handshakes(), itertools.count()
 
     def read(self, stream: Stream, is_alone: bool, may_pass_over: bool) -> Iterator[pa.Table]:
@@ -73,6 +74,7 @@ class _Reader:
     def _members(self, archive: Archive) -> Iterator[pa.Table]:
         with contextlib.closing(archive):
             openers = [functools.partial(archive.open, member) for member in archive.members()]
+            self._copies.has_several_files |= len(openers) > 1
             for opener in sorted(openers, key=_first_packet_us):
                 with opener(self._tally) as stream:
                     yield from self.read(stream, is_alone=len(openers) == 1, may_pass_over=len(openers) > 1)
@@ -95,7 +97,7 @@ class _Reader:
             yield from read_tabular(stream, self._settings, self._tally, self.name_logs)
             return
         self._tally.formats.append(kind)
-        parser = CaptureParser(stream.name, self._tally, self._handshakes)
+        parser = CaptureParser(stream.name, self._tally, self._handshakes, self._copies)
         while not parser.is_damaged and (count := stream.readinto(parser.space())):
             yield from parser.parse(count)
         parser.finish()
