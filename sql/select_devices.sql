@@ -22,15 +22,10 @@ services AS (
     GROUP BY ALL
 ),
 
-addresses AS (
-    SELECT device, first(device_ip ORDER BY contains(device_ip, ':'), flows DESC, device_ip) AS device_ip
-    FROM (SELECT device, device_ip, count(*) AS flows FROM sided GROUP BY ALL)
-    GROUP BY ALL
-),
-
 totals AS (
     SELECT
         device,
+        first(device_ip ORDER BY contains(device_ip, ':'), last_us DESC, flow_id) AS latest_ip,
         count(*) AS flows,
         sum(packets)::BIGINT AS packets,
         coalesce(sum(bytes) FILTER (is_sent), 0)::BIGINT AS bytes_sent,
@@ -41,9 +36,18 @@ totals AS (
     GROUP BY ALL
 )
 
-SELECT *, (SELECT count(*) FROM corpus.alerts WHERE alerts.device = addresses.device) AS alerts
-FROM addresses
-JOIN totals USING (device)
+SELECT
+    device,
+    coalesce(device_ip, latest_ip) AS device_ip,  -- a run that release 0.1.0 stored has no table `devices`
+    device_name,
+    vendor,
+    judged_s,
+    totals.* EXCLUDE (device, latest_ip),
+    peers.* EXCLUDE (device),
+    top_services,
+    (SELECT count(*) FROM corpus.alerts WHERE alerts.device = totals.device) AS alerts
+FROM totals
+LEFT JOIN corpus.devices USING (device)
 JOIN peers USING (device)
 JOIN services USING (device)
 ORDER BY alerts DESC, bytes_sent + bytes_received DESC, device

@@ -1,87 +1,164 @@
-"""Give each packet the id of its flow, in an open-addressing table of the flows that are live."""
+"""Give each packet its flow and that flow's owner, in an open-addressing table of the flows that are live."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, kernel
+from nosgate.udfs.hosts import OVERLAP_US
+from nosgate.udfs.jit import Array, inline, kernel, lean
+from nosgate.udfs.knowledge import NO_CLAIM, End, Knowledge, device_with_mac, find_claim, is_router, is_within, note_sent
+from nosgate.udfs.owners import DOWN, Owner, owner_of
+from nosgate.udfs.sides import Site
 
-# A table row is one cache line: five words of key, then these. FLOW holds the id + 1, so that 0 is an empty row.
-FLOW, UNTIL, OWNER = 5, 6, 7
-ROW_WORDS = 8
+# One cache line.
+FLOW = np.dtype(
+    [
+        ("src_hi", "i8"),
+        ("src_lo", "i8"),
+        ("dst_hi", "i8"),
+        ("dst_lo", "i8"),
+        ("rest", "i8"),
+        ("number", "i8"),  # its id + 1, so that 0 is an empty row
+        ("live_until", "i8"),
+        ("claim", "i4"),
+        ("device", "u2"),
+        ("clique", "u1"),
+        ("is_forged", "?"),  # its sender is not at the address that it shows
+    ],
+    align=True,
+)
+OPENED = np.dtype([("packet", "i8"), ("device_hi", "i8"), ("device_lo", "i8"), ("device_mac", "i8")])
 
 
-@kernel
-def _hash(a: int, b: int, c: int, d: int, e: int) -> Any:
-    return np.int64(mix(mix(mix(a, b), c), d) + mix(1, e))
+class Packets(NamedTuple):
+    ts_us: Array
+    src_hi: Array
+    src_lo: Array
+    dst_hi: Array
+    dst_lo: Array
+    src_mac: Array
+    dst_mac: Array
+    src_port: Array
+    dst_port: Array
+    rest: Array  # of its flow's key: the ports and the protocol, or a log's record
+    live_until: Array  # the last window in which it keeps its flow live
 
 
-@kernel
+class Tracked(NamedTuple):
+    """A row for each packet."""
+
+    flow_id: Array
+    device_id: Array
+    clique_id: Array
+
+
+@lean
+def _hash(src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
+    return np.int64(mix(mix(mix(src_hi, src_lo), dst_hi), dst_lo) + mix(1, rest))
+
+
+@inline
+def _find_flow(table: Array, src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
+    """The flow with this key, or the empty row where it belongs."""
+    mask = len(table) - 1
+    row = _hash(src_hi, src_lo, dst_hi, dst_lo, rest) & mask
+    flow = table[np.uint64(row)]
+    while flow.number != 0 and not (
+        flow.rest == rest
+        and flow.src_lo == src_lo
+        and flow.dst_lo == dst_lo
+        and flow.src_hi == src_hi
+        and flow.dst_hi == dst_hi
+    ):
+        row = (row + 1) & mask
+        flow = table[np.uint64(row)]
+    return flow
+
+
+@lean
 def assign_flows(
-    ts_us: Array,
-    src_hi: Array,
-    src_lo: Array,
-    dst_hi: Array,
-    dst_lo: Array,
-    rest: Array,
-    live_until: Array,
+    packets: Packets,
     window_us: int,
+    is_log: bool,
+    site: Site,
+    known: Knowledge,
     table: Array,
     next_flow: int,
-) -> tuple[Array, Array, Array]:
-    """Returns each packet's flow id, its row of `table`, and the packets that opened a flow.
+    tracked: Tracked,
+    opened: Array,
+) -> int:
+    """Fills `tracked`, and returns how many rows of `opened` it filled. `table` needs an empty row for every packet.
 
-    All key words are int64; `rest` packs ports and protocol. `table` needs an empty row for every packet, and more.
+    A flow has one owner. When its packets turn out to be another's, it ends and a new one opens. A log's record is
+    never cut in this way.
     """
-    flow_id, place = np.empty(len(ts_us), np.int64), np.empty(len(ts_us), np.int64)
-    openers = np.empty(len(ts_us), np.int64)
-    opened, mask = 0, len(table) - 1
-    for at in range(len(ts_us)):
-        a, b, c, d, e = src_hi[at], src_lo[at], dst_hi[at], dst_lo[at], rest[at]
-        row = np.uint64(_hash(a, b, c, d, e) & mask)
-        while table[row, FLOW] != 0 and not (
-            table[row, 4] == e
-            and table[row, 1] == b
-            and table[row, 3] == d
-            and table[row, 0] == a
-            and table[row, 2] == c
-        ):
-            row = (row + np.uint64(1)) & np.uint64(mask)
-        if table[row, FLOW] == 0 or (table[row, UNTIL] + 1) * window_us <= ts_us[at]:
-            table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4] = a, b, c, d, e
-            openers[opened] = at
-            opened += 1
-            table[row, FLOW] = next_flow + opened
-        table[row, UNTIL] = live_until[at]
-        flow_id[at], place[at] = table[row, FLOW] - 1, row
-    return flow_id, place, openers[:opened]
+    count = 0
+    for at in range(len(packets.ts_us)):
+        ts_us, rest = packets.ts_us[at], packets.rest[at]
+        src = End(packets.src_hi[at], packets.src_lo[at], packets.src_mac[at], np.int64(packets.src_port[at]))  # type: ignore[arg-type]
+        dst = End(packets.dst_hi[at], packets.dst_lo[at], packets.dst_mac[at], np.int64(packets.dst_port[at]))  # type: ignore[arg-type]
+        flow = _find_flow(table, src.hi, src.lo, dst.hi, dst.lo, rest)
+        is_live = flow.number != 0 and (flow.live_until + 1) * window_us > ts_us
+        if not is_live or not (is_log or _keeps_its_owner(known, flow, dst if flow.clique == DOWN else src, ts_us)):
+            owner, clique = owner_of(known, site, src, dst, ts_us)
+            is_forged = clique != DOWN and (owner.hi != src.hi or owner.lo != src.lo)
+            if not is_live or _is_news(known, flow, owner, is_forged, ts_us):
+                flow.src_hi, flow.src_lo, flow.dst_hi, flow.dst_lo, flow.rest = src.hi, src.lo, dst.hi, dst.lo, rest
+                flow.device, flow.clique, flow.is_forged = owner.device, clique, is_forged
+                new = opened[count]
+                new.packet, new.device_hi, new.device_lo = at, owner.hi, owner.lo
+                new.device_mac = known.devices[owner.device].mac
+                count += 1
+                flow.number = next_flow + count
+            flow.claim = owner.claim
+        flow.live_until = packets.live_until[at]
+        tracked.flow_id[at], tracked.device_id[at], tracked.clique_id[at] = flow.number - 1, flow.device, flow.clique
+    return count
 
 
-@kernel
-def rehash(live_rows: Array, table: Array) -> None:
-    """Put `live_rows` into the empty `table`, whose length is a power of two."""
+@inline
+def _keeps_its_owner(known: Knowledge, flow: Any, own: End, ts_us: int) -> bool:
+    """Whether this packet of a live flow needs no new decision, as nearly all do not. If so, it is noted here."""
+    if flow.claim == NO_CLAIM:
+        return True
+    claim, is_sent = known.claims[flow.claim], flow.clique != DOWN
+    if claim.mac != own.mac:
+        return not _is_taken_over(known, claim, own, is_sent, ts_us)
+    if not claim.is_held or claim.device != flow.device or claim.lo != own.lo or flow.is_forged:
+        return False
+    if is_sent:
+        note_sent(claim, ts_us)
+    return bool(is_sent or claim.is_answered)
+
+
+@lean
+def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us: int) -> bool:
+    """A packet with another MAC is usually a second sighting, on the other side of a router."""
+    if is_router(known, own.mac):
+        return False
+    if is_sent:
+        return bool(device_with_mac(known, own.mac).is_host) and not is_within(OVERLAP_US, claim.last_sent_us, ts_us)
+    return bool(known.claims[find_claim(known.claims, own.mac, own.hi, own.lo)].sent_packets > 0)
+
+
+@lean
+def _is_news(known: Knowledge, flow: Any, owner: Owner, is_forged: bool, ts_us: int) -> bool:
+    """Whether a live flow has to open again, for whoever follows the devices' addresses by the flows that open."""
+    is_retraction = owner.device != 0 and known.devices[owner.device].retracted_us == ts_us
+    return bool(owner.device != flow.device or is_forged != flow.is_forged or is_retraction)
+
+
+@lean
+def rehash(live: Array, table: Array) -> None:
+    """Put the flows of `live` into the empty `table`, whose length is a power of two."""
     mask = len(table) - 1
-    for at in range(len(live_rows)):
-        row = _hash(live_rows[at, 0], live_rows[at, 1], live_rows[at, 2], live_rows[at, 3], live_rows[at, 4]) & mask
-        while table[row, FLOW] != 0:
+    for at in range(len(live)):
+        flow = live[at]
+        row = _hash(flow.src_hi, flow.src_lo, flow.dst_hi, flow.dst_lo, flow.rest) & mask
+        while table[row].number != 0:
             row = (row + 1) & mask
-        for word in range(ROW_WORDS):
-            table[row, word] = live_rows[at, word]
-
-
-@kernel
-def spread_owners(
-    flow_id: Array, place: Array, first_new: int, new_device: Array, new_clique: Array, table: Array
-) -> tuple[Array, Array]:
-    """Each packet's device and clique. Those of the flows from `first_new` on are given, and go into `table`."""
-    device, clique = np.empty(len(flow_id), np.int32), np.empty(len(flow_id), np.int32)
-    for at in range(len(flow_id)):
-        new = flow_id[at] - first_new
-        if new >= 0:
-            table[place[at], OWNER] = np.int64(new_device[new]) << 2 | new_clique[new]
-        device[at], clique[at] = table[place[at], OWNER] >> 2, table[place[at], OWNER] & 3
-    return device, clique
+        table[row] = flow
 
 
 @kernel

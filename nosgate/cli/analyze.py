@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from nosgate.basics.addresses import halves
 from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.units import counted, format_bits_per_s, format_bytes
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
@@ -14,6 +15,7 @@ from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
 
 _MOST_LINES = 40
+_MOST_LETTERS = 24  # of a name or a vendor, so that the table still fits a terminal
 
 
 def ingest(options: Namespace) -> None:
@@ -42,7 +44,7 @@ def analyze(options: Namespace) -> None:
         print_json(result)
         return
     print(f"\n{printable(result['capture'])}: {_account_text(result['input'])}")
-    print(f"Local networks: {', '.join(result['local_networks'])}\n\n{result['verdict']}\n")
+    print(f"Local networks: {', '.join(result['local_networks'])}\n\n{printable(result['verdict'])}\n")
     _print_alerts(result["alerts"], options)
     _print_devices(result["devices"])
     if result["incidents"] and result["detection_metrics"]:
@@ -95,13 +97,21 @@ def _print_alerts(alerts: list[dict[str, Any]], options: Namespace) -> None:
     print()
 
 
+def _shortened(text: str) -> str:
+    return text if len(text) <= _MOST_LETTERS else text[: _MOST_LETTERS - 1] + "…"
+
+
 def _print_devices(devices: list[dict[str, Any]]) -> None:
+    from nosgate.report.results import known_details  # `ingest` starts faster without it
+
     if not devices:
         return
+    known = known_details(devices[:_MOST_LINES])
     rows = [
         [
             device["device_ip"],
-            None if device["device"] == device["device_ip"] else device["device"],
+            None if halves(device["device"]) else device["device"],
+            *(device[key] and _shortened(device[key]) for key in known.values()),
             device["status"],
             format_bytes(device["bytes_sent"]),
             format_bytes(device["bytes_received"]),
@@ -111,6 +121,7 @@ def _print_devices(devices: list[dict[str, Any]]) -> None:
         ]
         for device in devices[:_MOST_LINES]
     ]
-    print_table(["device", "MAC", "status", "sent", "received", "peers", "largest peer", "services"], rows, "lllrrr")
+    headings = ["device", "MAC", *known, "status", "sent", "received", "peers", "largest peer", "services"]
+    print_table(headings, rows, "l" * len(known) + "lllrrr")
     if len(devices) > _MOST_LINES:
         print(f"… and {len(devices) - _MOST_LINES:,} more, which --json lists")

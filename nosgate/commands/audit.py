@@ -78,7 +78,8 @@ def _verified_tables(partition: Partition, run: Document) -> list[Document]:
         manifest = manifests.get(stage.name)
         if manifest is None:
             absent = {"stage": stage.name, "status": "missing", "detail": "the run did not get this far"}
-            rows += [] if stage.is_study else [{"table": table, **absent} for table in stage.makes]
+            # A run that got to its end lacks only stages that a later release added.
+            rows += [] if stage.is_study or "metrics" in manifests else [{"table": table, **absent} for table in stage.makes]
             continue
         folder = partition.folder / manifest["folder"]
         stale = [

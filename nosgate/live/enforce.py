@@ -1,68 +1,141 @@
-"""Decide which of a watcher's gates reach the firewall."""
+"""Decide which of a watcher's gates reach the firewall, and keep them off everyone else."""
 
 import ipaddress
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+from nosgate.basics.addresses import mac_text
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.errors import InputError
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
 from nosgate.live.watcher import OpenGate, Watcher
 from nosgate.settings.model import Settings
-from nosgate.udfs.owners import DEVICE_BY_MAC
+from nosgate.settings.values import macs_and_networks
+from nosgate.tracking.identity import Identities
+from nosgate.udfs.knowledge import NO_DEVICE
 
 _MOST_AT_ONCE = 2000
 _OWN_ADDRESSES_S = 60
+# An alert may still rest on a neighbour's traffic this long after the two were told apart.
+_MIXED_UP_US = 600 * SECOND_US
+_NO_ADDRESS = "0.0.0.0"
 log = logging.getLogger("nosgate")
+
+# The elements of a gate, each with the main address of its device
+Elements = dict[Element, str]
+
+
+@dataclass
+class _DeviceGate:
+    began_us: int
+    end_us: int
+    elements: Elements  # those that the firewall has
 
 
 class Enforcer:
     def __init__(self, firewall: Firewall, settings: Settings) -> None:
         self._firewall, self._share = firewall, settings.gate.max_device_share
-        self._allowed = [ipaddress.ip_network(entry) for entry in settings.network.allow]
+        self._allowed_macs, networks = macs_and_networks(settings.network.allow)
+        self._allowed = [ipaddress.ip_network(entry) for entry in networks]
         self._own, self._own_read_at = firewall.own_addresses(), time.monotonic()
-        self._ends_us: dict[tuple[int, object], int] = {}
+        self._devices: dict[int, _DeviceGate] = {}
+        self._flow_ends_us: dict[tuple[int, object], int] = {}
+        self._reviewed_second = 0
         self._last_failure = ""
         self.refused = 0
 
     def apply(self, gates: Sequence[OpenGate], watcher: Watcher) -> None:
-        """A failure is logged and watching goes on: a gate that is missed costs little."""
+        """Call it at every step, also without gates, so that those in force follow their devices.
+
+        A failure is logged and watching goes on: a gate that is missed costs little.
+        """
         now_us = watcher.window * WINDOW_US
-        self._ends_us = {subject: end_us for subject, end_us in self._ends_us.items() if end_us > now_us}
-        gated = {device_id for device_id, _ in self._ends_us}
-        most = max(1, int(self._share * watcher.roster.settled))
-        elements: dict[Element, tuple[Element, float, str]] = {}
+        self._devices = {device_id: gate for device_id, gate in self._devices.items() if gate.end_us > now_us}
+        self._flow_ends_us = {flow: end_us for flow, end_us in self._flow_ends_us.items() if end_us > now_us}
         try:
             if gates and time.monotonic() - self._own_read_at > _OWN_ADDRESSES_S:
                 self._own, self._own_read_at = self._firewall.own_addresses(), time.monotonic()
-            for gate in (gate for gate in gates if gate.end_us > self._ends_us.get((gate.device_id, gate.flow), 0)):
-                owner, own = self._elements(gate, watcher)
-                if not own or (gate.device_id not in gated and len(gated) >= most) or len(elements) >= _MOST_AT_ONCE:
-                    self.refused += 1
-                    continue
-                gated.add(gate.device_id)
-                self._ends_us[gate.device_id, gate.flow] = gate.end_us
-                elements |= {element: (element, (gate.end_us - now_us) / SECOND_US, owner) for element in own}
-            self._firewall.gate(elements.values())
+            if now_us // SECOND_US != self._reviewed_second or any(gate.flow is None for gate in gates):
+                self._review(watcher.tracker.identities, now_us)
+            most = max(1, int(self._share * watcher.roster.settled))
+            self._open(gates, watcher.tracker.identities, most, now_us)
         except InputError as error:
             if str(error) != self._last_failure:
                 log.warning("warning: a gate was not enforced. %s", error)
             self._last_failure = str(error)
 
-    def _elements(self, gate: OpenGate, watcher: Watcher) -> tuple[str, list[Element]]:
-        """The device's main address, and what to gate. Nothing of the gateway's, and nothing that is allowed."""
-        addresses = watcher.roster.addresses_of(gate.device_id)
-        kind, _, mac = watcher.tracker.devices[gate.device_id].tolist()
-        macs = [mac_element(mac)] if kind == DEVICE_BY_MAC else []
-        if macs and macs[0].value in self._own:
-            return "", []
-        if gate.flow:
-            ends = gate.flow[0], gate.flow[3]
-            return (*addresses, ends[0])[0], [] if any(map(self._is_spared, ends)) else [flow_element(*gate.flow)]
-        gateable = [address for address in addresses if not self._is_spared(address)]
-        # The MAC address also catches forged sources, but would catch a spared address with them.
-        return (*gateable, "0.0.0.0")[0], [*map(address_element, gateable), *(macs if gateable == addresses else [])]
+    def _review(self, identities: Identities, now_us: int) -> None:
+        """Release what has become someone else's, and gate the addresses that gated devices have moved to."""
+        self._reviewed_second = now_us // SECOND_US
+        released: list[Element] = []
+        added: list[tuple[Element, float, str]] = []
+        wanted = {}
+        for device_id, gate in self._devices.items():
+            if gate.elements:  # one that has none gets them when it is renewed, if there is room for it
+                wanted[device_id] = elements = self._of_device(device_id, gate.began_us, identities, now_us)
+                released += gate.elements.keys() - elements.keys()
+                new = {element: owner for element, owner in elements.items() if element not in gate.elements}
+                added += _timed(new, gate.end_us - now_us)
+        if released:
+            self._firewall.release(released)
+        self._firewall.gate(added)
+        for device_id, elements in wanted.items():
+            self._devices[device_id].elements = elements
+
+    def _open(self, gates: Sequence[OpenGate], identities: Identities, most_devices: int, now_us: int) -> None:
+        gated = {device_id for device_id, gate in self._devices.items() if gate.elements}
+        gated |= {device_id for device_id, _ in self._flow_ends_us}
+        timed: list[tuple[Element, float, str]] = []
+        for gate in gates:
+            if gate.flow:
+                if gate.end_us <= self._flow_ends_us.get((gate.device_id, gate.flow), 0):
+                    continue
+                elements = self._of_flow(gate.device_id, gate.flow, identities)
+            else:
+                held = self._devices.setdefault(gate.device_id, _DeviceGate(now_us, gate.end_us, {}))
+                if held.elements and gate.end_us <= held.end_us:
+                    continue
+                held.end_us = max(held.end_us, gate.end_us)
+                elements = self._of_device(gate.device_id, held.began_us, identities, now_us)
+            has_room = (gate.device_id in gated or len(gated) < most_devices) and len(timed) < _MOST_AT_ONCE
+            if not elements or not has_room:
+                self.refused += 1
+                continue
+            gated.add(gate.device_id)
+            if gate.flow:
+                self._flow_ends_us[gate.device_id, gate.flow] = gate.end_us
+            else:
+                held.elements = elements
+            timed += _timed(elements, gate.end_us - now_us)
+        self._firewall.gate(timed)
+
+    def _of_device(self, device_id: int, began_us: int, identities: Identities, now_us: int) -> Elements:
+        mac, addresses = identities.marks_of(device_id, now_us)
+        is_mixed_up = began_us < identities.mixed_up_us(device_id) + _MIXED_UP_US
+        if is_mixed_up or self._has_spared_mac(device_id, identities) or any(map(self._is_spared, addresses)):
+            return {}
+        # The MAC address also catches forged sources.
+        elements = [*map(address_element, addresses), *([mac_element(mac)] if mac else [])]
+        return dict.fromkeys(elements, (*addresses, _NO_ADDRESS)[0])
+
+    def _of_flow(self, device_id: int, flow: tuple[str, int, int, str, int], identities: Identities) -> Elements:
+        ends = flow[0], flow[3]
+        holders = {identities.holder_of(end) for end in ends}
+        is_neighbours = device_id not in holders and holders != {NO_DEVICE}
+        if is_neighbours or self._has_spared_mac(device_id, identities) or any(map(self._is_spared, ends)):
+            return {}
+        return {flow_element(*flow): identities.main_address(device_id) or ends[0]}
+
+    def _has_spared_mac(self, device_id: int, identities: Identities) -> bool:
+        mac = identities.mac(device_id)
+        return mac != 0 and (mac in self._allowed_macs or mac_text(mac) in self._own)
 
     def _is_spared(self, address: str) -> bool:
+        """Whether it is the gateway's own, or allowed."""
         return address in self._own or any(ipaddress.ip_address(address) in network for network in self._allowed)
+
+
+def _timed(elements: Elements, span_us: int) -> list[tuple[Element, float, str]]:
+    return [(element, span_us / SECOND_US, owner) for element, owner in elements.items()]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from nosgate.basics.errors import InputError
+from nosgate.settings.values import macs_and_networks
 from nosgate.store.files import Document
 
 TABLE = "inet nosgate"
@@ -25,7 +26,7 @@ _GATED_BUFFER_S = 0.2
 
 
 class Element(NamedTuple):
-    """Made only by the three functions below, which parse what they are given."""
+    """Made only by the three functions below, which parse what they are given, or read back from nftables."""
 
     set_name: str
     value: str
@@ -132,15 +133,18 @@ class Firewall:
         wanted, gates = address_element(address).value, self.gates() or []
         owners = {wanted} | {gate["device_ip"] for gate in gates if gate["gated"] == wanted}
         lifted = [gate for gate in gates if gate["device_ip"] in owners and re.fullmatch(r"[\w.: -]+", gate["gated"])]
+        self.release(Element(gate["set"], gate["gated"]) for gate in lifted)
+        return len(lifted)
+
+    def release(self, elements: Iterable[Element]) -> None:
         # An element may expire meanwhile, and deleting one that is gone would fail them all.
         lines = [
-            f"{verb} element {TABLE} {gate['set']} {{ {gate['gated']} }}"
-            for gate in lifted
+            f"{verb} element {TABLE} {name} {{ {value} }}"
+            for name, value in elements
             for verb in ("add", "delete")
         ]
         if lines:
             self.nft(lines)
-        return len(lifted)
 
     def remove(self) -> None:
         self.nft([f"add table {TABLE}", f"delete table {TABLE}"])
@@ -241,7 +245,9 @@ def _ruleset(allow: tuple[str, ...], steers: bool, marks: bool) -> Iterator[str]
     yield from (f"flush chain {TABLE} {chain}" for chain in ("slow", "forward"))
     actions = [f"meta priority set {HANDLE}:20"] * steers + ["ip dscp set cs1", "ip6 dscp set cs1"] * marks
     yield from (f"add rule {TABLE} slow {action}" for action in actions)
-    for network in map(ipaddress.ip_network, allow):
+    macs, networks = macs_and_networks(allow)
+    yield from (f"add rule {TABLE} forward ether saddr {mac_element(mac).value} return" for mac in macs)
+    for network in map(ipaddress.ip_network, networks):
         for end in ("saddr", "daddr"):
             yield f"add rule {TABLE} forward {'ip' if network.version == 4 else 'ip6'} {end} {network} return"
     yield f"add rule {TABLE} forward ether saddr @macs goto slow"

@@ -9,7 +9,7 @@ import pyarrow as pa
 from nosgate.basics.addresses import format_addresses
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import WINDOW_US
-from nosgate.detectors.gating import NO_SPANS, Spans, gates_of, has_allowed_end
+from nosgate.detectors.gating import NO_SPANS, Spans, gates_of
 from nosgate.detectors.nos import NosDetector
 from nosgate.detectors.scan import Scanner, pack_rows
 from nosgate.detectors.thresholds import Pools, scores_needed
@@ -20,6 +20,7 @@ from nosgate.features.windows import Featuriser
 from nosgate.response.alerts import flow_alerts
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_DEVICES
 from nosgate.tracking.tracker import KEY_COLUMNS, link_rates
 
@@ -45,7 +46,9 @@ class FlowJudge:
         self.alarms = self.gates = NO_SPANS
         self.evicted = self.suppressed = 0
 
-    def advance(self, packets: pa.Table | None, opened: pa.Table | None, end_window: int) -> pl.DataFrame | None:
+    def advance(
+        self, packets: pa.Table | None, opened: pa.Table | None, end_window: int, allowance: Allowance
+    ) -> pl.DataFrame | None:
         """The gates that are open or were since the last call, with their alerts' columns and `is_new`."""
         from_us, features = self.scanner.window * WINDOW_US, TABLES["features"].arrow_schema.empty_table()
         if packets is not None and opened is not None:
@@ -58,7 +61,7 @@ class FlowJudge:
         alarms = Spans.union([self.alarms, *self._scan(features, end_window)])
         live_end = np.minimum(self.live_until[self._places(alarms.key)] + 1, end_window)
         gates = Spans.union([self.gates, gates_of(alarms, live_end, self._settings.gate)])
-        described = self._described(gates, from_us) if len(gates.key) else None
+        described = self._described(gates, from_us, allowance) if len(gates.key) else None
         self._let_go(alarms, gates, end_window)
         return described
 
@@ -96,9 +99,9 @@ class FlowJudge:
         if np.isinf(self.thresholds[-1]):
             log.warning("warning: burn-in held too little traffic to calibrate nos, which stays silent. Lengthen it.")
 
-    def _described(self, gates: Spans, from_us: int) -> pl.DataFrame:
+    def _described(self, gates: Spans, from_us: int, allowance: Allowance) -> pl.DataFrame:
         flows = dict(zip(_FLOW_COLUMNS, self.flows[self._places(gates.key)].T, strict=True))
-        is_allowed, is_new = has_allowed_end(self._settings.network.allow, pa.table(flows)), gates.start > from_us
+        is_allowed, is_new = allowance.spares_flows(pa.table(flows), gates.start), gates.start > from_us
         self.suppressed += int((is_allowed & is_new).sum())
         text = {
             f"{end}_ip": format_addresses(flows[f"{end}_hi"], flows[f"{end}_lo"]) for end in ("src", "dst", "device")

@@ -1,6 +1,7 @@
 """Packets in; alerts and gates out. It does no input or output, and knows no clock but the traffic's."""
 
 import copy
+import functools
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,15 +14,16 @@ from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.detectors import BUDGETED
-from nosgate.detectors.gating import has_allowed_end
 from nosgate.live.flow_judge import MAX_LIVE_FLOWS, FlowJudge
 from nosgate.live.intake import CLOCK_WAS_SET_US, UNSET, Intake
 from nosgate.sentinel.monitor import Finding, Monitor, prepare_flows
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
 from nosgate.store.files import Document
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker, local_networks
+from nosgate.udfs.owners import DOWN
 
 _FORESEEN_US = 10 * SECOND_US
 log = logging.getLogger("nosgate")
@@ -60,8 +62,8 @@ class Watcher:
         if settings.calibration.pool == "flow":
             raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
         self._settings = settings
-        self.intake, self.roster = Intake(), Roster()
         self.tracker = Tracker(settings.network.local, MAX_DEVICES, MAX_LIVE_FLOWS)
+        self.intake, self.roster = Intake(), Roster(self.tracker)
         local, budget = local_networks(settings.network.local), settings.alerts.budget_per_device_day
         self.monitor = Monitor(budget, local, 0, 0) if BUDGETED in settings.detectors else None
         self.flow_judge = FlowJudge(settings) if "nos" in settings.detectors else None
@@ -70,6 +72,11 @@ class Watcher:
         self.foreseen: Array = np.empty((0, 2), np.int64)
         self.allowed_packets = self._flows_without_room = 0
         self._relearning = sorted(map(parse_relearn, settings.alerts.relearn), key=lambda pair: pair[1])
+
+    @functools.cached_property
+    def allowance(self) -> Allowance:
+        """Made on first use, which is after any state has been restored."""
+        return Allowance.of_stream(self._settings.network.allow, self.tracker.identities)
 
     def learn_from(self, baseline: Iterable[pa.Table]) -> None:
         """Chunks of whole windows, dated before time 0."""
@@ -177,17 +184,22 @@ class Watcher:
 
     def _advance(self, packets: pa.Table, end_window: int, decisions: Decisions) -> None:
         tracked = opened = None
+        allowance = self.allowance  # before the tracker moves on
         if len(packets):
             self._make_room()
             tracked, opened = self.tracker.track(packets)
             self.roster.add(tracked, opened)
+            allowance.note(opened)
         if self.monitor and tracked is not None:
-            flows = prepare_flows(tracked, self._settings.network.allow)
-            self.allowed_packets += int(has_allowed_end(self._settings.network.allow, tracked).sum())
+            is_inbound = column(tracked, "clique_id") == DOWN
+            peer = (np.where(is_inbound, column(tracked, f"src_{h}"), column(tracked, f"dst_{h}")) for h in ("hi", "lo"))
+            is_spared = allowance.spares(column(tracked, "device_id"), column(tracked, "ts_us"), *peer)
+            flows = prepare_flows(tracked, is_spared)
+            self.allowed_packets += int(is_spared.sum())
             self._add_findings(self.monitor.observe(tracked, flows, np.arange(len(tracked))), decisions)
         if self.monitor and end_window > 0:
             self._add_findings(self.monitor.advance(end_window * WINDOW_US), decisions)
-        if self.flow_judge and (gates := self.flow_judge.advance(tracked, opened, end_window)) is not None:
+        if self.flow_judge and (gates := self.flow_judge.advance(tracked, opened, end_window, allowance)) is not None:
             for gate in gates.iter_rows(named=True):
                 flow = gate["src_ip"], gate["proto"], gate["src_port"], gate["dst_ip"], gate["dst_port"]
                 decisions.gates.append(OpenGate(gate["device_id"], gate["end_us"], flow))
@@ -214,6 +226,6 @@ class Watcher:
         if self.tracker.flows_without_room > self._flows_without_room:
             self._flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
-            for owner in (self.tracker, self.monitor, self.flow_judge) if len(evicted) else ():
+            for owner in (self.tracker, self.allowance, self.monitor, self.flow_judge) if len(evicted) else ():
                 if owner:
                     owner.forget(evicted)

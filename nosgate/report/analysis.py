@@ -11,6 +11,7 @@ from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.units import format_bits_per_s, format_bytes
 from nosgate.detectors import acting_quantile
 from nosgate.report.page import COLOURS, Page, new_figure
+from nosgate.report.results import device_label, known_details
 from nosgate.response.eve import eve_line
 from nosgate.settings.load import setting_text
 from nosgate.store import database
@@ -58,11 +59,13 @@ def _add_devices(page: Page, result: Document, paths: dict[str, Path]) -> None:
     if not devices:
         return
     page.add("h2", "Devices")
+    known = known_details(devices)
     page.table(
         [
             {
                 "address": device["device_ip"],
                 "device": device["device"],
+                **{heading: device[key] or "" for heading, key in known.items()},
                 "status": device["status"],
                 "sent": format_bytes(device["bytes_sent"]),
                 "received": format_bytes(device["bytes_received"]),
@@ -91,7 +94,7 @@ def _add_devices(page: Page, result: Document, paths: dict[str, Path]) -> None:
         for name in settings["detectors"]
     ]
     for device in plotted:
-        page.add("h3", f"{device['device_ip']}: {device['status']}")
+        page.add("h3", f"{device_label(device['device_ip'], device['device_name'])}: {device['status']}")
         own = {"device": device["device"]}
         figure = _timeline(result, device, activity.filter(**own), pl.concat(acting).filter(**own), span_us)
         page.plot(

@@ -9,6 +9,8 @@ from nosgate.store.database import connect_published, query_text
 from nosgate.store.files import Document, hash_of, write_text
 from nosgate.store.partition import Partition
 
+_MOST_NAMED = 4  # in the verdict, which is one line
+
 
 def with_report(partition: Partition) -> Document:
     """The summary. For a capture, it also writes the report unless that is up to date."""
@@ -66,7 +68,7 @@ def summary_of(partition: Partition) -> Document:
                 "suppressed_alerts": notes["suppressed_alerts"],
             }
             judged_us = (timeline["end_window"] - timeline["burn_in_end"]) * WINDOW_US
-            _add_verdict(head, notes, timeline["burn_in_end"] * WINDOW_US, judged_us)
+            _add_verdict(head, notes, select(query_text("select_alerted")), timeline["burn_in_end"] * WINDOW_US, judged_us)
         return head | {
             "contract": notes["contract"],
             "buffer_ms": notes["buffer_ms"],
@@ -80,7 +82,25 @@ def summary_of(partition: Partition) -> Document:
         }
 
 
-def _add_verdict(result: Document, notes: Document, burn_in_end_us: int, judged_us: int) -> None:
+def device_label(address: str, device_name: str | None) -> str:
+    return f"{address} ({device_name})" if device_name else address
+
+
+def known_details(devices: list[Document]) -> dict[str, str]:
+    """The headings and keys of the columns that a table of devices has only if some device fills them."""
+    details = {"name": "device_name", "vendor": "vendor"}
+    return {heading: key for heading, key in details.items() if any(device[key] for device in devices)}
+
+
+def _alerted_text(alerted: list[Document], devices: list[Document]) -> str:
+    """Each under the address that it had at its alert, which may since have gone to another device."""
+    if len(alerted) > _MOST_NAMED:
+        return counted(len({each["device"] for each in alerted}), "device")
+    names = {device["device"]: device["device_name"] for device in devices}
+    return ", ".join(device_label(each["address"], names.get(each["device"])) for each in alerted)
+
+
+def _add_verdict(result: Document, notes: Document, alerted: list[Document], burn_in_end_us: int, judged_us: int) -> None:
     """A device that could not be judged against its own history is never called clean."""
     devices, alerts, learning = result["devices"], result["alerts"], set(notes.get("learning_devices", ()))
     has_rules = "learning_devices" in notes  # which need no history
@@ -94,8 +114,7 @@ def _add_verdict(result: Document, notes: Document, burn_in_end_us: int, judged_
         )
         device["status"] = counted(device["alerts"], "alert") if device["alerts"] else quiet
     if alerts:
-        alerted = [device["device_ip"] for device in devices if device["alerts"]]
-        verdict = f"{counted(len(alerts), 'alert')}, on {', '.join(alerted) if len(alerted) <= 4 else counted(len(alerted), 'device')}."
+        verdict = f"{counted(len(alerts), 'alert')}, on {_alerted_text(alerted, devices)}."
     elif not devices:
         verdict = "No verdict: no address is in the local networks."
     elif len(learning) == len(devices):

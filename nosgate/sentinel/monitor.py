@@ -9,7 +9,6 @@ import pyarrow as pa
 from nosgate.basics.addresses import address_text, inside
 from nosgate.basics.arrays import Array, column, present
 from nosgate.basics.clock import SECOND_US
-from nosgate.detectors.gating import has_allowed_end
 from nosgate.sentinel.reasons import Explanation, explain
 from nosgate.sentinel.rules import RULES, policy_for
 from nosgate.tracking.tracker import KEY_COLUMNS
@@ -31,12 +30,12 @@ class Finding(NamedTuple):
     opens: Explanation | None
 
 
-def prepare_flows(flows: pa.Table, allow: tuple[str, ...], device_offset: int = 0) -> observe.Flows:
+def prepare_flows(flows: pa.Table, is_spared: np.ndarray, device_offset: int = 0) -> observe.Flows:
     """Flows with an allowed end are passed over."""
     columns = [column(flows, name).astype(np.int64) for name in FLOW_COLUMNS]
     prepared = observe.Flows(*columns, np.empty(len(flows), np.int64))  # type: ignore[call-arg]
     prepared.device_id[:] += device_offset
-    observe.connection_keys(prepared, has_allowed_end(allow, flows))
+    observe.connection_keys(prepared, is_spared)
     return prepared
 
 

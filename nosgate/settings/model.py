@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nosgate.settings.values import ColumnNames, FractionOrDuration, Limit, Names, Networks, Relearn, TimeZone
+from nosgate.settings.values import ColumnNames, FractionOrDuration, Limit, MacsOrNetworks, Names, Networks, Relearn, TimeZone
 
 REPORTED_QUANTILES = (0.99, 0.999)
 # About one long round trip, which is what a sender needs to keep a link busy.
@@ -165,7 +165,7 @@ class Network(Section):
     local: Networks = Field(
         default=(), description="The site's own addresses, in place of the private ranges. Link-local ones always are."
     )
-    allow: Networks = Field(default=(), description="Addresses and networks that are spared every alert and gate.")
+    allow: MacsOrNetworks = Field(default=(), description="Addresses, networks and MACs that are spared every alert and gate. One address of a device spares all of them.")
     up_bps: float | None = Field(default=None, ge=1, description="The uplink's bit rate. Unset: 20 Mb/s is assumed.")
     down_bps: float | None = Field(default=None, ge=1, description="The downlink's. Unset: 100 Mb/s is assumed.")
     lan_bps: float | None = Field(default=None, ge=1, description="The LAN's. Unset: 1 Gb/s is assumed.")

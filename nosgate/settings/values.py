@@ -10,6 +10,10 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
 _DURATION = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|m|min|h|d)")
+_MAC = re.compile(
+    r"[\da-f]{1,2}([:-])(?:[\da-f]{1,2}\1){4}[\da-f]{1,2}|[\da-f]{4}([.-])[\da-f]{4}\2[\da-f]{4}|[\da-f]{6}-?[\da-f]{6}",
+    re.ASCII | re.IGNORECASE,
+)
 _UNIT_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
 
@@ -36,14 +40,37 @@ def _split(value: Any) -> Any:
     return tuple(dict.fromkeys(map(str, value))) if isinstance(value, list | tuple) else value
 
 
-def _networks(entries: tuple[str, ...]) -> tuple[str, ...]:
+def _networks(entries: tuple[str, ...], advice: str = "") -> tuple[str, ...]:
     for entry in entries:
         try:
             network = ipaddress.ip_network(entry, strict=False)
         except ValueError:
-            raise ValueError(f"{entry!r} is no address or CIDR network, such as 192.168.1.0/24 or fd00::/8") from None
+            raise ValueError(f"{entry!r} is no address or CIDR network, such as 192.168.1.0/24 or fd00::/8{advice}") from None
         if int(ipaddress.ip_address(entry.partition("/")[0])) != int(network.network_address):
             raise ValueError(f"{entry!r} has host bits set: write {network}, or drop the prefix length for one host")
+    return entries
+
+
+def _parse_mac(entry: str) -> int | None:
+    """With colons or hyphens, in Cisco's groups of four, or as bare digits."""
+    if not _MAC.fullmatch(entry):
+        return None
+    return int("".join(group.zfill(2) for group in re.split("[:.-]", entry)), 16)
+
+
+def macs_and_networks(entries: tuple[str, ...]) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The two kinds of entry in `network.allow`."""
+    parsed = {entry: _parse_mac(entry) for entry in entries}
+    macs = tuple(mac for mac in parsed.values() if mac is not None)
+    return macs, tuple(entry for entry, mac in parsed.items() if mac is None)
+
+
+def _macs_or_networks(entries: tuple[str, ...]) -> tuple[str, ...]:
+    macs, networks = macs_and_networks(entries)
+    for mac in macs:
+        if mac == 0 or mac >> 40 & 1:
+            raise ValueError(f"{mac.to_bytes(6).hex(':')} is no single device's MAC: give one from the table of devices")
+    _networks(networks, ", and no MAC, such as 00:11:22:aa:bb:cc")
     return entries
 
 
@@ -90,6 +117,7 @@ Limit = Annotated[
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Networks = Annotated[Names, AfterValidator(_networks)]
+MacsOrNetworks = Annotated[Names, AfterValidator(_macs_or_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]
 Relearn = Annotated[Names, AfterValidator(_relearn)]
 TimeZone = Annotated[str, AfterValidator(_time_zone)]

@@ -10,10 +10,11 @@ from nosgate.basics.arrays import column
 from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
 from nosgate.basics.errors import InputError
 from nosgate.detectors import BUDGETED
-from nosgate.sentinel.monitor import FLOW_COLUMNS, Finding, Monitor, prepare_flows
+from nosgate.sentinel.monitor import Finding, Monitor, prepare_flows
 from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.tracker import local_networks
 from nosgate.udfs.judge import LEAST_HISTORY_S
 
@@ -40,9 +41,11 @@ def build_evidence(work: Work) -> None:
 
 
 def _watched(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Monitor, list[Finding]]:
-    timeline, table = work.timeline, work.read("flows", (*FLOW_COLUMNS, "device_ip"))
+    timeline, table = work.timeline, work.read("flows")
     offset = int(work.is_dense)  # a paper world's devices count from 0, which otherwise means none
-    flows = prepare_flows(table, allow, offset)
+    allowance = Allowance(allow)
+    allowance.note(table)
+    flows = prepare_flows(table, allowance.spares_flows(table, column(table, "first_us")), offset)
     local = tuple(work.known.get("local_networks", local_networks(())))
     monitor = Monitor(
         work.settings.alerts.budget_per_device_day,

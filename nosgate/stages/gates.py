@@ -7,25 +7,28 @@ import pyarrow.compute as pc
 
 from nosgate.basics.arrays import column
 from nosgate.detectors import BUDGETED, acting_quantile
-from nosgate.detectors.gating import Spans, gates_of, has_allowed_end
+from nosgate.detectors.gating import Spans, gates_of
 from nosgate.response.alerts import flow_alerts
 from nosgate.stages.stage import Work
+from nosgate.tracking.allowance import FLOW_COLUMNS, Allowance
 
 
 def build_gates(work: Work) -> None:
     settings, rule = work.settings, work.settings.gate
-    flows = work.read("flows", ("device", "device_id", "live_end", "src_hi", "src_lo", "dst_hi", "dst_lo"))
+    flows = work.read("flows", ("device", "live_end", *FLOW_COLUMNS))
     live_end = np.minimum(column(flows, "live_end"), work.timeline.end_window)
-    is_allowed = has_allowed_end(settings.network.allow, flows)
+    allowance = Allowance(settings.network.allow)
+    allowance.note(flows)
     suppressed = 0
     with work.writer("gates") as writer:
         for chunk in work.chunks("alarm_runs"):
             labels = chunk.select(("trace", "detector", "quantile")).slice(0, 1).to_pylist()[0]
             alarms = Spans(*(column(chunk, name).copy() for name in ("flow_id", "start_window", "end_window")))
             gates = gates_of(alarms, live_end[alarms.key], rule)
+            is_allowed = allowance.spares_flows(flows.take(gates.key), gates.start)
             if labels["quantile"] == acting_quantile(labels["detector"], settings.calibration.quantile):
-                suppressed += int(is_allowed[gates.key].sum())
-            gates = gates.where(~is_allowed[gates.key])
+                suppressed += int(is_allowed.sum())
+            gates = gates.where(~is_allowed)
             owners = {name: flows[name].take(gates.key) for name in ("device", "device_id")}
             writer.write({"flow_id": gates.key, "start_us": gates.start, "end_us": gates.end, **owners}, **labels)
         for chunk in work.chunks("findings"):

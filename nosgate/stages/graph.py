@@ -63,7 +63,7 @@ _CORPUS_START = (
         "Each packet's flow, and each flow's device and link.",
         "stages.tracking:build_traces",
         group="traffic",
-        makes=("flows", "contention", "packets", "incidents"),
+        makes=("flows", "contention", "packets", "incidents", "names"),  # STAND-IN for the real stage of names
         needs=("input",),
         reads=("network.local", "network.up_bps", "network.down_bps", "network.lan_bps"),
         source_parts=("labels",),
@@ -123,6 +123,14 @@ _SHARED = (
         makes=("findings",),
         needs=("flows", "timeline", "packets"),
         reads=("detectors", "alerts", "network.allow"),
+    ),
+    Stage(
+        "devices",
+        "Each device's latest address, name and vendor, and how long it was judged.",
+        "stages.devices:build_devices",
+        group="detection",
+        makes=("devices",),
+        needs=("flows", "names", "timeline", "thresholds", "findings"),
     ),
     Stage(
         "gates",
@@ -185,11 +193,13 @@ def _without(table: str, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
     def others(names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(name for name in names if name != table)
 
-    return tuple(replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages)
+    return tuple(
+        replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages if others(stage.makes)
+    )
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {
-    "worlds": _without("alerts", _WORLD_START + _SHARED + _STUDIES),
+    "worlds": _without("devices", _without("alerts", _WORLD_START + _SHARED + _STUDIES)),
     "corpus": _without("contention", _CORPUS_START + _SHARED),
 }
 

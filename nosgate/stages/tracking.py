@@ -71,6 +71,7 @@ def build_traces(work: Work) -> None:
     link_bps, assumed = link_rates(network)
     flows = ledger.table(tracker, link_bps)
     work.write("flows", flows)
+    work.write("names", [])  # STAND-IN
     work.write("incidents", labels.incidents(flows, work.warnings))
     work.notes |= {
         "packet_rows": written,

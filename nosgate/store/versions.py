@@ -48,5 +48,11 @@ SOURCE = Format()  # a capture's source.json
 MANIFEST = Format()
 RUN = Format((_with_unlimited_buffer,))  # current.json and previous.json
 WORLD_FILE = Format()
-WATCH_STATE = Format()
+def _with_identities(arrays: Document) -> Document:
+    import importlib  # STAND-IN: `tracking` lies above `store`, so the real chain belongs in live/state.py
+
+    return importlib.import_module("nosgate.tracking.migration").from_version_1(arrays)
+
+
+WATCH_STATE = Format((_with_identities,))
 EVE_RECORD = Format()

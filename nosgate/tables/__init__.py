@@ -1,7 +1,9 @@
 """Every table, declared once. Intervals are half-open. A baseline's rows lie before time 0, and no view shows them."""
 
 from nosgate.tables.detection import DETECTION
+from nosgate.tables.devices import DEVICES
 from nosgate.tables.inputs import INPUTS
+from nosgate.tables.names import NAMES
 from nosgate.tables.results import RESULTS
 from nosgate.tables.studies import STUDIES
 from nosgate.tables.traffic import TRAFFIC
@@ -11,7 +13,9 @@ TABLES = {
     for table in (
         *INPUTS,
         *TRAFFIC,
+        NAMES,
         *DETECTION,
+        DEVICES,
         *RESULTS,
         *STUDIES,
     )

@@ -51,10 +51,11 @@ TRAFFIC = (
                 "device_hi", "BIGINT", "Half of the device's address. Null in the paper's worlds.", is_nullable=True
             ),
             hidden("device_lo", "BIGINT", "The other half.", is_nullable=True),
+            hidden("device_mac", "BIGINT", "The device's MAC, its own or a repeater's, or 0.", is_nullable=True),
             hidden("record_id", "BIGINT", "In a flow log, the record that it stands for.", is_nullable=True),
         ),
         shown_rows="first_us >= 0",
-        migrations=("*, NULL::BIGINT AS device_hi, NULL::BIGINT AS device_lo, NULL::BIGINT AS record_id",),
+        migrations=("*, NULL::BIGINT AS device_hi, NULL::BIGINT AS device_lo, NULL::BIGINT AS device_mac, NULL::BIGINT AS record_id",),
     ),
     Table(
         "contention",
