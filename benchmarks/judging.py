@@ -12,8 +12,9 @@ from nosgate.connections.packets import ConnectionTracker, with_device_addresses
 from nosgate.connections.sightings import sightings_in
 from nosgate.judging.choice import device_judges
 from nosgate.judging.driver import Driver
-from nosgate.judging.interface import Finding, Traffic, spares_nothing
+from nosgate.judging.interface import Finding, Traffic
 from nosgate.settings.load import settings_from
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.tracker import Tracker
 
 
@@ -24,7 +25,7 @@ def findings_in(trace: pl.DataFrame, given: Mapping[str, Any], cuts: Sequence[fl
     packets = with_device_addresses(*Tracker(()).track(trace.to_arrow()))
     second, first_window = trace["ts_us"].to_numpy() // SECOND_US, trace["ts_us"][0] // WINDOW_US
     driver, connections, names = (
-        Driver(device_judges(settings, spares_nothing), settings),
+        Driver(device_judges(settings, Allowance(())), settings),
         ConnectionTracker(),
         NameBook(),
     )

@@ -24,7 +24,7 @@ from nosgate.features import contract_features
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
 from nosgate.judging.devices import DeviceJudge
-from nosgate.judging.interface import Traffic, spares_nothing
+from nosgate.judging.interface import Traffic
 from nosgate.readers.files import read_files
 from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import whole_windows
@@ -32,6 +32,7 @@ from nosgate.readers.tally import Tally
 from nosgate.response.replay import Arrivals, BusyPeriods, Gating, Link
 from nosgate.settings.model import Settings
 from nosgate.stages.features import feature_chunks
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.tracker import Tracker, link_rates
 from nosgate.udfs import normalise, nos
 from nosgate.worlds.benign import BenignTraffic
@@ -96,7 +97,7 @@ def scanning(folder: Path) -> Iterator[Row]:
 
     def plus() -> None:
         scan(NosPlusDetector(0))
-        tracker, judge = ConnectionTracker(is_dense=True), DeviceJudge("nos-plus", SETTINGS, spares_nothing)
+        tracker, judge = ConnectionTracker(is_dense=True), DeviceJudge("nos-plus", SETTINGS, Allowance(()))
         judge.start(0, 8_640_000_000)
         for chunk in packets:
             ends = {name: flows[name.replace("device", "src")].take(chunk["flow_id"]) for name in FLOW_COLUMNS}

@@ -108,12 +108,15 @@ def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
 
 def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
     # Imported only here, since DuckDB and the table readers would take memory for as long as `watch` runs.
+    from nosgate.readers.copied_rows import without_copies
     from nosgate.readers.files import read_files
     from nosgate.readers.spool import Spool
 
     tally = Tally()
     with tempfile.TemporaryDirectory() as folder:
-        spool = Spool(Path(folder, "baseline.parquet"), read_files(expand(names), settings.input, tally))
+        spool = Spool(
+            Path(folder, "baseline.parquet"), without_copies(read_files(expand(names), settings.input, tally), tally)
+        )
         if tally.is_log:
             raise InputError("`watch` judges packets, so its baseline must be packets too, and not a flow log.")
         spool.warn_of_strays(tally, "They are left out.")

@@ -14,7 +14,7 @@ import polars as pl
 from nosgate.basics.arrays import Array, NamedArrays
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
 from nosgate.connections.domains import registrable_domains
-from nosgate.judging.interface import Finding, Spares, Traffic
+from nosgate.judging.interface import Finding, Traffic
 from nosgate.judging.memory import Keys, Memory, whole_numbers
 from nosgate.judging.reasons import explain
 from nosgate.judging.rulebook import Rulebook
@@ -23,6 +23,7 @@ from nosgate.rules import all_rules
 from nosgate.rules.language.rule import DAY_S, Rule
 from nosgate.rules.language.terms import is_computer
 from nosgate.settings.model import Alerts, Settings
+from nosgate.tracking.allowance import Allowance
 from nosgate.udfs import evidence
 from nosgate.udfs.expiring import LONG_AGO_S
 from nosgate.udfs.jit import grown
@@ -39,8 +40,10 @@ class DeviceJudge:
     STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples")
     reads_packets, suppressed_alerts = False, 0
 
-    def __init__(self, name: str, settings: Settings, spares: Spares, rules: Sequence[Rule] | None = None) -> None:
-        self._name, self._spares, self._budget = name, spares, settings.alerts.budget_per_device_day
+    def __init__(
+        self, name: str, settings: Settings, allowance: Allowance, rules: Sequence[Rule] | None = None
+    ) -> None:
+        self._name, self._allowance, self._budget = name, allowance, settings.alerts.budget_per_device_day
         self._book = Rulebook(all_rules() if rules is None else rules)
         expressions = [*self._book.signals.values(), is_computer]
         self._outputs = [whole_numbers(each).alias(f"output {place}") for place, each in enumerate(expressions)]
@@ -157,7 +160,7 @@ class DeviceJudge:
             progress[name].to_numpy()
             for name in ("device_id", "start_us", "peer_hi", "peer_lo", "is_to_group", "is_outbound")
         )
-        is_judged = ~is_to_group & ~self._spares(device_id, ts_us, peer_hi, peer_lo)
+        is_judged = ~is_to_group & ~self._allowance.spares(device_id, ts_us, peer_hi, peer_lo)
         self._grow(int(device_id.max(initial=0)) + 1)
         strangers = np.flatnonzero(is_judged & ~self.devices["is_seen"][device_id])
         if len(strangers):

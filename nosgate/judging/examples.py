@@ -10,12 +10,13 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.connections.domains import registrable_domains
 from nosgate.judging.devices import DeviceJudge
-from nosgate.judging.interface import Traffic, spares_nothing
+from nosgate.judging.interface import Traffic
 from nosgate.judging.rulebook import Rulebook
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document
+from nosgate.tracking.allowance import Allowance
 
 _DEVICE, _OWN_SERVER, _STRANGERS = (IPV4_MAPPED | address for address in (0xC0A8010A, 0xC6336401, 0xC6120001))
 _BEGINS_S = DAY_S + HOUR_S
@@ -43,7 +44,7 @@ def check_rule(rule: Rule) -> list[str]:
 
 
 def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
-    judge = DeviceJudge("example", Settings(), spares_nothing, rules)
+    judge = DeviceJudge("example", Settings(), Allowance(()), rules)
     judge.start(0, DAY_S * SECOND_US)
     progress = progress_of(calls)
     findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))

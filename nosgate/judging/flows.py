@@ -19,25 +19,17 @@ from nosgate.features import contract_features
 from nosgate.features.dns import DnsFeatures
 from nosgate.features.group import Links
 from nosgate.features.windows import Featuriser
-from nosgate.judging.interface import Finding, Spares, Traffic
+from nosgate.judging.interface import Finding, Traffic
 from nosgate.response.alerts import flow_alerts
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_DEVICES
 from nosgate.tracking.tracker import KEY_COLUMNS, link_rates
 
 MAX_LIVE_FLOWS = 96_000
 _FLOW_COLUMNS = ("flow_id", *KEY_COLUMNS, "device_id", "device_hi", "device_lo")
 log = logging.getLogger("nosgate")
-
-
-def spared_gates(spares: Spares, flows: pa.Table, start_us: Array) -> Array:
-    """`flows` has a row for each gate."""
-    src, dst = (
-        spares(column(flows, "device_id"), start_us, column(flows, f"{end}_hi"), column(flows, f"{end}_lo"))
-        for end in ("src", "dst")
-    )
-    return np.asarray(src | dst)
 
 
 class FlowJudge:
@@ -55,8 +47,8 @@ class FlowJudge:
     )
     reads_packets = True
 
-    def __init__(self, name: str, settings: Settings, spares: Spares) -> None:
-        self._name, self._settings, self._spares = name, settings, spares
+    def __init__(self, name: str, settings: Settings, allowance: Allowance) -> None:
+        self._name, self._settings, self._allowance = name, settings, allowance
         links = Links(link_rates(settings.network)[0])
         self._featuriser = Featuriser(links)
         self.dns = next(group for group in self._featuriser.groups if isinstance(group, DnsFeatures))
@@ -163,7 +155,7 @@ class FlowJudge:
 
     def _findings(self, gates: Spans, from_us: int) -> list[Finding]:
         flows = dict(zip(_FLOW_COLUMNS, self.flows[self._places(gates.key)].T, strict=True))
-        is_spared, is_new = spared_gates(self._spares, pa.table(flows), gates.start), gates.start > from_us
+        is_spared, is_new = self._allowance.spares_flows(pa.table(flows), gates.start), gates.start > from_us
         self.suppressed_alerts += int((is_spared & is_new).sum())
         text = {
             f"{end}_ip": format_addresses(flows[f"{end}_hi"], flows[f"{end}_lo"]) for end in ("src", "dst", "device")

@@ -1,6 +1,5 @@
 """What a judge is given, and what it gives back."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,13 +9,6 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
 from nosgate.store.files import Document
-
-# From device ids, times in µs and the halves of peers' addresses: which of them `network.allow` spares.
-Spares = Callable[[Array, Array, Array, Array], Array]
-
-
-def spares_nothing(device_id: Array, ts_us: Array, peer_hi: Array, peer_lo: Array) -> Array:
-    return np.zeros(len(device_id), bool)
 
 
 @dataclass(frozen=True)

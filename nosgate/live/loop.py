@@ -19,6 +19,7 @@ from nosgate.live.enforce import Enforcer
 from nosgate.live.intake import LATENESS_US, LIVE_WITHIN_US, MOST_LATE_US
 from nosgate.live.watcher import Decisions, Watcher
 from nosgate.readers.capture import CaptureParser
+from nosgate.readers.copied_rows import RECORDED_TWICE, originals, warn_of_copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.response.eve import eve_line
@@ -112,7 +113,7 @@ class Loop:
             if count == 0 or parser.is_damaged:
                 return False
             for packets in parser.parse(count or 0):
-                self.watcher.intake.add(packets)
+                self.watcher.intake.add(originals(packets, self.tally))
                 self.tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
             total += count or 0
@@ -188,6 +189,8 @@ class Loop:
                 f"Some packets came more than {LATENESS_US / SECOND_US} s late. Give tcpdump --immediate-mode -U, and "
                 "check the clock. Those over 2 s late are dropped."
             )
+        if self.tally.skipped[RECORDED_TWICE]:
+            warn_of_copies(self.tally, "some")
         for warning in self.tally.warnings[self._warned :]:
             log.warning("warning: %s", warning)
         self._warned = len(self.tally.warnings)

@@ -13,7 +13,7 @@ from nosgate.store.files import Document
 # name -> (whether it only rises, what it is)
 METRICS = {
     "packets": (True, "IP packets read."),
-    "skipped_frames": (True, "Frames that held no usable IP packet."),
+    "skipped_frames": (True, "Frames that held no usable IP packet, or a copy of one."),
     "late_packets": (True, "Packets that came after their window had closed."),
     "dropped_packets": (True, "Those of them that were too late to be used."),
     "lag_seconds": (False, "The machine's clock less the end of the last closed window."),

@@ -10,8 +10,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.addresses import inside
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.connections.names import NameBook
@@ -25,8 +24,10 @@ from nosgate.judging.interface import Finding, Traffic
 from nosgate.live.intake import Intake, Released
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document
+from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker
+from nosgate.udfs.owners import DOWN
 
 _FORESEEN_US = 10 * SECOND_US
 log = logging.getLogger("nosgate")
@@ -53,18 +54,15 @@ class Watcher:
         if settings.calibration.pool == "flow":
             raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
         self._settings = settings
-        self.intake, self.roster = Intake(), Roster()
         self.tracker = Tracker(settings.network.local, MAX_DEVICES, MAX_LIVE_FLOWS)
+        self.intake, self.roster, self._allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
-        self.driver = Driver(stream_judges(settings, self._spares), settings)
+        self.driver = Driver(stream_judges(settings, self._allowance), settings)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), not all(reads_packets)
         # The alerts that `preview` has already given, as (device or -1 - flow, time)
         self.foreseen: Array = np.empty((0, 2), np.int64)
         self.allowed_packets = self._flows_without_room = 0
-
-    def _spares(self, device_id: Array, ts_us: Array, peer_hi: Array, peer_lo: Array) -> Array:
-        return inside(self._settings.network.allow, peer_hi, peer_lo)
 
     @property
     def window(self) -> int:
@@ -131,16 +129,28 @@ class Watcher:
             from_us, to_us = released.false_gap_us
             if to_us - from_us <= CLOCK_WAS_SET_US:  # a longer gap was skipped when it came
                 self.driver.skip(from_us, to_us)
-        tracked = opened = None
-        if len(packets):
-            self._make_room()
-            tracked, opened = self.tracker.track(packets)
-            self.roster.add(tracked, opened)
+        self._allowance.follow_stream(self.tracker.identities)
+        tracked, opened = self._tracked(packets) if len(packets) else (None, None)
         owned = with_device_addresses(tracked, opened) if tracked is not None and self._follows_connections else None
         traffic = Traffic(end_us, self._progress(owned, end_us), tracked, opened)
         findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), self.intake.offset_us)
         self._decide(findings, decisions)
         self.foreseen = self.foreseen[self.foreseen[:, 1] > end_us - 2 * _FORESEEN_US]
+
+    def _tracked(self, packets: pa.Table) -> tuple[pa.Table, pa.Table]:
+        self._make_room()
+        tracked, opened = self.tracker.track(packets)
+        self.roster.add(tracked)
+        self._allowance.note(opened)
+        if not self._allowance.is_empty:
+            is_inbound = column(tracked, "clique_id") == DOWN
+            peer = (
+                np.where(is_inbound, column(tracked, f"src_{half}"), column(tracked, f"dst_{half}"))
+                for half in ("hi", "lo")
+            )
+            is_spared = self._allowance.spares(column(tracked, "device_id"), column(tracked, "ts_us"), *peer)
+            self.allowed_packets += int(is_spared.sum())
+        return tracked, opened
 
     def _progress(self, packets: pa.Table | None, until_us: int) -> pl.DataFrame | None:
         whole = self.seconds.release(packets, until_us)
@@ -170,5 +180,7 @@ class Watcher:
         if self.tracker.flows_without_room > self._flows_without_room:
             self._flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
-            for owner in (self.tracker, self.connections, self.names, self.driver) if len(evicted) else ():
+            for owner in (
+                (self.tracker, self._allowance, self.connections, self.names, self.driver) if len(evicted) else ()
+            ):
                 owner.forget(evicted)

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import column, is_from_log, with_columns
+from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import SECOND_US
 from nosgate.readers.tally import Tally
 
+RECORDED_TWICE = "recorded twice"
 _CONTENT = (
     *("ts_us", "end_us", "src_hi", "src_lo", "dst_hi", "dst_lo"),
     *("src_port", "dst_port", "proto", "packet_count", "size"),
@@ -38,22 +39,26 @@ def with_copies_marked(rows: pa.Table) -> pa.Table:
     return with_columns(rows, is_copy=frame["is_copy"].scatter(copies, True).to_arrow())
 
 
+def originals(chunk: pa.Table, tally: Tally) -> pa.Table:
+    """The rows that `is_copy` does not mark. The others are counted."""
+    is_copy = column(chunk, "is_copy", False)
+    if not is_copy.any():
+        return chunk
+    tally.skip(RECORDED_TWICE, int((is_copy & ~column(chunk, "is_reply", False)).sum()))
+    return chunk.filter(~is_copy)
+
+
 def without_copies(chunks: Iterable[pa.Table], tally: Tally) -> Iterator[pa.Table]:
-    """The rows that `is_copy` does not mark. The others are counted, and warned of at the end."""
-    copies, is_log = 0, False
-    for chunk in chunks:
-        is_log, is_copy = is_from_log(chunk), column(chunk, "is_copy", False)
-        if not is_copy.any():
-            yield chunk
-            continue
-        copies += int((is_copy & ~column(chunk, "is_reply", False)).sum())
-        if not is_copy.all():
-            yield chunk.filter(~is_copy)
-    if copies:
-        what, cause = (
-            ("log rows", "rotated logs overlap")
-            if is_log
-            else ("packets", "a mirror port or a trunk delivers each packet twice")
-        )
-        tally.skip("recorded twice", copies)
-        tally.warn(f"Recorded twice: {copies:,} of the {what} repeat others, as when {cause}. Each is judged once.")
+    before = tally.skipped[RECORDED_TWICE]
+    yield from filter(len, (originals(chunk, tally) for chunk in chunks))
+    if copies := tally.skipped[RECORDED_TWICE] - before:
+        warn_of_copies(tally, f"{copies:,}")
+
+
+def warn_of_copies(tally: Tally, how_many: str) -> None:
+    what, cause = (
+        ("log rows", "rotated logs overlap")
+        if tally.is_log
+        else ("packets", "a mirror port or a trunk delivers each packet twice")
+    )
+    tally.warn(f"Recorded twice: {how_many} of the {what} repeat others, as when {cause}. Each is judged once.")

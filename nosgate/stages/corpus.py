@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import with_columns
 from nosgate.basics.errors import InputError
+from nosgate.connections.sightings import sightings_in
 from nosgate.readers.copied_rows import with_copies_marked, without_copies
 from nosgate.readers.files import read_files
 from nosgate.readers.name_logs import NameLogs
@@ -53,7 +54,7 @@ def build_input(work: Work) -> None:
         else:
             chunks = (moved_back(chunk, part.shift_us) for part in parts for chunk in part.spool.without_strays())
             _keep(work, Spool(work.folder / "kept.parquet", chunks))
-    _write_names(work, [*_logged_names(parts), *_names_in_packets(work)])
+    _write_names(work, [*_logged_names(parts), *([] if is_log else _names_in_packets(work))])
     for part in parts:
         part.spool.path.unlink(missing_ok=True)
 
@@ -122,8 +123,7 @@ def _logged_names(parts: list[_Part]) -> Iterator[pl.DataFrame]:
 
 
 def _names_in_packets(work: Work) -> Iterator[pl.DataFrame]:
-    """Rows of `names` from the chunks of `work.chunks("input")`, in which a baseline is already moved back."""
-    return iter(())
+    return map(sightings_in, read_chunks(work.paths["input"]))
 
 
 def _write_names(work: Work, found: list[pl.DataFrame]) -> None:

@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.addresses import inside
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US, format_duration
 from nosgate.basics.errors import InputError
@@ -17,6 +16,7 @@ from nosgate.judging.interface import Finding, Traffic
 from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
+from nosgate.tracking.allowance import FLOW_COLUMNS, Allowance
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
 
@@ -41,7 +41,9 @@ def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, lis
     for address, _ in map(parse_relearn, work.settings.alerts.relearn):
         if address not in flows["device_ip"]:
             raise InputError(f"alerts.relearn names {address}, which is no local device here.")
-    driver = Driver(device_judges(work.settings, lambda d, t, hi, lo: inside(allow, hi, lo)), work.settings)
+    allowance = Allowance(allow)
+    allowance.note(work.read("flows", FLOW_COLUMNS))
+    driver = Driver(device_judges(work.settings, allowance), work.settings)
     driver.start(work.timeline.first_window, work.timeline.burn_in_end)
     findings, owner_of = [], functools.partial(_owner_of, flows)
     for progress in map(pl.DataFrame, work.chunks("progress", trace=trace)):

@@ -134,12 +134,20 @@ _SHARED = (
         runs_rules=True,
     ),
     Stage(
+        "devices",
+        "Each device's latest address, name and vendor, and how long it was judged.",
+        "stages.devices:build_devices",
+        group="detection",
+        makes=("devices",),
+        needs=("flows", "names", "timeline", "thresholds", "findings"),
+    ),
+    Stage(
         "gates",
         "K-of-M persistence, and the quarantines that follow.",
         "stages.gates:build_gates",
         group="response",
         makes=("gates", "alerts"),
-        needs=("flows", "timeline", "alarm_runs", "findings"),
+        needs=("flows", "timeline", "alarm_runs", "findings", "devices"),
         reads=("detectors", "gate.k", "gate.m", "gate.quarantine_s", "calibration.quantile", "network.allow"),
     ),
     Stage(
@@ -194,7 +202,9 @@ def _without(tables: tuple[str, ...], stages: tuple[Stage, ...]) -> tuple[Stage,
     def others(names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(name for name in names if name not in tables)
 
-    return tuple(replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages)
+    return tuple(
+        replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages if others(stage.makes)
+    )
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {

@@ -1,6 +1,8 @@
 """Every table, declared once. Intervals are half-open. A baseline's rows lie before time 0, and no view shows them."""
 
+from nosgate.tables.connections import CONNECTIONS, PROGRESS
 from nosgate.tables.detection import DETECTION
+from nosgate.tables.devices import DEVICES
 from nosgate.tables.inputs import INPUTS
 from nosgate.tables.names import NAMES
 from nosgate.tables.results import RESULTS
@@ -13,7 +15,10 @@ TABLES = {
         *INPUTS,
         NAMES,
         *TRAFFIC,
+        PROGRESS,
+        CONNECTIONS,
         *DETECTION,
+        DEVICES,
         *RESULTS,
         *STUDIES,
     )

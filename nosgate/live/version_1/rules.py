@@ -1,4 +1,4 @@
-"""Bring a state of release 0.1.0 to version 2. What was learnt is kept; the counts of the last few hours are not.
+"""What the rules of a version 1 state had learnt.
 
 Version 1 kept everything by position. The numbers below are its positions, and the names are those of version 2.
 """
@@ -8,13 +8,11 @@ import polars as pl
 
 from nosgate.basics.arrays import Array
 from nosgate.judging.memory import Keys
-from nosgate.live.intake import UNSET_US
 from nosgate.store.files import Document
 from nosgate.udfs import connections, evidence, recall
 from nosgate.udfs.expiring import LONG_AGO_S
 
 _EPOCH_S = 86_400 << 22  # was added to every second, so that 0 could mean never
-_UNSET = -(2**40)
 _DEVICE_FIELDS = {
     "first": 0,
     "learnt": 3,
@@ -53,27 +51,7 @@ _PACES = ("minutes", "five minutes", "half hours")
 _JUDGE = "watcher.driver.judges.nos-plus"
 
 
-def from_version_1(old: Document) -> Document:
-    renamed = {
-        "watcher.intake.held": "watcher.intake.waiting",
-        "watcher.flow_judge.detector": "watcher.driver.judges.nos.detector_state",
-        "watcher.flow_judge": "watcher.driver.judges.nos",
-        **{f"watcher.{name}": f"watcher.driver.{name}" for name in ("first_window", "burn_in_end", "window")},
-    }
-    new = {}
-    for name, values in old.items():
-        prefix = next((prefix for prefix in renamed if name == prefix or name.startswith(f"{prefix}.")), "")
-        new[renamed.get(prefix, "") + name.removeprefix(prefix)] = values
-    clock_us = int(old["watcher.intake.clock_us"])
-    new["watcher.intake.clock_us"] = np.array(UNSET_US if clock_us == _UNSET else clock_us)
-    # Version 1 believed any two packets from the future, so its clock may have to turn back.
-    new["watcher.intake.gaps_us"] = np.array([[UNSET_US, new["watcher.intake.clock_us"]]])
-    if "watcher.monitor.table" in old and old["watcher.first_window"] != _UNSET:
-        new |= _device_judge({name.removeprefix("watcher.monitor.ledger."): values for name, values in old.items()})
-    return new
-
-
-def _device_judge(ledger: Document) -> Document:
+def device_judge(ledger: Document) -> Document:
     now_s, start_s, burn_in_end_s = (ledger["clock"][:3] - _EPOCH_S).tolist()
     old = {name: ledger["devices"][:, place] for name, place in _DEVICE_FIELDS.items()}
     devices = np.zeros(len(ledger["devices"]), evidence.DEVICE)
