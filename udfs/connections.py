@@ -209,7 +209,7 @@ def follow(tables: Tables, packets: Packets, first: int, stop: int, out: Progres
         )
         sender = mix(mix(packets.src_hi[at], np.int64(packets.src_port[at]) << 20), packets.src_lo[at])
         receiver = mix(mix(packets.dst_hi[at], np.int64(packets.dst_port[at]) << 20), packets.dst_lo[at])
-        key = np.int64(mix(sender + receiver, proto)) | 1
+        key: Any = np.int64(mix(sender + receiver, proto)) | 1
         connection = connections[place_of(connections, key)]
         # A client may use the port of a finished connection again.
         is_new = not is_live(connection, now_s) or (connection.has_ended and _is_bare_syn(flags))

@@ -1,6 +1,6 @@
 """Tell each row what earlier rows with the same key held. `nosgate.rules.language.recalls` says what each kind means."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def count_distinct(entries: Array, used: Array, rows: Rows, span_s: int, most: i
             continue
         own_key, oldest_s, is_seated = 0, FOR_GOOD_S, False
         for seat in range(most):
-            key = np.int64(mix(rows.key[row], seat)) | 1
+            key: Any = np.int64(mix(rows.key[row], seat)) | 1
             entry = entries[place_of(entries, key)]
             is_taken = is_live(entry, now_s)
             if is_taken and entry.value == member:

@@ -61,7 +61,13 @@ def run_and_exit() -> None:
 
 
 def _mentions(error: BaseException | None, sign: str) -> bool:
-    return error is not None and (sign in str(error) or _mentions(error.__cause__ or error.__context__, sign))
+    seen = set()  # Dagster raises an error again from its own wrapper, so the chain may be a circle
+    while error is not None and id(error) not in seen:
+        if sign in str(error):
+            return True
+        seen.add(id(error))
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _fail(message: str, code: int) -> int:

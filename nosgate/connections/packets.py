@@ -76,7 +76,7 @@ class ConnectionTracker:
 
         def typed(name: str, kind: type, default: int = 0) -> Array:
             """Always the same type, or Numba would compile the kernel again."""
-            values = column(packets, name, default).astype(kind, copy=False)
+            values: Array = column(packets, name, default).astype(kind, copy=False)
             values.flags.writeable = False
             return values
 

@@ -103,8 +103,9 @@ class DeviceJudge:
     def forget(self, device_ids: Array) -> None:
         known = device_ids[device_ids < len(self.devices)]
         self.devices[known], self._history[known], self._counts[known] = 0, 0, 0
-        for holder in (self.samples, *self._memory.tables.values()):
-            holder.forget(device_ids)
+        self.samples.forget(device_ids)
+        for table in self._memory.tables.values():
+            table.forget(device_ids)
 
     def judged_from_us(self, device_ids: Array) -> Array:
         self._grow(int(device_ids.max(initial=0)) + 1)
@@ -196,7 +197,7 @@ class DeviceJudge:
         outputs = recalled.with_columns(self._outputs).get_columns()[recalled.width :]
         *signals, computers = (output.to_numpy() for output in outputs)
         self.samples.add(rows, matrix := np.array(signals))
-        hits, is_held = evidence.scan(self._ledger(), second, keys.device_id, computers > 0, matrix, second[-1])
+        hits, is_held = evidence.scan(self._ledger(), second, keys.device_id, computers > 0, matrix, int(second[-1]))
         self._memory.learn(recalled, keys, lambda recall: is_learning(recall) & ~is_held)
         return self._findings(hits)
 
@@ -212,7 +213,7 @@ class DeviceJudge:
     def _advance(self, now_s: int) -> list[Finding]:
         none = np.empty(0, np.int64)
         no_signals = np.empty((len(self._book.signals), 0), np.int64)
-        return self._findings(evidence.scan(self._ledger(), none, none, none > 0, no_signals, np.int64(now_s))[0])
+        return self._findings(evidence.scan(self._ledger(), none, none, none > 0, no_signals, int(now_s))[0])
 
     def _ledger(self) -> evidence.Ledger:
         strictness = (Alerts().budget_per_device_day / self._budget) ** _STRICTNESS_EXPONENT

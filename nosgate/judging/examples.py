@@ -67,7 +67,7 @@ def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
     if calls.dns_query and "{n}" in calls.dns_query:
         before, _, after = calls.dns_query.partition("{n}")
         query = pl.concat_str(pl.lit(before), number, pl.lit(after))
-    numbers = {
+    numbers: dict[str, pl.Expr | int] = {
         "connection_id": number,
         "device_hi": 0,
         "device_lo": _DEVICE,

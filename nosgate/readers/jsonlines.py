@@ -26,7 +26,7 @@ def parse_object(line: str) -> dict[str, Any] | None:
         record = record["_source"]
     for key in [key for key, value in record.items() if type(value) is dict]:
         record.update((f"{key}.{inner}", value) for inner, value in record.pop(key).items())
-    return record
+    return record  # type: ignore[no-any-return]
 
 
 def keys_in(block: Block) -> list[str]:

@@ -37,7 +37,7 @@ class NameLogs:
     def names(self) -> list[pl.DataFrame]:
         """Rows of the table `names`, in no order."""
         found = []
-        own = {"own_hi": "src_hi", "own_lo": "src_lo", "own_mac": 0, "name": _PLAIN_NAME}
+        own = {"own_hi": pl.col("src_hi"), "own_lo": pl.col("src_lo"), "own_mac": pl.lit(0), "name": _PLAIN_NAME}
         if (dns := self._rows("dns")) is not None:
             answers = dns.drop_nulls("answers").with_columns(pl.col("answers").str.split(",")).explode("answers")
             # Aliases and other records stand among the addresses.

@@ -60,6 +60,7 @@ class Work:
 
     def __post_init__(self) -> None:
         self.paths = self.reads = Reads(self.paths)
+        self._unfinished: set[str] = set()  # a query cannot open these yet
 
     @property
     def traces(self) -> tuple[str, ...]:
@@ -98,8 +99,10 @@ class Work:
 
     @contextlib.contextmanager
     def writer(self, table: str) -> Iterator[TableWriter]:
+        self._unfinished.add(table)
         with TableWriter(self.paths[table], TABLES[table]) as writer:
             yield writer
+        self._unfinished.remove(table)
         self.reads.note_written(table)
 
     def write(self, table: str, data: pa.Table | Mapping[str, Any] | list[Document]) -> None:
@@ -120,7 +123,9 @@ class Work:
     def _result(self, name: str, given: Mapping[str, pa.Table], parameters: dict[str, Any]) -> Iterator[Any]:
         text = database.query_text(name)
         stored = {
-            table: path for table, path in self.reads.unnoted_paths.items() if table not in given and path.exists()
+            table: path
+            for table, path in self.reads.unnoted_paths.items()
+            if table not in {*given, *self._unfinished} and path.exists()
         }
         schemas = {table: data.schema for table, data in given.items()}
         self.reads.note_query(Query(text, tuple(stored), schemas, parameters))
