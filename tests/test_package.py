@@ -74,12 +74,16 @@ def test_the_lock_file_pins_every_dependency():
 def test_the_public_names_are_deliberate():
     assert sorted(nosgate.__all__) == [
         "Batch",
+        "Calls",
         "CheckError",
         "Detector",
         "InputError",
+        "Limit",
         "NosgateError",
+        "Rule",
         "analyze",
         "check_detector",
+        "check_rule",
         "query",
         "register_detector",
         "run",

@@ -9,12 +9,14 @@ import subprocess
 import sys
 import time
 import urllib.request
+from pathlib import Path
 
 import numpy as np
 import pytest
 from crafted import T0_US, Packet, chatter, flood, pcap, pcapng
 from processes import free_port, wait_for
 
+import nosgate
 from nosgate.judging import flows as flow_judge
 from nosgate.live import state
 from nosgate.live import watcher as watching
@@ -61,8 +63,6 @@ def watch(cli, tmp_path, data, *flags, code=0):
 
 @pytest.fixture(scope="module")
 def analysed(tmp_path_factory):
-    import nosgate
-
     folder = tmp_path_factory.mktemp("analysed")
     (folder / "a.pcap").write_bytes(pcap(TRAFFIC))
     alerts = nosgate.analyze(folder / "a.pcap", settings=SETTINGS, data=folder)["alerts"]
@@ -100,6 +100,26 @@ def test_a_restart_goes_on_as_if_nothing_had_happened(cli, tmp_path, analysed):
     for first, stop in itertools.pairwise(cuts):
         lines += watch(cli, tmp_path, pcap(TRAFFIC[first:stop]), *FLAGS, "--state", tmp_path / "state")
     assert keys(line["nosgate"] for line in lines) == analysed
+
+
+def test_the_manuals_plug_in_gives_the_alerts_of_analyze_across_a_restart(cli, tmp_path):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/detectors.md").read_text(), re.DOTALL
+    )
+    exec(next(block for block in blocks if "save_state" in block), namespace := {"np": np, "nosgate": nosgate})
+    nosgate.register_detector("rise", namespace["Rise"])
+    nosgate.register_detector("stateless", type("Stateless", (nosgate.Detector,), {"score": namespace["Rise"].score}))
+    assert "'stateless': it does not offer its state" in watch_error(cli, tmp_path, "--set=detectors=stateless")
+    traffic, lines = chatter(600), []
+    flags = [f"--set={each}" for each in ("detectors=rise", "calibration.burn_in=5m", "gate.k=1", "gate.m=1")]
+    for part in (traffic[:5000], traffic[5000:]):
+        lines += watch(cli, tmp_path, pcap(part), *flags, "--state", tmp_path / "state")
+    (tmp_path / "a.pcap").write_bytes(pcap(traffic))
+    assert (
+        keys(line["nosgate"] for line in lines)
+        == keys(cli.json("analyze", tmp_path / "a.pcap", *flags)["alerts"])
+        != []
+    )
 
 
 def test_a_baseline_gives_the_alerts_that_analyze_gives_with_it(cli, tmp_path):

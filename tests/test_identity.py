@@ -1,0 +1,206 @@
+"""Who is who, on networks where an address or a MAC alone would mislead. A gate must never take a neighbour."""
+
+import itertools
+
+import numpy as np
+import pytest
+from crafted import ROUTER_MAC, T0_US, Packet, ip_bytes, pcap_of
+from hypothesis import given
+from hypothesis import strategies as st
+from parsed import parsed
+from test_watch import feed
+
+import nosgate
+from nosgate.live import state
+from nosgate.live.enforce import Enforcer
+from nosgate.live.firewall import Firewall
+from nosgate.live.watcher import Watcher
+from nosgate.settings.load import settings_from
+from nosgate.stages.devices import vendor_of
+from nosgate.tracking.tracker import Tracker
+
+ANN, BOB, REPEATER = "02:00:00:00:00:0a", "02:00:00:00:00:0b", "02:00:00:00:00:99"
+ROUTER, MODEM = ROUTER_MAC.hex(":"), "02:00:00:00:00:fe"
+SETTINGS = {"detectors": "nos-plus", "calibration.burn_in": "2h", "gate.max_device_share": 1}
+
+
+def seen(packet, src_mac, dst_mac, hops=0):
+    ip = bytearray(ip_bytes(packet))
+    is_ipv6 = ip[0] >> 4 == 6
+    ip[7 if is_ipv6 else 8] -= hops
+    macs = bytes.fromhex((dst_mac + src_mac).replace(":", ""))
+    return packet.ts_us + 300 * hops, macs + (b"\x86\xdd" if is_ipv6 else b"\x08\0") + ip
+
+
+def talk(address, mac, start_s, end_s, is_on_trunk=False):
+    """A call to a cloud every 20 s, which is answered."""
+    frames, number = [], int(address[-1])
+    for second in range(start_s, end_s, 20):
+        cloud = f"2a00:{1 + second // 20 % 3}::9" if ":" in address else "198.51.100.9"
+        ts_us, port, payload = T0_US + second * 10**6 + number, 40_000 + number, second.to_bytes(8)
+        call = Packet(ts_us, address, cloud, port, payload=payload)
+        answer = Packet(ts_us + 20_000, cloud, address, 443, port, payload=payload)
+        frames += [seen(call, mac, ROUTER), seen(answer, ROUTER, mac, hops=int(is_on_trunk))]
+        frames += [seen(call, ROUTER, MODEM, hops=1), seen(answer, MODEM, ROUTER)] * is_on_trunk
+    return frames
+
+
+def scan(address, mac, start_s):
+    hosts = [f"2a00:bad::{at}" if ":" in address else f"203.0.113.{at}" for at in range(1, 200)]
+    start_us = T0_US + start_s * 10**6
+    return [
+        seen(Packet(start_us + 40_000 * at, address, host, 50_000, 23), mac, ROUTER) for at, host in enumerate(hosts)
+    ]
+
+
+V4 = {number: f"192.168.1.{number}" for number in range(10, 14)}
+# Each story's frames, its devices, and the device that scans, with its address and what a gate on it may match.
+STORIES = {
+    "a new lease": (
+        talk(V4[10], ANN, 0, 600) + talk(V4[12], ANN, 700, 3000) + talk(V4[11], BOB, 0, 3000) + scan(V4[12], ANN, 2900),
+        {ANN, BOB},
+        (ANN, V4[12], {ANN, V4[12]}),
+    ),
+    "swapped addresses": (
+        talk(V4[10], ANN, 0, 600)
+        + talk(V4[11], BOB, 0, 600)
+        + talk(V4[11], ANN, 700, 3000)
+        + talk(V4[10], BOB, 700, 3000)
+        + scan(V4[11], ANN, 2900),
+        {ANN, BOB},
+        (ANN, V4[11], {ANN, V4[11]}),
+    ),
+    "a repeater": (
+        [frame for number in (10, 11, 12) for frame in talk(V4[number], REPEATER, 0, 3000)]
+        + scan(V4[12], REPEATER, 2900),
+        {REPEATER, V4[11], V4[12]},
+        (V4[12], V4[12], {V4[12]}),
+    ),
+    "the first device behind a repeater": (
+        talk(V4[10], REPEATER, 0, 3000) + talk(V4[11], REPEATER, 900, 3000) + scan(V4[10], REPEATER, 2900),
+        {REPEATER, V4[11]},
+        (REPEATER, V4[10], {V4[10]}),
+    ),
+    "privacy addresses and a new prefix": (
+        talk(V4[10], ANN, 0, 3000)
+        + talk(V4[11], BOB, 0, 3000)
+        + talk("2001:db8:1::a1", ANN, 0, 900)
+        + talk("2001:db8:1::a2", ANN, 900, 1800)
+        + talk("2001:db8:2::a3", ANN, 2400, 3000)
+        + scan("2001:db8:2::a3", ANN, 2900),
+        {ANN, BOB},
+        (ANN, "2001:db8:2::a3", {ANN, V4[10], "2001:db8:1::a1", "2001:db8:1::a2", "2001:db8:2::a3"}),
+    ),
+    "only IPv6": (
+        talk("2001:db8:1::a1", ANN, 0, 900)
+        + talk("2001:db8:1::a2", ANN, 900, 3000)
+        + talk("2001:db8:1::b3", BOB, 0, 3000)
+        + scan("2001:db8:1::a2", ANN, 2900),
+        {ANN, BOB},
+        (ANN, "2001:db8:1::a2", {ANN, "2001:db8:1::a1", "2001:db8:1::a2"}),
+    ),
+    "a trunk": (
+        talk(V4[10], ANN, 0, 3000, True) + talk(V4[11], BOB, 0, 3000, True) + scan(V4[10], ANN, 2900),
+        {ANN, BOB},
+        (ANN, V4[10], {ANN, V4[10]}),
+    ),
+    "a neighbour's address is forged": (
+        talk(V4[10], ANN, 0, 3000) + talk(V4[11], BOB, 0, 3000) + scan(V4[11], ANN, 2900),
+        {ANN, BOB},
+        (ANN, V4[10], {ANN, V4[10]}),
+    ),
+}
+
+
+class RememberingFirewall(Firewall):
+    def __init__(self):
+        self.ever_gated = set()
+
+    def own_addresses(self):
+        return set()
+
+    def gate(self, gates):
+        self.ever_gated |= {element.value for element, _, _ in gates}
+
+    def release(self, elements):
+        pass
+
+
+def watched(frames, **given):
+    """The watcher, its alerts, and all that was ever gated. It is fed a few packets at a time."""
+    settings = settings_from(SETTINGS, given)
+    watcher, firewall, alerts = Watcher(settings), RememberingFirewall(), []
+    enforcer, packets = Enforcer(firewall, settings), parsed(pcap_of(sorted(frames)))
+    packets = packets.filter(~packets["is_copy"].to_numpy())
+    for first in range(0, len(packets), 40):
+        watcher.intake.add(packets.slice(first, 40))
+        decisions = watcher.step()
+        enforcer.apply(decisions.gates, watcher)
+        alerts += decisions.alerts
+    return watcher, alerts, firewall.ever_gated
+
+
+@pytest.mark.parametrize("story", STORIES)
+def test_the_scanner_alone_is_named_and_gated(story):
+    frames, devices, (device, address, marks) = STORIES[story]
+    watcher, alerts, gated = watched(frames)
+    assert {watcher.tracker.device_name(device_id) for device_id in watcher.roster.known} == devices
+    assert [(alert["device"], alert["device_ip"], alert["kind"]) for alert in alerts] == [(device, address, "scan")]
+    assert gated == marks
+
+
+@pytest.mark.parametrize("story", ["swapped addresses", "a repeater", "only IPv6", "a trunk"])
+def test_analyze_lists_the_same_devices(tmp_path, story):
+    frames, devices, (device, address, _) = STORIES[story]
+    (tmp_path / "a.pcap").write_bytes(pcap_of(sorted(frames)))
+    result = nosgate.analyze(tmp_path / "a.pcap", data=tmp_path)
+    listed = nosgate.query("SELECT device, device_ip FROM corpus.devices", data=tmp_path).to_pylist()
+    assert sorted(row["device"] for row in listed) == sorted(devices)
+    assert {"device": device, "device_ip": address} in listed
+    assert result["verdict"].startswith(f"1 alert, on {address}.")
+
+
+@pytest.mark.parametrize(
+    ("story", "allow", "is_spared"),
+    [
+        ("privacy addresses and a new prefix", V4[10], True),
+        ("privacy addresses and a new prefix", ANN.upper().replace(":", "-"), True),
+        ("privacy addresses and a new prefix", f"{BOB},{V4[11]}", False),
+        ("swapped addresses", V4[11], True),
+        ("swapped addresses", V4[10], False),  # which it had before
+        ("a repeater", V4[10], False),
+        ("a neighbour's address is forged", V4[11], False),
+    ],
+)
+def test_allowing_one_address_spares_the_whole_device_and_no_other(story, allow, is_spared):
+    _, alerts, gated = watched(STORIES[story][0], **{"network.allow": allow})
+    assert (len(alerts), bool(gated)) == ((0, False) if is_spared else (1, True))
+
+
+def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):
+    frames, allow = STORIES["privacy addresses and a new prefix"][0], {"network.allow": V4[10]}
+    restart_us = T0_US + 2890 * 10**6
+    state.save(tmp_path / "state", watched([frame for frame in frames if frame[0] < restart_us], **allow)[0], {})
+    state.restore(tmp_path / "state", watcher := Watcher(settings_from(SETTINGS, allow)), {})
+    assert feed(watcher, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + watcher.preview().alerts == []
+    assert watcher.allowed_packets > 0
+
+
+@pytest.mark.parametrize("allow", ["ff:ff:ff:ff:ff:ff", "00:11:22:33:44", "printer"])
+def test_what_is_no_devices_mac_is_refused(allow):
+    with pytest.raises(nosgate.InputError, match="MAC"):
+        settings_from({"network.allow": allow})
+
+
+@given(st.sampled_from(sorted(STORIES)), st.lists(st.floats(0, 1), max_size=5))
+def test_identity_never_looks_ahead_so_cuts_change_nothing(story, cuts):
+    packets, tracker = parsed(pcap_of(sorted(STORIES[story][0]))), Tracker((), devices=16)
+    edges = sorted({0, len(packets), *(int(cut * len(packets)) for cut in cuts)})
+    parts = [tracker.track(packets.slice(first, stop - first))[0] for first, stop in itertools.pairwise(edges)]
+    whole = Tracker((), devices=16).track(packets)[0]
+    for name in ("device_id", "flow_id"):
+        assert np.concatenate([part[name] for part in parts]).tolist() == whole[name].to_pylist()
+
+
+def test_a_vendor_comes_only_from_a_registered_mac():
+    assert [vendor_of(mac) for mac in (0xB827EB000001, 0xBA27EB000001, 0)] == ["Raspberry Pi Foundation", None, None]

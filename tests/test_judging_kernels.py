@@ -1,0 +1,124 @@
+"""The kernels behind the rules, each against its twin."""
+
+import math
+
+import naive.connections
+import naive.evidence
+import naive.recalls
+import numpy as np
+import polars as pl
+import pytest
+from crafted import T0_US, Packet, input_table
+from hypothesis import given
+from hypothesis import strategies as st
+from naive.connections import ACK, FIN, IDLE_S, RST, SYN
+
+from nosgate.basics.arrays import with_columns
+from nosgate.connections.packets import ConnectionTracker, with_device_addresses
+from nosgate.judging.rulebook import Rulebook
+from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.rule import Limit, Rule
+from nosgate.tracking.tracker import Tracker
+from nosgate.udfs import evidence, recall
+from nosgate.udfs.expiring import LONG_AGO_S, ExpiringTable
+
+# A baseline's seconds are negative. Keys are odd, and these three compete for one place.
+rows_drawn = st.lists(st.tuples(st.integers(-40, 40), st.sampled_from([1, 257, 513]), st.integers(0, 5)), max_size=50)
+
+
+@given(rows_drawn)
+@pytest.mark.parametrize(
+    ("kernel", "twin", "options"),
+    [
+        (recall.add_up, naive.recalls.earlier_sums, (7,)),
+        (recall.count_busy_steps, naive.recalls.busy_steps, (3, 5)),
+        (recall.count_distinct, naive.recalls.distinct, (20, 3)),
+    ],
+    ids=["sums", "steps", "distinct"],
+)
+def test_a_recall_is_what_the_earlier_rows_hold(kernel, twin, options, drawn):
+    rows, table, answers = sorted(drawn, key=lambda row: row[0]), ExpiringTable(recall.ENTRY, 1024), []
+    for first in range(0, len(rows), 20):
+        second, key, value = np.array(rows[first : first + 20]).T.copy()
+        table.make_room(40, int(second[0]))
+        kernel(table.entries, table.used, recall.Rows(second, key * 0, key, value), *options, out := key * 0)
+        answers += out.tolist()
+    assert answers == twin(rows, *options)
+
+
+def test_a_full_table_drops_the_entries_of_the_device_that_filled_it():
+    table = ExpiringTable(recall.ENTRY, 256)
+    for device_id, keys in [
+        (1, np.arange(1, 20, 2)),
+        *((2, first + np.arange(1, 40, 2)) for first in range(40, 4000, 40)),
+    ]:
+        table.make_room(len(keys), 0)
+        recall.keep_highest(table.entries, table.used, recall.Rows(keys * 0, keys * 0 + device_id, keys, keys))
+    assert sorted(table.live["value"][table.live["device_id"] == 1]) == list(range(1, 20, 2))
+    assert len(table.entries) <= 256 and table.evicted > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("span_s", "measure", "any_device", "least"),
+    [
+        (10, "sum", 60, math.inf),
+        (60, "sum", math.inf, 30),
+        (600, "sum", 9000, 50),
+        (60, "lowest", 9, math.inf),
+        (60, "second lowest", 12, math.inf),
+    ],
+)
+def test_the_scan_finds_the_hits_that_counting_second_by_second_does(seed, span_s, measure, any_device, least):
+    random, burn_in_s, until_s = np.random.default_rng(seed), 3600, 9000
+    level = np.repeat(random.choice([0.1, 1, 4], 60) * np.linspace(1, 6, 60), until_s // 60)
+    amounts = random.poisson(level) * (random.random(until_s) < 0.6)
+    second = np.flatnonzero(amounts)
+    limit = Limit(
+        span_s=span_s, measure=measure, any_device=any_device, least=least, why="", example=Calls(every_s=1, for_s=1)
+    )
+    book = Rulebook(
+        [Rule(name="a", kind="other", counts=pl.lit(1), limits=(limit,), sentence="", advice="", must_not_fire={})]
+    )
+    devices = np.zeros(1, evidence.DEVICE)
+    for name in ("last_s", "held_until_s", "loud_until_s", "ripened_s"):
+        devices[name] = LONG_AGO_S
+    devices["is_seen"], devices["learns_until_s"] = True, burn_in_s
+    clock = np.array([(0, 0, burn_in_s, evidence.PRIOR_EXPONENT)], evidence.CLOCK)
+    counts = np.zeros((1, len(evidence.STEP_S), evidence.STEPS_KEPT, 1), np.int64)
+    # So large a budget gives the least margin.
+    ledger = evidence.Ledger(clock, book.table(), devices, np.zeros((1, 1), evidence.HISTORY), counts, 1e9, 1.0)
+    hits = evidence.scan(ledger, second, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
+    [entry], by_second = book.entries, dict(zip(second.tolist(), amounts[second].tolist(), strict=True))
+    expected = naive.evidence.hits(
+        by_second, entry.step_s, entry.steps, measure, any_device, least, 1.25, burn_in_s, until_s
+    )
+    assert hits[["time_s", "figure", "opens_incident"]].tolist() == expected != []
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_connections_are_cut_answered_and_summed_as_by_hand(seed):
+    random, ts_us, callers, last_us = np.random.default_rng(seed), T0_US + 10**6, {}, {}
+    # The first call is answered, which shows that both directions are captured.
+    drawn = [
+        (T0_US, (9, "198.51.100.9", 80), True, SYN, 60),
+        (T0_US + 1, (9, "198.51.100.9", 80), False, SYN | ACK, 60),
+    ]
+    for _ in range(300):
+        ts_us += int(random.choice([1000, 400_000, 200 * 10**6], p=[0.6, 0.36, 0.04]))
+        ends = (5000 + int(random.integers(3)), f"198.51.100.{random.integers(2)}", 443)
+        is_sent, flags = bool(random.integers(2)), int(random.choice([SYN, SYN | ACK, ACK, ACK, FIN | ACK, RST]))
+        if ts_us // 10**6 - last_us.get(ends, 0) // 10**6 >= IDLE_S:
+            flags, callers[ends] = SYN, is_sent
+        last_us[ends] = ts_us
+        drawn.append((ts_us, ends, callers[ends] if flags == SYN else is_sent, flags, int(random.integers(40, 1500))))
+    packets = [
+        Packet(ts_us, "192.168.1.2", peer, own_port, port, 6)
+        if is_sent
+        else Packet(ts_us, peer, "192.168.1.2", port, own_port, 6)
+        for ts_us, (own_port, peer, port), is_sent, _, _ in drawn
+    ]
+    table = with_columns(input_table(packets), tcp_flags=[row[3] for row in drawn], size=[row[4] for row in drawn])
+    expected = naive.connections.progress(drawn)
+    progress = ConnectionTracker().progress(with_device_addresses(*Tracker((), devices=4).track(table)))
+    assert progress.select(list(expected[0])).to_dicts() == expected

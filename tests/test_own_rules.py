@@ -1,0 +1,82 @@
+"""The manual's rule, installed as another package would install it."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import polars as pl
+import pytest
+from crafted import T0_US, Packet, pcap
+from test_watch import SCAN, SECOND, TRAFFIC, feed
+
+import nosgate
+from nosgate.live import state
+from nosgate.live.watcher import Watcher
+from nosgate.settings.load import settings_from
+
+SOURCE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/rules.md").read_text(), re.DOTALL)[0]
+SETTINGS = {"detectors": "nos-plus", "calibration.burn_in": "65m"}
+LETTERS = [
+    packet
+    for at in range(150)
+    for packet in (
+        Packet(T0_US + (4100 + 3 * at) * SECOND, "192.168.1.12", "203.0.113.25", 2000 + at, 25, 6),
+        Packet(T0_US + (4100 + 3 * at) * SECOND + 9, "203.0.113.25", "192.168.1.12", 25, 2000 + at, 6),
+    )
+]
+SPAMMING = sorted(packet for packet in TRAFFIC + LETTERS if packet.dport != 80)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    def add_to_the_path():
+        info = tmp_path / "site/spam-1.dist-info"
+        info.mkdir(parents=True)
+        (info.parent / "spam.py").write_text(SOURCE)
+        (info / "METADATA").write_text("Metadata-Version: 2.1\nName: spam\nVersion: 1\n")
+        (info / "entry_points.txt").write_text("[nosgate.rules]\nspam = spam:RULE\n")
+        monkeypatch.syspath_prepend(info.parent)
+
+    return add_to_the_path
+
+
+def test_adding_it_keeps_all_that_was_learnt(tmp_path, install):
+    assert len(SOURCE.splitlines()) < 60
+    before = [packet for packet in SPAMMING if packet.ts_us < SCAN[0].ts_us]
+    after, without = pcap(SPAMMING[len(before) :]), Watcher(settings_from(SETTINGS))
+    feed(without, pcap(before))
+    state.save(tmp_path / "state", without, {})
+    install()
+    state.restore(tmp_path / "state", watcher := Watcher(settings_from(SETTINGS)), {})
+    # The scan is too slow to be found without what was learnt.
+    scan, spam = feed(watcher, after)
+    assert scan == feed(without, after)[0]
+    assert (scan["rule"], scan["has_baseline"], watcher.learning_devices) == ("scan", True, 0)
+    assert (spam["rule"], spam["has_baseline"]) == ("spam", False)
+    assert spam["reason"].startswith("192.168.1.12 opened 107 mail connections to 203.0.113.25 on tcp/25 in 10 min")
+
+
+def test_a_stored_capture_is_judged_again_with_it(cli, tmp_path, install):
+    (tmp_path / "a.pcap").write_bytes(pcap(SPAMMING))
+    command = ("analyze", tmp_path / "a.pcap", "--set=calibration.burn_in=65m")
+    assert "spam" not in [alert["rule"] for alert in cli.json(*command)["alerts"]]
+    install()
+    assert "spam" in [alert["rule"] for alert in cli.json(*command)["alerts"]]
+    assert "connections built" not in cli.err
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"kind": "spam"}, nosgate.InputError, "Give one of"),
+        ({"counts": pl.col("prot")}, nosgate.InputError, "prot"),
+        ({"sentence": "sent {letters}"}, nosgate.InputError, "It may use"),
+        ({"limits": ()}, nosgate.InputError, "tuple of limits"),
+        ({"counts": pl.lit(0)}, nosgate.CheckError, "does not fire on its example"),
+        ({"counts": pl.col("sent_bytes")}, nosgate.CheckError, "must not fire on a few snapshots"),
+    ],
+)
+def test_a_mistake_in_it_is_named(change, error, message):
+    exec(SOURCE, namespace := {})
+    with pytest.raises(error, match=message):
+        nosgate.check_rule(dataclasses.replace(namespace["RULE"], **change))
