@@ -195,8 +195,10 @@ def test_a_baseline_judges_all_of_a_short_capture(cli, tmp_path):
 
 def test_gating_a_device_protects_the_others_where_gating_flows_does_not(cli):
     [result] = cli.json("run", "--world", "tiny-household", "--set", "detectors=nos-plus,nos")["runs"]
-    tail = {row["gating"]: row["p999_ms"] for row in result["queue_metrics"] if row["population"] == "collateral"}
-    assert tail["nos-plus"] < 0.5 * tail["none"] < tail["nos"]
+    # Not p99.9, which the two seconds before the gate are enough to set.
+    for figure in ("p99_ms", "loss_rate"):
+        harm = {row["gating"]: row[figure] for row in result["queue_metrics"] if row["population"] == "collateral"}
+        assert harm["nos-plus"] < 0.1 * harm["none"] < 0.2 * harm["nos"]
     [budget] = (row for row in result["detection_metrics"] if row["quantile"] is None)
     assert (budget["actionable_recall"], budget["false_gates_per_device_day"]) == (1, 0)
 

@@ -35,11 +35,17 @@ def whole_windows(chunks: Iterable[pa.Table], disorder_us: int = 0) -> Iterator[
             settled_us = max(ts_us[-1] - disorder_us, ts_us[-CHUNK_ROWS // 2])
             cut = int(np.searchsorted(ts_us, settled_us // WINDOW_US * WINDOW_US))
             if cut:
-                yield table.slice(0, cut)
+                yield from _baseline_apart(table.slice(0, cut))
             held, rows = [table.slice(cut)], len(table) - cut
             enough = max(CHUNK_ROWS, 2 * rows)
     if rows:
-        yield in_time_order(pa.concat_tables(held, promote_options="default"))
+        yield from _baseline_apart(in_time_order(pa.concat_tables(held, promote_options="default")))
+
+
+def _baseline_apart(chunk: pa.Table) -> Iterator[pa.Table]:
+    """Later stages tell a baseline's chunk by its first row, which is dated before time 0."""
+    rows = int(np.searchsorted(column(chunk, "ts_us"), 0))
+    return filter(len, (chunk.slice(0, rows), chunk.slice(rows)))
 
 
 def moved_back(chunk: pa.Table, shift_us: int) -> pa.Table:
