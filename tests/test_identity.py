@@ -1,5 +1,6 @@
 """Who is who, on networks where an address or a MAC alone would mislead. A gate must never take a neighbour."""
 
+import ipaddress
 import itertools
 
 import numpy as np
@@ -45,8 +46,11 @@ def talk(address, mac, start_s, end_s, is_on_trunk=False):
     return frames
 
 
-def scan(address, mac, start_s):
-    hosts = [f"2a00:bad::{at}" if ":" in address else f"203.0.113.{at}" for at in range(1, 200)]
+def scan(address, mac, start_s, first_host=0):
+    hosts = [
+        str(ipaddress.ip_address("2a00:bad::" if ":" in address else "198.18.0.0") + first_host + at)
+        for at in range(200)
+    ]
     start_us = T0_US + start_s * 10**6
     return [
         seen(Packet(start_us + 40_000 * at, address, host, 50_000, 23), mac, ROUTER) for at, host in enumerate(hosts)
@@ -126,14 +130,14 @@ class RememberingFirewall(Firewall):
         pass
 
 
-def watched(frames, **given):
+def watched(frames, piece=40, **given):
     """The watcher, its alerts, and all that was ever gated. It is fed a few packets at a time."""
     settings = settings_from(SETTINGS, given)
     watcher, firewall, alerts = Watcher(settings), RememberingFirewall(), []
     enforcer, packets = Enforcer(firewall, settings), parsed(pcap_of(sorted(frames)))
     packets = packets.filter(~packets["is_copy"].to_numpy())
-    for first in range(0, len(packets), 40):
-        watcher.intake.add(packets.slice(first, 40))
+    for first in range(0, len(packets), piece):
+        watcher.intake.add(packets.slice(first, piece))
         decisions = watcher.step()
         enforcer.apply(decisions.gates, watcher)
         alerts += decisions.alerts
@@ -175,6 +179,16 @@ def test_analyze_lists_the_same_devices(tmp_path, story):
 def test_allowing_one_address_spares_the_whole_device_and_no_other(story, allow, is_spared):
     _, alerts, gated = watched(STORIES[story][0], **{"network.allow": allow})
     assert (len(alerts), bool(gated)) == ((0, False) if is_spared else (1, True))
+
+
+def test_a_gate_that_was_withheld_after_a_mix_up_comes_once_the_attack_outlasts_it():
+    # The neighbour is first taken for the same device, which has moved. The scans begin when both are told apart.
+    frames = talk(V4[10], REPEATER, 0, 100) + talk(V4[11], REPEATER, 110, 2000) + talk(V4[10], REPEATER, 400, 2000)
+    for start_s in range(450, 1300, 10):
+        frames += scan(V4[10], REPEATER, start_s, first_host=200 * start_s)
+    watcher, alerts, gated = watched([frame for frame in frames if frame[0] < T0_US + 900 * 10**6], 400)
+    assert (watcher.tracker.identities.mixed_up_us(1) > T0_US, len(alerts), gated) == (True, 1, set())
+    assert watched(frames, 400)[2] == {V4[10]}
 
 
 def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):

@@ -170,6 +170,14 @@ def test_each_format_decides_who_called_and_whether_it_was_answered_and_ingest_k
     assert judged(tmp_path, [ingested(write(log))[0]]).progress.equals(direct.progress)
 
 
+def test_answers_do_not_make_a_flood_of_pings_welcome(tmp_path, write):
+    header = "ts,id.orig_h,id.orig_p,id.resp_h,id.resp_p,proto,conn_state,duration,orig_pkts,orig_ip_bytes,resp_pkts,resp_ip_bytes"
+    log = timed(header, [(None, f"{{0}},{DEVICE},8,{PEER},0,icmp,OTH,5,{n},{84 * n},{n},{84 * n}") for n in (5, 5000)])[
+        0
+    ]
+    assert judged(tmp_path, [write(log)]).connections["unanswered_packets"].to_list() == [0, 5000]
+
+
 def test_a_call_inside_the_lan_is_the_callers_and_one_between_strangers_is_nobodys(tmp_path, write):
     rows = [conn(0, peer="192.168.1.9"), conn(1, device="203.0.113.1"), conn(2, peer="192.168.1.255", back=(0, 0))]
     result = judged(tmp_path, [write(zeek("conn", rows))])

@@ -25,7 +25,7 @@ from nosgate.readers.capture import CaptureParser
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.settings.load import settings_from
-from nosgate.tracking.roster import MAX_DEVICES
+from nosgate.tracking.roster import MAX_WATCHED_DEVICES
 
 SECOND = 10**6
 SETTINGS = {"detectors": "nos-plus,nos", "calibration.burn_in": "65m"}
@@ -245,7 +245,8 @@ def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path
     for module in (watching, flow_judge):
         monkeypatch.setattr(module, "MAX_LIVE_FLOWS", 500)
     forged = [
-        Packet(T0_US + 3950 * SECOND + 2000 * at, f"10.1.{at // 250}.{at % 250}") for at in range(5 * MAX_DEVICES)
+        Packet(T0_US + 3950 * SECOND + 2000 * at, f"10.1.{at // 250}.{at % 250}")
+        for at in range(5 * MAX_WATCHED_DEVICES)
     ]
     data, watcher = pcap(sorted(TRAFFIC + forged), "raw"), Watcher(settings_from(SETTINGS))
     alerts = feed(watcher, data, range(0, len(data), 20_000))

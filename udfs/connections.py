@@ -11,7 +11,7 @@ from nosgate.udfs.jit import Array, inline, lean
 _ICMP, _TCP, _UDP, _ICMP6 = 1, 6, 17, 58
 _FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
 NO_FLAGS = -1  # tables of packets and generated worlds have none
-NO_DEVICE = -1
+NOT_FOLLOWED = -1  # in place of a device id, since the paper's worlds have a device 0
 IDLE_S = 900  # longer than the keep-alives of nearly all devices
 _CALLED_S = 86_400  # how long a server that speaks first is still known for one
 _PING_S = 60  # ICMP to a host that was heard this lately is taken for a reply
@@ -199,7 +199,7 @@ def follow(tables: Tables, packets: Packets, first: int, stop: int, out: Progres
     """
     connections, is_two_way = tables.connections, tables.is_two_way
     for at in range(first, stop):
-        if packets.device_id[at] == NO_DEVICE:
+        if packets.device_id[at] == NOT_FOLLOWED:
             continue
         now_s, size, proto, flags = (
             packets.ts_us[at] // 1_000_000,

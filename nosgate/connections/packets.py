@@ -85,7 +85,7 @@ class ConnectionTracker:
             **{name: typed(name, np.int64) for name in ("ts_us", *_ENDS, "size", "device_hi", "device_lo")},
             **{name: typed(name, np.int32) for name in _SERVICES},
             tcp_flags=typed("tcp_flags", np.int32, connections.NO_FLAGS),
-            device_id=np.where(has_no_device, connections.NO_DEVICE, device_id).astype(np.int32),
+            device_id=np.where(has_no_device, connections.NOT_FOLLOWED, device_id).astype(np.int32),
             is_from_outside=(clique_id == owners.DOWN) & (not self._is_dense),
             is_to_outside=(clique_id == owners.UP) | self._is_dense,
             is_query=is_query,

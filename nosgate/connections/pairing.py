@@ -4,9 +4,10 @@ import polars as pl
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.tables.inputs import REFUSAL
+from nosgate.udfs.connections import IDLE_S
 
 # Records of the same two ends with less silence between them are one connection that its exporter cut up.
-IDLE_US = 900 * SECOND_US
+IDLE_US = IDLE_S * SECOND_US
 # How far apart the two directions of one handshake may start, with a repeated SYN or a clock of whole seconds.
 _HANDSHAKE_US = 4 * SECOND_US
 

@@ -5,8 +5,9 @@ import polars as pl
 from nosgate.basics.addresses import IPV4_MAPPED
 from nosgate.connections.pairing import IDLE_US, paired
 from nosgate.tables.inputs import CARRIED, HEADERS, OTHER, PAYLOAD
+from nosgate.udfs.connections import DEAF_AFTER_PACKETS
 
-_TCP, _UDP, _QUIC_PORT = 6, 17, 443
+_TCP, _UDP, _ICMPS, _QUIC_PORT = 6, 17, [1, 58], 443
 _FIRST_UNPRIVILEGED_PORT, _FIRST_EPHEMERAL_PORT = 1024, 32_768
 # A peer that sends less than one packet for this many is not listening. Even a one-way video stream gets more reports.
 DEAF_PACKETS = 300
@@ -41,7 +42,9 @@ def connections_of(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         is_reply=col("side") != col("caller_side"),
     )
     shown = ("connection_id", *_OWNER, "peer_hi", "peer_lo", "proto", "port")
-    return connections.select(*shown, "is_outbound", "is_to_group", "is_answered", "is_unheard"), kept
+    return connections.select(
+        *shown, "is_outbound", "is_to_group", "is_answered", "is_unheard", "is_endless_ping"
+    ), kept
 
 
 def _talks(records: pl.DataFrame) -> pl.DataFrame:
@@ -154,6 +157,8 @@ def _owned(talks: pl.DataFrame, records: pl.DataFrame) -> pl.DataFrame:
         is_outbound=(col("device_side") == col("caller_side")) & (col("has_called") | col("is_answered")),
         is_to_group=col("is_from_local") & _is_group("dst"),
         is_unheard=(received > 0) & (sent >= DEAF_PACKETS * received),
+        # A host answers every ping, so that does not make a flood of them welcome.
+        is_endless_ping=col("proto").is_in(_ICMPS) & (sent >= DEAF_AFTER_PACKETS),
     )
 
 

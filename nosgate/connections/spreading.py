@@ -124,7 +124,7 @@ def _rows(pieces: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFrame:
         is_opening=is_opening,
         is_first_answer=is_opening & col("is_answered"),
         received_bytes=col("bytes") - col("sent_bytes"),
-        unanswered_packets=pl.when(~col("is_answered"))
+        unanswered_packets=pl.when(~col("is_answered") | col("is_endless_ping"))
         .then(sent)
         .when("is_unheard")
         .then((sent - (col("packets") - sent)).clip(0))

@@ -93,7 +93,8 @@ class DeviceJudge:
             self._plan_learning(np.flatnonzero(earlier))
         self.devices["held_until_s"] = self.devices["loud_until_s"] = LONG_AGO_S
         for table in self._memory.tables.values():
-            table.entries["expires_s"] += max(0, length_s - _SHORT_MEMORY_S)
+            expires_s = table.entries["expires_s"]
+            expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
     def relearn(self, device_ids: Array) -> None:
         """Meanwhile they are judged as new devices are."""

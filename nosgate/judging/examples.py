@@ -46,12 +46,12 @@ def check_rule(rule: Rule) -> list[str]:
 def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
     judge = DeviceJudge("example", Settings(), Allowance(()), rules)
     judge.start(0, DAY_S * SECOND_US)
-    progress = progress_of(calls)
+    progress = _example_rows(calls)
     findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))
     return [finding.alert for finding in findings if finding.alert]
 
 
-def progress_of(calls: Calls) -> pl.DataFrame:
+def _example_rows(calls: Calls) -> pl.DataFrame:
     """A day of keep-alives, and then the calls."""
     if not (calls.every_s > 0 and calls.for_s > 0 and calls.hosts >= 0):
         raise InputError(f"every_s and for_s must be above 0, and hosts at least 0, in {calls}.")

@@ -24,7 +24,7 @@ from nosgate.response.alerts import flow_alerts
 from nosgate.settings.model import Settings
 from nosgate.tables import TABLES
 from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.roster import MAX_DEVICES
+from nosgate.tracking.roster import MAX_WATCHED_DEVICES
 from nosgate.tracking.tracker import KEY_COLUMNS, link_rates
 
 MAX_LIVE_FLOWS = 96_000
@@ -145,7 +145,7 @@ class FlowJudge:
     def _calibrate(self) -> None:
         quantile = self._settings.calibration.quantile
         self.thresholds = self.pools.limits(
-            quantile, MAX_DEVICES + 2, scores_needed(quantile), falls_back=True
+            quantile, MAX_WATCHED_DEVICES + 2, scores_needed(quantile), falls_back=True
         ).threshold
         self.thresholds[0], self.pools = np.inf, Pools()
         if np.isinf(self.thresholds[-1]):

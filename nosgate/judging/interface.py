@@ -63,7 +63,7 @@ class Finding(NamedTuple):
 
 
 class Judge(Protocol):
-    """However the traffic is cut into steps, the alerts are the same. `STATE` names what must be saved."""
+    """However the traffic is cut into steps, the alerts are the same until a table is full. `STATE` names what must be saved."""
 
     STATE: tuple[str, ...]
     reads_packets: bool  # if not, it is given only connections, and only whole seconds

@@ -36,6 +36,8 @@ class Rulebook:
         self.entries: list[Entry] = []
         for rule in rules:
             _check(rule)
+            if sum(other.name == rule.name for other in rules) > 1:
+                raise InputError(f"Two rules are named {rule.name!r}. Rename one of them.")
         for rule in sorted(rules, key=lambda rule: (KINDS.index(rule.kind), rule.name)):
             self.entries += [self._entry(rule, limit) for limit in rule.limits]
         names = [entry.name for entry in self.entries]
@@ -81,13 +83,18 @@ class Rulebook:
                 f"The rule {rule.name!r} has a span of {limit.span_s} s. Give up to 16 steps of 1 s, 10 s, 1 min or 20 min."
             )
         step_s = fitting[0]
+        if (steps := int(limit.span_s) // step_s) < max(limit.busy_steps, 1 + (limit.measure == "second lowest")):
+            raise InputError(
+                f"In the rule {rule.name!r}, a span of {limit.span_s} s has only {steps} steps of {step_s} s, which is too "
+                "few for its `busy_steps` or its `measure`."
+            )
         return Entry(
             f"{rule.name}, {limit.measure} of {limit.span_s} s",
             rule,
             limit,
             rule.name,
             step_s,
-            int(limit.span_s) // step_s,
+            steps,
         )
 
 
@@ -95,10 +102,25 @@ def _guard_name(rule: Rule, guard: Guard) -> str:
     return f"{rule.name}, {guard.name}"
 
 
-_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).schema) | {
+_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).drop("trace").schema) | {
     "learnt_s": pl.Int64,
     "dns_domain": pl.String,
 }
+
+
+def _expressions(rule: Rule) -> list[pl.Expr]:
+    signs = [limit.when for limit in rule.limits if isinstance(limit, Sign)]
+    return [
+        rule.counts,
+        *signs,
+        *(limit.guard.counts for limit in rule.limits if isinstance(limit, Limit) and limit.guard),
+    ]
+
+
+def _varied_rows() -> pl.DataFrame:
+    """With a repeat and a change, so that most expressions that span rows show it when the rows are parted."""
+    schema = _SCHEMA | dict.fromkeys(RECALLS, pl.Int64)
+    return pl.DataFrame({name: [1, 1, 0] for name in schema}).cast(pl.Schema(schema))
 
 
 def _check(rule: Rule) -> None:
@@ -124,9 +146,13 @@ def _check(rule: Rule) -> None:
     if unknown:
         raise refuse(f"has {{{unknown.pop()}}} in its sentence. It may use: {', '.join(BLANKS)}")
     try:
-        no_rows = pl.DataFrame(schema=_SCHEMA | dict.fromkeys(RECALLS, pl.Int64))
-        no_rows.select(whole_numbers(rule.counts))
+        rows = _varied_rows()
+        for expression in _expressions(rule):
+            together = rows.with_columns(checked=whole_numbers(expression))
+            apart = (half.with_columns(checked=whole_numbers(expression)) for half in (rows[:1], rows[1:]))
+            if not together.equals(pl.concat(apart)):
+                raise refuse("has an expression that looks at other rows. Each row must be counted by itself")
     except (pl.exceptions.PolarsError, AttributeError) as error:
         raise refuse(
-            f"needs a Polars expression over the columns of a connection as `counts`: {str(error).splitlines()[0][:120]}"
+            f"needs a Polars expression over the columns of a connection to count: {str(error).splitlines()[0][:120]}"
         ) from None

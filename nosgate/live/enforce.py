@@ -97,6 +97,8 @@ class Enforcer:
                 held = self._devices.setdefault(gate.device_id, _DeviceGate(now_us, gate.end_us, {}))
                 if held.elements and gate.end_us <= held.end_us:
                     continue
+                if not held.elements:  # it has gone on since it was refused, so any mix-up may be behind it
+                    held.began_us = now_us
                 held.end_us = max(held.end_us, gate.end_us)
                 elements = self._of_device(gate.device_id, held.began_us, identities, now_us)
             has_room = (gate.device_id in gated or len(gated) < most_devices) and len(timed) < _MOST_AT_ONCE

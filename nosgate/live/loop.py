@@ -72,7 +72,7 @@ class Loop:
         self._newest_us, self._tenths_told, self._late_before = 0, -1, self.watcher.intake.late
 
     def run(self, pipe: io.FileIO) -> None:
-        """Until the input ends, or SIGTERM or Ctrl-C. The state is saved in every case."""
+        """Until the input ends, or SIGTERM or Ctrl-C. The state is saved then, and when the output is closed."""
         parser = CaptureParser(self.name, self.tally, Handshakes())
         handlers = {number: signal.signal(number, self._stop) for number in (signal.SIGTERM, signal.SIGINT)}
         try:

@@ -25,7 +25,7 @@ from nosgate.live.intake import Intake, Released
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document
 from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.roster import MAX_DEVICES, Roster
+from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.owners import DOWN
 
@@ -46,7 +46,17 @@ class Decisions:
 
 
 class Watcher:
-    STATE = ("intake", "tracker", "roster", "seconds", "connections", "names", "driver", "foreseen")
+    STATE = (
+        "intake",
+        "tracker",
+        "roster",
+        "seconds",
+        "connections",
+        "names",
+        "driver",
+        "foreseen",
+        "flows_without_room",
+    )
 
     def __init__(self, settings: Settings) -> None:
         if isinstance(settings.calibration.burn_in, float):
@@ -54,7 +64,7 @@ class Watcher:
         if settings.calibration.pool == "flow":
             raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
         self._settings = settings
-        self.tracker = Tracker(settings.network.local, MAX_DEVICES, MAX_LIVE_FLOWS)
+        self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
         self.intake, self.roster, self._allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
         self.driver = Driver(stream_judges(settings, self._allowance), settings)
@@ -62,7 +72,8 @@ class Watcher:
         self.scores_flows, self._follows_connections = any(reads_packets), not all(reads_packets)
         # The alerts that `preview` has already given, as (device or -1 - flow, time)
         self.foreseen: Array = np.empty((0, 2), np.int64)
-        self.allowed_packets = self._flows_without_room = 0
+        self.allowed_packets = 0
+        self.flows_without_room = 0  # the tracker's count when room was last made
 
     @property
     def window(self) -> int:
@@ -177,8 +188,8 @@ class Watcher:
         return bool(np.any((subjects == subject) & (np.abs(starts_us - finding.start_us) <= leeway_us)))
 
     def _make_room(self) -> None:
-        if self.tracker.flows_without_room > self._flows_without_room:
-            self._flows_without_room = self.tracker.flows_without_room
+        if self.tracker.flows_without_room > self.flows_without_room:
+            self.flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
             for owner in (
                 (self.tracker, self._allowance, self.connections, self.names, self.driver) if len(evicted) else ()

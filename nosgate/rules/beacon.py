@@ -1,6 +1,10 @@
 """A new peer that the device keeps calling.
 
 A new address means little, since clouds rotate theirs. One more standing peer than a service ever had means a lot.
+
+A peer *stands* at a *pace* if it is called in nearly every step of that length. Say that a hub always kept one peer
+standing on tcp/8883. Its *room* there is then 1. If it moves to another address, one peer still stands, and nothing is
+said. If it keeps calling the old one and a new one, two stand together, and the new one is reported.
 """
 
 import polars as pl
@@ -19,7 +23,7 @@ from nosgate.rules.language.terms import (
     is_known_target,
 )
 
-# More than this is a stream or a download, which the rules on volume judge.
+# A peer that averages more than this over its busy minutes is a stream or a download, which the rules on volume judge.
 _MOST_BYTES_A_MINUTE = 50_000
 _MOST_PEERS = 16  # on one service; a device with more has no habits to speak of
 _HALF_HOUR_S = 30 * MINUTE_S
@@ -62,7 +66,7 @@ def _room(pace: str) -> pl.Expr:
     # A service in steady use may come to rest on one address, also if it never did before.
     is_steady = _service_is_light & _stands(f"service's {pace}", _every_row, SERVICE, step_s, 2 * steps)
     most = learnt(f"most peers of {pace}", pl.max_horizontal(*slower, is_steady.cast(pl.Int64)), per=SERVICE)
-    return (2 * most - 1).clip(0)
+    return (2 * most - 1).clip(0)  # with several, all but one may be handing over to a successor
 
 
 _is_one_too_many = {pace: _together[pace] > _room(pace) for pace in _PACES}

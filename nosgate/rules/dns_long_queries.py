@@ -24,7 +24,6 @@ RULE = Rule(
         Limit(
             span_s=10,
             any_device=30,
-            suits_computers=True,
             why="A tunnel that is in use sends several such queries a second.",
             example=_queries(0.2, 10),
         ),

@@ -16,24 +16,29 @@ from nosgate.judging.interface import Finding, Traffic
 from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
-from nosgate.tracking.allowance import FLOW_COLUMNS, Allowance
+from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
 
 def build_evidence(work: Work) -> None:
-    is_wanted = any(map(judges_devices, work.settings.detectors))
     with work.writer("findings") as writer:
-        for trace in work.traces if is_wanted else ():
+        for trace in work.traces if any(map(judges_devices, work.settings.detectors)) else ():
             driver, findings = _judged(work, trace, work.settings.network.allow)
             for name in driver.judges:
                 own = [finding for finding in findings if finding.detector == name]
                 writer.write(pa.Table.from_pylist(_merged(own)), trace=trace, detector=name)
-    if is_wanted and work.partition.kind == "corpus":
-        _note_who_was_judged(work, driver)
-        if work.settings.network.allow:
-            unspared = _judged(work, trace, ())[1]
-            opened = [sum(finding.alert is not None for finding in each) for each in (unspared, findings)]
-            work.notes["suppressed_findings"] = max(0, opened[0] - opened[1])
+            if work.partition.kind == "corpus":
+                _note_who_was_judged(work, driver)
+                _note_suppressed(work, trace, findings)
+
+
+def _note_suppressed(work: Work, trace: str, findings: list[Finding]) -> None:
+    """Spared connections reach no rule, so only a second pass can tell how many alerts they would have raised."""
+    if work.settings.network.allow:
+        opened = [
+            sum(finding.alert is not None for finding in each) for each in (_judged(work, trace, ())[1], findings)
+        ]
+        work.notes["suppressed_findings"] = max(0, opened[0] - opened[1])
 
 
 def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, list[Finding]]:
@@ -42,7 +47,7 @@ def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, lis
         if address not in flows["device_ip"]:
             raise InputError(f"alerts.relearn names {address}, which is no local device here.")
     allowance = Allowance(allow)
-    allowance.note(work.read("flows", FLOW_COLUMNS))
+    allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
     driver = Driver(device_judges(work.settings, allowance), work.settings)
     driver.start(work.timeline.first_window, work.timeline.burn_in_end)
     findings, owner_of = [], functools.partial(_owner_of, flows)

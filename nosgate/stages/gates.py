@@ -10,12 +10,12 @@ from nosgate.detectors import acting_quantile, judges_devices
 from nosgate.detectors.gating import Spans, gates_of
 from nosgate.response.alerts import flow_alerts
 from nosgate.stages.stage import Work
-from nosgate.tracking.allowance import FLOW_COLUMNS, Allowance
+from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
 
 
 def build_gates(work: Work) -> None:
     settings, rule = work.settings, work.settings.gate
-    flows = work.read("flows", ("device", "live_end", *FLOW_COLUMNS))
+    flows = work.read("flows", ("device", "live_end", *ALLOWANCE_COLUMNS))
     live_end = np.minimum(column(flows, "live_end"), work.timeline.end_window)
     allowance = Allowance(settings.network.allow)
     allowance.note(flows)

@@ -33,7 +33,9 @@ PROGRESS = Table(
         _IS_OUTBOUND,
         Column("is_to_group", "BOOLEAN", "Whether the peer is a multicast or broadcast address."),
         Column("is_opening", "BOOLEAN", "Whether the client's first packet is in this row."),
-        _IS_ANSWERED.but(meaning="Whether the server has taken the call by the end of this row."),
+        _IS_ANSWERED.but(
+            meaning="Whether the server has taken the call by the end of this row. In a flow log, whether it ever did."
+        ),
         Column("is_first_answer", "BOOLEAN", "Whether it did so in this row."),
         *_BYTES,
         count("sent_packets", "The packets that the device sent."),

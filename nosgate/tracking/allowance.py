@@ -13,7 +13,17 @@ from nosgate.tracking.identity import Identities
 from nosgate.udfs.knowledge import LAPSE_US, LONG_AGO_US
 
 # What `note` and `spares_flows` read of the table `flows`.
-FLOW_COLUMNS = ("first_us", "device_id", "device_mac", "device_hi", "device_lo", "src_hi", "src_lo", "dst_hi", "dst_lo")
+ALLOWANCE_COLUMNS = (
+    "first_us",
+    "device_id",
+    "device_mac",
+    "device_hi",
+    "device_lo",
+    "src_hi",
+    "src_lo",
+    "dst_hi",
+    "dst_lo",
+)
 _FOR_EVER_US = -LONG_AGO_US
 _STEP_US = 60 * SECOND_US  # a lapse is counted in whole steps, so most flows need no look
 _MOST_ADDRESSES = 64  # for each device. Privacy addresses in an allowed prefix would pile up without end.

@@ -8,7 +8,7 @@ from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.knowledge import NO_DEVICE
 
-MAX_DEVICES = 1024
+MAX_WATCHED_DEVICES = 1024
 _PASSING_PACKETS, _PASSING_US = 20, 60 * SECOND_US
 
 
@@ -17,12 +17,12 @@ class Roster:
 
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
-        self.first_us, self.last_us, self.packets = (np.zeros(MAX_DEVICES + 1, np.int64) for _ in range(3))
+        self.first_us, self.last_us, self.packets = (np.zeros(MAX_WATCHED_DEVICES + 1, np.int64) for _ in range(3))
         self.evicted = 0
 
     def add(self, packets: pa.Table) -> None:
         device_id, ts_us = column(packets, "device_id"), column(packets, "ts_us")
-        counts = np.bincount(device_id, minlength=MAX_DEVICES + 1)
+        counts = np.bincount(device_id, minlength=MAX_WATCHED_DEVICES + 1)
         self.first_us[(self.packets == 0) & (counts > 0)] = ts_us[0]
         self.packets += counts
         self.last_us[device_id] = ts_us

@@ -1,6 +1,7 @@
 """What the rules of a version 1 state had learnt.
 
 Version 1 kept everything by position. The numbers below are its positions, and the names are those of version 2.
+It fills today's record types. Before you change one of those, copy its present form here.
 """
 
 import numpy as np

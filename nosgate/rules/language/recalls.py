@@ -1,12 +1,15 @@
 """What a rule can ask about the same device's earlier rows. Each function gives a column to use in expressions.
 
 `per` names the columns that earlier rows must share with this one. A row with a null there gets 0. The name must be
-unique, and what was remembered is saved under it. With `afresh_each_s`, rows of earlier steps of the clock do not count.
+unique. What was remembered is saved under it, so change it when you change `of` or `per`: it is then learnt afresh.
+With `afresh_each_s`, rows of earlier steps of the clock do not count.
 """
 
 from dataclasses import dataclass
 
 import polars as pl
+
+from nosgate.basics.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +44,13 @@ class Learnt(Recall):
 RECALLS: dict[str, Recall] = {}
 
 
+def _definition(recall: Recall) -> object:
+    return type(recall), vars(recall) | {"of": str(recall.of)}
+
+
 def _column(name: str, recall: Recall) -> pl.Expr:
-    RECALLS[name] = recall
+    if _definition(RECALLS.setdefault(name, recall)) != _definition(recall):
+        raise InputError(f"Two rules recall different things under the name {name!r}. Rename one of them.")
     return pl.col(name)
 
 

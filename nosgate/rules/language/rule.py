@@ -10,7 +10,7 @@ import polars as pl
 from nosgate.rules.language.calls import Calls
 
 MINUTE_S, HOUR_S, DAY_S = 60, 3600, 86_400
-# When several rules fire together, the one whose kind comes first here names the alert.
+# Of limits that fire together, that with the shortest step names the alert, and then that whose kind comes first here.
 KINDS = ("scan", "flood", "guessing", "dns", "upload", "connections", "beacon", "other")
 
 
