@@ -48,7 +48,7 @@ class Packets(NamedTuple):
     size: Array
     tcp_flags: Array
     device_id: Array  # that of the packet's flow
-    device_hi: Array
+    device_hi: Array  # both 0 where it is the packet's own local end
     device_lo: Array
     is_from_outside: Array
     is_to_outside: Array
@@ -147,6 +147,9 @@ def _open(tables: Tables, connection: Any, packets: Packets, at: int, is_sender_
     connection.connection_id, connection.row = tables.next_connection_id[0], -1
     tables.next_connection_id[0] += 1
     connection.device_hi, connection.device_lo = packets.device_hi[at], packets.device_lo[at]
+    if connection.device_hi == 0 and connection.device_lo == 0:
+        connection.device_hi = packets.dst_hi[at] if packets.is_from_outside[at] else packets.src_hi[at]
+        connection.device_lo = packets.dst_lo[at] if packets.is_from_outside[at] else packets.src_lo[at]
     connection.is_client_lower = is_sender_lower != is_from_server
     connection.is_outbound = is_from_server == packets.is_from_outside[at]
     connection.is_answered, connection.has_ended = is_from_server, False

@@ -19,7 +19,7 @@ def column(table: pa.Table, name: str, default: float = 0) -> Array:
     It is always read-only, since Numba would compile a kernel again for each mix of writable arguments.
     """
     if name not in table.schema.names or (len(table) and table[name].null_count == len(table)):
-        values = np.full(len(table), default)
+        values = np.full(len(table), default) if default else np.zeros(len(table), type(default))
     else:
         values = (table[name].fill_null(default) if table[name].null_count else table[name]).to_numpy()
     values.flags.writeable = False
@@ -49,6 +49,11 @@ def scattered(values: pa.Array, rows: Array, length: int) -> pa.Array:
 
 def with_columns(table: pa.Table, **columns: Any) -> pa.Table:
     return pa.table({name: table[name] for name in table.schema.names} | columns)
+
+
+def copied(rows: pa.Table) -> pa.Table:
+    """A slice that no longer keeps the large arrays alive that it was cut from."""
+    return rows.take(np.arange(len(rows)))
 
 
 def in_time_order(chunk: pa.Table) -> pa.Table:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.cli.arguments import parser
+from nosgate.cli.lean_imports import import_leanly
 from nosgate.cli.terminal import printable
 
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
+        if options.handler == "watch:watch":
+            import_leanly()
         # Imported only now, so that `--help` loads no library.
         return int(pkgutil.resolve_name(f"nosgate.cli.{options.handler}")(options) or 0)
     except InputError as error:

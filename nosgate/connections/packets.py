@@ -18,16 +18,17 @@ FLOW_COLUMNS = (*_ENDS, *_SERVICES, "device_hi", "device_lo")
 
 
 def with_device_addresses(tracked: pa.Table, opened: pa.Table) -> pa.Table:
-    """A tracker's packets with their device's address, which differs from the packet's own if that was forged."""
-    is_inbound = column(tracked, "clique_id") == owners.DOWN
-    first_new = opened["flow_id"][0].as_py() if len(opened) else np.iinfo(np.int64).max
-    rows = np.flatnonzero(column(tracked, "flow_id") >= first_new)
-    address = {}
-    for half in ("hi", "lo"):
-        own = np.where(is_inbound, column(tracked, f"dst_{half}"), column(tracked, f"src_{half}"))
-        own[rows] = column(opened, f"device_{half}")[column(tracked, "flow_id")[rows] - first_new]
-        address[f"device_{half}"] = own
-    return with_columns(tracked, **address)
+    """A tracker's packets, with the device's true address on those of new flows that show another."""
+    own = [column(opened, f"device_{half}") for half in ("hi", "lo")]
+    is_shown = [
+        (own[0] == column(opened, f"{end}_hi")) & (own[1] == column(opened, f"{end}_lo")) for end in ("src", "dst")
+    ]
+    is_forged = ~np.where(column(opened, "clique_id") == owners.DOWN, is_shown[1], is_shown[0])
+    if not is_forged.any():
+        return tracked
+    place = column(tracked, "flow_id") - opened["flow_id"][0].as_py()
+    hi, lo = (np.where(place >= 0, values[place.clip(0)], 0) for values in own)
+    return with_columns(tracked, device_hi=hi, device_lo=lo)
 
 
 class ConnectionTracker:

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import column
+from nosgate.basics.arrays import column, copied
 from nosgate.basics.clock import SECOND_US
 
 
@@ -20,6 +20,5 @@ class WholeSeconds:
         parts = [part for part in (self.held, packets) if part is not None and len(part)] or [self.held]
         both = pa.concat_tables(parts, promote_options="permissive")
         rows = int(np.searchsorted(column(both, "ts_us"), until_us // SECOND_US * SECOND_US))
-        # The copy lets go of the large arrays that the rest is a slice of.
-        self.held = both.take(np.arange(rows, len(both)))
+        self.held = copied(both.slice(rows))
         return both.slice(0, rows)

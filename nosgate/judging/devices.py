@@ -30,7 +30,7 @@ from nosgate.udfs.jit import grown
 
 # A budget that is ten times smaller raises the least limits by a third.
 _STRICTNESS_EXPONENT = 0.12
-_MOST_ROWS = 32_768  # at a time, since each row has some sixty columns on its way
+_MOST_ROWS = 8192  # at a time, since each row has some sixty columns on its way
 _SHORT_MEMORY_S = 6 * 3600  # what is remembered no longer than this does not outlast a skip of the clock
 _FINISHING_S = 10  # at the end of the input, steps of up to this length are closed
 _LEARNING = ("learns_from_s", "learns_until_s", "network_record")  # the fields of a limit that are saved

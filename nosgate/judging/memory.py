@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array
-from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, Learnt, Recall
+from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, Learnt, Recall, Shared
 from nosgate.udfs import recall as kernels
 from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
 
@@ -73,7 +73,11 @@ class Memory:
         self._waves = [[name for name in depths if depths[name] == wave] for wave in sorted(set(depths.values()))]
         self._values = {name: whole_numbers(recall.of).alias(name) for name, recall in self._recalls.items()}
         self.learnt_names = [name for name, recall in self._recalls.items() if isinstance(recall, Learnt)]
-        self.tables = {name: ExpiringTable(kernels.ENTRY, _PLACES) for name in self._recalls}
+        self.tables = {
+            name: ExpiringTable(kernels.ENTRY, _PLACES)
+            for name, recall in self._recalls.items()
+            if not isinstance(recall, Shared)
+        }
 
     def recalled(self, rows: pl.DataFrame, keys: Keys, is_learning: Callable[[str], Array]) -> pl.DataFrame:
         """`rows` with a column for each recall. `is_learning` says in which of them a name is still being learnt."""
@@ -81,7 +85,9 @@ class Memory:
             values = rows.with_columns(self._values[name] for name in wave if name not in self.learnt_names)
             columns = []
             for name in wave:
-                if name in self.learnt_names:
+                if name not in self.tables:
+                    columns.append(values[name])
+                elif name in self.learnt_names:
                     highest = self._ask(name, keys, np.zeros(len(rows), np.int64))
                     columns.append(pl.Series(name, pa.array(highest, mask=is_learning(name))))
                 else:

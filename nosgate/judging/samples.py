@@ -15,7 +15,7 @@ _ABOUT_SCHEMA = (
     | dict.fromkeys(("peer_name", "dns_domain"), pl.String)
 )
 # Rows are thinned out only when this many rows or chunks have come, since a stream brings a small chunk every second.
-_MOST_NEW_ROWS, _MOST_CHUNKS = 20_000, 200
+_MOST_NEW_ROWS, _MOST_CHUNKS = 8000, 200
 
 
 class Samples:

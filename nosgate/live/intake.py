@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, column, in_time_order, with_columns
+from nosgate.basics.arrays import Array, column, copied, in_time_order, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
 
 # A window closes once the clock is this far past its end. A packet that comes after that is late.
@@ -85,10 +85,9 @@ class Intake:
         window = closing_us // (step_windows * WINDOW_US) * step_windows
         if self.clock_us == UNSET_US or window <= self.closed_window:
             return None
-        packets = in_time_order(self.held)
+        packets = in_time_order(self.held.combine_chunks())  # so that no later step has to join a column
         rows = int(np.searchsorted(column(packets, "ts_us"), window * WINDOW_US))
-        # The copy lets go of the large arrays that the rest is a slice of.
-        self.held, self.closed_window = packets.take(np.arange(rows, len(packets))), window
+        self.held, self.closed_window = copied(packets.slice(rows)), window
         false_gap_us, self._false_gap_us = self._false_gap_us, None
         return Released(packets.slice(0, rows), window, false_gap_us)
 
@@ -120,7 +119,7 @@ class Intake:
                 break
             else:
                 packets = self._dropped(packets, _short_runs(agrees) | (np.arange(len(ts_us)) < len(run_us)))
-        self.waiting = packets.take(np.arange(len(packets)))
+        self.waiting = copied(packets)
 
     @property
     def _now_us(self) -> int:

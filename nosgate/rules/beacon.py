@@ -10,7 +10,7 @@ said. If it keeps calling the old one and a new one, two stand together, and the
 import polars as pl
 
 from nosgate.rules.language.calls import Calls
-from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt
+from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
 from nosgate.rules.language.terms import (
     HOST,
@@ -39,7 +39,8 @@ def _stands(name: str, when: pl.Expr, per: tuple[str, ...], step_s: int, steps: 
 def _is_light(name: str, per: tuple[str, ...]) -> pl.Expr:
     starts_a_minute = earlier_sum(f"{name}'s rows of the minute", pl.lit(1), per=per, afresh_each_s=MINUTE_S) == 0
     excess = pl.col("sent_bytes") + pl.col("received_bytes") - _MOST_BYTES_A_MINUTE * starts_a_minute.cast(pl.Int64)
-    return earlier_sum(f"{name}'s excess of bytes", excess, per=per, forgets_after_s=DAY_S) + excess < 0
+    so_far = earlier_sum(f"{name}'s excess of bytes", excess, per=per, forgets_after_s=DAY_S) + excess
+    return shared(f"{name} is light", so_far < 0)
 
 
 _every_row, _peer_is_light, _service_is_light = pl.lit(True), _is_light("peer", TARGET), _is_light("service", SERVICE)
@@ -74,7 +75,9 @@ _is_one_too_many = {pace: _together[pace] > _room(pace) for pace in _PACES}
 _replaces = _stands_at["half hours"] & ~_is_one_too_many["half hours"]
 _is_adopted = earlier_sum("adopted peers", _replaces, per=TARGET, forgets_after_s=30 * DAY_S) > 0
 # Unanswered calls on a known service are retries against a cloud that is down.
-_is_suspect = ~is_known_target & ~_is_adopted & ~is_computer & (~is_known_service | is_answered | has_answered)
+_is_suspect = shared(
+    "suspect peer", ~is_known_target & ~_is_adopted & ~is_computer & (~is_known_service | is_answered | has_answered)
+)
 _is_long_session = _stands("peer's long session", _every_row, TARGET, MINUTE_S, _LONG_SESSION_MINUTES)
 
 

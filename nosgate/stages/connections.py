@@ -38,8 +38,6 @@ def build_connections(work: Work) -> None:
 
 def _progress_of_packets(work: Work, trace: str) -> Iterator[pl.DataFrame]:
     flows = work.read("flows", FLOW_COLUMNS)
-    if work.is_dense:  # every flow leaves its device
-        flows = with_columns(flows, device_hi=flows["src_hi"], device_lo=flows["src_lo"])
     of_flow = {name: column(flows, name) for name in FLOW_COLUMNS}
     tracker = ConnectionTracker(work.is_dense)
     for packets in _in_whole_seconds(work.chunks("packets", _PACKET_COLUMNS, trace=trace)):

@@ -41,6 +41,10 @@ class Learnt(Recall):
     pass
 
 
+class Shared(Recall):
+    pass
+
+
 RECALLS: dict[str, Recall] = {}
 
 
@@ -52,6 +56,11 @@ def _column(name: str, recall: Recall) -> pl.Expr:
     if _definition(RECALLS.setdefault(name, recall)) != _definition(recall):
         raise InputError(f"Two rules recall different things under the name {name!r}. Rename one of them.")
     return pl.col(name)
+
+
+def shared(name: str, truth: pl.Expr) -> pl.Expr:
+    """The same truth value, but computed once however many expressions use it. It remembers nothing."""
+    return _column(name, Shared(of=truth)) > 0
 
 
 def earlier_sum(

@@ -7,7 +7,7 @@ Rules see the columns of the table `progress`, for the calls that a device makes
 import polars as pl
 
 from nosgate.rules.language.calls import TCP, UDP
-from nosgate.rules.language.recalls import distinct, earlier_sum, learnt
+from nosgate.rules.language.recalls import distinct, earlier_sum, learnt, shared
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S
 
 HOST = ("peer_hi", "peer_lo")
@@ -26,7 +26,7 @@ is_known_service = learnt("known services", pl.lit(True), per=SERVICE) > 0
 # Clouds hand a device from host to host through the day, so one that has answered stays familiar for hours.
 _FAMILIAR_S = 6 * HOUR_S
 has_answered = earlier_sum("answers of a target", is_first_answer, per=TARGET, forgets_after_s=_FAMILIAR_S) > 0
-_is_unfamiliar = ~has_answered & ~is_known_target.fill_null(False)
+_is_unfamiliar = shared("unfamiliar target", ~has_answered & ~is_known_target.fill_null(False))
 _was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=30 * MINUTE_S) > 0
 _tries_new_target = is_opening & _is_unfamiliar & ~_was_tried
 reaches_new_target = is_first_answer & _is_unfamiliar
@@ -49,6 +49,7 @@ _web_hosts = distinct(
 _received = earlier_sum("bytes received", pl.col("received_bytes"), afresh_each_s=_BROWSING_S)
 _sent = earlier_sum("bytes sent", pl.col("sent_bytes"), afresh_each_s=_BROWSING_S)
 # An upload that is spread over many hosts is no browsing. Where only one direction was captured, nothing is received.
-_browses = (_web_hosts >= _BROWSING_HOSTS) & ((_received >= _sent) | (_received + pl.col("received_bytes") == 0))
+_takes_more = (_received >= _sent) | (_received + pl.col("received_bytes") == 0)
+_browses = shared("browses", (_web_hosts >= _BROWSING_HOSTS) & _takes_more)
 COMPUTER_RECALL, COMPUTER_S = "browsing", 7 * DAY_S
 is_computer = _browses | (earlier_sum(COMPUTER_RECALL, _browses, forgets_after_s=COMPUTER_S) > 0)
