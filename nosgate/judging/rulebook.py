@@ -1,5 +1,6 @@
 """Turn rules into what the scan takes: a list of signals, and a table of limits."""
 
+import functools
 import math
 import string
 from collections.abc import Sequence
@@ -117,6 +118,7 @@ def _expressions(rule: Rule) -> list[pl.Expr]:
     ]
 
 
+@functools.cache
 def _varied_rows() -> pl.DataFrame:
     """With a repeat and a change, so that most expressions that span rows show it when the rows are parted."""
     schema = _SCHEMA | dict.fromkeys(RECALLS, pl.Int64)

@@ -24,9 +24,9 @@ from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.response.eve import eve_line
 
-_BATCH_PACKETS = 90_000  # a step has a fixed cost of about 10 ms, and takes memory in proportion to this
+_BATCH_PACKETS = 60_000  # a step has a fixed cost of about 10 ms, and takes memory in proportion to this
 _PIPE_BYTES = 1 << 20
-_NAP_S = 0.05  # after a short read, so that a slow link costs a few wake-ups a second and not one for each packet
+_NAP_S = 0.1  # after a short read, so that a slow link costs a few wake-ups a second and not one for each packet
 _PAUSED_AFTER_S = 1.5
 _SAVE_EVERY_S = 60
 _REPORT_EVERY_S = 1
