@@ -178,6 +178,15 @@ def test_answers_do_not_make_a_flood_of_pings_welcome(tmp_path, write):
     assert judged(tmp_path, [write(log)]).connections["unanswered_packets"].to_list() == [0, 5000]
 
 
+@pytest.mark.parametrize("duration", ["inf", "-Infinity", "NaN"])
+def test_a_duration_that_is_no_finite_number_is_counted_as_unreadable(write, duration):
+    header = (
+        "@timestamp,event.duration,source.ip,source.port,destination.ip,destination.port,source.packets,source.bytes"
+    )
+    account = ingested(write(timed(header, [(None, f"{{0}},{each},{OUT},1,60") for each in (5, duration, "")])[0]))[1]
+    assert (account["skipped"], account["last_us"]) == ({"unreadable duration": 1}, START_US + 7200 * SECOND_US)
+
+
 def test_a_call_inside_the_lan_is_the_callers_and_one_between_strangers_is_nobodys(tmp_path, write):
     rows = [conn(0, peer="192.168.1.9"), conn(1, device="203.0.113.1"), conn(2, peer="192.168.1.255", back=(0, 0))]
     result = judged(tmp_path, [write(zeek("conn", rows))])

@@ -105,7 +105,8 @@ class Fields:
     def duration_us(self, role: str, unit: str) -> pl.Series:
         text = self.times.real_numbers(self._unless_skipped(role))
         scale = {"s": SECOND_US, "ms": 1e3, "us": 1, "ns": 1e-3}[unit_in(self._names.get(role, "")) or unit]
-        length_us = (text.cast(pl.Float64, strict=False) * scale).round().clip(-1, 1e16).cast(pl.Int64, strict=False)
+        length = text.cast(pl.Float64, strict=False)
+        length_us = (length.set(length.is_infinite(), None) * scale).round().clip(-1, 1e16).cast(pl.Int64, strict=False)
         self.skip(length_us.is_null() & text.is_not_null(), "unreadable duration", role)
         return length_us.fill_null(0)
 
