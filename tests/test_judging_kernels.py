@@ -96,6 +96,13 @@ def test_the_scan_finds_the_hits_that_counting_second_by_second_does(seed, span_
     assert hits[["time_s", "figure", "opens_incident"]].tolist() == expected != []
 
 
+@pytest.mark.parametrize(("peer", "is_outbound"), [("192.168.1.9", False), ("198.51.100.9", True)])
+def test_a_dhcp_lease_is_no_call_of_the_server_unless_it_leaves_the_lan(peer, is_outbound):
+    packets = input_table([Packet(T0_US, "192.168.1.1", peer, 67, 68)])
+    progress = ConnectionTracker().progress(with_device_addresses(*Tracker((), devices=4).track(packets)))
+    assert progress["is_outbound"].to_list() == [is_outbound]
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_connections_are_cut_answered_and_summed_as_by_hand(seed):
     random, ts_us, callers, last_us = np.random.default_rng(seed), T0_US + 10**6, {}, {}

@@ -12,6 +12,7 @@ from crafted import T0_US, Packet, client_hello, dns_message, pcap
 from parsed import parsed
 
 from nosgate.basics.addresses import address_text, halves
+from nosgate.basics.names import escaped_names, shown_name
 from nosgate.connections import names
 from nosgate.connections.domains import registrable_domains
 from nosgate.connections.names import NameBook
@@ -136,6 +137,12 @@ def test_sightings():
     assert found.schema == NO_SIGHTINGS.schema == sightings_in(table.select(["ts_us"])).schema
     assert sightings_in(table.slice(1, 1)).is_empty()
     assert len(sightings_in(table.drop_columns(["is_copy", "host_mac", "dns_addresses"]))) == 10
+
+
+def test_a_name_from_a_log_is_escaped_as_one_from_a_capture_is():
+    names = pl.Series(["a\x1b[2J.com", "a\\x1b[2J.com", "caf\u00e9 1", "a\\027.com", None])
+    assert escaped_names(names).to_list() == [r"a\027[2J.com", r"a\027[2J.com", r"caf\195\169\0321", r"a\027.com", None]
+    assert shown_name("x" * 5000 + "\u202e.com") == "…" + "x" * 84 + r"\226\128\174.com"
 
 
 def test_domains():

@@ -1,7 +1,9 @@
 """The manual's rule, installed as another package would install it."""
 
 import dataclasses
+import logging
 import re
+import sys
 from pathlib import Path
 
 import polars as pl
@@ -29,13 +31,14 @@ SPAMMING = sorted(packet for packet in TRAFFIC + LETTERS if packet.dport != 80)
 
 @pytest.fixture
 def install(tmp_path, monkeypatch):
-    def add_to_the_path():
+    def add_to_the_path(source=SOURCE):
         info = tmp_path / "site/spam-1.dist-info"
         info.mkdir(parents=True)
-        (info.parent / "spam.py").write_text(SOURCE)
+        (info.parent / "spam.py").write_text(source)
         (info / "METADATA").write_text("Metadata-Version: 2.1\nName: spam\nVersion: 1\n")
         (info / "entry_points.txt").write_text("[nosgate.rules]\nspam = spam:RULE\n")
         monkeypatch.syspath_prepend(info.parent)
+        monkeypatch.delitem(sys.modules, "spam", raising=False)
 
     return add_to_the_path
 
@@ -56,6 +59,14 @@ def test_adding_it_keeps_all_that_was_learnt(tmp_path, install):
     assert spam["reason"].startswith("192.168.1.12 opened 107 mail connections to 203.0.113.25 on tcp/25 in 10 min")
 
 
+def test_one_that_fails_on_some_traffic_is_named_and_stops_no_other(install, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("nosgate"), "propagate", True)
+    install(SOURCE.replace('pl.col("port")', 'pl.col("port").cast(pl.Int8)'))
+    alerts = feed(Watcher(settings_from(SETTINGS)), pcap(SPAMMING))
+    assert [alert["rule"] for alert in alerts] == ["scan"]
+    assert "The rule 'spam' failed" in caplog.text
+
+
 def test_a_stored_capture_is_judged_again_with_it(cli, tmp_path, install):
     (tmp_path / "a.pcap").write_bytes(pcap(SPAMMING))
     command = ("analyze", tmp_path / "a.pcap", "--set=calibration.burn_in=65m")
@@ -72,13 +83,20 @@ def test_a_stored_capture_is_judged_again_with_it(cli, tmp_path, install):
         ({"counts": pl.col("prot")}, nosgate.InputError, "prot"),
         ({"sentence": "sent {letters}"}, nosgate.InputError, "It may use"),
         ({"counts": pl.col("trace") == "a"}, nosgate.InputError, "trace"),
-        ({"counts": pl.col("port").is_first_distinct()}, nosgate.InputError, "looks at other rows"),
-        ({"counts": pl.col("sent_bytes").cum_sum()}, nosgate.InputError, "looks at other rows"),
+        ({"counts": pl.col("port").is_first_distinct()}, nosgate.CheckError, "looks at other rows"),
+        (
+            {"counts": pl.col("sent_bytes").cum_sum() * (pl.col("port") == 25)},
+            nosgate.CheckError,
+            "looks at other rows",
+        ),
         (
             {"limits": (nosgate.Limit(span_s=60, least=1, busy_steps=7, why="", example=None),)},
             nosgate.InputError,
             "too few",
         ),
+        ({"counts": pl.col("sent_bytes") / 1000}, nosgate.InputError, "whole number"),
+        ({"counts": "is_opening"}, nosgate.InputError, "Polars expression"),
+        ({"must_not_fire": []}, nosgate.InputError, "needs a dict"),
         ({"limits": ()}, nosgate.InputError, "tuple of limits"),
         ({"counts": pl.lit(0)}, nosgate.CheckError, "does not fire on its example"),
         ({"counts": pl.col("sent_bytes")}, nosgate.CheckError, "must not fire on a few snapshots"),

@@ -31,7 +31,7 @@ def test_the_scanner_is_named_by_the_address_that_it_has(cli, name, scanner):
     result, alerts = analysed(cli, f"{name}.pcap.xz")
     assert alerts == [("scan", scanner)]
     assert result["verdict"].startswith(f"1 alert, on {scanner}.")
-    gated = "SELECT DISTINCT device_ip FROM corpus.gates JOIN corpus.devices USING (device)"
+    gated = "SELECT DISTINCT device_ip FROM corpus.gates JOIN corpus.devices USING (device) WHERE quantile IS NULL"
     assert cli.rows(gated) == [{"device_ip": scanner}]
 
 
@@ -44,7 +44,11 @@ def test_a_scan_over_ipv6_is_spared_with_its_devices_ipv4_address_or_mac(cli):
     result, alerts = analysed(cli, "dual-stack.pcap.xz")
     assert len(alerts) == 1
     for allow in ("192.168.1.11", result["alerts"][0]["device"]):
-        assert analysed(cli, "dual-stack.pcap.xz", f"--set=network.allow={allow}")[1] == []
+        spared, alerts = analysed(cli, "dual-stack.pcap.xz", f"--set=network.allow={allow}")
+        assert (alerts, sorted(device["status"] for device in spared["devices"])) == (
+            [],
+            ["allowed", "no alert", "no alert"],
+        )
 
 
 def test_the_router_has_one_row(cli):

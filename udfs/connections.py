@@ -18,6 +18,7 @@ _PING_S = 60  # ICMP to a host that was heard this lately is taken for a reply
 # A client that has sent this many packets since the last answer is no longer listened to.
 DEAF_AFTER_PACKETS = 500
 _FIRST_UNPRIVILEGED_PORT, _QUIC_PORT = 1024, 443
+_DHCP_SERVER, _DHCP_CLIENT = 67, 68
 
 CONNECTION = entry_type(
     ("connection_id", np.int64),
@@ -128,6 +129,14 @@ def _is_from_server(tables: Tables, packets: Packets, at: int, now_s: int) -> bo
     src_hi, src_lo, src_port = packets.src_hi[at], packets.src_lo[at], packets.src_port[at]
     if _is_bare_syn(flags):
         return False
+    # A lease answers a broadcast, which is another connection.
+    if (
+        proto == _UDP
+        and src_port == _DHCP_SERVER
+        and packets.dst_port[at] == _DHCP_CLIENT
+        and not packets.is_to_outside[at]
+    ):
+        return True
     accepts_a_call = flags != NO_FLAGS and flags & (_SYN | _ACK) == _SYN | _ACK
     looks_like_a_reply = accepts_a_call or 0 < src_port < _FIRST_UNPRIVILEGED_PORT <= packets.dst_port[at]
     known = tables.acquaintances

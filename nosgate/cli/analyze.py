@@ -75,7 +75,7 @@ def _account_text(account: dict[str, Any]) -> str:
     span = format_duration((account["last_us"] - account["first_us"]) / SECOND_US)
     skipped = "".join(f"\nSkipped {count:,}: {reason}" for reason, count in account["skipped"].items())
     return (
-        f"{account['format']}, {account['records']:,} records, {account['packets']:,} packets, "
+        f"{account['format']}, {counted(account['records'], 'record')}, {counted(account['packets'], 'packet')}, "
         f"{format_bytes(account['bytes'])}, {span} from {format_time(account['first_us'])} UTC{skipped}"
     )
 

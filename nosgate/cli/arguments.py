@@ -101,7 +101,11 @@ def parser() -> argparse.ArgumentParser:
     add("-o", "--output", metavar="OUT.parquet|.csv")
 
     add = command("watch", "watch:watch", "judge a live capture, and print each alert as a line of EVE JSON")
-    add("stream", metavar="-|FIFO", help="pcap or pcapng, as from: tcpdump --immediate-mode -U -w - -i br-lan")
+    add(
+        "stream",
+        metavar="-|FIFO|FILE",
+        help="uncompressed pcap or pcapng, as from: tcpdump --immediate-mode -U -w - -i br-lan",
+    )
     add("--state", metavar="FILE", help="keep what is learnt here, and go on from it after a restart")
     add(
         "--baseline",

@@ -26,6 +26,7 @@ from nosgate.readers.paths import expand
 from nosgate.readers.tally import Tally
 from nosgate.settings.load import selected, settings_from
 from nosgate.settings.model import Settings
+from nosgate.settings.plug_ins import rule_entry_points
 
 # What a saved state was learnt under. Budgets, gates and allowed addresses may change between runs.
 _LEARNT_UNDER = ("detectors", "calibration.burn_in", "network.local")
@@ -57,6 +58,8 @@ def watch(options: Namespace) -> None:
             log.info("Going on from %s, with %s.", path, counted(len(watcher.roster.known), "device"))
         elif options.baseline:
             _learn(watcher, options.baseline, settings)
+        if points := rule_entry_points():
+            log.info("Rules from other packages: %s.", ", ".join(point.name for point in points))
         for address in options.relearn:
             if not (_is_address(address) and watcher.relearn(address)):
                 raise InputError(

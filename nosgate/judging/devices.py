@@ -5,6 +5,7 @@ scan in `udfs/evidence.py` holds the signals against their limits.
 """
 
 import itertools
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,6 +35,7 @@ _MOST_ROWS = 8192  # at a time, since each row has some sixty columns on its way
 _SHORT_MEMORY_S = 6 * 3600  # what is remembered no longer than this does not outlast a skip of the clock
 _FINISHING_S = 10  # at the end of the input, steps of up to this length are closed
 _LEARNING = ("learns_from_s", "learns_until_s", "network_record")  # the fields of a limit that are saved
+log = logging.getLogger("nosgate")
 
 
 class DeviceJudge:
@@ -49,6 +51,7 @@ class DeviceJudge:
         self._outputs = [whole_numbers(each).alias(f"output {place}") for place, each in enumerate(expressions)]
         self._memory, self.samples = Memory(expressions), Samples(list(self._book.signals))
         self._limits = self._book.table()
+        self.failures: dict[str, str] = {}
         # What is added to a saved state learns later than the devices did.
         self._recall_learns_until_s = dict.fromkeys(self._memory.learnt_names, LONG_AGO_S)
         self.clock = np.array([(LONG_AGO_S, LONG_AGO_S, LONG_AGO_S, evidence.PRIOR_EXPONENT)], evidence.CLOCK)
@@ -195,12 +198,30 @@ class DeviceJudge:
             return np.asarray(second < np.maximum(learns_until_s, self._recall_learns_until_s[recall]))
 
         recalled = self._memory.recalled(rows, keys, is_learning)
-        outputs = recalled.with_columns(self._outputs).get_columns()[recalled.width :]
-        *signals, computers = (output.to_numpy() for output in outputs)
+        *signals, computers = self._computed(recalled)
         self.samples.add(rows, matrix := np.array(signals))
         hits, is_held = evidence.scan(self._ledger(), second, keys.device_id, computers > 0, matrix, int(second[-1]))
         self._memory.learn(recalled, keys, lambda recall: is_learning(recall) & ~is_held)
         return self._findings(hits)
+
+    def _computed(self, rows: pl.DataFrame) -> list[Array]:
+        try:
+            return [output.to_numpy() for output in rows.with_columns(self._outputs).get_columns()[rows.width :]]
+        except pl.exceptions.PolarsError:
+            names = [*self._book.signals, "is_computer"]
+            return [self._computed_alone(rows, *each) for each in zip(names, self._outputs, strict=True)]
+
+    def _computed_alone(self, rows: pl.DataFrame, name: str, output: pl.Expr) -> Array:
+        """A rule from another package that fails on some row must not stop the others."""
+        try:
+            return rows.with_columns(output).to_series(-1).to_numpy()
+        except pl.exceptions.PolarsError as error:
+            if name not in self.failures:
+                self.failures[name] = (
+                    f"The rule {name!r} failed on some traffic, and counted nothing there: {str(error).splitlines()[0]}"
+                )
+                log.warning("warning: %s", self.failures[name])
+            return np.zeros(len(rows), np.int64)
 
     def _with_context(self, rows: pl.DataFrame, second: Array) -> pl.DataFrame:
         devices = self.devices[rows["device_id"].to_numpy()]

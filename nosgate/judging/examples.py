@@ -1,6 +1,7 @@
 """Run a rule's examples."""
 
 import dataclasses
+import itertools
 import math
 
 import polars as pl
@@ -11,7 +12,8 @@ from nosgate.basics.errors import CheckError, InputError
 from nosgate.connections.domains import registrable_domains
 from nosgate.judging.devices import DeviceJudge
 from nosgate.judging.interface import Traffic
-from nosgate.judging.rulebook import Rulebook
+from nosgate.judging.memory import whole_numbers
+from nosgate.judging.rulebook import Rulebook, blank_rows, expressions_of
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
 from nosgate.settings.model import Settings
@@ -30,6 +32,7 @@ def check_rule(rule: Rule) -> list[str]:
     if not isinstance(rule, Rule):
         raise InputError(f"check_rule takes a nosgate.Rule, not {rule!r}.")
     Rulebook([rule])  # which names any mistake in it
+    _check_rows_stand_alone(rule)
     for what, calls in rule.must_not_fire.items():
         if alerts := alerts_of([rule], calls):
             raise CheckError(f"The rule {rule.name!r} must not fire on {what}, but says: {alerts[0]['reason']}")
@@ -38,9 +41,36 @@ def check_rule(rule: Rule) -> list[str]:
         alerts = alerts_of([dataclasses.replace(rule, limits=(limit,))], limit.example)
         which = f"the sign {limit.name!r}" if isinstance(limit, Sign) else f"the limit for {limit.span_s} s"
         if not alerts:
-            raise CheckError(f"In the rule {rule.name!r}, {which} does not fire on its example, {limit.example}.")
+            counted = (
+                _seen_by_rules(limit.example).select(whole_numbers(rule.counts).alias("count"), "port")["count"].sum()
+            )
+            raise CheckError(
+                f"In the rule {rule.name!r}, {which} does not fire on its example, in which the rule counts {counted:,} "
+                f"over {limit.example.for_s:g} s: {limit.example}."
+            )
         reasons.append(alerts[0]["reason"])
     return reasons
+
+
+def _seen_by_rules(calls: Calls) -> pl.DataFrame:
+    """The calls alone, with nothing recalled."""
+    rows = _rows(calls, 0)
+    return rows.hstack(blank_rows(len(rows)).drop(rows.columns))
+
+
+def _check_rows_stand_alone(rule: Rule) -> None:
+    for limit, expression in itertools.product(rule.limits, expressions_of(rule)):
+        rows, counted = _seen_by_rules(limit.example), whole_numbers(expression).alias("counted")
+        try:
+            apart = pl.concat(part.with_columns(counted) for part in (rows[:1], rows[1:]))
+            together = rows.with_columns(counted)
+        except pl.exceptions.PolarsError as error:
+            raise CheckError(f"The rule {rule.name!r} fails on its example: {str(error).splitlines()[0]}") from None
+        if not together.equals(apart):
+            raise CheckError(
+                f"The rule {rule.name!r} has an expression that looks at other rows, so a stream would be judged "
+                "differently from a file. Each row must be counted by itself."
+            )
 
 
 def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
@@ -48,18 +78,22 @@ def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
     judge.start(0, DAY_S * SECOND_US)
     progress = _example_rows(calls)
     findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))
+    if judge.failures:
+        raise CheckError(*judge.failures.values())
     return [finding.alert for finding in findings if finding.alert]
 
 
 def _example_rows(calls: Calls) -> pl.DataFrame:
     """A day of keep-alives, and then the calls."""
-    if not (calls.every_s > 0 and calls.for_s > 0 and calls.hosts >= 0):
-        raise InputError(f"every_s and for_s must be above 0, and hosts at least 0, in {calls}.")
     usual = Calls(every_s=MINUTE_S, for_s=_BEGINS_S + calls.for_s * (not calls.ends_keep_alive), port=8883, hosts=0)
     return pl.concat([_rows(usual, 0), _rows(calls, _BEGINS_S)]).sort("start_us", maintain_order=True)
 
 
 def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
+    if not (calls.every_s > 0 and calls.for_s > 0 and calls.hosts >= 0):
+        raise InputError(f"every_s and for_s must be above 0, and hosts at least 0, in {calls}.")
+    if not (isinstance(calls.proto, int) and isinstance(calls.port, int)):
+        raise InputError(f"proto and port must be numbers, such as 6 for TCP and 17 for UDP, in {calls}.")
     number = pl.int_range(math.ceil(calls.for_s / calls.every_s))
     start_us = ((first_s + number * calls.every_s) * SECOND_US).round().cast(pl.Int64)
     name = pl.Series([calls.peer_name], dtype=pl.String)

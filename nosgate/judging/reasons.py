@@ -8,6 +8,7 @@ import polars as pl
 
 from nosgate.basics.addresses import address_text, service_text
 from nosgate.basics.clock import format_duration
+from nosgate.basics.names import shown_name
 from nosgate.basics.units import format_bytes
 from nosgate.judging.rulebook import Entry
 from nosgate.rules.language.rule import Sign
@@ -41,7 +42,10 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> Document:
     domains, is_one_domain = _ranked(samples["dns_domain"], amounts)
     device_ip = address_text(*_ranked(samples.select("device_hi", "device_lo").iter_rows(), amounts)[0][0])
 
-    peer, service = f"{names[peers[0]]} at {peers[0]}" if peers[0] in names else peers[0], service_text(*services[0])
+    peer, service = (
+        f"{shown_name(names[peers[0]])} at {peers[0]}" if peers[0] in names else peers[0],
+        service_text(*services[0]),
+    )
     hosts = peer if is_one_peer else f"{peer}, {peers[1]} and others"
     ports = service if is_one_service else f"{service}, {service_text(*services[1])} and others"
     figure, record, at_least = int(hit["figure"]), int(hit["record"]), ""
@@ -57,7 +61,7 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> Document:
         peer=peer,
         service=service,
         targets=f"ports of {peer} (such as {service})" if is_one_peer else f"hosts on {ports} (such as {peer})",
-        domain=f", most of them under {domains[0]}," if is_one_domain and domains[0] else "",
+        domain=f", most of them under {shown_name(domains[0])}," if is_one_domain and domains[0] else "",
         sign=limit.says if isinstance(limit, Sign) else "",
     )
     if not isinstance(limit, Sign):

@@ -1,9 +1,8 @@
 """Turn rules into what the scan takes: a list of signals, and a table of limits."""
 
-import functools
 import math
 import string
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ import polars as pl
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
-from nosgate.judging.memory import whole_numbers
 from nosgate.rules.language.recalls import RECALLS
 from nosgate.rules.language.rule import KINDS, MINUTE_S, Guard, Limit, Rule, Sign
 from nosgate.tables.connections import PROGRESS
@@ -80,8 +78,11 @@ class Rulebook:
             if limit.span_s in range(step_s, (evidence.STEPS_KEPT + 1) * step_s, step_s)
         ]
         if not fitting:
+            spans_s = {step_s * (1 + more) for step_s in evidence.STEP_S for more in range(evidence.STEPS_KEPT)}
+            nearest = sorted(sorted(spans_s, key=lambda span_s: abs(span_s - limit.span_s))[:2])
             raise InputError(
-                f"The rule {rule.name!r} has a span of {limit.span_s} s. Give up to 16 steps of 1 s, 10 s, 1 min or 20 min."
+                f"The rule {rule.name!r} has a span of {limit.span_s} s, which is not 1 to 16 steps of 1 s, 10 s, 1 min "
+                f"or 20 min. The nearest that are: {nearest[0]} and {nearest[1]}."
             )
         step_s = fitting[0]
         if (steps := int(limit.span_s) // step_s) < max(limit.busy_steps, 1 + (limit.measure == "second lowest")):
@@ -109,7 +110,7 @@ _SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).drop("trace").s
 }
 
 
-def _expressions(rule: Rule) -> list[pl.Expr]:
+def expressions_of(rule: Rule) -> list[pl.Expr]:
     signs = [limit.when for limit in rule.limits if isinstance(limit, Sign)]
     return [
         rule.counts,
@@ -118,11 +119,9 @@ def _expressions(rule: Rule) -> list[pl.Expr]:
     ]
 
 
-@functools.cache
-def _varied_rows() -> pl.DataFrame:
-    """With a repeat and a change, so that most expressions that span rows show it when the rows are parted."""
-    schema = _SCHEMA | dict.fromkeys(RECALLS, pl.Int64)
-    return pl.DataFrame({name: [1, 1, 0] for name in schema}).cast(pl.Schema(schema))
+def blank_rows(count: int) -> pl.DataFrame:
+    """With every column that a rule may use."""
+    return pl.DataFrame(schema=_SCHEMA | dict.fromkeys(RECALLS, pl.Int64)).clear(count)
 
 
 def _check(rule: Rule) -> None:
@@ -147,14 +146,17 @@ def _check(rule: Rule) -> None:
         raise refuse(f"has a sentence that cannot be filled in: {error}") from None
     if unknown:
         raise refuse(f"has {{{unknown.pop()}}} in its sentence. It may use: {', '.join(BLANKS)}")
-    try:
-        rows = _varied_rows()
-        for expression in _expressions(rule):
-            together = rows.with_columns(checked=whole_numbers(expression))
-            apart = (half.with_columns(checked=whole_numbers(expression)) for half in (rows[:1], rows[1:]))
-            if not together.equals(pl.concat(apart)):
-                raise refuse("has an expression that looks at other rows. Each row must be counted by itself")
-    except (pl.exceptions.PolarsError, AttributeError) as error:
-        raise refuse(
-            f"needs a Polars expression over the columns of a connection to count: {str(error).splitlines()[0][:120]}"
-        ) from None
+    if not isinstance(rule.must_not_fire, Mapping):
+        raise refuse('needs a dict as `must_not_fire`, such as {"a few calls": Calls(every_s=60, for_s=600)}')
+    no_rows = blank_rows(0)
+    for expression in expressions_of(rule):
+        if not isinstance(expression, pl.Expr):
+            raise refuse(f'needs a Polars expression to count, such as pl.col("is_opening"), and not {expression!r}')
+        if absent := set(expression.meta.root_names()) - set(no_rows.columns):
+            raise refuse(f"uses the column {absent.pop()!r}. It may use: {', '.join(_SCHEMA)}")
+        try:
+            kind = no_rows.select(expression).dtypes[0]
+        except pl.exceptions.PolarsError as error:
+            raise refuse(f"has an expression that Polars refuses: {str(error).splitlines()[0]}") from None
+        if not (kind.is_integer() or kind == pl.Boolean):
+            raise refuse(f"counts values of the type {kind}. Give a whole number or a truth value, and divide with //")

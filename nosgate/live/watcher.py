@@ -116,7 +116,9 @@ class Watcher:
 
     @property
     def learning_devices(self) -> int:
-        judged_from_us = [judge.judged_from_us(self.roster.known) for judge in self.driver.judges.values()]
+        known = self.roster.known
+        unspared = known[~self._allowance.spares_devices(known, self.roster.last_us[known])]
+        judged_from_us = [judge.judged_from_us(unspared) for judge in self.driver.judges.values()]
         return int(np.count_nonzero(np.max(judged_from_us, axis=0) >= self.window * WINDOW_US))
 
     @property

@@ -110,7 +110,10 @@ class CaptureParser:
         if len(head) < 20 or (head[:4] in _PCAP_KINDS and len(head) < 24):
             return 0, frames.NEEDS_BYTES
         if not self._order and capture_format(head) is None:
-            raise InputError(f"{self._name} is no pcap or pcapng capture. Write one with: tcpdump -U -w -")
+            raise InputError(
+                f"{self._name} is no pcap or pcapng capture. Write one with `tcpdump -U -w -`. "
+                "Unpack a compressed one into a pipe, and give a flow log to `nosgate analyze`."
+            )
         if not self._order and head[:4] in _PCAP_KINDS:
             kind = _PCAP_KINDS[head[:4]]
             link_type = int.from_bytes(head[20:], "big" if kind[0] else "little") & 0xFFFF

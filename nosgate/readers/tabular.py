@@ -129,7 +129,9 @@ def open_table(stream: Stream, settings: Input, tally: Tally, layouts: Sequence[
         frames = jsonlines.read_objects(stream.name, blocks, spellings, tally)
         return Source(layout, {role: standard(keys)[place] for role, place in places.items()}, frames, "json")
     if opening.startswith(("[", "{")):
-        raise NotTraffic(f"{stream.name} is JSON, but not one record to a line. If it is a log, convert it with jq -c.")
+        raise NotTraffic(
+            f"{stream.name} is JSON, but not one record to a line. If it is a log, convert it with jq -c, or jq -c '.[]' for an array."
+        )
     headers = list(delimited.candidate_headers(first))
     chosen, layout, places = _choose(stream.name, [standard(header.names) for header in headers], layouts)
     header = headers[chosen]

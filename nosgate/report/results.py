@@ -107,10 +107,14 @@ def _add_verdict(
 ) -> None:
     """A device that could not be judged against its own history is never called clean."""
     devices, alerts, learning = result["devices"], result["alerts"], set(notes.get("learning_devices", ()))
+    allowed = set(notes.get("allowed_devices", ()))
+    watched = len(devices) - len(allowed)
     has_rules = "learning_devices" in notes  # which need no history
     for device in devices:
         quiet = (
-            "still learning"
+            "allowed"
+            if device["device"] in allowed
+            else "still learning"
             if device["device"] in learning
             else "no alert"
             if has_rules or result["calibrated"]
@@ -121,13 +125,15 @@ def _add_verdict(
         verdict = f"{counted(len(alerts), 'alert')}, on {_alerted_text(alerted, devices)}."
     elif not devices:
         verdict = "No verdict: no address is in the local networks."
-    elif len(learning) == len(devices):
+    elif not watched:
+        verdict = "No verdict: network.allow spares every device."
+    elif len(learning) == watched:
         verdict = "No scan, flood or tunnel was seen. The input is too short to calibrate, so nothing subtler could be."
     elif not (has_rules or result["calibrated"]):
         verdict = "No verdict: the input is too short to calibrate."
     else:
-        verdict = f"No alerts on {counted(len(devices) - len(learning), 'device')}."
-    if 0 < len(learning) < len(devices):
+        verdict = f"No alerts on {counted(watched - len(learning), 'device')}."
+    if 0 < len(learning) < watched:
         verdict += f" Still learning, so judged only for scans, floods and tunnels: {counted(len(learning), 'device')}."
     if result["suppressed_alerts"]:
         verdict += f" network.allow suppressed {counted(result['suppressed_alerts'], 'alert')}."

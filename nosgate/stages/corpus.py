@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import with_columns
 from nosgate.basics.errors import InputError
+from nosgate.basics.names import escaped_names
 from nosgate.connections.sightings import sightings_in
 from nosgate.readers.copied_rows import with_copies_marked, without_copies
 from nosgate.readers.files import read_files
@@ -24,8 +25,8 @@ from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.tables.inputs import INPUT, RECORDS
 
 LOG_LIMITS = (
-    "A flow log has no packet times, sizes or handshakes, so it runs under the `flowlog` contract: its features cannot "
-    "show gaps, bursts, DNS names or TLS. Each record's totals are spread evenly over its span, so rates, the moment of "
+    "A flow log has no packet times or sizes, so detectors of single flows run under the `flowlog` contract, without "
+    "the features for gaps, bursts, DNS and TLS. Each record's totals are spread evenly over its span, so rates, the moment of "
     "an alert and every queue figure are estimates."
 )
 
@@ -130,4 +131,4 @@ def _write_names(work: Work, found: list[pl.DataFrame]) -> None:
     with work.writer("names") as writer:
         if found:
             for names in pl.concat(found).sort("ts_us", maintain_order=True).iter_slices(CHUNK_ROWS):
-                writer.write(names.to_arrow())
+                writer.write(names.with_columns(escaped_names(names["name"])).to_arrow())

@@ -41,14 +41,18 @@ def _note_suppressed(work: Work, trace: str, findings: list[Finding]) -> None:
         work.notes["suppressed_findings"] = max(0, opened[0] - opened[1])
 
 
+def _allowance(work: Work, allow: tuple[str, ...]) -> Allowance:
+    allowance = Allowance(allow)
+    allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
+    return allowance
+
+
 def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, list[Finding]]:
     flows = pl.DataFrame(work.read("flows", ("device_id", "device_ip", "first_us")))
     for address, _ in map(parse_relearn, work.settings.alerts.relearn):
         if address not in flows["device_ip"]:
             raise InputError(f"alerts.relearn names {address}, which is no local device here.")
-    allowance = Allowance(allow)
-    allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
-    driver = Driver(device_judges(work.settings, allowance), work.settings)
+    driver = Driver(device_judges(work.settings, _allowance(work, allow)), work.settings)
     driver.start(work.timeline.first_window, work.timeline.burn_in_end)
     findings, owner_of = [], functools.partial(_owner_of, flows)
     for progress in map(pl.DataFrame, work.chunks("progress", trace=trace)):
@@ -65,14 +69,18 @@ def _owner_of(flows: pl.DataFrame, address: str, moment_us: int) -> Array:
 
 def _note_who_was_judged(work: Work, driver: Driver) -> None:
     flows = pl.DataFrame(work.read("flows", ("device_id", "device", "first_us")))
-    devices = flows.filter(pl.col("first_us") >= 0).drop_nulls().unique("device_id").sort("device_id")
+    devices = flows.filter(pl.col("first_us") >= 0).drop_nulls().unique("device_id", keep="last").sort("device_id")
     device_ids = devices["device_id"].to_numpy()
     from_us = np.max([judge.judged_from_us(device_ids) for judge in driver.judges.values()], axis=0)
-    is_judged = from_us < work.timeline.end_window * WINDOW_US
+    is_allowed = _allowance(work, work.settings.network.allow).spares_devices(
+        device_ids, devices["first_us"].to_numpy()
+    )
+    is_judged = (from_us < work.timeline.end_window * WINDOW_US) & ~is_allowed
+    work.notes["allowed_devices"] = sorted(devices["device"].filter(is_allowed))
     work.notes["judged_from_us"] = dict(zip(map(str, device_ids[is_judged]), from_us[is_judged].tolist(), strict=True))
-    work.notes["learning_devices"] = sorted(devices["device"].filter(~is_judged))
+    work.notes["learning_devices"] = sorted(devices["device"].filter(~is_judged & ~is_allowed))
     work.notes["has_history"] = bool(is_judged.any())
-    if len(devices) and not is_judged.any():
+    if not is_allowed.all() and not is_judged.any():
         work.warnings.append(_shortfall(work))
 
 

@@ -105,6 +105,11 @@ class Allowance:
         is_spared[rows] |= begun > ended
         return is_spared
 
+    def spares_devices(self, device_ids: Array, ts_us: Array) -> Array:
+        """Whatever their peers."""
+        no_peer = np.zeros(len(device_ids), np.int64)
+        return self.spares(device_ids, ts_us, no_peer, no_peer)
+
     def spares_flows(self, flows: pa.Table, ts_us: Array) -> Array:
         """The same for flows, each at its own time. One without a device is spared by either end."""
         hi, lo = _device_addresses(flows)

@@ -17,7 +17,11 @@ def _prepare(fields: Fields) -> None:
     either("proto", "iana_number")
     either("packets", "total_packets")
     either("bytes", "total_bytes")
-    fields.skip(fields.text("packets").is_null(), "not a flow event")
+    is_uncounted = fields.text("packets").is_null()
+    fields.skip(
+        is_uncounted & fields.text("reply_packets").is_not_null(), "no count of the source's packets", "packets"
+    )
+    fields.skip(is_uncounted, "not a flow event")
     # Packetbeat reports an open flow every few seconds, each time with its totals so far.
     fields.skip(~fields.truth("is_final"), "an interim report of a flow")
 

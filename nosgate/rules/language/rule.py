@@ -70,4 +70,4 @@ class Rule:
     limits: tuple[Limit | Sign, ...]
     sentence: str
     advice: str
-    must_not_fire: Mapping[str, Calls]  # similar traffic, under a few words on what it is
+    must_not_fire: Mapping[str, Calls] = field(default_factory=dict)  # similar traffic, under a few words on what it is
