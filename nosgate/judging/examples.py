@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import polars as pl
 
@@ -101,7 +102,7 @@ def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
     if calls.dns_query and "{n}" in calls.dns_query:
         before, _, after = calls.dns_query.partition("{n}")
         query = pl.concat_str(pl.lit(before), number, pl.lit(after))
-    numbers: dict[str, pl.Expr | int] = {
+    numbers: dict[str, Any] = {
         "connection_id": number,
         "device_hi": 0,
         "device_lo": _DEVICE,
