@@ -24,7 +24,8 @@ from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
 from nosgate.response.eve import eve_line
 
-_BATCH_PACKETS = 60_000  # a step has a fixed cost of about 10 ms, and takes memory in proportion to this
+# A step has a fixed cost of about 10 ms, and takes memory mostly for new flows. So it is larger while those are few.
+_BATCH_PACKETS, _LARGE_BATCH_PACKETS, _FEW_FLOWS = 60_000, 130_000, 5000
 _PIPE_BYTES = 1 << 20
 _NAP_S = 0.1  # after a short read, so that a slow link costs a few wake-ups a second and not one for each packet
 _PAUSED_AFTER_S = 1.5
@@ -67,7 +68,7 @@ class Loop:
 
     def __post_init__(self) -> None:
         self._is_stopping = self._is_live = self._was_previewed = self._is_trickle = False
-        self._warned = 0
+        self._warned, self._batch_packets = 0, _BATCH_PACKETS
         self._read_at = self._saved_at = self._reported_at = time.monotonic()
         self._newest_us, self._tenths_told, self._late_before = 0, -1, self.watcher.intake.late
 
@@ -77,7 +78,7 @@ class Loop:
         handlers = {number: signal.signal(number, self._stop) for number in (signal.SIGTERM, signal.SIGINT)}
         try:
             while not self._is_stopping and self._read(pipe, parser):
-                self._act(self.watcher.step(self._silent_until_us(), time.time_ns() // 1000))
+                self._step()
                 self._look_after()
             if self._is_stopping:
                 self._read(pipe, parser)  # what the pipe already holds would be lost
@@ -102,13 +103,19 @@ class Loop:
         """Whether it was the input that ended the run, and not a signal."""
         return not self._is_stopping
 
+    def _step(self) -> None:
+        flows_before = self.watcher.tracker.next_flow
+        self._act(self.watcher.step(self._silent_until_us(), time.time_ns() // 1000))
+        are_few = 0 < self.watcher.tracker.next_flow - flows_before < _FEW_FLOWS
+        self._batch_packets = _LARGE_BATCH_PACKETS if are_few else _BATCH_PACKETS
+
     def _stop(self, *_signal: object) -> None:
         self._is_stopping = True
 
     def _read(self, pipe: io.FileIO, parser: CaptureParser) -> bool:
         """Drain the pipe, up to one batch. False at its end."""
         before, frames, total, wait_s = self.tally.packets, self.tally.records, 0, _NAP_S
-        while self.tally.records - frames < _BATCH_PACKETS and select.select([pipe], [], [], wait_s)[0]:
+        while self.tally.records - frames < self._batch_packets and select.select([pipe], [], [], wait_s)[0]:
             count = pipe.readinto(parser.space())
             if count == 0 or parser.is_damaged:
                 return False
