@@ -113,7 +113,7 @@ def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
         "sent_packets": calls.sent_packets,
         "unanswered_packets": calls.sent_packets * (not calls.is_answered),
     }
-    rows = pl.select(
+    rows: pl.DataFrame = pl.select(
         start_us=start_us, last_us=start_us, **numbers, device_id=1, proto=calls.proto, port=calls.port, dns_query=query
     )
     return rows.with_columns(
