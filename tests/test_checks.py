@@ -63,7 +63,7 @@ CORRUPTIONS = [
     ("corpus", "features", dropped, "lost or gained packets"),
     ("corpus", "progress", dropped, "bytes of local devices lost or gained"),
     ("corpus", "progress", changed("last_us", pl.col("last_us") + 10**6), "leave their second"),
-    ("corpus", "connections", changed("sent_bytes", 1), "connections: bytes lost or gained"),
+    ("corpus", "connections", changed("sent_bytes", 1), "bytes lost or gained"),
     ("corpus", "devices", dropped, "devices lost or gained"),
     ("corpus", "devices", changed("device_ip", pl.lit("192.168.1.99")), "never had"),
     ("corpus", "findings", changed("end_us", pl.col("start_us")), "empty, or before"),
