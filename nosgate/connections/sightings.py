@@ -51,6 +51,11 @@ def _texts(packets: pa.Table, name: str, rows: Array) -> pa.ChunkedArray:
     return packets[name].take(rows).cast(pa.string())
 
 
+def _address(packets: pa.Table, rows: Array, end: str, role: str) -> dict[str, Array]:
+    """One end of the packets, as the two columns of that role."""
+    return {f"{role}_{half}": _numbers(packets, f"{end}_{half}", rows) for half in ("hi", "lo")}
+
+
 def _sightings(packets: pa.Table, rows: Array, **values: Any) -> Found:
     """A column that is not given is 0."""
     zeros = dict.fromkeys(_SCHEMA.names, np.zeros(len(rows), np.int64))
@@ -69,8 +74,7 @@ def _look_ups(packets: pa.Table, rows: Array) -> Found:
         rows,
         source=pa.repeat("dns", len(rows)),
         name=_texts(packets, "dns_answered_name", rows),
-        own_hi=_numbers(packets, "dst_hi", rows),
-        own_lo=_numbers(packets, "dst_lo", rows),
+        **_address(packets, rows, "dst", "own"),
         peer_hi=peers[:, 0],
         peer_lo=peers[:, 1],
     )
@@ -82,10 +86,8 @@ def _server_names(packets: pa.Table, rows: Array) -> Found:
         rows,
         source=pa.repeat("tls", len(rows)),
         name=_texts(packets, "tls_sni", rows),
-        own_hi=_numbers(packets, "src_hi", rows),
-        own_lo=_numbers(packets, "src_lo", rows),
-        peer_hi=_numbers(packets, "dst_hi", rows),
-        peer_lo=_numbers(packets, "dst_lo", rows),
+        **_address(packets, rows, "src", "own"),
+        **_address(packets, rows, "dst", "peer"),
     )
 
 

@@ -60,8 +60,9 @@ def _seen_by_rules(calls: Calls) -> pl.DataFrame:
 
 
 def _check_rows_stand_alone(rule: Rule) -> None:
-    for limit, expression in itertools.product(rule.limits, expressions_of(rule)):
-        rows, counted = _seen_by_rules(limit.example), whole_numbers(expression).alias("counted")
+    examples = [_seen_by_rules(limit.example) for limit in rule.limits]
+    for rows, expression in itertools.product(examples, expressions_of(rule)):
+        counted = whole_numbers(expression).alias("counted")
         try:
             apart = pl.concat(part.with_columns(counted) for part in (rows[:1], rows[1:]))
             together = rows.with_columns(counted)
