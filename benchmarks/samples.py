@@ -1,17 +1,63 @@
-"""Public captures that lie beside the project. The benchmarks that need them are left out where they are absent."""
+"""Public recordings that lie beside the project. The benchmarks that need them are left out where they are absent."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "samples"
-WEEK_DEVICES = {
-    "blink-cam": "192.168.1.129",
-    "lockly-hub": "192.168.1.128",
-    "schlage-lock": "192.168.1.122",
-    "sifely-hub": "192.168.1.127",
+
+
+class Sample(NamedTuple):
+    name: str
+    files: tuple[str, ...]
+    devices: tuple[str, ...]  # the addresses that the recording is about
+    burn_in: str | float = 0.6
+    baseline: tuple[str, ...] = ()
+    implants: tuple[str, ...] = ()  # the peers of its command channel
+
+
+_WEEK = tuple(f"benign/{name}-01.pcap" for name in ("blink-cam", "lockly-hub", "schlage-lock", "sifely-hub"))
+_INFECTED, _CLEAN = (("channels/windows-day-infected.zip",), ("channels/windows-day-clean.zip",))
+_WINDOWS, _IMPLANT = ("192.168.2.115",), ("64.23.212.29",)
+
+# By data set. An implant's connections are taken out before these are judged.
+BENIGN = {
+    "four devices, a week": [Sample("week", _WEEK, tuple(f"192.168.1.{last}" for last in (129, 128, 122, 127)), "24h")],
+    "four devices, 20 days": [
+        Sample(name, (f"long/{name}.zip",), (f"192.168.1.{last}",), "48h")
+        for name, last in (
+            ("ring-doorbell", 129),
+            ("tenvis-cam", 101),
+            ("tp-link-smartplug", 106),
+            ("goumia-coffemaker", 102),
+        )
+    ],
+    "three computers, a day": [
+        Sample(name, (f"benign/{name}.conn.log.labeled",), (address,))
+        for name, address in (
+            ("ctu-normal-40-day1", "147.32.81.167"),
+            ("ctu-normal-43-day1", "147.32.83.165"),
+            ("ctu-ubuntu-2023-02-20", "192.168.1.109"),
+        )
+    ],
+    "a Windows computer, two days": [
+        Sample("july", _INFECTED, _WINDOWS, baseline=_CLEAN, implants=_IMPLANT),
+        Sample("august", _CLEAN, _WINDOWS, baseline=_INFECTED, implants=_IMPLANT),
+    ],
 }
-WEEK = [SAMPLES / "benign" / f"{name}-01.pcap" for name in WEEK_DEVICES]
-COMPUTERS = {
-    "ctu-normal-40-day1": "147.32.81.167",
-    "ctu-normal-43-day1": "147.32.83.165",
-    "ctu-ubuntu-2023-02-20": "192.168.1.109",
-}
+COMPUTER_SETS = ("three computers, a day", "a Windows computer, two days")
+SHORT = ("benign/xiaodu-plug.pcap", "captures/sll-phone.pcap", "captures/ethernet-web-dns.pcap")
+
+INFECTED = [
+    Sample("Numinon, with a baseline", _INFECTED, _WINDOWS, baseline=_CLEAN, implants=_IMPLANT),
+    Sample("Numinon", _INFECTED, _WINDOWS, implants=_IMPLANT),
+    Sample("Comfoo", ("channels/comfoo-day.zip",), ("192.168.99.52",), implants=("68.183.138.51",)),
+    # Its list of sources gives other addresses, which are not in the file. These are its only client and its main peer.
+    Sample("Slips test channel", ("channels/android-rat.pcap",), ("147.32.80.37",), implants=("141.193.213.21",)),
+    Sample(
+        "IoT-23 8-1", ("attacks/iot23-8-1.csv",), ("192.168.100.113",), implants=("128.185.250.50", "178.128.185.250")
+    ),
+    Sample("IoT-23 34-1", ("attacks/iot23-34-1.conn.log.labeled",), ("192.168.1.195",), implants=("185.244.25.235",)),
+    Sample("IoT-23 44-1", ("attacks/iot23-44-1.csv",), ("192.168.1.199",), implants=("46.101.251.172",)),
+    Sample("Mirai, 3 minutes", ("attacks/mirai-c2.pcap",), ("10.16.0.5",), implants=("10.16.0.100",)),
+    Sample("iodine tunnel", ("attacks/dns-tunnel-iodine.pcap",), ("10.0.2.30",), implants=("10.0.2.20",)),
+]

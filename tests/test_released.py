@@ -16,7 +16,7 @@ from nosgate.basics.addresses import halves
 from nosgate.judging.memory import Keys
 from nosgate.live import state
 from nosgate.live.watcher import Watcher
-from nosgate.rules.language.terms import TARGET
+from nosgate.rules.language.peers import TARGET
 from nosgate.settings.load import settings_from
 
 RELEASE = Path(__file__).parent / "released/0.1.0"

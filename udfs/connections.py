@@ -14,6 +14,7 @@ NO_FLAGS = -1  # tables of packets and generated worlds have none
 NOT_FOLLOWED = -1  # in place of a device id, since the paper's worlds have a device 0
 IDLE_S = 900  # longer than the keep-alives of nearly all devices
 _CALLED_S = 86_400  # how long a server that speaks first is still known for one
+SEARCH_S = 30  # answers to a multicast search are put off at random, by up to five seconds in SSDP
 _PING_S = 60  # ICMP to a host that was heard this lately is taken for a reply
 # A client that has sent this many packets since the last answer is no longer listened to.
 DEAF_AFTER_PACKETS = 500
@@ -32,9 +33,9 @@ CONNECTION = entry_type(
     ("is_answered", np.bool_),
     ("has_ended", np.bool_),
 )
-# That one host has reached another, or that a device has been served by a host on some port.
+# That one host has reached another, that a device has been served by a host on some port, or that it has searched the LAN.
 ACQUAINTANCE = entry_type(("last_s", np.int64))
-ACQUAINTANCES_FOR_A_PACKET = 3
+ACQUAINTANCES_FOR_A_PACKET = 4
 
 
 class Packets(NamedTuple):
@@ -76,6 +77,7 @@ class Progress(NamedTuple):
     port: Array
     is_outbound: Array
     is_to_group: Array
+    is_on_lan: Array
     is_opening: Array
     is_answered: Array
     is_first_answer: Array
@@ -108,6 +110,11 @@ def _hosts_key(from_hi: int, from_lo: int, to_hi: int, to_lo: int) -> Any:
 @lean
 def server_key(device_id: int, hi: int, lo: int, proto: int, port: int) -> Any:
     return np.int64(mix(mix(mix(mix(2, device_id), hi), lo), proto << 16 | port)) | 1
+
+
+@lean
+def _search_key(hi: int, lo: int, port: int) -> Any:
+    return np.int64(mix(mix(mix(3, hi), lo), port)) | 1
 
 
 @inline
@@ -143,6 +150,10 @@ def _is_from_server(tables: Tables, packets: Packets, at: int, now_s: int) -> bo
     if packets.is_from_outside[at]:
         served = known[place_of(known, server_key(device_id, src_hi, src_lo, proto, src_port))]
         return bool(looks_like_a_reply or is_live(served, now_s))
+    if proto == _UDP and not packets.is_to_outside[at]:  # it may answer a search that the other host sent to a group
+        search = _search_key(packets.dst_hi[at], packets.dst_lo[at], packets.dst_port[at])
+        if is_live(known[place_of(known, search)], now_s):
+            return True
     # A device could dress an attack up as replies, so it is believed only if the other host has been heard.
     heard = known[place_of(known, _hosts_key(packets.dst_hi[at], packets.dst_lo[at], src_hi, src_lo))]
     if proto in (_ICMP, _ICMP6):
@@ -190,6 +201,7 @@ def _start_row(out: Progress, row: int, connection: Any, packets: Packets, at: i
     out.is_to_group[row] = _is_group(
         out.peer_hi[row], out.peer_lo[row], packets.is_to_outside[at] or not is_from_device
     )
+    out.is_on_lan[row] = not (packets.is_to_outside[at] or packets.is_from_outside[at])
     connection.row = row
 
 
@@ -233,6 +245,9 @@ def follow(tables: Tables, packets: Packets, first: int, stop: int, out: Progres
         is_from_client = (sender < receiver) == connection.is_client_lower
         if is_new_second or packets.is_query[at]:
             _start_row(out, rows, connection, packets, at, is_from_client)
+            if proto == _UDP and out.is_to_group[rows]:
+                search = _search_key(packets.src_hi[at], packets.src_lo[at], packets.src_port[at])
+                _acquaint(tables, search, connection.device_id, now_s + SEARCH_S)
             rows += 1
         row, device_id = connection.row, connection.device_id
 

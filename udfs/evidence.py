@@ -4,22 +4,31 @@ It knows nothing of what a signal counts. Each is summed over steps of four leng
 steps of one length whenever such a step closes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nosgate.udfs.jit import Array, inline, kernel, lean
+from nosgate.udfs.ledger import (
+    HIT,
+    LOWEST_HOUR,
+    NETWORK,
+    NO_BASELINE,
+    OWN,
+    SECOND_LOWEST,
+    STEP_S,
+    STEPS_KEPT,
+    SUM,
+    Ledger,
+)
 
 HOUR_S, DAY_S = 3600, 86_400
-STEP_S = (1, 10, 60, 1200)  # by level
-_SECONDS, _TENS, _LONGEST = 0, 1, 3
-STEPS_KEPT = 16
-SUM, LOWEST, SECOND_LOWEST = range(3)  # how a limit's steps become one figure
-NO_BASELINE, NETWORK, OWN = range(3)  # whose history a figure was held against
+_SECONDS, _TENS, _LONGEST = 0, 1, 3  # levels
+_STEPS_OF_AN_HOUR = HOUR_S // STEP_S[_LONGEST]
 
 LEAST_HISTORY_S = HOUR_S
 _SPANS_TO_LEARN = 3  # a limit needs so many of its own spans of learning
-_SAME_INCIDENT_S = 600
+_LEAST_HOLD_S = 600
 _RIPENING_S = DAY_S // 2  # what an attack adds is thrown away if it is found within this time
 _MOST_GROWTH = 2  # a record never passes this multiple of its anchor, so a slow ramp is caught in the end
 _RECORD_LEAK, _ANCHOR_DRIFT = 0.02, 0.002  # each half day; so a record fades in a month, and an anchor moves in a year
@@ -30,74 +39,7 @@ _LIMITS_THAT_FIRE = 4  # about how many independent ones share the budget
 _LEAST_MARGIN, _MOST_MARGIN = 1.25, 8.0
 _STEADY_MARGIN = 0.6  # what a steady figure may exceed its record by, at the default budget
 _VARIED_FACTOR = 4  # computers and newcomers get this much more than a limit's least
-
-
-def _record_type(**fields: type) -> np.dtype[Any]:
-    return np.dtype(list(fields.items()), align=True)
-
-
-LIMIT = _record_type(
-    signal=np.int64,
-    level=np.int64,
-    steps=np.int64,
-    measure=np.int64,
-    any_device=np.float64,  # too much for any home device, so it needs no baseline
-    least=np.float64,  # the least that a learnt limit can be
-    busy_steps=np.int64,  # how many steps must hold something
-    guard_signal=np.int64,
-    guard_least=np.float64,  # the range of the guard's sum, as a share of the limit's figure
-    guard_most=np.float64,
-    lasts_s=np.int64,  # how long a hit stands before it must be renewed
-    suits_computers=np.bool_,
-    learns_from_s=np.int64,  # a limit that was added to a saved state learns later than the devices did
-    learns_until_s=np.int64,
-    network_record=np.float64,
-)
-DEVICE = _record_type(
-    learns_from_s=np.int64,
-    learns_until_s=np.int64,
-    last_s=np.int64,
-    held_until_s=np.int64,  # the end of its incident; nothing is learnt before then
-    loud_until_s=np.int64,
-    ripened_s=np.int64,
-    open_levels=np.int64,  # a bit for each level whose current step it was active in
-    is_seen=np.bool_,
-    is_relearning=np.bool_,
-    is_in_incident=np.bool_,
-    is_computer=np.bool_,
-)
-HISTORY = _record_type(
-    record=np.float64,
-    anchor=np.float64,  # the record at the end of learning, more or less
-    pending=np.float64,  # the highest figure lately
-    ripe=np.float64,  # the one before, which counts next
-    typical=np.float64,
-    figures_seen=np.float64,
-    highest_peak=np.float64,
-    second_peak=np.float64,
-    third_peak=np.float64,
-    has_learnt=np.bool_,
-)
-CLOCK = _record_type(now_s=np.int64, start_s=np.int64, burn_in_end_s=np.int64, tail_exponent=np.float64)
-HIT = _record_type(
-    time_s=np.int64,
-    device_id=np.int64,
-    limit=np.int64,
-    figure=np.float64,
-    record=np.float64,
-    basis=np.int64,
-    opens_incident=np.bool_,
-)
-
-
-class Ledger(NamedTuple):
-    clock: Array  # one CLOCK
-    limits: Array  # LIMIT, in the order in which they name an alert
-    devices: Array  # DEVICE
-    history: Array  # HISTORY, by device and limit
-    counts: Array  # by device, level, step and signal
-    budget: float  # false alerts for each device and day
-    strictness: float  # 1 at the default budget
+_SPARED_MARGIN = 2  # over its record, for a device that is meant to do what is too much for any other
 
 
 @inline
@@ -107,16 +49,29 @@ def _learnt_s(device: Any, limit: Any, now_s: int) -> int:
     return int(until_s - max(device.learns_from_s, limit.learns_from_s)) if now_s > until_s else 0
 
 
+@lean
+def hold_s(lasts_s: int) -> int:
+    """How long a hit keeps its incident running."""
+    return max(_LEAST_HOLD_S, 3 * lasts_s)
+
+
 @inline
-def _measure(steps: Array, newest: int, limit: Any) -> tuple[float, int]:
-    """The limit's figure, and how many of its steps hold anything."""
-    total = busy = 0
+def _measure(steps: Array, newest: int, limit: Any) -> tuple[float, float, int]:
+    """The limit's figure, its counterpart at the high end, and how many of its steps hold anything."""
+    total = busy = part = highest = second_highest = 0
     lowest = second_lowest = 1 << 62
     for back in range(limit.steps):
         count = steps[(newest - back) % STEPS_KEPT, limit.signal]
-        total, busy = total + count, busy + (count > 0)
-        lowest, second_lowest = min(lowest, count), min(second_lowest, max(lowest, count))
-    return float(max(0, total if limit.measure == SUM else lowest if limit.measure == LOWEST else second_lowest)), busy
+        total, busy, part = total + count, busy + (count > 0), part + count
+        if limit.measure != LOWEST_HOUR or (back + 1) % _STEPS_OF_AN_HOUR == 0:
+            lowest, second_lowest = min(lowest, part), min(second_lowest, max(lowest, part))
+            highest, second_highest = max(highest, part), max(second_highest, min(highest, part))
+            part = 0
+    if limit.measure == SUM:
+        lowest = highest = total
+    elif limit.measure == SECOND_LOWEST:
+        lowest, highest = second_lowest, second_highest
+    return float(max(0, lowest)), float(highest), busy
 
 
 @lean
@@ -143,36 +98,52 @@ def _learnt_bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tup
 
 
 @lean
+def _bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tuple[float, float, int]:
+    """The lower of the learnt bound and that for any device, as `_learnt_bound` gives it."""
+    limit, device = ledger.limits[index], ledger.devices[device_id]
+    bound, record, basis = _learnt_bound(ledger, device_id, index, now_s)
+    any_device = limit.any_device
+    if device.spared_kinds & limit.kind_bit:
+        if _learnt_s(device, limit, now_s) == 0:
+            return np.inf, record, basis
+        record, basis = ledger.history[device_id, index].record, OWN
+        any_device = max(any_device, _SPARED_MARGIN * record)
+    if any_device < bound:
+        return any_device, record, OWN if basis == OWN and record < any_device else NO_BASELINE
+    return bound, record, basis
+
+
+@lean
 def _is_over(ledger: Ledger, device_id: int, index: int, now_s: int, hit: Any) -> bool:
-    """If so, `hit` says by how much."""
+    """If so, `hit` says by how much, and since when."""
     limit = ledger.limits[index]
     steps, newest = ledger.counts[device_id, limit.level], now_s // STEP_S[limit.level] - 1
-    figure, busy = _measure(steps, newest, limit)
-    bound, record, basis = _learnt_bound(ledger, device_id, index, now_s)
-    if limit.any_device < bound:
-        bound, basis = limit.any_device, OWN if basis == OWN and record < limit.any_device else NO_BASELINE
+    figure, high_end, busy = _measure(steps, newest, limit)
+    bound, record, basis = _bound(ledger, device_id, index, now_s)
     # Only what still goes on counts, so that an alert ends when its cause does.
-    still_needed = bound / limit.steps / 2 if limit.measure == SUM else bound
-    if figure < bound or steps[newest % STEPS_KEPT, limit.signal] < still_needed or busy < limit.busy_steps:
+    share = bound / limit.steps / 2 if limit.measure in (SUM, LOWEST_HOUR) else bound
+    if figure < bound or steps[newest % STEPS_KEPT, limit.signal] < share or busy < limit.busy_steps:
         return False
-    guard = 0
+    if high_end > limit.most_uneven * figure:
+        return False
+    guard = total = 0
     for back in range(limit.steps):
-        guard += steps[(newest - back) % STEPS_KEPT, limit.guard_signal]
-    hit.time_s, hit.device_id, hit.limit = now_s, device_id, index
+        step = (newest - back) % STEPS_KEPT
+        guard, total = guard + steps[step, limit.guard_signal], total + steps[step, limit.signal]
+        if steps[step, limit.signal] >= share:
+            hit.began_us, hit.since_began = ledger.firsts_us[device_id, limit.level, step, limit.signal], total
+    hit.time_s, hit.device_id, hit.limit, hit.total = now_s, device_id, index, ledger.totals[device_id, limit.signal]
     hit.figure, hit.record, hit.basis = figure, record, basis
     return bool(limit.guard_least <= guard / figure <= limit.guard_most)
 
 
 @lean
 def _hold(ledger: Ledger, hit: Any) -> None:
-    """Open the device's incident or prolong it, and throw away what it was about to learn."""
-    device, limit, now_s = ledger.devices[hit.device_id], ledger.limits[hit.limit], hit.time_s
-    is_fresh_outburst = limit.level == _SECONDS and device.loud_until_s < now_s
-    hit.opens_incident = device.held_until_s < now_s or is_fresh_outburst
-    device.held_until_s = max(device.held_until_s, now_s + max(_SAME_INCIDENT_S, 3 * limit.lasts_s))
+    """Stop the device's learning for a while, and throw away what it was about to learn."""
+    device, limit = ledger.devices[hit.device_id], ledger.limits[hit.limit]
+    device.held_until_s = max(device.held_until_s, hit.time_s + hold_s(limit.lasts_s))
     device.is_in_incident = True
-    if limit.level <= _TENS:
-        device.loud_until_s = now_s + _SAME_INCIDENT_S
+    device.reported_kinds |= limit.kind_bit
     for history in ledger.history[hit.device_id]:
         history.pending = history.ripe = 0
 
@@ -221,16 +192,25 @@ def _pool(ledger: Ledger) -> None:
 
 
 @lean
-def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hit: Any) -> bool:
-    """Judge the device's step that ends now, and learn from it. Returns whether `hit` was filled."""
-    device, counts, newest = ledger.devices[device_id], ledger.counts[device_id], now_s // STEP_S[level] - 1
+def _pass_second_up(ledger: Ledger, device_id: int, second: int) -> None:
+    """Add a second that has ended to the longer steps around it."""
+    counts, firsts_us, own = ledger.counts[device_id], ledger.firsts_us[device_id], second % STEPS_KEPT
+    for signal in range(counts.shape[2]):
+        if counts[_SECONDS, own, signal]:
+            ledger.totals[device_id, signal] += counts[_SECONDS, own, signal]
+            for above in range(1, len(STEP_S)):
+                step = second // STEP_S[above] % STEPS_KEPT
+                if counts[above, step, signal] == 0:
+                    firsts_us[above, step, signal] = firsts_us[_SECONDS, own, signal]
+                counts[above, step, signal] += counts[_SECONDS, own, signal]
+
+
+@lean
+def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hits: Array, found: int) -> int:
+    """Judge the device's step that ends now, and learn from it. Returns the new number of hits."""
+    device, steps, newest = ledger.devices[device_id], ledger.counts[device_id, level], now_s // STEP_S[level] - 1
     if level == _SECONDS:
-        for above in range(1, len(STEP_S)):
-            for signal in range(counts.shape[2]):
-                counts[above, newest // STEP_S[above] % STEPS_KEPT, signal] += counts[
-                    level, newest % STEPS_KEPT, signal
-                ]
-    has_hit, steps = False, counts[level]
+        _pass_second_up(ledger, device_id, newest)
     for index, limit in enumerate(ledger.limits):
         if limit.level != level or (limit.measure == SUM and steps[newest % STEPS_KEPT, limit.signal] <= 0):
             continue
@@ -239,10 +219,10 @@ def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hit: Any
             _take_as_peak(history)
         history.has_learnt = not is_learning
         figure = _measure(steps, newest, limit)[0]
-        may_be_over = not has_hit and figure >= min(limit.any_device, limit.least * ledger.strictness)
-        if may_be_over and _is_over(ledger, device_id, index, now_s, hit):
-            _hold(ledger, hit)
-            has_hit = True
+        may_be_over = figure >= min(limit.any_device, limit.least * ledger.strictness)
+        if may_be_over and _is_over(ledger, device_id, index, now_s, hits[found]):
+            _hold(ledger, hits[found])
+            found += 1
         if device.held_until_s < now_s:
             history.pending = max(history.pending, figure)
             if is_learning and now_s - max(device.learns_from_s, limit.learns_from_s) >= limit.steps * STEP_S[level]:
@@ -250,12 +230,12 @@ def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hit: Any
                 history.typical += (figure - history.typical) / history.figures_seen
     if level == _LONGEST and device.held_until_s < now_s:
         _move_records(ledger, device_id, now_s)
-    return has_hit
+    return found
 
 
 @lean
 def _advance(ledger: Ledger, active: Array, active_count: Array, now_s: int, hits: Array, found: int) -> int:
-    """Close every step that ends by `now_s`. Returns the new number of hits, which is up to one more a step."""
+    """Close every step that ends by `now_s`. Returns the new number of hits, which is up to one more for each device and limit."""
     clock = ledger.clock[0]
     for level in range(len(STEP_S)):
         end_s = (clock.now_s // STEP_S[level] + 1) * STEP_S[level]
@@ -263,7 +243,7 @@ def _advance(ledger: Ledger, active: Array, active_count: Array, now_s: int, hit
             break
         for device_id in active[level, : active_count[level]]:
             ledger.devices[device_id].open_levels &= ~(1 << level)
-            found += _close_step(ledger, device_id, level, end_s, hits[found])
+            found = _close_step(ledger, device_id, level, end_s, hits, found)
         if level == _LONGEST and active_count[level]:
             _pool(ledger)
         active_count[level] = 0
@@ -289,9 +269,19 @@ def _open_second(ledger: Ledger, active: Array, active_count: Array, device_id: 
     device.last_s = now_s
 
 
+@inline
+def _count(ledger: Ledger, device_id: int, ts_us: int, amounts: Array) -> None:
+    step = ts_us // 1_000_000 % STEPS_KEPT
+    for signal, amount in enumerate(amounts):
+        if amount:
+            if ledger.counts[device_id, _SECONDS, step, signal] == 0:
+                ledger.firsts_us[device_id, _SECONDS, step, signal] = ts_us
+            ledger.counts[device_id, _SECONDS, step, signal] += amount
+
+
 @kernel
 def scan(
-    ledger: Ledger, second: Array, device_ids: Array, is_computer: Array, signals: Array, until_s: int
+    ledger: Ledger, start_us: Array, device_ids: Array, is_computer: Array, signals: Array, until_s: int
 ) -> tuple[Array, Array]:
     """Count rows in time order, and go on to `until_s`. `signals` is by signal and row.
 
@@ -304,18 +294,19 @@ def scan(
             if device.open_levels >> level & 1:
                 active[level, active_count[level]] = device_id
                 active_count[level] += 1
-    hits, found = np.zeros(2 * active.size + 1, HIT), 0
-    is_held = np.empty(len(second), np.bool_)
-    for row, now_s in enumerate(second):
+    hits, found = np.zeros(1, HIT), 0
+    is_held = np.empty(len(start_us), np.bool_)
+    for row in range(len(start_us) + 1):
+        now_s = start_us[row] // 1_000_000 if row < len(start_us) else until_s
         if now_s > ledger.clock[0].now_s:
+            room = active_count.max() * len(ledger.limits) + 1
+            if found + room > len(hits):
+                hits = np.concatenate((hits, np.zeros(len(hits) + room, HIT)))
             found = _advance(ledger, active, active_count, now_s, hits, found)
-            if found + active.size >= len(hits):
-                hits = np.concatenate((hits, hits))
-        device_id = device_ids[row]
-        device = ledger.devices[device_id]
-        if device.last_s != now_s:
-            _open_second(ledger, active, active_count, device_id, now_s)
-        device.is_computer, is_held[row] = is_computer[row], device.is_in_incident
-        for signal in range(len(signals)):
-            ledger.counts[device_id, _SECONDS, now_s % STEPS_KEPT, signal] += signals[signal, row]
-    return hits[: _advance(ledger, active, active_count, until_s, hits, found)], is_held
+        if row < len(start_us):
+            device = ledger.devices[device_ids[row]]
+            if device.last_s != now_s:
+                _open_second(ledger, active, active_count, device_ids[row], now_s)
+            device.is_computer, is_held[row] = is_computer[row], device.is_in_incident
+            _count(ledger, device_ids[row], start_us[row], signals[:, row])
+    return hits[:found], is_held

@@ -51,6 +51,18 @@ def add_up(entries: Array, used: Array, rows: Rows, span_s: int, earlier_sums: A
 
 
 @lean
+def keep_first(entries: Array, used: Array, rows: Rows, span_s: int, firsts: Array) -> None:
+    for row in range(len(rows.key)):
+        key, now_s = rows.key[row], rows.second[row]
+        if key != NO_KEY:
+            entry = entries[place_of(entries, key)]
+            firsts[row] = entry.value if is_live(entry, now_s) else rows.value[row]
+            if rows.value[row]:
+                claim(entry, used, key, rows.device_id[row], now_s + span_s)
+                entry.value = firsts[row]
+
+
+@lean
 def count_busy_steps(entries: Array, used: Array, rows: Rows, step_s: int, steps: int, counts: Array) -> None:
     """An entry's value has a bit for each step, with the latest lowest."""
     span_s = step_s * steps
@@ -105,10 +117,10 @@ def keep_highest(entries: Array, used: Array, rows: Rows) -> None:
 
 
 @lean
-def mark_latest(device_ids: Array, signals: Array, room: Array, is_kept: Array) -> None:
-    """Mark the last rows that add to each signal, as many as `room` says for that device and signal."""
+def mark_latest(owners: Array, signals: Array, room: Array, is_kept: Array) -> None:
+    """Mark the last rows that add to each signal, as many as `room` says for the row's owner and that signal."""
     for signal in range(len(signals)):
-        for row in range(len(device_ids) - 1, -1, -1):
-            if signals[signal, row] and room[device_ids[row], signal]:
-                room[device_ids[row], signal] -= 1
+        for row in range(len(owners) - 1, -1, -1):
+            if signals[signal, row] and room[owners[row], signal]:
+                room[owners[row], signal] -= 1
                 is_kept[row] = True

@@ -12,9 +12,10 @@ from nosgate.cli.terminal import print_json, print_table, print_warnings, printa
 from nosgate.commands import api
 from nosgate.detectors import judges_devices
 from nosgate.readers.paths import expand
+from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, SHOWN_LEADS, alert_times
 from nosgate.settings.load import settings_from
 
-_MOST_LINES = 40
+_MOST_LINES, _MOST_NOTICES = 40, 10
 _MOST_LETTERS = 24  # of a name or a vendor, so that the table still fits a terminal
 
 
@@ -46,6 +47,7 @@ def analyze(options: Namespace) -> None:
     print(f"\n{printable(result['capture'])}: {_account_text(result['input'])}")
     print(f"Local networks: {', '.join(result['local_networks'])}\n\n{printable(result['verdict'])}\n")
     _print_alerts(result["alerts"], options)
+    _print_leads_and_notices(result, options)
     _print_devices(result["devices"])
     if result["incidents"] and result["detection_metrics"]:
         print(
@@ -67,7 +69,10 @@ def analyze(options: Namespace) -> None:
             if any(map(judges_devices, result["settings"]["detectors"]))
             else ""
         )
-        print(f"\nAfter burn-in: {result['alerts_per_device_day']:.3g} alerts for each device and day{against}")
+        print(
+            f"\nIn the {result['judged_device_days']:.3g} device-days that were judged: "
+            f"{result['alerts_per_device_day']:.3g} alerts for each device and day{against}"
+        )
     print(f"\nThe report, with the alerts as CSV and EVE JSON beside it:\n  {printable(result['report'])}")
 
 
@@ -85,20 +90,37 @@ def _print_alerts(alerts: list[dict[str, Any]], options: Namespace) -> None:
         return
     rows = [
         [
-            format_time(alert["start_us"]),
-            format_duration((alert["end_us"] - alert["start_us"]) / SECOND_US),
-            alert["device_ip"],
+            *alert_times(alert).values(),
             alert["level"],
             alert["reason"],
         ]
         for alert in alerts[:_MOST_LINES]
     ]
-    print_table(["from (UTC)", "for", "device", "gated", "why"], rows, "lr")
+    print_table([*alert_times(alerts[0]), "gated", "why"], rows, "lrl")
     if len(alerts) > _MOST_LINES:
         print(
             f'… and {len(alerts) - _MOST_LINES:,} more: nosgate sql{data_flag(options)} "FROM corpus.alerts" -o alerts.csv'
         )
     print()
+
+
+def _print_leads_and_notices(result: dict[str, Any], options: Namespace) -> None:
+    if leads := result["leads"]:
+        print(f"Leads: {LEADS_EXPLAINED}")
+        for lead in leads[:SHOWN_LEADS]:
+            print(f"  {lead['rank']}. {printable(lead['reason'])}")
+        if len(leads) > SHOWN_LEADS:
+            print(f'  … and {len(leads) - SHOWN_LEADS:,} more: nosgate sql{data_flag(options)} "FROM corpus.leads"')
+        print()
+    if notices := result["notices"]:
+        print(f"Notices: {NOTICES_EXPLAINED}")
+        for notice in notices[:_MOST_NOTICES]:
+            print(f"  {format_time(notice['start_us'])} UTC  {printable(notice['reason'])}")
+        if len(notices) > _MOST_NOTICES:
+            print(
+                f'  … and {len(notices) - _MOST_NOTICES:,} more: nosgate sql{data_flag(options)} "FROM corpus.notices"'
+            )
+        print()
 
 
 def _shortened(text: str) -> str:

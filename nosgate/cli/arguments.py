@@ -82,7 +82,8 @@ def parser() -> argparse.ArgumentParser:
         "--attack",
         required=True,
         metavar="KIND",
-        help="flood, fast-scan, slow-scan, guessing, beacon, dns-tunnel, slow-upload, diluted or ramp",
+        help="flood, fast-scan, slow-scan, guessing, beacon, dns-tunnel, slow-upload, diluted, ramp, burst-upload, "
+        "video-flood, disguised, busy-hour, named-beacon, cloud-beacon, hopping-beacon, moving-beacon or held-open",
     )
     add("--quiet", action="store_true", help="its quiet form, which lasts six hours")
     add("--device", metavar="ADDRESS", help="the attacker (default: the local IPv4 device that sends most packets)")

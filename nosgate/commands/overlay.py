@@ -11,8 +11,8 @@ from nosgate.basics.addresses import address_text, inside, is_ipv4
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.basics.errors import InputError, unknown
-from nosgate.households.attacks import ATTACKS, usual_duration_s
-from nosgate.households.overlay import attack_packets, talker_like
+from nosgate.households.attacks import ATTACKS, busy_hour, usual_duration_s
+from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
 from nosgate.readers.files import read_files
 from nosgate.readers.ingest import check_output, write_table
 from nosgate.readers.paths import InputFile
@@ -66,6 +66,9 @@ def lay_over(
         if end_us == last_us:
             tally.warn("The attack is cut short at the capture's end. An earlier --start gives it its full length.")
         device = talker_like(sent.filter(src_lo=own), own, span_s, abs(seed))
+        if ATTACKS[kind][0] is busy_hour:
+            originals = (pl.DataFrame(chunk).filter(pl.col("is_copy").ne_missing(True)) for chunk in real.chunks())
+            device.busiest_hour = busiest_hour(originals, own, start_us)
         attack = attack_packets(device, kind, start_us, (end_us - start_us) / SECOND_US, is_quiet).to_arrow()
 
         def both() -> Iterator[pa.Table]:

@@ -3,9 +3,10 @@
 import polars as pl
 
 from nosgate.basics.addresses import IPV4_MAPPED
+from nosgate.basics.clock import SECOND_US
 from nosgate.connections.pairing import IDLE_US, paired
 from nosgate.tables.inputs import CARRIED, HEADERS, OTHER, PAYLOAD
-from nosgate.udfs.connections import DEAF_AFTER_PACKETS
+from nosgate.udfs.connections import DEAF_AFTER_PACKETS, SEARCH_S
 
 _TCP, _UDP, _ICMPS, _QUIC_PORT = 6, 17, [1, 58], 443
 _FIRST_UNPRIVILEGED_PORT, _FIRST_EPHEMERAL_PORT = 1024, 32_768
@@ -43,16 +44,21 @@ def connections_of(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     )
     shown = ("connection_id", *_OWNER, "peer_hi", "peer_lo", "proto", "port")
     return connections.select(
-        *shown, "is_outbound", "is_to_group", "is_answered", "is_unheard", "is_endless_ping"
+        *shown, "is_outbound", "is_to_group", "is_on_lan", "is_answered", "is_unheard", "is_endless_ping"
     ), kept
 
 
 def _talks(records: pl.DataFrame) -> pl.DataFrame:
     """One row for each connection, as its first speaker sees it. Columns of the other end begin with `other_`."""
     firsts = records.group_by("connection", maintain_order=True).agg(
-        connection_id=col("record_id").min(), any_row=col("row").min(), row=pl.when("has_spoken").then("row").min()
+        col("end_us").max(),
+        connection_id=col("record_id").min(),
+        any_row=col("row").min(),
+        row=pl.when("has_spoken").then("row").min(),
     )
-    firsts = firsts.select("connection_id", is_counted=col("row").is_not_null(), row=pl.coalesce("row", "any_row"))
+    firsts = firsts.select(
+        "connection_id", "end_us", is_counted=col("row").is_not_null(), row=pl.coalesce("row", "any_row")
+    )
     talks = records.select(
         "connection", "start_us", "side", *_ENDS, "proto", "is_from_local", "is_to_local", "device_id"
     )
@@ -99,7 +105,19 @@ def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> 
         & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
     ).fill_null(False)
     is_server = ((is_from_service & ~is_unasked) | is_to_client) & ~_is_group("dst")
-    return pl.coalesce("is_said_to_call", ~is_server)
+    return pl.coalesce("is_said_to_call", ~is_server) & ~col("connection").is_in(_answers_to_searches(talks).implode())
+
+
+def _answers_to_searches(talks: pl.DataFrame) -> pl.Series:
+    """The connections that go to the very port from which a local host has just asked a group. Logs list them as calls."""
+    udp = talks.filter(col("is_from_local"), proto=_UDP).sort("start_us")
+    searches = udp.filter(_is_group("dst")).select(
+        "start_us", "end_us", dst_hi="src_hi", dst_lo="src_lo", dst_port="src_port"
+    )
+    searcher = ["dst_hi", "dst_lo", "dst_port"]
+    others = udp.filter(col("is_to_local"), ~_is_group("dst")).select("connection", "start_us", *searcher)
+    found = others.join_asof(searches, on="start_us", by=searcher, check_sortedness=False)
+    return found.filter(col("start_us") - col("end_us") <= SEARCH_S * SECOND_US)["connection"]
 
 
 def _asked_for(talks: pl.DataFrame, records: pl.DataFrame) -> pl.Series:
@@ -156,6 +174,7 @@ def _owned(talks: pl.DataFrame, records: pl.DataFrame) -> pl.DataFrame:
         # A refusal that nobody asked for, such as a router's ICMP error, is no call of the device that gets it.
         is_outbound=(col("device_side") == col("caller_side")) & (col("has_called") | col("is_answered")),
         is_to_group=col("is_from_local") & _is_group("dst"),
+        is_on_lan=col("is_from_local") & col("is_to_local"),
         is_unheard=(received > 0) & (sent >= DEAF_PACKETS * received),
         # A host answers every ping, so that does not make a flood of them welcome.
         is_endless_ping=col("proto").is_in(_ICMPS) & (sent >= DEAF_AFTER_PACKETS),

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nosgate.basics.errors import InputError
+from nosgate.households.channels import CHANNELS
 from nosgate.households.talk import ACK_BYTES, RESET_BYTES, SYN_BYTES, UDP, Talker
 
 Generator = Callable[[Talker, float, float, bool], None]  # the device, start and end in seconds, and whether quiet
@@ -75,6 +77,39 @@ def ramp(device: Talker, start_s: float, end_s: float, is_quiet: bool) -> None:
     _upload(device, start_s + (end_s - start_s) * np.sqrt(np.arange(count) / count), size)
 
 
+def burst_upload(device: Talker, start_s: float, end_s: float, is_quiet: bool) -> None:
+    """To a new domain: 100 kB/s for five minutes in every eight. Quiet: 10 kB/s for three minutes in every half hour."""
+    period_s, burst_s, bytes_per_s = (1800, 180, 10_000) if is_quiet else (480, 300, 100_000)
+    times_s, peer = device.every(period_s, start_s, end_s), device.strangers(1)
+    device.look_up(times_s, ["store.drop.example"] * len(times_s), answers=peer)
+    device.connect(times_s + 0.05, peer, 443, burst_s * bytes_per_s // 1400, 1400, ACK_BYTES, 1400 / bytes_per_s)
+
+
+def video_flood(device: Talker, start_s: float, end_s: float, is_quiet: bool) -> None:
+    """UDP of varying sizes, at 7.7 Mb/s. Quiet: a second of that in every quarter of an hour."""
+    pulses_s = device.every(900, start_s, end_s) if is_quiet else np.arange(start_s, end_s)
+    times_s = (pulses_s[:, None] + np.arange(960) / 960).ravel()
+    device.send(
+        times_s, device.strangers(1), 5004, device.ports(1), device.random.integers(600, 1400, len(times_s)), proto=UDP
+    )
+
+
+def disguised(device: Talker, start_s: float, end_s: float, is_quiet: bool) -> None:
+    """It visits twenty sites in order to pass for a computer, and then makes the slow upload."""
+    times_s, sites = start_s + np.arange(20.0), device.strangers(20)
+    device.look_up(times_s, [f"www.decoy-{number}.example" for number in range(20)], answers=sites)
+    device.connect(times_s + 0.05, sites, 443, 4, 160, 1400)
+    slow_upload(device, start_s + 60, end_s, is_quiet)
+
+
+def busy_hour(device: Talker, start_s: float, end_s: float, is_quiet: bool) -> None:
+    """Its own busiest hour so far, played again in every hour beside its usual traffic. Loud, it is in every quarter."""
+    if device.busiest_hour is None:
+        raise InputError("The device has sent nothing before the attack's start, so it has no busiest hour to repeat.")
+    for offset_s in np.arange(start_s, end_s, 3600 if is_quiet else 900):
+        device.repeat(device.busiest_hour, offset_s)
+
+
 # Each with the usual length of its loud form, in seconds
 ATTACKS: dict[str, tuple[Generator, float]] = {
     "flood": (flood, 60),
@@ -86,6 +121,11 @@ ATTACKS: dict[str, tuple[Generator, float]] = {
     "slow-upload": (slow_upload, 1800),
     "diluted": (diluted, 300),
     "ramp": (ramp, 7200),
+    "burst-upload": (burst_upload, 3600),
+    "video-flood": (video_flood, 90),
+    "disguised": (disguised, 1800),
+    "busy-hour": (busy_hour, QUIET_DURATION_S),
+    **{kind: (generator, QUIET_DURATION_S) for kind, generator in CHANNELS.items()},
 }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nosgate.households.oddities import ODDITIES
 from nosgate.households.spec import Event, Resident
 from nosgate.households.talk import ACK_BYTES, SYN_BYTES, UDP, Talker
 
@@ -13,12 +14,15 @@ _HOUR_S = 3600
 _HABITS = {"sensor": (120, 110, 8883, 6 * _HOUR_S), "hub": (60, 180, 8883, 1800), "camera": (90, 140, 443, 3 * _HOUR_S)}
 _HABITS["speaker"] = (75, 160, 443, 2400)
 _POPULAR_SITES = 400
+_RETRIES_S = {"outage": 10, "dead-server": 1}  # seconds between the tries of a device that gets no answer
 
 
 def live(device: Talker, resident: Resident, surprises: Sequence[Event], end_s: float) -> None:
     start_s = resident.joins_h * _HOUR_S
     for event in surprises:
-        if event.kind == "firmware":
+        if event.kind in ODDITIES:
+            ODDITIES[event.kind](device, *event.span_s)
+        elif event.kind == "firmware":
             _download(device, event.span_s[0], event.span_s[1] - event.span_s[0], 150)
         elif event.kind == "call":
             times_s = device.every(0.025, *event.span_s)
@@ -42,7 +46,7 @@ def live(device: Talker, resident: Resident, surprises: Sequence[Event], end_s: 
     clocks = device.every(4 * _HOUR_S, start_s, end_s)
     device.send(clocks, device.strangers(len(clocks)), 123, device.ports(len(clocks)), 76, 76, UDP)
     errands, servers = device.poisson(errand_s, start_s, end_s), device.strangers(4)
-    device.look_up(errands, [f"api.{domain}"] * len(errands))
+    device.look_up(errands, [f"api.{domain}"] * len(errands), answers=servers[None])
     device.connect(errands + 0.05, device.random.choice(servers, len(errands)), 443, 4, 400, 900)
     if resident.behaviour == "camera":
         _clips(device, device.poisson(2 * _HOUR_S, start_s, end_s), servers)
@@ -57,16 +61,17 @@ def live(device: Talker, resident: Resident, surprises: Sequence[Event], end_s: 
 def _stay_connected(
     device: Talker, surprises: Sequence[Event], period_s: float, size: int, domain: str, start_s: float, end_s: float
 ) -> None:
-    outages = [event.span_s for event in surprises if event.kind == "outage"]
+    outages = {event.span_s: _RETRIES_S[event.kind] for event in surprises if event.kind in _RETRIES_S}
     rotations = [event.span_s[0] for event in surprises if event.kind == "rotation"]
     drops = device.poisson(12 * _HOUR_S, start_s, end_s).tolist()
     changes = sorted(time_s for time_s in {*rotations, *drops, *itertools.chain(*outages)} if start_s < time_s < end_s)
     for from_s, to_s in itertools.pairwise([start_s, *changes, end_s]):
         if from_s in rotations:
             device.cloud = int(device.strangers(1)[0])
-        is_down = any(low <= from_s < high for low, high in outages)
-        tries = device.every(10, from_s, to_s) if is_down else np.array([from_s])
-        device.look_up(tries, [f"broker.{domain}"] * len(tries))
+        retry_s = next((every_s for (low, high), every_s in outages.items() if low <= from_s < high), None)
+        is_down = retry_s is not None
+        tries = device.every(retry_s, from_s, to_s) if retry_s else np.array([from_s])
+        device.look_up(tries, [f"broker.{domain}"] * len(tries), answers=device.cloud)
         port = device.ports(len(tries))
         device.send(tries + 0.05, device.cloud, device.cloud_port, port, SYN_BYTES, 0 if is_down else SYN_BYTES)
         if not is_down:
@@ -108,7 +113,7 @@ def _browse(device: Talker, start_s: float, end_s: float, leaves_home: bool) -> 
                     _POPULAR_SITES, device.random.integers(3, 30), p=popularity / popularity.sum()
                 )
                 times_s = page_s + np.sort(device.random.uniform(0, 3, len(visited)))
-                device.look_up(times_s, [f"www.site-{site}.example" for site in visited])
+                device.look_up(times_s, [f"www.site-{site}.example" for site in visited], answers=sites[visited])
                 device.connect(times_s + 0.05, sites[visited], 443, 6, 160, 1400)
                 device.send(times_s[:1], device.strangers(1), 443, device.ports(1), SYN_BYTES)  # a dead tracker
             if device.random.random() < 0.15:

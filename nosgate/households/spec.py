@@ -14,6 +14,12 @@ SURPRISES = {
     "rotation": 1.0,
     "outage": 3600.0,
     "call": 1200.0,
+    "dead-server": 6 * 3600.0,
+    "nat-traversal": 300.0,
+    "busy-door": 8 * 3600.0,
+    "upnp": 20.0,
+    "searched": 120.0,
+    "new-chat": 8 * 3600.0,
 }  # with their usual lengths
 
 
@@ -62,6 +68,8 @@ class Household(Section):
             ):
                 if name not in known:
                     raise ValueError(str(unknown(what, name, known)))
+            if event.kind in ("upnp", "searched") and len(names) < 2:
+                raise ValueError(f"the {event.kind} on {event.device} needs a second device")
             if event.span_s[1] > self.hours * 3600:
                 raise ValueError(f"the {event.kind} on {event.device} ends after the world's {self.hours:g} hours")
         return self

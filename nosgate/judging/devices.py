@@ -1,7 +1,7 @@
 """Judge each device as a whole, by rules over its connections.
 
 A chunk of rows goes three steps. `Memory` adds the columns that rules recall. Polars computes each rule's signal. The
-scan in `udfs/evidence.py` holds the signals against their limits.
+scan in `udfs/evidence.py` holds the signals against their limits. `Incidents` then groups its hits into alerts.
 """
 
 import itertools
@@ -14,24 +14,25 @@ import polars as pl
 
 from nosgate.basics.arrays import Array, NamedArrays
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
-from nosgate.connections.domains import registrable_domains
+from nosgate.judging.context import with_context
+from nosgate.judging.incidents import Incidents
 from nosgate.judging.interface import Finding, Traffic
 from nosgate.judging.memory import Keys, Memory, whole_numbers
-from nosgate.judging.reasons import explain
 from nosgate.judging.rulebook import Rulebook
 from nosgate.judging.samples import Samples
 from nosgate.rules import all_rules
+from nosgate.rules.language.computers import counts_as_computer
+from nosgate.rules.language.peers import is_stranger
 from nosgate.rules.language.rule import DAY_S, Rule
-from nosgate.rules.language.terms import is_computer
 from nosgate.settings.model import Alerts, Settings
 from nosgate.tracking.allowance import Allowance
-from nosgate.udfs import evidence
+from nosgate.udfs import evidence, ledger
 from nosgate.udfs.expiring import LONG_AGO_S
 from nosgate.udfs.jit import grown
 
 # A budget that is ten times smaller raises the least limits by a third.
 _STRICTNESS_EXPONENT = 0.12
-_MOST_ROWS = 8192  # at a time, since each row has some sixty columns on its way
+_MOST_ROWS = 8192  # at a time, since each row has over a hundred columns on its way
 _SHORT_MEMORY_S = 6 * 3600  # what is remembered no longer than this does not outlast a skip of the clock
 _FINISHING_S = 10  # at the end of the input, steps of up to this length are closed
 _LEARNING = ("learns_from_s", "learns_until_s", "network_record")  # the fields of a limit that are saved
@@ -39,27 +40,29 @@ log = logging.getLogger("nosgate")
 
 
 class DeviceJudge:
-    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples")
+    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples", "incidents")
     reads_packets, suppressed_alerts = False, 0
 
     def __init__(
-        self, name: str, settings: Settings, allowance: Allowance, rules: Sequence[Rule] | None = None
+        self, name: str, settings: Settings, allowance: Allowance, up_bps: float, rules: Sequence[Rule] | None = None
     ) -> None:
         self._name, self._allowance, self._budget = name, allowance, settings.alerts.budget_per_device_day
         self._book = Rulebook(all_rules() if rules is None else rules)
-        expressions = [*self._book.signals.values(), is_computer]
-        self._outputs = [whole_numbers(each).alias(f"output {place}") for place, each in enumerate(expressions)]
-        self._memory, self.samples = Memory(expressions), Samples(list(self._book.signals))
-        self._limits = self._book.table()
+        sampled = self._book.signals | {f"{rule}, began": each for rule, each in self._book.beginnings.items()}
+        expressions = sampled | {"is computer": counts_as_computer, "is stranger": is_stranger}
+        self._outputs = {name: whole_numbers(each).alias(f"output {name}") for name, each in expressions.items()}
+        self._memory, self.samples = Memory(expressions.values()), Samples(list(sampled))
+        self.incidents = Incidents()
+        self._limits = self._book.table(up_bps)
         self.failures: dict[str, str] = {}
         # What is added to a saved state learns later than the devices did.
         self._recall_learns_until_s = dict.fromkeys(self._memory.learnt_names, LONG_AGO_S)
-        self.clock = np.array([(LONG_AGO_S, LONG_AGO_S, LONG_AGO_S, evidence.PRIOR_EXPONENT)], evidence.CLOCK)
-        self.devices: Array = np.zeros(0, evidence.DEVICE)
-        self._history: Array = np.zeros((0, len(self._limits)), evidence.HISTORY)
-        self._counts: Array = np.zeros(
-            (0, len(evidence.STEP_S), evidence.STEPS_KEPT, len(self._book.signals)), np.int64
-        )
+        self.clock = np.array([(LONG_AGO_S, LONG_AGO_S, LONG_AGO_S, evidence.PRIOR_EXPONENT)], ledger.CLOCK)
+        self.devices: Array = np.zeros(0, ledger.DEVICE)
+        self._history: Array = np.zeros((0, len(self._limits)), ledger.HISTORY)
+        steps = (0, len(ledger.STEP_S), ledger.STEPS_KEPT, len(self._book.signals))
+        shapes = {"counts": steps, "firsts": steps, "totals": (0, len(self._book.signals))}
+        self._by_signal: dict[str, Array] = {name: np.zeros(shape, np.int64) for name, shape in shapes.items()}
 
     def start(self, start_us: int, burn_in_end_us: int) -> None:
         self.clock["now_s"] = self.clock["start_s"] = start_us // SECOND_US
@@ -94,20 +97,26 @@ class DeviceJudge:
         if from_s < 0:  # a baseline has ended, and with it the burn-in
             self.clock["burn_in_end_s"] = to_s
             self._plan_learning(np.flatnonzero(earlier))
-        self.devices["held_until_s"] = self.devices["loud_until_s"] = LONG_AGO_S
+        self.devices["held_until_s"] = LONG_AGO_S
+        self.incidents.forget(np.arange(len(self.devices)))
         for table in self._memory.tables.values():
             expires_s = table.entries["expires_s"]
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
     def relearn(self, device_ids: Array) -> None:
-        """Meanwhile they are judged as new devices are."""
+        """Meanwhile they are judged as new devices are, but for the kinds of behaviour that they were reported for."""
+        self._grow(int(device_ids.max(initial=0)) + 1)
+        reported_kinds = self.devices["reported_kinds"][device_ids]
         self.forget(device_ids)
         self._meet(device_ids, np.repeat(self.clock["now_s"], len(device_ids)), is_relearning=True)
+        self.devices["reported_kinds"][device_ids] = self.devices["spared_kinds"][device_ids] = reported_kinds
 
     def forget(self, device_ids: Array) -> None:
         known = device_ids[device_ids < len(self.devices)]
-        self.devices[known], self._history[known], self._counts[known] = 0, 0, 0
+        for values in (self.devices, self._history, *self._by_signal.values()):
+            values[known] = 0
         self.samples.forget(device_ids)
+        self.incidents.forget(device_ids)
         for table in self._memory.tables.values():
             table.forget(device_ids)
 
@@ -122,9 +131,9 @@ class DeviceJudge:
     @property
     def by_name(self) -> NamedArrays:
         """What belongs to one signal, limit or recall is saved under its name, so that rules can come and go."""
-        saved = NamedArrays(
-            {f"counts of {name}": self._counts[..., place] for place, name in enumerate(self._book.signals)}
-        )
+        saved = NamedArrays()
+        for (part, values), (place, name) in itertools.product(self._by_signal.items(), enumerate(self._book.signals)):
+            saved[f"{part} of {name}"] = values[..., place]
         for place, entry in enumerate(self._book.entries):
             saved[f"history of {entry.name}"] = self._history[:, place]
             saved[f"learning of {entry.name}"] = np.array([self._limits[place][name] for name in _LEARNING], float)
@@ -136,15 +145,17 @@ class DeviceJudge:
 
     @by_name.setter
     def by_name(self, saved: NamedArrays) -> None:
-        self._history, self._counts = (
-            np.zeros((len(self.devices), *each.shape[1:]), each.dtype) for each in (self._history, self._counts)
-        )
+        def emptied(values: Array) -> Array:
+            return np.zeros((len(self.devices), *values.shape[1:]), values.dtype)
+
+        self._history = emptied(self._history)
+        self._by_signal = {part: emptied(values) for part, values in self._by_signal.items()}
         now_s = int(self.clock["now_s"][0])
         until_s = now_s + max(self._learning_s, evidence.LEAST_HISTORY_S)
         if self.clock["start_s"][0] == LONG_AGO_S:  # it was saved before any traffic
             return
-        for place, name in enumerate(self._book.signals):
-            self._counts[..., place] = saved.get(f"counts of {name}", 0)
+        for (part, values), (place, name) in itertools.product(self._by_signal.items(), enumerate(self._book.signals)):
+            values[..., place] = saved.get(f"{part} of {name}", 0)
         for place, entry in enumerate(self._book.entries):
             self._history[:, place] = saved.get(f"history of {entry.name}", 0)
             for name, value in zip(_LEARNING, saved.get(f"learning of {entry.name}", (now_s, until_s, 0)), strict=True):
@@ -177,9 +188,7 @@ class DeviceJudge:
     def _meet(self, device_ids: Array, first_s: Array, is_relearning: bool) -> None:
         self._grow(int(device_ids.max(initial=0)) + 1)
         fields: dict[str, Any] = {"is_seen": True, "is_relearning": is_relearning, "learns_from_s": first_s}
-        for name, value in (
-            fields | dict.fromkeys(("last_s", "held_until_s", "loud_until_s", "ripened_s"), LONG_AGO_S)
-        ).items():
+        for name, value in (fields | dict.fromkeys(("last_s", "held_until_s", "ripened_s"), LONG_AGO_S)).items():
             self.devices[name][device_ids] = value
         self._plan_learning(device_ids)
 
@@ -191,25 +200,30 @@ class DeviceJudge:
         self.devices["learns_until_s"][device_ids] = np.maximum(burn_in_end_s, devices["learns_from_s"] + needed_s)
 
     def _judge(self, rows: pl.DataFrame, second: Array) -> list[Finding]:
-        keys = Keys(rows := self._with_context(rows, second), second)
-        learns_until_s = self.devices["learns_until_s"][keys.device_id]
+        keys = Keys(rows, second)
+        learns_from_s, learns_until_s = (
+            self.devices[name][keys.device_id] for name in ("learns_from_s", "learns_until_s")
+        )
+        rows = keys.rows = with_context(keys, (learns_until_s - learns_from_s) * (second >= learns_until_s))
 
         def is_learning(recall: str) -> Array:
             return np.asarray(second < np.maximum(learns_until_s, self._recall_learns_until_s[recall]))
 
         recalled = self._memory.recalled(rows, keys, is_learning)
-        *signals, computers = self._computed(recalled)
-        self.samples.add(rows, matrix := np.array(signals))
-        hits, is_held = evidence.scan(self._ledger(), second, keys.device_id, computers > 0, matrix, int(second[-1]))
+        *sampled, computers, strangers = self._computed(recalled)
+        self.samples.add(rows, strangers > 0, amounts := np.array(sampled))
+        start_us, signals = rows["start_us"].to_numpy(writable=True), amounts[: len(self._book.signals)]
+        hits, is_held = evidence.scan(self._ledger(), start_us, keys.device_id, computers > 0, signals, int(second[-1]))
         self._memory.learn(recalled, keys, lambda recall: is_learning(recall) & ~is_held)
         return self._findings(hits)
 
     def _computed(self, rows: pl.DataFrame) -> list[Array]:
         try:
-            return [output.to_numpy() for output in rows.with_columns(self._outputs).get_columns()[rows.width :]]
+            return [
+                output.to_numpy() for output in rows.with_columns(self._outputs.values()).get_columns()[rows.width :]
+            ]
         except pl.exceptions.PolarsError:
-            names = [*self._book.signals, "is_computer"]
-            return [self._computed_alone(rows, *each) for each in zip(names, self._outputs, strict=True)]
+            return [self._computed_alone(rows, *each) for each in self._outputs.items()]
 
     def _computed_alone(self, rows: pl.DataFrame, name: str, output: pl.Expr) -> Array:
         """A rule from another package that fails on some row must not stop the others."""
@@ -223,38 +237,28 @@ class DeviceJudge:
                 log.warning("warning: %s", self.failures[name])
             return np.zeros(len(rows), np.int64)
 
-    def _with_context(self, rows: pl.DataFrame, second: Array) -> pl.DataFrame:
-        devices = self.devices[rows["device_id"].to_numpy()]
-        learnt_s = (devices["learns_until_s"] - devices["learns_from_s"]) * (second >= devices["learns_until_s"])
-        queries = domains = rows["dns_query"]
-        if queries.null_count() < len(queries):
-            queries = queries.str.to_lowercase()
-            domains = registrable_domains(queries)
-        return rows.drop("dns_query").hstack([queries, domains.alias("dns_domain"), pl.Series("learnt_s", learnt_s)])
-
     def _advance(self, now_s: int) -> list[Finding]:
         none = np.empty(0, np.int64)
         no_signals = np.empty((len(self._book.signals), 0), np.int64)
         return self._findings(evidence.scan(self._ledger(), none, none, none > 0, no_signals, int(now_s))[0])
 
-    def _ledger(self) -> evidence.Ledger:
+    def _ledger(self) -> ledger.Ledger:
         strictness = (Alerts().budget_per_device_day / self._budget) ** _STRICTNESS_EXPONENT
-        return evidence.Ledger(
-            self.clock, self._limits, self.devices, self._history, self._counts, self._budget, strictness
+        counts, firsts_us, totals = self._by_signal.values()
+        return ledger.Ledger(
+            self.clock, self._limits, self.devices, self._history, counts, firsts_us, totals, self._budget, strictness
         )
 
     def _findings(self, hits: Array) -> list[Finding]:
         findings = []
         for hit in hits[np.lexsort((hits["device_id"], hits["time_s"]))]:
-            entry, limit = self._book.entries[hit["limit"]], self._limits[hit["limit"]]
-            device_id, time_us, alert = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US, None
-            if hit["opens_incident"]:
-                since_us = time_us - entry.steps * entry.step_s * SECOND_US
-                alert = explain(entry, hit, self.samples.behind(device_id, limit["signal"], since_us, time_us))
-            findings.append(Finding(self._name, device_id, time_us, time_us + int(limit["lasts_s"]) * SECOND_US, alert))
+            lasts_s, start_us = int(self._limits[hit["limit"]]["lasts_s"]), int(hit["time_s"]) * SECOND_US
+            gate = Finding(self._name, int(hit["device_id"]), start_us, start_us + lasts_s * SECOND_US)
+            for incident, alert in self.incidents.take(self._book.entries[hit["limit"]], hit, lasts_s, self.samples):
+                findings.append(gate._replace(alert=alert, incident_id=incident.incident_id, so_far=incident.so_far()))
         return findings
 
     def _grow(self, devices: int) -> None:
-        self.devices, self._history, self._counts = (
-            grown(each, devices) for each in (self.devices, self._history, self._counts)
-        )
+        if devices > len(self.devices):
+            self.devices, self._history = grown(self.devices, devices), grown(self._history, devices)
+            self._by_signal = {part: grown(values, devices) for part, values in self._by_signal.items()}

@@ -20,9 +20,15 @@ from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document
 from nosgate.tracking.allowance import Allowance
+from nosgate.tracking.tracker import uplink_bps
 
 _DEVICE, _OWN_SERVER, _STRANGERS = (IPV4_MAPPED | address for address in (0xC0A8010A, 0xC6336401, 0xC6120001))
+_OWN_NAME, _FIRST_DAY_PEERS = "mqtt.cloud.example", IPV4_MAPPED | 0xCB007101
 _BEGINS_S = DAY_S + HOUR_S
+_FIRST_DAY = {
+    "camera": Calls(every_s=1, for_s=10, hosts=0, port=8883, sent_bytes=100_000),
+    "computer": Calls(every_s=1, for_s=40, hosts=40, peer_name="www.site-{n}.example", received_bytes=50_000),
+}
 
 
 def check_rule(rule: Rule) -> list[str]:
@@ -76,7 +82,7 @@ def _check_rows_stand_alone(rule: Rule) -> None:
 
 
 def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
-    judge = DeviceJudge("example", Settings(), Allowance(()), rules)
+    judge = DeviceJudge("example", Settings(), Allowance(()), uplink_bps(Settings().network), rules)
     judge.start(0, DAY_S * SECOND_US)
     progress = _example_rows(calls)
     findings = judge.step(Traffic(progress["start_us"][-1] + HOUR_S * SECOND_US, progress))
@@ -88,44 +94,59 @@ def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
 def _example_rows(calls: Calls) -> pl.DataFrame:
     """A day of keep-alives, and then the calls."""
     usual = Calls(every_s=MINUTE_S, for_s=_BEGINS_S + calls.for_s * (not calls.ends_keep_alive), port=8883, hosts=0)
-    return pl.concat([_rows(usual, 0), _rows(calls, _BEGINS_S)]).sort("start_us", maintain_order=True)
+    first_day = [_rows(_FIRST_DAY[calls.device], HOUR_S, _FIRST_DAY_PEERS)] if calls.device in _FIRST_DAY else []
+    return pl.concat([_rows(usual, 0), *first_day, _rows(calls, _BEGINS_S)]).sort("start_us", maintain_order=True)
 
 
-def _rows(calls: Calls, first_s: int) -> pl.DataFrame:
-    if not (calls.every_s > 0 and calls.for_s > 0 and calls.hosts >= 0):
-        raise InputError(f"every_s and for_s must be above 0, and hosts at least 0, in {calls}.")
+def _numbered(name: str | None, number: pl.Expr) -> pl.Expr:
+    before, blank, after = (name or "").partition("{n}")
+    return pl.concat_str(pl.lit(before), number, pl.lit(after)) if blank else pl.lit(name, pl.String)
+
+
+def _rows(calls: Calls, first_s: int, first_host: int = _STRANGERS) -> pl.DataFrame:
+    if not (min(calls.every_s, calls.for_s, calls.ports, calls.calls_in_a_row) > 0 and calls.hosts >= 0):
+        raise InputError(f"every_s, for_s, ports and calls_in_a_row must be above 0, and hosts at least 0, in {calls}.")
     if not (isinstance(calls.proto, int) and isinstance(calls.port, int)):
         raise InputError(f"proto and port must be numbers, such as 6 for TCP and 17 for UDP, in {calls}.")
-    number = pl.int_range(math.ceil(calls.for_s / calls.every_s))
+    if calls.device not in ("sensor", *_FIRST_DAY):
+        raise InputError(f"device must be sensor, camera or computer, in {calls}.")
+    numbers = pl.select(number=pl.int_range(math.ceil(calls.for_s / calls.every_s)))
+    number = pl.col("number")
+    if calls.pause:
+        numbers = numbers.filter(number * calls.every_s % sum(calls.pause) < calls.pause[0])
     start_us = ((first_s + number * calls.every_s) * SECOND_US).round().cast(pl.Int64)
-    name = pl.Series([calls.peer_name], dtype=pl.String)
-    query = pl.lit(calls.dns_query, pl.String)
-    if calls.dns_query and "{n}" in calls.dns_query:
-        before, _, after = calls.dns_query.partition("{n}")
-        query = pl.concat_str(pl.lit(before), number, pl.lit(after))
-    numbers: dict[str, Any] = {
-        "connection_id": number,
+    host = number // calls.calls_in_a_row % max(calls.hosts, 1)
+    is_opening = number == 0 if calls.is_one_connection else pl.lit(True)
+    whole: dict[str, Any] = {
+        "connection_id": number * (not calls.is_one_connection),
         "device_hi": 0,
         "device_lo": _DEVICE,
         "peer_hi": 0,
-        "peer_lo": _STRANGERS + number % calls.hosts if calls.hosts else _OWN_SERVER,
+        "peer_lo": first_host + host if calls.hosts else _OWN_SERVER,
         "sent_bytes": calls.sent_bytes,
         "received_bytes": calls.received_bytes * calls.is_answered,
         "sent_packets": calls.sent_packets,
         "unanswered_packets": calls.sent_packets * (not calls.is_answered),
     }
-    rows: pl.DataFrame = pl.select(
-        start_us=start_us, last_us=start_us, **numbers, device_id=1, proto=calls.proto, port=calls.port, dns_query=query
-    )
-    return rows.with_columns(
-        pl.col(numbers).cast(pl.Int64),
-        pl.col("device_id", "proto", "port").cast(pl.Int32),
+    rows = numbers.select(
+        start_us=start_us,
+        last_us=start_us,
+        **whole,
+        device_id=1,
+        proto=calls.proto,
+        port=calls.port + number % calls.ports,
         is_outbound=True,
         is_to_group=False,
-        is_opening=True,
+        is_on_lan=calls.is_on_lan,
+        is_opening=is_opening,
         is_answered=calls.is_answered,
-        is_first_answer=calls.is_answered,
+        is_first_answer=is_opening & calls.is_answered,
         sizes_vary=calls.sizes_vary,
-        peer_name=pl.lit(calls.peer_name, pl.String),
-        peer_domain=pl.lit(registrable_domains(name)[0], pl.String),
+        dns_query=_numbered(calls.dns_query, number),
+        peer_name=_numbered(calls.peer_name or (None if calls.hosts else _OWN_NAME), host),
+    )
+    return rows.with_columns(
+        pl.col(whole).cast(pl.Int64),
+        pl.col("device_id", "proto", "port").cast(pl.Int32),
+        peer_domain=registrable_domains(rows["peer_name"]),
     )

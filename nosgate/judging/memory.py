@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array
-from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, Learnt, Recall, Shared
+from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, First, Learnt, Recall, Shared
 from nosgate.udfs import recall as kernels
 from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
 
@@ -24,14 +24,14 @@ class Keys:
     """The hashes of a chunk's rows: of each row's device, and of some of its columns."""
 
     def __init__(self, rows: pl.DataFrame, second: Array) -> None:
-        self._rows, self.second, self.device_id = rows, second, rows["device_id"].to_numpy().astype(np.int64)
+        self.rows, self.second, self.device_id = rows, second, rows["device_id"].to_numpy().astype(np.int64)
         self._made: dict[tuple[str, ...], Array] = {(): self._folded(np.ones(len(rows), np.int64), self.device_id)}
 
     def of(self, columns: tuple[str, ...], afresh_each_s: int = 0) -> Array:
         if afresh_each_s:
             return self._folded(self.of(columns), self.second // afresh_each_s)
         if columns not in self._made:
-            values = self._rows[columns[-1]]
+            values = self.rows[columns[-1]]
             keys = self.of(columns[:-1])
             if values.null_count():
                 keys = np.where(values.is_null().to_numpy(), kernels.NO_KEY, keys)
@@ -57,18 +57,18 @@ class Memory:
         self._recalls: dict[str, Recall] = {}
         depths: dict[str, int] = {}
 
-        def depth_of(expression: pl.Expr) -> int:
-            names = [name for name in dict.fromkeys(expression.meta.root_names()) if name in RECALLS]
+        def depth_of(columns: Iterable[str]) -> int:
+            names = [name for name in dict.fromkeys(columns) if name in RECALLS]
             for name in (name for name in names if name not in depths):
                 recall = self._recalls[name] = RECALLS[name]
-                needed = depth_of(recall.of)
-                depths[name] = (
-                    0 if isinstance(recall, Learnt) else needed
-                )  # what is learnt is read before it is added to
+                for_values = depth_of(recall.of.meta.root_names())
+                for_keys = depth_of((*recall.per, *getattr(recall, "members", ())))
+                # What is learnt is read before it is added to, so reading it needs no value.
+                depths[name] = for_keys if isinstance(recall, Learnt) else max(for_keys, for_values)
             return max((depths[name] + 1 for name in names), default=0)
 
         for expression in expressions:
-            depth_of(expression)
+            depth_of(expression.meta.root_names())
         # Recalls that need only earlier waves are evaluated together, since each call of Polars has its price.
         self._waves = [[name for name in depths if depths[name] == wave] for wave in sorted(set(depths.values()))]
         self._values = {name: whole_numbers(recall.of).alias(name) for name, recall in self._recalls.items()}
@@ -92,7 +92,7 @@ class Memory:
                     columns.append(pl.Series(name, pa.array(highest, mask=is_learning(name))))
                 else:
                     columns.append(pl.Series(name, self._ask(name, keys, values[name].to_numpy(writable=True))))
-            rows = rows.hstack(columns)
+            rows = keys.rows = rows.hstack(columns)
         return rows
 
     def learn(self, recalled: pl.DataFrame, keys: Keys, may_learn: Callable[[str], Array]) -> None:
@@ -106,6 +106,8 @@ class Memory:
         match recall:
             case EarlierSum():
                 self._run(name, kernels.add_up, keys, values, recall.forgets_after_s, answers=answers)
+            case First():
+                self._run(name, kernels.keep_first, keys, values, recall.forgets_after_s, answers=answers)
             case BusySteps():
                 self._run(name, kernels.count_busy_steps, keys, values, recall.step_s, recall.steps, answers=answers)
             case Distinct():

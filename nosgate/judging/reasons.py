@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import polars as pl
@@ -9,73 +10,113 @@ import polars as pl
 from nosgate.basics.addresses import address_text, service_text
 from nosgate.basics.clock import format_duration
 from nosgate.basics.names import shown_name
-from nosgate.basics.units import format_bytes
+from nosgate.basics.units import counted, format_bytes
 from nosgate.judging.rulebook import Entry
 from nosgate.rules.language.rule import Sign
 from nosgate.store.files import Document
-from nosgate.udfs import evidence
+from nosgate.udfs import ledger
 
 Key = TypeVar("Key", bound=Hashable)
 _BASES = {
-    evidence.OWN: "; its usual most is {}",
-    evidence.NETWORK: "; it is still learning, and the most for any device here is {}",
-    evidence.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline)",
+    ledger.OWN: "; its usual most is {}",
+    ledger.NETWORK: "; it is still learning, and the most for any device here is {}",
+    ledger.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline)",
 }
 
 
-def _ranked(keys: Iterable[Key], amounts: Iterable[int]) -> tuple[list[Key], bool]:
+@dataclass
+class Wording:
+    """An alert's sentence, with all filled in but the figures, which grow with its incident."""
+
+    sentence: str
+    blanks: dict[str, str]
+    basis: str = ""  # what the figure was held against, with a blank for the record
+    record: int = 0
+    span: str = ""  # of the limit, and so of its record
+
+    def at_first(self, figure: int, is_a_floor: bool) -> str:
+        said = self._said(figure, self.span, "at least " * is_a_floor)
+        return said + self.basis.format(self._amount(self.record))
+
+    def in_all(self, first_total: int, first_s: float, returns: int, total: int) -> str:
+        """The first stretch is told apart from its returns, or a scan's hosts would be counted again each time."""
+        said = self._said(first_total, format_duration(max(first_s, 1)))
+        if returns:
+            said += (
+                f"; it came back {'once' if returns == 1 else f'{returns:,} times'}, for {self._amount(total)} in all"
+            )
+        return said + self.basis.format(f"{self._amount(self.record)} in {self.span}")
+
+    def _amount(self, count: int) -> str:
+        return format_bytes(count) if "{size}" in self.sentence else f"{count:,}"
+
+    def _said(self, count: int, span: str, prefix: str = "") -> str:
+        figures = {"count": f"{count:,}", "size": format_bytes(count), "calls": counted(count, "connection")}
+        text = self.sentence.format(**{name: prefix + each for name, each in figures.items()}, span=span, **self.blanks)
+        return f"{self.blanks['device_ip']} {text}"
+
+
+def ranked(keys: Iterable[Key], amounts: Iterable[int]) -> tuple[list[Key], bool]:
     """The keys by how much they add, and whether the first has the most of it. Of equals, the latest comes first."""
     sums: Counter[Key] = Counter()
     for key, amount in reversed(list(zip(keys, amounts, strict=True))):
         sums[key] += amount
-    ranked = (+sums or sums).most_common()
-    return [key for key, _ in ranked], len(ranked) == 1 or 2 * ranked[0][1] > (+sums).total()
+    in_order = (+sums or sums).most_common()
+    return [key for key, _ in in_order], len(in_order) == 1 or 2 * in_order[0][1] > (+sums).total()
 
 
-def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> Document:
-    """The columns of the alert. `samples` are the latest rows that added to the hit's figure."""
+def _span_text(entry: Entry) -> str:
+    if isinstance(entry.limit, Sign) or entry.limit.measure == "sum":
+        return format_duration(entry.steps * entry.step_s)
+    if entry.limit.measure == "lowest hour":
+        return f"each of {entry.steps * entry.step_s // 3600} hours"
+    how_many = "each" if entry.limit.measure == "lowest" else entry.steps - 1
+    return f"{how_many} of {entry.steps} spans of {format_duration(entry.step_s)}"
+
+
+def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wording]:
+    """The columns of the alert that never change, and its wording. `samples` are the latest rows behind the hit."""
     rule, limit, amounts = entry.rule, entry.limit, samples["amount"]
     peer_ips = [address_text(*halves) for halves in samples.select("peer_hi", "peer_lo").iter_rows()]
     names = {ip: name for ip, name in zip(peer_ips, samples["peer_name"], strict=True) if name}
-    peers, is_one_peer = _ranked(peer_ips, amounts)
-    services, is_one_service = _ranked(samples.select("proto", "port").iter_rows(), amounts)
-    domains, is_one_domain = _ranked(samples["dns_domain"], amounts)
-    device_ip = address_text(*_ranked(samples.select("device_hi", "device_lo").iter_rows(), amounts)[0][0])
+    # A name's addresses are one peer.
+    peers, is_one_peer = ranked((names.get(ip, ip) for ip in peer_ips), amounts)
+    peer_ip = next(ip for ip in ranked(peer_ips, amounts)[0] + peer_ips if names.get(ip, ip) == peers[0])
+    services, is_one_service = ranked(samples.select("proto", "port").iter_rows(), amounts)
+    if is_one_peer:
+        own = samples.filter(pl.Series([names.get(ip, ip) == peers[0] for ip in peer_ips]))
+        services, is_one_service = ranked(own.select("proto", "port").iter_rows(), own["amount"])
+    domains, is_one_domain = ranked(samples["dns_domain"], amounts)
+    device_ip = address_text(*ranked(samples.select("device_hi", "device_lo").iter_rows(), amounts)[0][0])
 
     peer, service = (
-        f"{shown_name(names[peers[0]])} at {peers[0]}" if peers[0] in names else peers[0],
+        f"{shown_name(names[peer_ip])} at {peer_ip}" if peer_ip in names else peer_ip,
         service_text(*services[0]),
     )
-    hosts = peer if is_one_peer else f"{peer}, {peers[1]} and others"
+    hosts = peer if is_one_peer else f"{peer}, {shown_name(peers[1])} and others"
     ports = service if is_one_service else f"{service}, {service_text(*services[1])} and others"
-    figure, record, at_least = int(hit["figure"]), int(hit["record"]), ""
-    span = format_duration(entry.steps * entry.step_s)
-    if not isinstance(limit, Sign) and limit.measure != "sum":
-        how_many = "each" if limit.measure == "lowest" else entry.steps - 1
-        at_least, span = "at least ", f"{how_many} of the last {entry.steps} spans of {format_duration(entry.step_s)}"
-    text = rule.sentence.format(
-        count=f"{at_least}{figure:,}",
-        size=at_least + format_bytes(figure),
-        span=span,
-        whom=f"{hosts} on {ports}",
-        peer=peer,
-        service=service,
-        targets=f"ports of {peer} (such as {service})" if is_one_peer else f"hosts on {ports} (such as {peer})",
-        domain=f", most of them under {shown_name(domains[0])}," if is_one_domain and domains[0] else "",
-        sign=limit.says if isinstance(limit, Sign) else "",
-    )
-    if not isinstance(limit, Sign):
-        text += _BASES[hit["basis"]].format(format_bytes(record) if "{size}" in rule.sentence else f"{record:,}")
-    return {
+    blanks = {
+        "device_ip": device_ip,
+        "whom": f"{hosts} on {ports}",
+        "hosts": hosts,
+        "ports": ports,
+        "peer": peer,
+        "service": service,
+        "targets": f"ports of {peer} (such as {service})" if is_one_peer else f"hosts on {ports} (such as {peer})",
+        "domain": f", most of them under {shown_name(domains[0])}," if is_one_domain and domains[0] else "",
+        "sign": limit.says if isinstance(limit, Sign) else "",
+    }
+    basis = "" if isinstance(limit, Sign) else _BASES[hit["basis"]]
+    alert = {
         "level": "device",
         "kind": rule.kind,
         "rule": rule.name,
-        "reason": f"{device_ip} {text}",
         "advice": rule.advice,
         "device_ip": device_ip,
-        "peer_ip": peers[0],
-        "peer_name": names.get(peers[0]),
+        "peer_ip": peer_ip,
+        "peer_name": names.get(peer_ip),
         "proto": services[0][0],
         "port": services[0][1],
-        "has_baseline": bool(hit["basis"] != evidence.NO_BASELINE),
+        "has_baseline": isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
     }
+    return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry))

@@ -10,14 +10,20 @@ import polars as pl
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
+from nosgate.judging.context import CONTEXT_SCHEMA
 from nosgate.rules.language.recalls import RECALLS
-from nosgate.rules.language.rule import KINDS, MINUTE_S, Guard, Limit, Rule, Sign
+from nosgate.rules.language.rule import HOUR_S, KINDS, MINUTE_S, Guard, Limit, Rule, Sign
 from nosgate.tables.connections import PROGRESS
-from nosgate.udfs import evidence
+from nosgate.udfs import ledger
 from nosgate.udfs.expiring import LONG_AGO_S
 
-BLANKS = ("count", "size", "span", "whom", "peer", "service", "targets", "domain", "sign")
-_MEASURES = {"sum": evidence.SUM, "lowest": evidence.LOWEST, "second lowest": evidence.SECOND_LOWEST}
+BLANKS = ("count", "size", "calls", "span", "whom", "hosts", "ports", "peer", "service", "targets", "domain", "sign")
+_MEASURES = {
+    "sum": ledger.SUM,
+    "lowest": ledger.LOWEST,
+    "second lowest": ledger.SECOND_LOWEST,
+    "lowest hour": ledger.LOWEST_HOUR,
+}
 
 
 class Entry(NamedTuple):
@@ -33,30 +39,37 @@ class Rulebook:
     def __init__(self, rules: Sequence[Rule]) -> None:
         self.signals: dict[str, pl.Expr] = {}  # by the name that their counts are saved under
         self.entries: list[Entry] = []
+        self.beginnings: dict[str, pl.Expr] = {}  # by rule: its `began_us`, on the rows that are signs
         for rule in rules:
             _check(rule)
             if sum(other.name == rule.name for other in rules) > 1:
                 raise InputError(f"Two rules are named {rule.name!r}. Rename one of them.")
         for rule in sorted(rules, key=lambda rule: (KINDS.index(rule.kind), rule.name)):
             self.entries += [self._entry(rule, limit) for limit in rule.limits]
+            if rule.began_us is not None:
+                is_sign = pl.any_horizontal(limit.when for limit in rule.limits if isinstance(limit, Sign))
+                self.beginnings[rule.name] = pl.when(is_sign).then(rule.began_us)
         names = [entry.name for entry in self.entries]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two limits would both be saved as {twice[0]!r}. Give a rule one limit for each span.")
 
-    def table(self) -> Array:
+    def table(self, up_bps: float) -> Array:
         """A new table of limits, of which nothing is learnt yet."""
-        table, places = np.zeros(len(self.entries), evidence.LIMIT), list(self.signals)
+        table, places = np.zeros(len(self.entries), ledger.LIMIT), list(self.signals)
         for row, (_, rule, limit, signal, step_s, steps) in zip(table, self.entries, strict=True):
-            fields = {"signal": places.index(signal), "level": evidence.STEP_S.index(step_s), "steps": steps}
+            fields = {"signal": places.index(signal), "level": ledger.STEP_S.index(step_s), "steps": steps}
+            fields["kind_bit"] = 1 << KINDS.index(rule.kind)
             fields |= dict.fromkeys(("learns_from_s", "learns_until_s"), LONG_AGO_S)
             bounds = {"guard_least": -math.inf, "guard_most": math.inf}
             if isinstance(limit, Sign):
-                bounds |= {"any_device": 1, "least": math.inf, "lasts_s": limit.lasts_s}
+                bounds |= {"any_device": 1, "least": math.inf, "most_uneven": math.inf, "lasts_s": limit.lasts_s}
             else:
                 bounds |= {
-                    name: getattr(limit, name) for name in ("any_device", "least", "busy_steps", "suits_computers")
+                    name: getattr(limit, name) for name in ("least", "most_uneven", "busy_steps", "suits_computers")
                 }
-                bounds |= {"measure": _MEASURES[limit.measure], "lasts_s": step_s}
+                bounds["any_device"] = min(limit.any_device, limit.uplink_share * up_bps / 8 * limit.span_s)
+                bounds["measure"] = _MEASURES[limit.measure]
+                bounds["lasts_s"] = HOUR_S if limit.measure == "lowest hour" else step_s
                 if limit.guard:
                     fields["guard_signal"] = places.index(_guard_name(rule, limit.guard))
                     bounds |= {"guard_least": limit.guard.least_share, "guard_most": limit.guard.most_share}
@@ -67,18 +80,18 @@ class Rulebook:
     def _entry(self, rule: Rule, limit: Limit | Sign) -> Entry:
         if isinstance(limit, Sign):
             name = f"{rule.name}, {limit.name}"
-            self.signals[name] = limit.when
+            self.signals[name] = pl.when(limit.when).then(rule.counts.cast(pl.Int64).fill_null(0).clip(1))
             return Entry(name, rule, limit, name, MINUTE_S, 1)
         self.signals[rule.name] = rule.counts
         if limit.guard:
             self.signals[_guard_name(rule, limit.guard)] = limit.guard.counts
         fitting = [
             step_s
-            for step_s in evidence.STEP_S
-            if limit.span_s in range(step_s, (evidence.STEPS_KEPT + 1) * step_s, step_s)
+            for step_s in ledger.STEP_S
+            if limit.span_s in range(step_s, (ledger.STEPS_KEPT + 1) * step_s, step_s)
         ]
         if not fitting:
-            spans_s = {step_s * (1 + more) for step_s in evidence.STEP_S for more in range(evidence.STEPS_KEPT)}
+            spans_s = {step_s * (1 + more) for step_s in ledger.STEP_S for more in range(ledger.STEPS_KEPT)}
             nearest = sorted(sorted(spans_s, key=lambda span_s: abs(span_s - limit.span_s))[:2])
             raise InputError(
                 f"The rule {rule.name!r} has a span of {limit.span_s} s, which is not 1 to 16 steps of 1 s, 10 s, 1 min "
@@ -90,24 +103,16 @@ class Rulebook:
                 f"In the rule {rule.name!r}, a span of {limit.span_s} s has only {steps} steps of {step_s} s, which is too "
                 "few for its `busy_steps` or its `measure`."
             )
-        return Entry(
-            f"{rule.name}, {limit.measure} of {limit.span_s} s",
-            rule,
-            limit,
-            rule.name,
-            step_s,
-            steps,
-        )
+        if limit.measure == "lowest hour" and limit.span_s % HOUR_S:
+            raise InputError(f"In the rule {rule.name!r}, the lowest hour needs a span of whole hours.")
+        return Entry(f"{rule.name}, {limit.measure} of {limit.span_s} s", rule, limit, rule.name, step_s, steps)
 
 
 def _guard_name(rule: Rule, guard: Guard) -> str:
     return f"{rule.name}, {guard.name}"
 
 
-_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).drop("trace").schema) | {
-    "learnt_s": pl.Int64,
-    "dns_domain": pl.String,
-}
+_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).drop("trace").schema) | CONTEXT_SCHEMA
 
 
 def expressions_of(rule: Rule) -> list[pl.Expr]:
@@ -135,10 +140,12 @@ def _check(rule: Rule) -> None:
     if not isinstance(rule.limits, tuple | list) or not rule.limits:
         raise refuse("needs a tuple of limits, such as limits=(Limit(...),)")
     for limit in (limit for limit in rule.limits if isinstance(limit, Limit)):
-        if not 0 < min(limit.any_device, limit.least) < math.inf:
+        if not 0 < min(limit.any_device, limit.least, limit.uplink_share) < math.inf:
             raise refuse("has a limit that needs `any_device` or `least`, above 0")
         if limit.measure not in _MEASURES:
             raise refuse(f"has the measure {limit.measure!r}. Give one of: {', '.join(_MEASURES)}")
+    if rule.same_targets not in ("peers", "networks", "any"):
+        raise refuse(f"has same_targets={rule.same_targets!r}. Give one of: peers, networks, any")
     try:
         unknown = {name for _, name, _, _ in string.Formatter().parse(rule.sentence)} - {*BLANKS, None}
         rule.sentence.format(**dict.fromkeys((*BLANKS, *map(str, unknown)), ""))

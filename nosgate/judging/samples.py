@@ -1,4 +1,7 @@
-"""The latest rows behind each signal of each device, from which an alert says who was involved."""
+"""The latest rows behind each signal of each device, from which an alert says who was involved.
+
+Rows of strangers are kept apart from those of known peers, so that a chatty server cannot push out a rare call.
+"""
 
 import numpy as np
 import polars as pl
@@ -8,57 +11,102 @@ from nosgate.basics.arrays import Array
 from nosgate.udfs.recall import mark_latest
 
 SAMPLE_ROWS = 32
-_ABOUT = dict.fromkeys(("start_us", "device_hi", "device_lo", "peer_hi", "peer_lo"), pl.Int64)
 _ABOUT_SCHEMA = (
-    _ABOUT
+    dict.fromkeys(("start_us", "last_us", "device_hi", "device_lo", "peer_hi", "peer_lo"), pl.Int64)
     | dict.fromkeys(("device_id", "proto", "port"), pl.Int32)
-    | dict.fromkeys(("peer_name", "dns_domain"), pl.String)
+    | dict.fromkeys(("peer_name", "peer_domain", "dns_domain"), pl.String)
 )
 # Rows are thinned out only when this many rows or chunks have come, since a stream brings a small chunk every second.
 _MOST_NEW_ROWS, _MOST_CHUNKS = 8000, 200
+# A limit lies at least 60% above its record, so its cause has over a third of the figure. Half of that is allowed for
+# the error of the estimate.
+_LEAST_SHARE_OF_A_CAUSE = 0.2
 
 
 class Samples:
     STATE = ("rows",)
 
     def __init__(self, signals: list[str]) -> None:
-        self._signals = [f"signal {name}" for name in signals]
-        self._about, self._amounts = [pl.DataFrame(schema=_ABOUT_SCHEMA)], [np.empty((len(signals), 0), np.int64)]
+        self._signals = signals
+        self._keep(pl.DataFrame(schema=_ABOUT_SCHEMA), np.empty(0, bool), np.empty((len(signals), 0), np.int64))
 
     @property
     def rows(self) -> pa.Table:
         self._thin_out()
-        return self._about[0].with_columns(map(pl.Series, self._signals, self._amounts[0])).to_arrow()
+        about, is_stranger, amounts = self._joined()
+        signals = (pl.Series(f"signal {name}", values) for name, values in zip(self._signals, amounts, strict=True))
+        return about.with_columns(*signals, is_stranger=is_stranger).to_arrow()
 
     @rows.setter
     def rows(self, table: pa.Table) -> None:
         saved = pl.DataFrame(table)
-        self._about = [saved.select(list(_ABOUT_SCHEMA))]
-        amounts = [saved[name].to_numpy() if name in saved.columns else np.zeros(len(saved)) for name in self._signals]
-        self._amounts = [np.array(amounts, np.int64)]
+        amounts = [saved.get_column(f"signal {name}", default=np.zeros(len(saved))) for name in self._signals]
+        self._keep(saved.select(list(_ABOUT_SCHEMA)), saved["is_stranger"].to_numpy(), np.array(amounts, np.int64))
 
-    def add(self, rows: pl.DataFrame, signals: Array) -> None:
-        if len(self._about) > _MOST_CHUNKS or sum(map(len, self._about[1:])) > _MOST_NEW_ROWS:
+    def add(self, rows: pl.DataFrame, is_stranger: Array, amounts: Array) -> None:
+        """`amounts` is by signal and row."""
+        if self._new_chunks > _MOST_CHUNKS or self._new_rows > _MOST_NEW_ROWS:
             self._thin_out()
-        self._about.append(rows[list(_ABOUT_SCHEMA)])
-        self._amounts.append(signals)
+        self._parts.append((rows[list(_ABOUT_SCHEMA)], is_stranger, amounts))
+        self._new_chunks, self._new_rows = self._new_chunks + 1, self._new_rows + len(rows)
+        self._places.clear()
 
-    def behind(self, device_id: int, signal: int, start_us: int, end_us: int) -> pl.DataFrame:
-        """The device's last rows in that time that add to the signal, with their `amount`."""
-        amounts = pl.Series("amount", np.concatenate([part[signal] for part in self._amounts]))
-        is_in_time = pl.col("start_us").is_between(start_us, end_us, closed="left")
-        rows = pl.concat(self._about).with_columns(amounts)
-        return rows.filter(is_in_time, pl.col("amount") != 0, device_id=device_id).tail(SAMPLE_ROWS)
+    def last_us(self, device_id: int, signal: str, end_us: int) -> int:
+        """Of the device's last row before that time that adds to the signal."""
+        places, starts_us = self._places_of(device_id, signal)
+        return int(self._joined()[0]["last_us"][int(places[np.searchsorted(starts_us, end_us) - 1])])
+
+    def behind(self, device_id: int, signal: str, start_us: int, end_us: int, **also: str) -> pl.DataFrame:
+        """The device's last rows in that time that add to the signal, with their `amount` and those of the signals `also`.
+
+        If strangers added enough to be the cause, only their rows are given.
+        """
+        about, is_stranger, amounts = self._joined()
+        places, starts_us = self._places_of(device_id, signal)
+        places = places[slice(*np.searchsorted(starts_us, [start_us, end_us]))]
+        own = amounts[self._signals.index(signal)]
+
+        def rate(latest: Array) -> float:
+            since_us = about["start_us"][int(latest[0])] if len(latest) == SAMPLE_ROWS else start_us
+            return float(own[latest].sum() / (end_us - since_us))
+
+        strange, known = (places[is_stranger[places] == kind][-SAMPLE_ROWS:] for kind in (True, False))
+        are_cause = len(strange) and rate(strange) >= _LEAST_SHARE_OF_A_CAUSE * (rate(strange) + rate(known))
+        chosen = strange if are_cause and not also else np.sort(np.concatenate([strange, known]))[-SAMPLE_ROWS:]
+        columns = {
+            name: amounts[self._signals.index(each), chosen] for name, each in ({"amount": signal} | also).items()
+        }
+        return about[chosen].hstack([pl.Series(name, values) for name, values in columns.items()])
 
     def forget(self, device_ids: Array) -> None:
         self._thin_out(device_ids)
 
+    def _keep(self, about: pl.DataFrame, is_stranger: Array, amounts: Array) -> None:
+        self._parts, self._new_chunks, self._new_rows = [(about, is_stranger, amounts)], 0, 0
+        self._places: dict[tuple[int, str], tuple[Array, Array]] = {}
+
+    def _joined(self) -> tuple[pl.DataFrame, Array, Array]:
+        if len(self._parts) > 1:
+            about, is_stranger, amounts = zip(*self._parts, strict=True)
+            self._parts = [
+                (pl.concat(about, rechunk=True), np.concatenate(is_stranger), np.concatenate(amounts, axis=1))
+            ]
+        return self._parts[0]
+
+    def _places_of(self, device_id: int, signal: str) -> tuple[Array, Array]:
+        """The device's rows that add to the signal, and their times."""
+        if (device_id, signal) not in self._places:
+            about, _, amounts = self._joined()
+            is_own = about["device_id"].to_numpy() == device_id
+            places = np.flatnonzero(is_own & (amounts[self._signals.index(signal)] != 0))
+            self._places[device_id, signal] = places, about["start_us"].to_numpy()[places]
+        return self._places[device_id, signal]
+
     def _thin_out(self, forgotten: Array | None = None) -> None:
-        about = pl.concat(self._about)
+        about, is_stranger, amounts = self._joined()
         device_ids, is_kept = about["device_id"].to_numpy().astype(np.int64), np.zeros(len(about), bool)
-        amounts = np.concatenate(self._amounts, axis=1)
-        room = np.full((device_ids.max(initial=0) + 1, len(amounts)), SAMPLE_ROWS)
-        mark_latest(device_ids, amounts, room, is_kept)
+        owners = 2 * device_ids + is_stranger
+        mark_latest(owners, amounts, np.full((owners.max(initial=0) + 1, len(amounts)), SAMPLE_ROWS), is_kept)
         if forgotten is not None:
             is_kept &= ~np.isin(device_ids, forgotten)
-        self._about, self._amounts = [about.filter(is_kept).rechunk()], [np.ascontiguousarray(amounts[:, is_kept])]
+        self._keep(about.filter(is_kept).rechunk(), is_stranger[is_kept], np.ascontiguousarray(amounts[:, is_kept]))

@@ -30,6 +30,7 @@ from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.owners import DOWN
 
 _FORESEEN_US = 10 * SECOND_US
+_TIMES = ("start_us", "began_us", "last_us")  # of an alert, which tells them by the traffic's clock
 log = logging.getLogger("nosgate")
 
 
@@ -176,12 +177,11 @@ class Watcher:
             )
             subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
             if finding.alert and not self._was_foreseen(subject, finding):
-                about = {
-                    "subject": subject,
-                    "detector": finding.detector,
-                    "start_us": finding.start_us - self.intake.offset_us,
-                }
-                decisions.alerts.append(finding.alert | about | {"device": self.tracker.device_name(finding.device_id)})
+                device = self.tracker.device_name(finding.device_id)
+                alert = finding.alert | {"subject": subject, "detector": finding.detector, "device": device}
+                alert["start_us"] = finding.start_us
+                times = {key: alert[key] - self.intake.offset_us for key in _TIMES if key in alert}
+                decisions.alerts.append(alert | times)
 
     def _was_foreseen(self, subject: int, finding: Finding) -> bool:
         # With more packets, a device's incident may open a few seconds before the time that was foreseen.

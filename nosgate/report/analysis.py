@@ -11,7 +11,9 @@ from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.units import format_bits_per_s, format_bytes
 from nosgate.detectors import acting_quantile
 from nosgate.report.page import COLOURS, Page, new_figure
-from nosgate.report.results import device_label, known_details
+from nosgate.report.results import known_details
+from nosgate.report.verdict import device_label
+from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, SHOWN_LEADS, alert_times
 from nosgate.response.eve import eve_line
 from nosgate.settings.load import setting_text
 from nosgate.store import database
@@ -33,8 +35,7 @@ def write_analysis(partition: Partition, result: Document, folder: Path) -> None
     page.table(
         [
             {
-                "from (UTC)": format_time(alert["start_us"]),
-                "for": format_duration((alert["end_us"] - alert["start_us"]) / SECOND_US),
+                **alert_times(alert),
                 "kind": alert["kind"],
                 "gated": alert["level"],
                 "why": alert["reason"],
@@ -44,6 +45,7 @@ def write_analysis(partition: Partition, result: Document, folder: Path) -> None
     )
     if len(result["alerts"]) > _MOST_ROWS:
         page.add("p", f"These are the first {_MOST_ROWS}. alerts.csv has them all.")
+    _add_leads_and_notices(page, result)
     _add_devices(page, result, paths)
     _add_queues(page, result)
     _add_assumptions(page, result)
@@ -52,6 +54,17 @@ def write_analysis(partition: Partition, result: Document, folder: Path) -> None
     export(alerts.with_columns(start_utc=pl.from_epoch("start_us", "us")).to_arrow(), folder / "alerts.csv")
     write_text(folder / "alerts.eve.json", "".join(eve_line(alert) + "\n" for alert in result["alerts"]))
     page.write()
+
+
+def _add_leads_and_notices(page: Page, result: Document) -> None:
+    if leads := result["leads"][:SHOWN_LEADS]:
+        page.add("h2", "Leads")
+        page.add("p", f"These are {LEADS_EXPLAINED}")
+        page.table([{"rank": lead["rank"], "score": f"{lead['score']:.1f}", "what": lead["reason"]} for lead in leads])
+    if notices := result["notices"][:_MOST_ROWS]:
+        page.add("h2", "Notices")
+        page.add("p", f"These are {NOTICES_EXPLAINED}")
+        page.table([{"when (UTC)": format_time(notice["start_us"]), "what": notice["reason"]} for notice in notices])
 
 
 def _add_devices(page: Page, result: Document, paths: dict[str, Path]) -> None:
@@ -124,7 +137,7 @@ def _timeline(result: Document, device: Document, activity: pl.DataFrame, gates:
         values = np.zeros(len(spans) - 1)
         values[shown["span"].to_numpy() - spans[0]] = shown[name]
         axes.stairs(values, days(spans * span_us), fill=True, color=COLOURS[0], zorder=2)
-        if len(learnt) and device["status"] not in ("still learning", "not judged"):
+        if len(learnt) and device["status"] not in ("still learning", "not judged", "makes no calls"):
             axes.axhspan(0, learnt[name].max(), color=COLOURS[2], alpha=0.15, linewidth=0)
         axes.axvspan(
             *days([result["start_us"], min(result["burn_in_end_us"], result["end_us"])]),

@@ -3,6 +3,7 @@
 import polars as pl
 
 from nosgate.basics.addresses import PROTOCOL_NAMES
+from nosgate.basics.clock import WINDOW_US
 from nosgate.settings.model import Gate
 
 
@@ -24,6 +25,9 @@ def flow_alerts(gates: pl.DataFrame, rule: Gate) -> pl.DataFrame:
         kind=pl.lit("score"),
         has_baseline=True,
         **dict.fromkeys(("rule", "advice", "peer_name"), pl.lit(None, pl.String)),
+        # A score knows only windows: those that opened the gate, and the last that kept it open.
+        began_us=pl.col("start_us") - rule.m * WINDOW_US,
+        last_us=pl.col("end_us") - rule.quarantine_us,
         reason=pl.format(sentence, protocol, endpoint("src"), endpoint("dst")),
         peer_ip=pl.when(is_sent).then("dst_ip").otherwise("src_ip"),
         port=pl.when(is_sent).then("dst_port").otherwise("src_port"),

@@ -47,6 +47,7 @@ def eve_line(alert: Document) -> str:
                 key: alert[key] for key in ("start_us", "device", "level", "kind", "detector", "has_baseline", "reason")
             },
             **{key: alert[key] for key in ("rule", "advice", "peer_name") if alert.get(key)},
+            **{key: alert[key] for key in ("began_us", "last_us") if alert.get(key) is not None},
         },
     }
     return json.dumps(record)

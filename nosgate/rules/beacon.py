@@ -1,125 +1,154 @@
-"""A new peer that the device keeps calling.
+"""A new party that the device keeps in touch with, as an implant does with its master.
 
-A new address means little, since clouds rotate theirs. One more standing peer than a service ever had means a lot.
-
-A peer *stands* at a *pace* if it is called in nearly every step of that length. Say that a hub always kept one peer
-standing on tcp/8883. Its *room* there is then 1. If it moves to another address, one peer still stands, and nothing is
-said. If it keeps calling the old one and a new one, two stand together, and the new one is reported.
+A small device has few parties, so one more is soon reported. A computer gets new programs all the time, so there it takes
+hours, and something that a chat program or a VPN would not do. What falls short of that may still be a lead.
+`language/standing.py` explains the terms.
 """
 
 import polars as pl
 
-from nosgate.rules.language.calls import Calls
-from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
-from nosgate.rules.language.terms import (
-    HOST,
-    SERVICE,
-    TARGET,
-    has_answered,
-    is_answered,
-    is_computer,
+from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS, WEB_PORTS
+from nosgate.rules.language.calls import UDP, Calls
+from nosgate.rules.language.computers import is_computer
+from nosgate.rules.language.peers import (
     is_known_service,
-    is_known_target,
+    is_named,
+    is_nameless_as_usual,
+    is_outside,
+    is_stranger,
+    is_unexplained,
+)
+from nosgate.rules.language.recalls import busy_steps, earlier_sum, first, shared
+from nosgate.rules.language.rule import HOUR_S, MINUTE_S, RETURNS_WITHIN_S, Rule, Sign
+from nosgate.rules.language.standing import PACES, PARTY, is_light, is_one_too_many, is_suspect, stands, stands_at
+from nosgate.rules.language.terms import is_opening, may_be_media
+
+_LEAST_LEARNT_S = 4 * HOUR_S
+_THIRD_HOUR_S = 20 * MINUTE_S
+_port = pl.col("port")
+
+
+def _has_learnt(span_s: int) -> pl.Expr:
+    """For three times the span, as for a limit, but half a day will do."""
+    return pl.col("learnt_s") >= min(max(3 * span_s, _LEAST_LEARNT_S), 12 * HOUR_S)
+
+
+def _stands_too(pace: str) -> pl.Expr:
+    step_s, steps = PACES[pace]
+    return is_suspect & stands_at[pace] & is_one_too_many[pace] & _has_learnt(step_s * steps)
+
+
+# Small devices. A session of under twenty minutes is ordinary use, if it is on a known service or may be a live view.
+_is_long_session = stands("party's long session", is_suspect, PARTY, MINUTE_S, 20)
+_is_no_session = ~(is_known_service | may_be_media) | _is_long_session
+# A vendor names its own services plainly, as in `api.vendor.example`. A cloud's tenants lie deeper.
+_may_be_tenant = pl.col("peer_name").str.count_matches(".", literal=True) > (
+    pl.col("peer_domain").str.count_matches(".", literal=True) + 1
 )
 
-# A peer that averages more than this over its busy minutes is a stream or a download, which the rules on volume judge.
-_MOST_BYTES_A_MINUTE = 50_000
-_MOST_PEERS = 16  # on one service; a device with more has no habits to speak of
-_HALF_HOUR_S = 30 * MINUTE_S
-# The length of a step, and the steps in which a peer must be called, but for one, in order to stand.
-_PACES = {"minutes": (MINUTE_S, 12), "five minutes": (5 * MINUTE_S, 8), "half hours": (_HALF_HOUR_S, 8)}
-_LONG_SESSION_MINUTES = 20  # a shorter one on a known service is ordinary use
-
-
-def _stands(name: str, when: pl.Expr, per: tuple[str, ...], step_s: int, steps: int) -> pl.Expr:
-    return busy_steps(name, when, per=per, step_s=step_s, steps=steps) >= steps - 1
-
-
-def _is_light(name: str, per: tuple[str, ...]) -> pl.Expr:
-    starts_a_minute = earlier_sum(f"{name}'s rows of the minute", pl.lit(1), per=per, afresh_each_s=MINUTE_S) == 0
-    excess = pl.col("sent_bytes") + pl.col("received_bytes") - _MOST_BYTES_A_MINUTE * starts_a_minute.cast(pl.Int64)
-    so_far = earlier_sum(f"{name}'s excess of bytes", excess, per=per, forgets_after_s=DAY_S) + excess
-    return shared(f"{name} is light", so_far < 0)
-
-
-_every_row, _peer_is_light, _service_is_light = pl.lit(True), _is_light("peer", TARGET), _is_light("service", SERVICE)
-_stands_at = {pace: _peer_is_light & _stands(f"peer's {pace}", _every_row, TARGET, *_PACES[pace]) for pace in _PACES}
-_stands_at_all = pl.any_horizontal(_stands_at.values())
-
-# The peers that stand on the service together. One that has been quiet for half the time was replaced.
-_together = {
-    pace: distinct(f"peers of {pace}", HOST, when=_stands_at_all, per=SERVICE, within_s=within_s, most=_MOST_PEERS)
-    for pace, within_s in (("minutes", 10 * MINUTE_S), ("five minutes", 20 * MINUTE_S), ("half hours", 2 * HOUR_S))
-}
-# A pool of addresses that are called in turn counts as one more peer.
-_hosts_now = distinct(
-    "peers of the half hour", HOST, when=_peer_is_light, per=SERVICE, afresh_each_s=_HALF_HOUR_S, most=2
+# Computers. Their room on the web's ports means nothing, since so many parties come and go there.
+_has_no_room = (is_computer & _port.is_in(WEB_PORTS)) | is_one_too_many["half hours"]
+_is_candidate = shared(
+    "candidate channel", is_suspect & is_light & _has_no_room & (is_outside | ~is_computer) & _has_learnt(4 * HOUR_S)
 )
-_has_pool = _stands("half hours with several peers", _hosts_now > 1, SERVICE, *_PACES["half hours"])
-_together["half hours"] = pl.max_horizontal(_together["half hours"], 2 * _has_pool.cast(pl.Int64))
-
-
-def _room(pace: str) -> pl.Expr:
-    """How many peers may stand together: what the service had while learning, and some more if that was several."""
-    step_s, steps = _PACES[pace]
-    slower = [pl.when(_stands_at[other]).then(_together[other]) for other in _PACES if _PACES[other][0] >= step_s]
-    # A service in steady use may come to rest on one address, also if it never did before.
-    is_steady = _service_is_light & _stands(f"service's {pace}", _every_row, SERVICE, step_s, 2 * steps)
-    most = learnt(f"most peers of {pace}", pl.max_horizontal(*slower, is_steady.cast(pl.Int64)), per=SERVICE)
-    return (2 * most - 1).clip(0)  # with several, all but one may be handing over to a successor
-
-
-_is_one_too_many = {pace: _together[pace] > _room(pace) for pace in _PACES}
-# A peer that has stood for hours in the place of another is as good as known.
-_replaces = _stands_at["half hours"] & ~_is_one_too_many["half hours"]
-_is_adopted = earlier_sum("adopted peers", _replaces, per=TARGET, forgets_after_s=30 * DAY_S) > 0
-# Unanswered calls on a known service are retries against a cloud that is down.
-_is_suspect = shared(
-    "suspect peer", ~is_known_target & ~_is_adopted & ~is_computer & (~is_known_service | is_answered | has_answered)
+# A connection that is already open when a recording begins has no name, because its look-up came before.
+_has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=10 * MINUTE_S, steps=6) >= 3
+_was_seen_to_open = earlier_sum(
+    "openings seen", is_suspect & is_opening & _has_been_up, per=PARTY, forgets_after_s=24 * HOUR_S
 )
-_is_long_session = _stands("peer's long session", _every_row, TARGET, MINUTE_S, _LONG_SESSION_MINUTES)
+_is_odd = is_stranger & (
+    ~_port.is_in(COMMON_PORTS) | (is_unexplained & (_was_seen_to_open > 0) & ~_port.is_in(ALWAYS_ON_PORTS))
+)
 
+# Any device. A program that is merely in use keeps its connections, and does not open new ones hour after hour.
+_calls = is_suspect & is_opening
+_calls_often = stands("party's calls in five minutes", _calls, PARTY, 5 * MINUTE_S, 24) & stands(
+    "party's calls for four hours", _calls, PARTY, _THIRD_HOUR_S, 14
+)
+# Where addresses have no names, a rotated one does as much.
+_calls_all_day = stands("party's calls for ten hours", _calls, PARTY, _THIRD_HOUR_S, 31) & (
+    is_named | ~is_nameless_as_usual
+)
 
-def _sign(pace: str, says: str, why: str, every_s: int, also: pl.Expr = _every_row) -> Sign:
-    step_s, steps = _PACES[pace]
-    has_learnt_enough = pl.col("learnt_s") >= max(3 * step_s * steps, 4 * HOUR_S)
-    when = _is_suspect & _stands_at[pace] & _is_one_too_many[pace] & has_learnt_enough & also
-    example = Calls(every_s=every_s, for_s=2 * step_s * steps, port=8883)
-    return Sign(name=pace, when=when, says=says, lasts_s=step_s, why=why, example=example)
-
+_STRANGER = "{n}.stranger.example"
 
 RULE = Rule(
     name="beacon",
     kind="beacon",
+    counts=earlier_sum("party's calls", _calls, per=PARTY, forgets_after_s=24 * HOUR_S) + is_opening,
+    began_us=first(
+        "party's first row", pl.when(is_suspect).then("start_us"), per=PARTY, forgets_after_s=RETURNS_WITHIN_S
+    ),
     limits=(
-        _sign(
-            "minutes",
-            "nearly every minute for over ten minutes",
-            "A bot that awaits orders calls once or twice a minute.",
-            every_s=30,
-            also=~is_known_service | _is_long_session,
+        Sign(
+            name="minutes",
+            when=~is_computer & is_stranger & _stands_too("minutes") & _is_no_session,
+            says="there was traffic in nearly every minute",
+            lasts_s=MINUTE_S,
+            why="A bot that awaits orders calls once or twice a minute.",
+            example=Calls(every_s=30, for_s=30 * MINUTE_S, port=8883),
         ),
-        _sign(
-            "five minutes",
-            "nearly every five minutes for over half an hour",
-            "Errands come at random, and leave gaps.",
-            every_s=240,
+        Sign(
+            name="five minutes",
+            when=~is_computer & is_stranger & _stands_too("five minutes"),
+            says="there was traffic nearly every five minutes",
+            lasts_s=5 * MINUTE_S,
+            why="Errands come at random, and leave gaps.",
+            example=Calls(every_s=240, for_s=80 * MINUTE_S, hosts=20, peer_name=_STRANGER, ports=3),
         ),
-        _sign(
-            "half hours",
-            "nearly every half hour for over three hours",
-            "A quiet implant calls a few times an hour, but never stops.",
-            every_s=900,
+        Sign(
+            name="half hours",
+            when=~is_computer & (is_stranger | _may_be_tenant) & _stands_too("half hours"),
+            says="there was traffic nearly every half hour",
+            lasts_s=30 * MINUTE_S,
+            why="A quiet implant calls a few times an hour, but never stops.",
+            example=Calls(every_s=900, for_s=6 * HOUR_S, peer_name="tenant.region.cloud.example"),
+        ),
+        Sign(
+            name="odd",
+            when=is_computer & _is_candidate & _is_odd & stands_at["half hours"],
+            says="there was traffic nearly every half hour, on an uncommon port or without a look-up",
+            lasts_s=30 * MINUTE_S,
+            why="Programs that people install look their servers up, and keep to the common ports.",
+            example=Calls(every_s=120, for_s=5 * HOUR_S, is_one_connection=True, device="computer"),
+        ),
+        Sign(
+            name="often",
+            when=_is_candidate & _calls_often,
+            says="it opened a new one nearly every five minutes",
+            lasts_s=5 * MINUTE_S,
+            why="Recorded implants call 500 times a day or more, and a computer's new programs under 50 times.",
+            example=Calls(every_s=170, for_s=5 * HOUR_S, peer_name=_STRANGER, device="computer"),
+        ),
+        Sign(
+            name="all day",
+            when=_is_candidate & _calls_all_day,
+            says="it opened a new one nearly every twenty minutes",
+            lasts_s=_THIRD_HOUR_S,
+            why="A page that is left open may call as often, but seldom for longer than a working day.",
+            example=Calls(every_s=900, for_s=11 * HOUR_S, peer_name=_STRANGER, device="computer"),
         ),
     ),
-    sentence="kept calling the new peer {peer} on {service}, {sign}; it never kept so many such peers on that service",
-    advice="Check whether it was updated or linked to a new service. If not, it may be taking orders: unplug it and reset it.",
+    sentence="kept in touch with the new peer {peer} on {service} for {span}, through {calls}; {sign}",
+    advice="Check whether it was updated or got a new program or service. If not, it may be taking orders: unplug it and reset it.",
     must_not_fire={
         "a server that takes the place of the usual one": Calls(
             every_s=60, for_s=6 * HOUR_S, port=8883, ends_keep_alive=True
         ),
+        "its own cloud at new addresses": Calls(every_s=60, for_s=6 * HOUR_S, hosts=3, peer_name="mqtt.cloud.example"),
+        "a busy day with another service of its vendor": Calls(
+            every_s=900, for_s=8 * HOUR_S, peer_name="api.cloud.example"
+        ),
         "a long download": Calls(every_s=1, for_s=HOUR_S, received_bytes=100_000),
         "retries while the cloud is down": Calls(every_s=30, for_s=HOUR_S, port=8883, is_answered=False),
+        "a new chat program": Calls(
+            every_s=60, for_s=12 * HOUR_S, is_one_connection=True, peer_name=_STRANGER, device="computer"
+        ),
+        "a new VPN": Calls(
+            every_s=25, for_s=12 * HOUR_S, is_one_connection=True, proto=UDP, port=51_820, device="computer"
+        ),
+        "a new program that calls every half hour": Calls(
+            every_s=1800, for_s=24 * HOUR_S, peer_name=_STRANGER, device="computer"
+        ),
     },
 )

@@ -4,22 +4,22 @@ import polars as pl
 
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
-from nosgate.rules.language.terms import (
-    is_dns,
-)
+from nosgate.rules.language.terms import is_dns, repeats_a_query
 
 # With its headers, a query of this size has a name of about 100 letters. Real names are seldom half as long.
 _LONG_BYTES = pl.when(pl.col("peer_hi") == 0).then(150).otherwise(170)  # an IPv6 header is 20 bytes longer
 
 
-def _queries(every_s: float, for_s: float, size: int = 200) -> Calls:
-    return Calls(every_s=every_s, for_s=for_s, proto=UDP, port=53, sent_packets=1, sent_bytes=size)
+def _queries(every_s: float, for_s: float, size: int = 200, name: str | None = None) -> Calls:
+    return Calls(every_s=every_s, for_s=for_s, proto=UDP, port=53, sent_packets=1, sent_bytes=size, dns_query=name)
 
 
 RULE = Rule(
     name="dns-long-queries",
     kind="dns",
-    counts=pl.when(is_dns, pl.col("sent_bytes") >= _LONG_BYTES * pl.col("sent_packets")).then("sent_packets"),
+    counts=pl.when(is_dns, ~repeats_a_query, pl.col("sent_bytes") >= _LONG_BYTES * pl.col("sent_packets")).then(
+        "sent_packets"
+    ),
     limits=(
         Limit(
             span_s=10,
@@ -53,5 +53,8 @@ RULE = Rule(
     ),
     sentence="sent {count} oversized DNS queries to {whom} in {span}",
     advice="It may be smuggling data out through DNS. Unplug it, and look at which names it asked for.",
-    must_not_fire={"as many queries of the usual size": _queries(0.2, 60, size=75)},
+    must_not_fire={
+        "as many queries of the usual size": _queries(0.2, 60, size=75),
+        "one long name again and again": _queries(0.2, 60, name="a" * 60 + ".cloud.example"),
+    },
 )

@@ -3,12 +3,13 @@
 import polars as pl
 
 from nosgate.rules.language.calls import UDP, Calls
-from nosgate.rules.language.recalls import earlier_sum
+from nosgate.rules.language.recalls import earlier_sum, shared
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Guard, Limit, Rule
+from nosgate.rules.language.terms import repeats_a_query
 
 _name = pl.col("dns_query")
-_was_asked = earlier_sum("queries for a name", pl.lit(1), per=("dns_query",), forgets_after_s=30 * MINUTE_S) > 0
-_is_new_name = ~_was_asked & ~_name.str.ends_with(".arpa")  # reverse look-ups are new for every address
+# Reverse look-ups are new for every address.
+_is_new_name = shared("new name", ~repeats_a_query & ~_name.str.ends_with(".arpa"))
 
 # A browser asks for many new names too, but they lie under many domains.
 _CROWD_NAMES = 15

@@ -1,12 +1,10 @@
-"""A flood of DNS queries, whatever they ask. It also serves logs that have no names."""
+"""A flood of DNS queries, whatever they ask."""
 
 import polars as pl
 
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
-from nosgate.rules.language.terms import (
-    is_dns,
-)
+from nosgate.rules.language.terms import is_dns
 
 
 def _queries(every_s: float, for_s: float) -> Calls:
@@ -26,19 +24,12 @@ RULE = Rule(
         ),
         Limit(
             span_s=MINUTE_S,
-            least=150,
-            why="A small device that retries its names stays near one query a second.",
-            example=_queries(0.2, 120),
-        ),
-        Limit(
-            span_s=10 * MINUTE_S,
-            least=500,
-            busy_steps=5,
-            why="Retries back off within minutes, and a tunnel does not.",
-            example=_queries(0.8, 900),
+            least=1200,
+            why="A small device that is cut off repeats its names a few times a second, and not twenty times.",
+            example=_queries(0.03, 120),
         ),
     ),
     sentence="sent {count} DNS queries to {whom} in {span}",
     advice="Check that it can reach its own servers. If it can, it may be abusing DNS: unplug it and reset it.",
-    must_not_fire={"a retry every ten seconds": _queries(10, HOUR_S)},
+    must_not_fire={"retries during an outage": _queries(0.2, HOUR_S)},
 )

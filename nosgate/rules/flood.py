@@ -4,9 +4,7 @@ import polars as pl
 
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.rule import Limit, Rule
-from nosgate.rules.language.terms import (
-    may_be_video,
-)
+from nosgate.rules.language.terms import may_be_video
 
 RULE = Rule(
     name="flood",

@@ -1,13 +1,14 @@
 """Far more connections than the device usually makes, for minutes."""
 
 from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.peers import is_outside
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
 from nosgate.rules.language.terms import is_answered_call
 
 RULE = Rule(
     name="many-calls",
     kind="connections",
-    counts=is_answered_call,
+    counts=is_answered_call & is_outside,  # UPnP comes in bursts of a hundred calls to the router
     limits=(
         Limit(
             span_s=MINUTE_S,
@@ -25,5 +26,8 @@ RULE = Rule(
     ),
     sentence="opened {count} connections to {whom} in {span}",
     advice="Check whether it was updated or set up anew at that time. If not, restart it, and see whether this returns.",
-    must_not_fire={"a call every ten seconds": Calls(every_s=10, for_s=HOUR_S, hosts=8)},
+    must_not_fire={
+        "a call every ten seconds": Calls(every_s=10, for_s=HOUR_S, hosts=8),
+        "a burst of UPnP": Calls(every_s=0.1, for_s=20, port=5000, is_on_lan=True),
+    },
 )

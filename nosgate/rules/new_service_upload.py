@@ -3,16 +3,14 @@
 import polars as pl
 
 from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.peers import is_known_service
 from nosgate.rules.language.rule import Limit, Rule
-from nosgate.rules.language.terms import (
-    is_dns,
-    is_known_service,
-)
+from nosgate.rules.language.terms import uploaded_bytes
 
 RULE = Rule(
     name="new-service-upload",
     kind="upload",
-    counts=pl.when(~is_dns & ~is_known_service).then("sent_bytes"),
+    counts=pl.when(~is_known_service).then(uploaded_bytes),
     limits=(
         Limit(
             span_s=10,

@@ -3,29 +3,20 @@
 import polars as pl
 
 from nosgate.rules.language.calls import Calls
-from nosgate.rules.language.recalls import earlier_sum, learnt
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
-from nosgate.rules.language.terms import (
-    uploaded_bytes,
-)
-
-# A camera's clips are its ordinary use, however many there are in a day. So heavy minutes are left out for a device
-# that had them while it learnt.
-_HEAVY_MINUTE_BYTES = 100_000
-_before = earlier_sum("upload of the minute", uploaded_bytes, afresh_each_s=MINUTE_S)
-_after = _before + uploaded_bytes
-_has_heavy_minutes = (learnt("heaviest minute", _after) >= _HEAVY_MINUTE_BYTES).fill_null(True)
+from nosgate.rules.language.terms import HEAVY_MINUTE_BYTES, minute_after, minute_before, sends_clips
 
 
 def _counted(minute_bytes: pl.Expr) -> pl.Expr:
-    return pl.when(_has_heavy_minutes & (minute_bytes >= _HEAVY_MINUTE_BYTES)).then(0).otherwise(minute_bytes.clip(0))
+    """A camera's heavy minutes are left out."""
+    return pl.when(sends_clips & (minute_bytes >= HEAVY_MINUTE_BYTES)).then(0).otherwise(minute_bytes)
 
 
 RULE = Rule(
     name="quiet-upload",
     kind="upload",
     # The changes add up to what the whole minute counts for.
-    counts=_counted(_after) - _counted(_before),
+    counts=_counted(minute_after) - _counted(minute_before),
     limits=(
         Limit(
             span_s=80 * MINUTE_S,
@@ -38,13 +29,15 @@ RULE = Rule(
             span_s=4 * HOUR_S,
             measure="second lowest",
             least=400,
-            why="A small device's idle traffic is so steady that twice as much stands out in four hours.",
+            most_uneven=3,
+            why="A small device's idle traffic is so steady that twice as much stands out. A doorbell's busy afternoon is uneven.",
             example=Calls(every_s=60, for_s=5 * HOUR_S, hosts=0, port=8883, sent_bytes=200),
         ),
     ),
     sentence="uploaded {size} to {whom} in {span}",
     advice="Check whether an update or a new setting made it report more. If not, unplug it, and change its passwords.",
     must_not_fire={
-        "a large report every hour": Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=500_000)
+        "a large report every hour": Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=500_000),
+        "retries while its server is down": Calls(every_s=1, for_s=6 * HOUR_S, hosts=0, port=8883, is_answered=False),
     },
 )

@@ -1,11 +1,11 @@
-"""Calls to many new hosts or ports that do not answer."""
+"""Calls to many new hosts that do not answer."""
 
-from nosgate.rules.language.calls import Calls
+from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Guard, Limit, Rule
-from nosgate.rules.language.terms import reaches_new_target, silent_new_targets
+from nosgate.rules.language.terms import reaches_new_peer, silent_new_peers
 
 # A browser's calls are pending for a moment too, but most of them are answered. Over hours a scan may hide among more.
-_FEW_ANSWER = Guard("reached", reaches_new_target, most_share=0.5)
+_FEW_ANSWER = Guard("reached", reaches_new_peer, most_share=0.5)
 
 
 def _probes(every_s: float, for_s: float) -> Calls:
@@ -15,7 +15,7 @@ def _probes(every_s: float, for_s: float) -> Calls:
 RULE = Rule(
     name="scan",
     kind="scan",
-    counts=silent_new_targets,
+    counts=silent_new_peers,
     limits=(
         Limit(
             span_s=10,
@@ -61,9 +61,17 @@ RULE = Rule(
             example=_probes(600, 5 * HOUR_S),
         ),
     ),
-    sentence="tried {count} new {targets} without an answer in {span}",
+    sentence="tried {count} new hosts on {ports} (such as {peer}) without an answer in {span}",
     advice="Unless you ran a network scanner on it, it is probably infected. Unplug it, reset it and update it.",
+    same_targets="networks",
     must_not_fire={
+        "a camera that reaches out to its viewers": Calls(
+            every_s=2, for_s=120, hosts=60, proto=UDP, port=40_000, ports=60, is_answered=False
+        ),
+        "many ports of a few hosts": Calls(every_s=0.1, for_s=20, hosts=5, ports=199, is_answered=False),
+        "a cloud that is down, at many addresses": Calls(
+            every_s=0.1, for_s=20, hosts=200, peer_name="{n}.cloud.example", is_answered=False
+        ),
         "as many calls that are answered": Calls(every_s=0.1, for_s=20, hosts=200),
         "retries to one host": Calls(every_s=0.1, for_s=600, is_answered=False),
     },

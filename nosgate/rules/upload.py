@@ -1,7 +1,7 @@
 """Far more data sent than the device ever did."""
 
 from nosgate.rules.language.calls import Calls
-from nosgate.rules.language.rule import MINUTE_S, Limit, Rule
+from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
 from nosgate.rules.language.terms import uploaded_bytes
 
 RULE = Rule(
@@ -21,6 +21,20 @@ RULE = Rule(
             least=20_000,
             why="A clip or a report is over in minutes. A copy of stored data leaves no minute free.",
             example=Calls(every_s=10, for_s=900, sent_bytes=10_000),
+        ),
+        Limit(
+            span_s=4 * HOUR_S,
+            least=500e6,
+            why="That is fifty long clips. Without it, short bursts could carry any amount.",
+            example=Calls(every_s=1, for_s=4 * HOUR_S, sent_bytes=1_000_000, pause=(60, 600), device="camera"),
+        ),
+        Limit(
+            span_s=5 * HOUR_S,
+            measure="lowest hour",
+            least=1500,
+            most_uneven=1.5,
+            why="A busy hour is normal. Five that are alike are a program's doing.",
+            example=Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=20_000),
         ),
     ),
     sentence="uploaded {size} to {whom} in {span}",

@@ -52,8 +52,8 @@ def _in_whole_seconds(chunks: Iterator[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _sightings(work: Work, trace: str) -> Iterator[pl.DataFrame]:
-    """A world has no table of names. Its packets give them in TLS handshakes."""
-    if "names" in work.paths:
+    """The paper's worlds give names only in the TLS handshakes of their packets."""
+    if not work.is_dense:
         yield from map(pl.DataFrame, work.chunks("names"))
         return
     ends = work.read("flows", ("src_hi", "src_lo", "dst_hi", "dst_lo"))

@@ -1,13 +1,14 @@
 """Judge the devices on their stored connections."""
 
 import functools
+import math
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US, format_duration
+from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.errors import InputError
 from nosgate.detectors import judges_devices
 from nosgate.judging.choice import device_judges
@@ -17,7 +18,7 @@ from nosgate.settings.values import parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
 from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
-from nosgate.udfs.evidence import LEAST_HISTORY_S
+from nosgate.tracking.tracker import CLIQUES
 
 
 def build_evidence(work: Work) -> None:
@@ -52,7 +53,9 @@ def _judged(work: Work, trace: str, allow: tuple[str, ...]) -> tuple[Driver, lis
     for address, _ in map(parse_relearn, work.settings.alerts.relearn):
         if address not in flows["device_ip"]:
             raise InputError(f"alerts.relearn names {address}, which is no local device here.")
-    driver = Driver(device_judges(work.settings, _allowance(work, allow)), work.settings)
+    # The paper's worlds have no uplink that all devices share.
+    up_bps = math.inf if work.is_dense else work.known["link_bps"][CLIQUES.index("up")]
+    driver = Driver(device_judges(work.settings, _allowance(work, allow), up_bps), work.settings)
     driver.start(work.timeline.first_window, work.timeline.burn_in_end)
     findings, owner_of = [], functools.partial(_owner_of, flows)
     for progress in map(pl.DataFrame, work.chunks("progress", trace=trace)):
@@ -79,37 +82,21 @@ def _note_who_was_judged(work: Work, driver: Driver) -> None:
     work.notes["allowed_devices"] = sorted(devices["device"].filter(is_allowed))
     work.notes["judged_from_us"] = dict(zip(map(str, device_ids[is_judged]), from_us[is_judged].tolist(), strict=True))
     work.notes["learning_devices"] = sorted(devices["device"].filter(~is_judged & ~is_allowed))
-    work.notes["has_history"] = bool(is_judged.any())
-    if not is_allowed.all() and not is_judged.any():
-        work.warnings.append(_shortfall(work))
 
 
 def _merged(findings: list[Finding]) -> list[Document]:
-    """Findings that touch become one row. Each row names the incident that it belongs to."""
-    rows: list[Document] = []
-    latest: dict[int, Document] = {}
+    """Findings of one incident that touch become one row. Each row has the alert as it stood at the incident's end."""
+    alerts: dict[int | None, Document] = {}
+    spans: list[Document] = []
+    latest: dict[int | None, Document] = {}
     for finding in findings:
-        last = latest.get(finding.device_id)
-        if last and not finding.alert and finding.start_us <= last["end_us"]:
-            last["end_us"] = max(last["end_us"], finding.end_us)
-        elif opening := finding.alert | {"opened_us": finding.start_us} if finding.alert else last:
-            span = {"device_id": finding.device_id, "start_us": finding.start_us, "end_us": finding.end_us}
-            latest[finding.device_id] = opening | span
-            rows.append(latest[finding.device_id])
-    return rows
-
-
-def _shortfall(work: Work) -> str:
-    first_window, burn_in_end, _, end_window = work.timeline
-    if first_window < 0:
-        need = f"a device needs {format_duration(LEAST_HISTORY_S)} in the baseline, under the same MAC or IP address"
-    else:
-        span, learnt = (format_duration((end - first_window) * WINDOW_S) for end in (end_window, burn_in_end))
-        need = (
-            f"it lasts {span} with a burn-in of {learnt}, and a device needs at least "
-            f"{format_duration(LEAST_HISTORY_S)} of burn-in and traffic after it"
-        )
-    return (
-        f"Too short to calibrate: {need}. So only what is abnormal for any home device (scans, floods, password guessing, "
-        "DNS tunnels) could raise an alert. To judge all of it against the devices' own habits, give other, benign files with --baseline."
-    )
+        key = finding.incident_id
+        if finding.alert:
+            alerts[key] = finding.alert | {"opened_us": finding.start_us, "device_id": finding.device_id}
+        alerts[key] |= finding.so_far or {}
+        if key in latest and finding.start_us <= latest[key]["end_us"]:
+            latest[key]["end_us"] = max(latest[key]["end_us"], finding.end_us)
+        else:
+            latest[key] = {"incident": key, "start_us": finding.start_us, "end_us": finding.end_us}
+            spans.append(latest[key])
+    return [alerts[span.pop("incident")] | span for span in spans]

@@ -41,7 +41,7 @@ _WORLD_START = (
         "The benign trace, and its twin with each attack projected into its budgets.",
         "stages.world:build_traces",
         group="traffic",
-        makes=("packets", "incidents"),
+        makes=("packets", "incidents", "names"),
         needs=("flows", "timeline", "budgets"),
         reads=("attack",),
         source_parts=("world",),
@@ -139,7 +139,16 @@ _SHARED = (
         "stages.devices:build_devices",
         group="detection",
         makes=("devices",),
-        needs=("flows", "names", "timeline", "thresholds", "findings"),
+        needs=("flows", "names", "timeline", "progress", "thresholds", "findings"),
+    ),
+    Stage(
+        "leads",
+        "What deserves a look though it is no alert: standing peers, and changes in the network.",
+        "stages.leads:build_leads",
+        group="detection",
+        makes=("leads", "notices"),
+        needs=("flows", "names", "timeline", "progress", "connections", "devices"),
+        reads=("network.allow",),
     ),
     Stage(
         "gates",
@@ -208,7 +217,7 @@ def _without(tables: tuple[str, ...], stages: tuple[Stage, ...]) -> tuple[Stage,
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {
-    "worlds": _without(("alerts", "records", "names", "devices"), _WORLD_START + _SHARED + _STUDIES),
+    "worlds": _without(("alerts", "records", "devices", "leads", "notices"), _WORLD_START + _SHARED + _STUDIES),
     "corpus": _without(("contention",), _CORPUS_START + _SHARED),
 }
 

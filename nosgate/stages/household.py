@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import WINDOW_S
+from nosgate.connections.sightings import sightings_in
 from nosgate.households.generate import device_names, generate
 from nosgate.households.spec import Household
 from nosgate.readers.spool import CHUNK_ROWS, whole_windows
@@ -46,6 +47,7 @@ def build_site(work: Work, household: Household) -> None:
 def build_traces(work: Work, household: Household) -> None:
     trace, incidents = _generated(work, household)
     work.write("incidents", incidents)
+    work.write("names", sightings_in(trace).to_arrow())
     written = dict.fromkeys(work.traces, 0)
     with work.writer("packets") as writer:
         for attacked, _ in _tracked(trace, Tracker(())):

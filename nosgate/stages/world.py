@@ -74,6 +74,7 @@ def build_traces(work: Work) -> None:
         budgets, work.settings.attack
     )
     work.write("incidents", incidents)
+    work.write("names", [])
     written = dict.fromkeys(work.traces, 0)
     with work.writer("packets") as writer:
         for block, benign in enumerate(trace_blocks(traffic, {}, traffic.blocks)):

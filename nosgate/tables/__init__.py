@@ -4,6 +4,7 @@ from nosgate.tables.connections import CONNECTIONS, PROGRESS
 from nosgate.tables.detection import DETECTION
 from nosgate.tables.devices import DEVICES
 from nosgate.tables.inputs import INPUTS
+from nosgate.tables.leads import LEADS, NOTICES
 from nosgate.tables.names import NAMES
 from nosgate.tables.results import RESULTS
 from nosgate.tables.studies import STUDIES
@@ -19,6 +20,8 @@ TABLES = {
         CONNECTIONS,
         *DETECTION,
         DEVICES,
+        LEADS,
+        NOTICES,
         *RESULTS,
         *STUDIES,
     )

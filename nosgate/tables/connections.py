@@ -32,6 +32,7 @@ PROGRESS = Table(
         *_SERVICE,
         _IS_OUTBOUND,
         Column("is_to_group", "BOOLEAN", "Whether the peer is a multicast or broadcast address."),
+        Column("is_on_lan", "BOOLEAN", "Whether the peer is local too."),
         Column("is_opening", "BOOLEAN", "Whether the client's first packet is in this row."),
         _IS_ANSWERED.but(
             meaning="Whether the server has taken the call by the end of this row. In a flow log, whether it ever did."

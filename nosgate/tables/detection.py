@@ -21,7 +21,7 @@ from nosgate.tables.columns import (
 from nosgate.tables.connections import PEER_NAME
 from nosgate.tables.schema import Column, Table
 
-REASON = Column("reason", "VARCHAR", "Why, in a sentence.")
+REASON = Column("reason", "VARCHAR", "Why, in a sentence that has the totals of the whole incident.")
 _ABOUT = (
     Column(
         "kind", "VARCHAR", "`flood`, `scan`, `guessing`, `dns`, `upload`, `connections`, `beacon`, `other` or `score`."
@@ -33,8 +33,15 @@ _ABOUT = (
     PEER_NAME.but(meaning="The name that the device knows that peer by."),
     Column("rule", "VARCHAR", "The rule that fired. Null for a flow's score.", is_nullable=True),
     Column("advice", "VARCHAR", "What that rule advises the owner to do.", is_nullable=True),
+    time("began_us", "The first traffic of the misbehaviour itself. Null in a run of release 0.1.0.").but(
+        is_nullable=True
+    ),
+    time("last_us", "Its last traffic.").but(is_nullable=True),
 )
-_ADDED_IN_VERSION_2 = "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice"
+_ADDED_IN_VERSION_2 = (
+    "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice, NULL::BIGINT AS began_us, "
+    "NULL::BIGINT AS last_us"
+)
 DETECTION = (
     Table(
         "features",
@@ -128,7 +135,7 @@ DETECTION = (
         (
             count("alert_id", "Rises with time."),
             time("start_us", "When the gateway could first have acted."),
-            time("end_us", "Its end."),
+            time("end_us", "When its last gate ended. Pauses in between were not gated."),
             DEVICE,
             DEVICE_IP,
             Column("level", "VARCHAR", "What is gated: a `flow` or the `device`."),

@@ -26,6 +26,10 @@ def link_rates(network: Network) -> tuple[Array, list[str]]:
     return rates, [name for name, rate in zip(CLIQUES, given, strict=True) if rate is None]
 
 
+def uplink_bps(network: Network) -> float:
+    return float(link_rates(network)[0][CLIQUES.index("up")])
+
+
 def local_networks(named: tuple[str, ...]) -> tuple[str, ...]:
     return (*(named or PRIVATE), *LINK_LOCAL)
 

@@ -8,9 +8,13 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.arrays import Array
+from nosgate.basics.ports import WEB_PORTS
 from nosgate.judging.memory import Keys
+from nosgate.rules.language.computers import VARIED_OWNERS
+from nosgate.rules.language.peers import KNOWN_BY_ADDRESS
 from nosgate.store.files import Document
 from nosgate.udfs import connections, evidence, recall
+from nosgate.udfs import ledger as layout
 from nosgate.udfs.expiring import LONG_AGO_S
 
 _EPOCH_S = 86_400 << 22  # was added to every second, so that 0 could mean never
@@ -20,7 +24,6 @@ _DEVICE_FIELDS = {
     "is_relearning": 4,
     "ripened": 5,
     "held": 6,
-    "loud": 7,
     "two_way": 8,
     "roams": 9,
     "peak": 10,
@@ -55,13 +58,12 @@ _JUDGE = "watcher.driver.judges.nos-plus"
 def device_judge(ledger: Document) -> Document:
     now_s, start_s, burn_in_end_s = (ledger["clock"][:3] - _EPOCH_S).tolist()
     old = {name: ledger["devices"][:, place] for name, place in _DEVICE_FIELDS.items()}
-    devices = np.zeros(len(ledger["devices"]), evidence.DEVICE)
+    devices = np.zeros(len(ledger["devices"]), layout.DEVICE)
     devices["is_seen"], devices["is_relearning"], devices["last_s"] = old["first"] > 0, old["is_relearning"], LONG_AGO_S
     for name, source in (
         ("learns_from_s", "first"),
         ("ripened_s", "ripened"),
         ("held_until_s", "held"),
-        ("loud_until_s", "loud"),
     ):
         devices[name] = old[source] - _EPOCH_S
     devices["is_in_incident"] = old["held"] > 0
@@ -72,9 +74,9 @@ def device_judge(ledger: Document) -> Document:
 
     by_name = {}
     for place, name in enumerate(_LIMITS):
-        history = by_name[f"history of {name}"] = np.zeros(len(devices), evidence.HISTORY)
+        history = by_name[f"history of {name}"] = np.zeros(len(devices), layout.HISTORY)
         for field, values in zip(
-            evidence.HISTORY.names or (), [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True
+            layout.HISTORY.names or (), [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True
         ):
             history[field] = values
         by_name[f"learning of {name}"] = np.array([LONG_AGO_S, LONG_AGO_S, ledger["pooled"][place]])
@@ -94,18 +96,21 @@ def device_judge(ledger: Document) -> Document:
     each_device = pl.DataFrame({"device_id": np.arange(len(devices)), "peak": old["peak"], "roams": old["roams"] > 0})
     learnt = {
         "known targets": _entries(peers, ("peer_hi", "peer_lo", "proto", "port"), "is_known"),
+        # It knew no names, so each of its hosts vouches for whatever name that host turns out to have.
+        "known hosts": _entries(
+            peers.with_columns(pl.col("is_known") * KNOWN_BY_ADDRESS), ("peer_hi", "peer_lo"), "is_known"
+        ),
         "known services": _entries(services, ("proto", "port"), "is_known"),
         "heaviest minute": _entries(each_device, (), "peak"),
         **{f"most peers of {pace}": _entries(services, ("proto", "port"), pace) for pace in _PACES},
     }
     by_name |= {f"memory of {name}": entries for name, entries in learnt.items()}
     by_name |= {f"learning of memory {name}": np.array(LONG_AGO_S) for name in learnt}
-    browsing = by_name["memory of browsing"] = _entries(each_device, (), "roams")
-    browsing["expires_s"] = old["roams"][browsing["device_id"]] - _EPOCH_S
+    by_name["memory of browsing"] = _entries(_with_computers(each_device, peers), (), "is_computer")
 
     return {
         f"{_JUDGE}.clock": np.array(
-            [(now_s, start_s, burn_in_end_s, ledger["pooled"][-1] or evidence.PRIOR_EXPONENT)], evidence.CLOCK
+            [(now_s, start_s, burn_in_end_s, ledger["pooled"][-1] or evidence.PRIOR_EXPONENT)], layout.CLOCK
         ),
         f"{_JUDGE}.devices": devices,
         **{f"{_JUDGE}.by_name.{name}": values for name, values in by_name.items()},
@@ -114,12 +119,22 @@ def device_judge(ledger: Document) -> Document:
     }
 
 
+def _with_computers(each_device: pl.DataFrame, peers: pl.DataFrame) -> pl.DataFrame:
+    """Version 1 let a device become a computer at any time. Those that may yet do so are known by their many sites."""
+    sites = peers.filter(pl.col("is_known") > 0, pl.col("port").is_in(WEB_PORTS))
+    owner = pl.when(pl.col("peer_hi") == 0).then(pl.col("peer_lo") // 2**16).otherwise(pl.col("peer_hi") // 2**32)
+    varied = sites.group_by("device_id").agg(owners=owner.n_unique()).filter(pl.col("owners") >= VARIED_OWNERS)
+    return each_device.with_columns(
+        is_computer=pl.col("roams") | pl.col("device_id").is_in(varied["device_id"].implode())
+    )
+
+
 def _entries(rows: pl.DataFrame, per: tuple[str, ...], value: str) -> Array:
     rows = rows.filter(pl.col(value).cast(pl.Int64) > 0)
     entries = np.zeros(len(rows), recall.ENTRY)
     entries["key"], entries["expires_s"] = Keys(rows, np.zeros(len(rows), np.int64)).of(per), recall.FOR_GOOD_S
     entries["value"], entries["device_id"] = rows[value].to_numpy(), rows["device_id"].to_numpy()
-    return entries
+    return entries[np.unique(entries["key"], return_index=True)[1]]
 
 
 def _servers(peers: pl.DataFrame, now_s: int) -> Array:

@@ -1,6 +1,7 @@
 """The traffic of a rule's examples."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 TCP, UDP = 6, 17
 
@@ -9,7 +10,7 @@ TCP, UDP = 6, 17
 class Calls:
     """Connections that a small device begins to make, after a day of nothing but a keep-alive to its own server.
 
-    That server listens on tcp/8883. Each call is one connection, and lies within one second.
+    That server is `mqtt.cloud.example`, and listens on tcp/8883. Each call is one connection, and lies within one second.
     """
 
     every_s: float
@@ -23,5 +24,11 @@ class Calls:
     received_bytes: int = 120  # if it is answered
     sizes_vary: bool = False
     dns_query: str | None = None  # `{n}` stands for the number of the call
-    peer_name: str | None = None
+    peer_name: str | None = None  # likewise, for the number of the host
     ends_keep_alive: bool = False
+    ports: int = 1  # so many ports from `port` upwards are called in turn
+    calls_in_a_row: int = 1  # to each host, before the next has its turn
+    is_on_lan: bool = False
+    is_one_connection: bool = False  # if so, the calls are the messages of a connection that stays open
+    pause: tuple[float, float] | None = None  # after each so many seconds of calls, it is silent for so many
+    device: Literal["sensor", "camera", "computer"] = "sensor"  # on its first day, it also sends a clip, or browses

@@ -37,6 +37,11 @@ class Distinct(Recall):
     most: int
 
 
+@dataclass(frozen=True, kw_only=True)
+class First(Recall):
+    forgets_after_s: int
+
+
 class Learnt(Recall):
     pass
 
@@ -63,12 +68,22 @@ def shared(name: str, truth: pl.Expr) -> pl.Expr:
     return _column(name, Shared(of=truth)) > 0
 
 
+def shared_number(name: str, number: pl.Expr) -> pl.Expr:
+    """The same for a whole number. Its name can stand in another recall's `per`."""
+    return _column(name, Shared(of=number))
+
+
 def earlier_sum(
     name: str, of: pl.Expr, *, per: tuple[str, ...] = (), forgets_after_s: int = 0, afresh_each_s: int = 0
 ) -> pl.Expr:
     """The sum of `of` over earlier rows. It returns to 0 once nothing has been added for `forgets_after_s`."""
     span_s = forgets_after_s or afresh_each_s
     return _column(name, EarlierSum(of=of, per=per, forgets_after_s=span_s, afresh_each_s=afresh_each_s))
+
+
+def first(name: str, of: pl.Expr, *, per: tuple[str, ...] = (), forgets_after_s: int) -> pl.Expr:
+    """The first value of `of` other than 0, this row's included. It starts again after `forgets_after_s` without one."""
+    return _column(name, First(of=of, per=per, forgets_after_s=forgets_after_s))
 
 
 def busy_steps(name: str, when: pl.Expr, *, per: tuple[str, ...], step_s: int, steps: int) -> pl.Expr:

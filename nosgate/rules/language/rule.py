@@ -9,7 +9,8 @@ import polars as pl
 
 from nosgate.rules.language.calls import Calls
 
-MINUTE_S, HOUR_S, DAY_S = 60, 3600, 86_400
+MINUTE_S, HALF_HOUR_S, HOUR_S, DAY_S = 60, 1800, 3600, 86_400
+RETURNS_WITHIN_S = 3 * HOUR_S  # the same behaviour towards the same targets then continues its alert
 # Of limits that fire together, that with the shortest step names the alert, and then that whose kind comes first here.
 KINDS = ("scan", "flood", "guessing", "dns", "upload", "connections", "beacon", "other")
 
@@ -35,17 +36,24 @@ class Limit:
     why: str
     example: Calls  # traffic that must fire this limit
     any_device: float = math.inf  # too much for any home device, so that it needs no baseline
+    uplink_share: float = math.inf  # where bytes are counted: so much of what the uplink can carry is too much as well
     least: float = math.inf  # a device's own limit is a multiple of its record, and never below this
     suits_computers: bool = False  # whether `least` also holds for computers, and for devices that still learn
     # The sum of the steps, or one of the lowest of them, which no burst can raise.
-    measure: Literal["sum", "lowest", "second lowest"] = "sum"
+    measure: Literal["sum", "lowest", "second lowest", "lowest hour"] = "sum"
+    # For those: how many times as much the highest may hold (the second highest, for the second lowest). People's use of
+    # a device swings, and a program's does not.
+    most_uneven: float = math.inf
     busy_steps: int = 0  # how many of the steps must hold something
     guard: Guard | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sign:
-    """A row that is evidence by itself, so that nothing is counted. It is reported as its minute ends."""
+    """A row that is evidence by itself, so that nothing is counted. It is reported as its minute ends.
+
+    In a rule with signs, `counts` gives the total so far that the alert tells, and `began_us` since when.
+    """
 
     name: str
     when: pl.Expr
@@ -61,7 +69,8 @@ class Rule:
 
     `counts` is a Polars expression that gives a whole number or a truth value for each row of the device's own calls,
     where a row is one second of one connection. `sentence` follows the device's address, and may use `{count}`,
-    `{size}` (the count as bytes), `{span}`, `{whom}`, `{peer}`, `{service}`, `{targets}` and `{domain}`.
+    `{size}` or `{calls}` (the count as bytes or as connections), `{span}`, `{whom}`, `{hosts}`, `{ports}`, `{peer}`,
+    `{service}`, `{targets}` and `{domain}`.
     """
 
     name: str  # what was learnt is saved under it
@@ -70,4 +79,7 @@ class Rule:
     limits: tuple[Limit | Sign, ...]
     sentence: str
     advice: str
+    # Which targets count as those of a recent alert, so that it goes on: the same peers, their networks, or any.
+    same_targets: Literal["peers", "networks", "any"] = "peers"
+    began_us: pl.Expr | None = None
     must_not_fire: Mapping[str, Calls] = field(default_factory=dict)  # similar traffic, under a few words on what it is

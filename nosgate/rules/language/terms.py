@@ -1,55 +1,84 @@
 """Terms that several rules use.
 
-Rules see the columns of the table `progress`, for the calls that a device makes to single hosts. They also see
-`learnt_s` (how long the device learnt, or 0 while it does) and `dns_domain` (the registrable domain of `dns_query`).
+Rules see the columns of the table `progress`, for the calls that a device makes to single hosts, and those that
+`nosgate/judging/context.py` adds.
 """
 
 import polars as pl
 
+from nosgate.basics.ports import DNS_PORT, FIRST_UNPRIVILEGED_PORT
 from nosgate.rules.language.calls import TCP, UDP
-from nosgate.rules.language.recalls import distinct, earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S
-
-HOST = ("peer_hi", "peer_lo")
-SERVICE = ("proto", "port")
-TARGET = (*HOST, *SERVICE)
+from nosgate.rules.language.peers import (
+    PEER,
+    SERVICE,
+    TARGET,
+    has_answered,
+    is_known_peer,
+    is_known_target,
+    is_outside,
+    is_stranger,
+)
+from nosgate.rules.language.recalls import earlier_sum, learnt, shared, shared_number
+from nosgate.rules.language.rule import HOUR_S, MINUTE_S
 
 is_tcp, is_udp = pl.col("proto") == TCP, pl.col("proto") == UDP
-is_dns = is_udp & (pl.col("port") == 53)
+is_dns = is_udp & (pl.col("port") == DNS_PORT)
 is_opening, is_answered, is_first_answer = pl.col("is_opening"), pl.col("is_answered"), pl.col("is_first_answer")
-is_answered_call = is_first_answer & (pl.col("port") != 53)
+is_answered_call = is_first_answer & (pl.col("port") != DNS_PORT)
+# Calls and live views cross NAT by trying such ports, and then stream over one of them.
+may_be_media = is_udp & (pl.col("port") >= FIRST_UNPRIVILEGED_PORT)
 
-# Both are null while the device learns.
-is_known_target = learnt("known targets", pl.lit(True), per=TARGET) > 0
-is_known_service = learnt("known services", pl.lit(True), per=SERVICE) > 0
+_TRIED_S = 30 * MINUTE_S
+_is_unfamiliar_peer = shared("unfamiliar peer", ~has_answered & ~is_known_peer.fill_null(False))
+_peer_was_tried = earlier_sum("tries at a peer", is_opening, per=PEER, forgets_after_s=_TRIED_S) > 0
+reaches_new_peer = is_first_answer & _is_unfamiliar_peer
+_tries_new_peer = is_opening & _is_unfamiliar_peer & ~_peer_was_tried
+# A scan tries the same port of each host. A camera that reaches out to its viewers has another port for each.
+_earlier_peers = earlier_sum(
+    "new peers of a port", _tries_new_peer & may_be_media, per=SERVICE, forgets_after_s=_TRIED_S
+)
+_may_cross_nat = may_be_media & (_earlier_peers + _tries_new_peer <= 1)
+# A new peer counts from its first call, and is taken back when it answers on any port.
+silent_new_peers = shared_number(
+    "silent new peers", pl.when(~_may_cross_nat).then(_tries_new_peer.cast(pl.Int64) - reaches_new_peer.cast(pl.Int64))
+)
 
-# Clouds hand a device from host to host through the day, so one that has answered stays familiar for hours.
-_FAMILIAR_S = 6 * HOUR_S
-has_answered = earlier_sum("answers of a target", is_first_answer, per=TARGET, forgets_after_s=_FAMILIAR_S) > 0
-_is_unfamiliar = shared("unfamiliar target", ~has_answered & ~is_known_target.fill_null(False))
-_was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=30 * MINUTE_S) > 0
-_tries_new_target = is_opening & _is_unfamiliar & ~_was_tried
-reaches_new_target = is_first_answer & _is_unfamiliar
-# A new target counts from its first call, and is taken back when it answers.
-silent_new_targets = _tries_new_target.cast(pl.Int64) - reaches_new_target.cast(pl.Int64)
+_target_has_answered = earlier_sum("answers of a target", is_first_answer, per=TARGET, forgets_after_s=6 * HOUR_S) > 0
+_target_was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=_TRIED_S) > 0
+_is_unfamiliar_target = ~_target_has_answered & ~is_known_target.fill_null(False)
+# The same for each port of each host.
+silent_new_targets = shared_number(
+    "silent new targets",
+    pl.when(_is_unfamiliar_target).then(
+        (is_opening & ~_target_was_tried).cast(pl.Int64) - is_first_answer.cast(pl.Int64)
+    ),
+)
 
 # A camera's stream may go unanswered too, but its sizes vary, or its server talks back elsewhere.
-_host_has_answered = earlier_sum("answers of a host", is_first_answer, per=HOST, forgets_after_s=_FAMILIAR_S) > 0
-may_be_video = is_udp & (pl.col("sizes_vary") | is_answered | _host_has_answered)
+may_be_video = is_udp & (pl.col("sizes_vary") | is_answered | has_answered)
+
+# An outage is made of small packets to a peer that used to answer. Over UDP those could carry data, so there the peer
+# must be the device's own.
+_MOST_RETRY_BYTES = 200
+_goes_unanswered = ~is_answered | ((pl.col("unanswered_packets") > 0) & (pl.col("received_bytes") == 0))
+_is_small_try = _goes_unanswered & (pl.col("sent_bytes") <= _MOST_RETRY_BYTES * pl.col("sent_packets"))
+_tries_again = shared("tries again", _is_small_try & has_answered & (is_tcp | ~is_stranger))
+# A device that is cut off also tries its fallback servers, and hosts that would show it whether the Internet is there.
+_is_heard = is_outside & is_answered & (pl.col("received_bytes") > 0)
+_is_cut_off = (earlier_sum("recent retries", _tries_again & ~is_stranger, forgets_after_s=10 * MINUTE_S) > 0) & (
+    earlier_sum("recent answers", _is_heard, forgets_after_s=10 * MINUTE_S) == 0
+)
+is_retry = shared("retry", _tries_again | (_is_small_try & _is_cut_off & is_stranger))
 
 # Acknowledging a download takes up to an eighth of its bytes, which is no upload.
-uploaded_bytes = pl.when(~is_dns).then("sent_bytes").otherwise(0) - pl.col("received_bytes") // 8
-
-# A device that browses is a computer or a phone for the next week. Few limits suit those.
-_BROWSING_HOSTS, _BROWSING_S = 15, 10 * MINUTE_S
-_is_web = pl.col("port").is_in([80, 443])
-_web_hosts = distinct(
-    "new web hosts", TARGET, when=reaches_new_target & _is_web, within_s=_BROWSING_S, most=_BROWSING_HOSTS
+uploaded_bytes = shared_number(
+    "uploaded bytes", pl.when(~is_dns & ~is_retry).then((pl.col("sent_bytes") - pl.col("received_bytes") // 8).clip(0))
 )
-_received = earlier_sum("bytes received", pl.col("received_bytes"), afresh_each_s=_BROWSING_S)
-_sent = earlier_sum("bytes sent", pl.col("sent_bytes"), afresh_each_s=_BROWSING_S)
-# An upload that is spread over many hosts is no browsing. Where only one direction was captured, nothing is received.
-_takes_more = (_received >= _sent) | (_received + pl.col("received_bytes") == 0)
-_browses = shared("browses", (_web_hosts >= _BROWSING_HOSTS) & _takes_more)
-COMPUTER_RECALL, COMPUTER_S = "browsing", 7 * DAY_S
-is_computer = _browses | (earlier_sum(COMPUTER_RECALL, _browses, forgets_after_s=COMPUTER_S) > 0)
+
+HEAVY_MINUTE_BYTES = 100_000
+minute_before = earlier_sum("upload of the minute", uploaded_bytes, afresh_each_s=MINUTE_S)
+minute_after = minute_before + uploaded_bytes
+# A camera's clips are its ordinary use, however many there are in a day.
+sends_clips = (learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES).fill_null(True)
+
+repeats_a_query = earlier_sum("queries for a name", pl.lit(1), per=("dns_query",), forgets_after_s=_TRIED_S) > 0

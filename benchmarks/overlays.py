@@ -1,0 +1,108 @@
+"""Lay generated attacks over a real device's traffic, and see which are found."""
+
+import copy
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from benchmarks.judging import judged, progress_in
+from benchmarks.recordings import BUDGET, Recording, number_of
+from nosgate.basics.clock import SECOND_US
+from nosgate.households.attacks import ATTACKS, QUIET_DURATION_S, usual_duration_s
+from nosgate.households.channels import CHANNELS
+from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
+from nosgate.judging.driver import Driver
+
+_DEADLINES_S = {"flood": 10, "fast-scan": 60}  # for their loud forms; any other must be found while it lasts
+# A computer is not judged on what it uploads.
+_ON_COMPUTERS = ("flood", "fast-scan", "slow-scan", "guessing", "dns-tunnel", "video-flood", "beacon", *CHANNELS)
+
+
+class Outcome(NamedTuple):
+    budget: float
+    device: str
+    kind: str
+    is_quiet: bool
+    is_found: bool
+
+
+def outcomes(
+    recording: Recording, seeds: Sequence[int], budgets: Sequence[float], is_computer: bool
+) -> Iterator[Outcome]:
+    """For each seed, every kind and form of attack starts at one random moment at which the device is judged."""
+    for address in recording.sample.devices:
+        starts_us = _starts_us(recording, address, seeds)
+        attacks = [
+            dict(_attacks(recording, address, start_us, seed, _ON_COMPUTERS if is_computer else list(ATTACKS)))
+            for start_us, seed in starts_us
+        ]
+        name = recording.sample.name if len(recording.sample.devices) == 1 else address
+        for budget in budgets:
+            drivers = recording.drivers_at([start_us for start_us, _ in starts_us], {BUDGET: budget})
+            for driver, (start_us, _), own in zip(drivers, starts_us, attacks, strict=True):
+                for (kind, is_quiet), attack in own.items():
+                    length_s = usual_duration_s(kind, is_quiet)
+                    end_us = start_us + SECOND_US * round(length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
+                    is_found = _alerts(driver, recording, attack, start_us, end_us) > 0 and (
+                        _alerts(driver, recording, attack, start_us, end_us, True) == 0
+                    )
+                    yield Outcome(budget, name, kind, is_quiet, is_found)
+
+
+def _alerts(
+    driver: Driver, recording: Recording, attack: pl.DataFrame, start_us: int, end_us: int, is_placebo: bool = False
+) -> int:
+    """An alert that the device raises anyway finds nothing, so the same time is also judged without the attack."""
+    device_id, usual = attack["device_id"][0], recording.between(start_us, end_us)
+    added = attack.filter(pl.col("start_us") < (start_us if is_placebo else end_us))
+    both = pl.concat([usual.select(added.columns), added], how="vertical_relaxed").sort("start_us", maintain_order=True)
+    findings = judged(copy.deepcopy(driver), both, end_us)
+    return sum(bool(finding.alert) and finding.device_id == device_id for finding in findings)
+
+
+def _starts_us(recording: Recording, address: str, seeds: Sequence[int]) -> list[tuple[int, int]]:
+    """With their seeds, in time order."""
+    [device] = (each for each in recording.result["devices"] if each["device_ip"] == address)
+    first_us, last_us = recording.result["burn_in_end_us"], device["last_us"] - QUIET_DURATION_S * SECOND_US
+    own = zlib.crc32(f"{recording.sample.name} {address}".encode())
+    moments_us = (np.random.default_rng([seed, own]).uniform(first_us, last_us) for seed in seeds)
+    return sorted(
+        (round(moment_us / SECOND_US) * SECOND_US, seed) for moment_us, seed in zip(moments_us, seeds, strict=True)
+    )
+
+
+def _attacks(
+    recording: Recording, address: str, start_us: int, seed: int, kinds: Sequence[str]
+) -> Iterator[tuple[tuple[str, bool], pl.DataFrame]]:
+    """The rows of `progress` that each adds."""
+    packets, own, device_id = (
+        recording.table("input").filter(pl.col("ts_us") >= 0),
+        number_of(address),
+        recording.device_id(address),
+    )
+    packets = packets.filter(pl.col("is_copy").ne_missing(True)).with_columns(src_mac=0, dst_mac=0)
+    span_s = (packets["ts_us"][-1] - packets["ts_us"][0]) / SECOND_US
+    device = talker_like(packets.filter(src_lo=own), own, span_s, seed)
+    device.busiest_hour = busiest_hour([packets], own, start_us)
+    # The device's own peers keep the names that it knows them by.
+    names = recording.between(-(2**62), start_us).filter(device_id=device_id).drop_nulls("peer_name")
+    names = names.group_by("peer_lo").agg(known_name=pl.last("peer_name"), known_domain=pl.last("peer_domain"))
+    for kind in kinds:
+        for is_quiet in (False, True):
+            # An answered look-up shows the tracker that both directions are recorded.
+            attack = attack_packets(device, kind, start_us, usual_duration_s(kind, is_quiet), is_quiet)
+            device.parts = []
+            device.look_up(np.array([-5.0]), ["both-ways.example"])
+            [rows] = progress_in(pl.concat([device.packets(), attack], how="diagonal_relaxed"), local=recording.local)
+            rows = rows.filter(pl.col("start_us") >= start_us, device_lo=own).join(
+                names, "peer_lo", "left", maintain_order="left"
+            )
+            rows = rows.with_columns(
+                device_id=pl.lit(device_id, pl.Int32),
+                peer_name=pl.coalesce("peer_name", "known_name"),
+                peer_domain=pl.coalesce("peer_domain", "known_domain"),
+            )
+            yield (kind, is_quiet), rows.drop("known_name", "known_domain")

@@ -1,0 +1,79 @@
+"""A public recording, read by the pipeline and kept in memory, so that it can be judged many times."""
+
+import functools
+import ipaddress
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from benchmarks.judging import judged, new_driver
+from benchmarks.samples import SAMPLES, Sample
+from nosgate import analyze
+from nosgate.basics.addresses import halves
+from nosgate.basics.clock import SECOND_US
+from nosgate.judging.driver import Driver
+from nosgate.store.partition import Partition
+
+BUDGET = "alerts.budget_per_device_day"
+
+
+def number_of(address: str) -> int:
+    """The low half of an IPv4 address."""
+    return (halves(address) or (0, 0))[1]
+
+
+class Recording:
+    def __init__(self, sample: Sample, folder: Path) -> None:
+        self.sample, self._name = sample, sample.name.replace(",", "")
+        self.local = tuple(address for address in sample.devices if ipaddress.ip_address(address).is_global)
+        settings = {"calibration.burn_in": sample.burn_in, "network.local": ",".join(self.local)}
+        files, baseline = ([SAMPLES / name for name in names] for names in (sample.files, sample.baseline))
+        self.result = analyze(files, name=self._name, baseline=baseline, settings=settings, data=folder)
+        self._paths = Partition(folder, "corpus", self._name).published_tables()
+
+    def table(self, name: str) -> pl.DataFrame:
+        return pl.read_parquet(self._paths[name])
+
+    @functools.cached_property
+    def benign(self) -> pl.DataFrame:
+        """The rows of `progress`, without those of its implant."""
+        return self.table("progress").filter(~pl.col("peer_lo").is_in(list(map(number_of, self.sample.implants))))
+
+    @property
+    def judged_days(self) -> float:
+        return (
+            float(
+                sum(
+                    device["judged_s"]
+                    for device in self.result["devices"]
+                    if device["device_ip"] in self.sample.devices
+                )
+            )
+            / 86_400
+        )
+
+    def device_id(self, address: str) -> int:
+        return int(self.table("devices").filter(device_ip=address)["device_id"][0])
+
+    def between(self, from_us: int, to_us: int) -> pl.DataFrame:
+        first, stop = self.benign["start_us"].search_sorted([from_us, to_us])
+        return self.benign[first:stop]
+
+    def driver(self, settings: Mapping[str, Any]) -> Driver:
+        timeline = self.table("timeline").row(0, named=True)
+        return new_driver(settings, timeline["first_window"], timeline["burn_in_end"])
+
+    def drivers_at(self, moments_us: Sequence[int], settings: Mapping[str, Any]) -> Iterator[Driver]:
+        """One driver that has judged the benign traffic up to each of these whole seconds in turn. Copy it to try something."""
+        driver, from_us = self.driver(settings), self.benign["start_us"][0] - SECOND_US
+        for moment_us in moments_us:
+            judged(driver, self.between(from_us, moment_us), moment_us)
+            from_us = moment_us
+            yield driver
+
+
+@functools.cache
+def recording_of(sample: Sample, folder: Path) -> Recording:
+    return Recording(sample, folder / "recordings")

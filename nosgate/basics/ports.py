@@ -1,0 +1,9 @@
+"""Ports whose use is common knowledge, from the IANA's register."""
+
+DNS_PORT, NTP_PORT, DHCP_PORTS = 53, 123, [67, 68]
+FIRST_UNPRIVILEGED_PORT = 1024
+WEB_PORTS = [80, 443]
+# Programs hold these open all day: mail (143, 993), MQTT (1883, 8883), DNS over TLS (853), SIP (5060, 5061), STUN (3478),
+# chat and push (5222, 5223, 5228), and VPNs (500, 1194, 4500, and WireGuard's customary 51820).
+ALWAYS_ON_PORTS = [143, 500, 853, 993, 1194, 1883, 3478, 4500, 5060, 5061, 5222, 5223, 5228, 8883, 51_820]
+COMMON_PORTS = [*WEB_PORTS, DNS_PORT, NTP_PORT, *ALWAYS_ON_PORTS]

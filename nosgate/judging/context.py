@@ -1,0 +1,36 @@
+"""The columns that rules see beside those of the table `progress`."""
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+from nosgate.connections.domains import registrable_domains
+from nosgate.judging.memory import Keys
+
+CONTEXT_SCHEMA = {
+    "learnt_s": pl.Int64,  # how long the device learnt, or 0 while it does
+    "dns_domain": pl.String,  # the registrable domain of `dns_query`
+    "name_id": pl.Int64,  # a number for the peer's name, or 0
+    "peer_id": pl.Int64,  # one for its domain, or else its address
+    "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it, which has one owner as a rule
+}
+_IPV4_HOST_BITS, _IPV6_HOST_BITS = 16, 32  # the latter of the first half
+
+
+def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
+    """The rows of `keys`, with `dns_query` in lower case."""
+    rows = keys.rows
+    queries = domains = rows["dns_query"]
+    if queries.null_count() < len(queries):
+        queries = queries.str.to_lowercase()
+        domains = registrable_domains(queries)
+    hi, lo, domain_id = rows["peer_hi"].to_numpy(), rows["peer_lo"].to_numpy(), keys.of(("peer_domain",))
+    block = np.where(hi == 0, lo >> _IPV4_HOST_BITS, hi >> _IPV6_HOST_BITS)
+    numbers = {
+        "learnt_s": learnt_s,
+        "name_id": keys.of(("peer_name",)),
+        "peer_id": np.where(domain_id, domain_id, keys.of(("peer_hi", "peer_lo"))),
+        "owner_id": np.where(domain_id, domain_id, block),
+    }
+    added = [queries, domains.alias("dns_domain"), *(pl.Series(name, values) for name, values in numbers.items())]
+    return rows.drop("dns_query").hstack(added)

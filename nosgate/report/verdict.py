@@ -1,0 +1,73 @@
+"""A capture's verdict. A device that was not judged against its own history is never called clean."""
+
+from nosgate.basics.clock import DAY_US, SECOND_US
+from nosgate.basics.units import counted
+from nosgate.store.files import Document
+
+_MOST_NAMED = 4  # in the verdict, which is one line
+_TOO_SHORT = "the input is too short to calibrate"  # the only cause that release 0.1.0 knew
+
+
+def device_label(address: str, device_name: str | None) -> str:
+    return f"{address} ({device_name})" if device_name else address
+
+
+def add_verdict(result: Document, notes: Document, alerted: list[Document], burn_in_end_us: int, end_us: int) -> None:
+    """Add `verdict`, the achieved rate of alerts, and each device's `status`."""
+    devices = result["devices"]
+    for device in (device for device in devices if device["judged_s"] is None):  # in a run that release 0.1.0 stored
+        is_judged = result["calibrated"] and device["device"] not in notes.get("learning_devices", ())
+        from_us = max(burn_in_end_us, device["first_us"])
+        device["judged_s"] = max(0, min(end_us, device["last_us"]) - from_us) / SECOND_US * is_judged
+    standings = [_standing(device, notes) for device in devices]
+    for device, standing in zip(devices, standings, strict=True):
+        device["status"] = counted(device["alerts"], "alert") if device["alerts"] else standing
+    result["verdict"] = _verdict(result, notes, alerted, standings)
+
+    judged = {device["device"] for device in devices if device["judged_s"]}
+    raised = sum(alert["start_us"] >= burn_in_end_us and alert["device"] in judged for alert in result["alerts"])
+    days = result["judged_device_days"] = sum(device["judged_s"] for device in devices) * SECOND_US / DAY_US
+    result["alerts_per_device_day"] = raised / days if days else None
+
+
+def _standing(device: Document, notes: Document) -> str:
+    if device["device"] in notes.get("allowed_devices", ()):
+        return "allowed"
+    if device["judged_s"]:
+        return "no alert"
+    if "learning_devices" in notes and device["makes_calls"] is False:
+        return "makes no calls"
+    return "still learning" if device["device"] in notes.get("learning_devices", ()) else "not judged"
+
+
+def _verdict(result: Document, notes: Document, alerted: list[Document], standings: list[str]) -> str:
+    judged, why = standings.count("no alert"), notes.get("why_none_was_judged", _TOO_SHORT)
+    unjudged = standings.count("still learning") + standings.count("not judged")
+    has_rules = "learning_devices" in notes  # which find some things without a history
+    if result["alerts"]:
+        verdict = f"{counted(len(result['alerts']), 'alert')}, on {_alerted_text(alerted, result['devices'])}."
+    elif judged:
+        verdict = f"No alerts on {counted(judged, 'device')}."
+    elif not standings:
+        verdict = "No verdict: no address is in the local networks."
+    elif not unjudged and "allowed" in standings:
+        verdict = "No verdict: network.allow spares every device."
+    elif has_rules and unjudged:
+        verdict = f"No scan, flood or tunnel was seen. {why[0].upper()}{why[1:]}, so nothing subtler could be."
+    else:
+        verdict = f"No verdict: {why}."
+    if judged and (learning := standings.count("still learning")):
+        verdict += f" Still learning, so judged only for scans, floods and tunnels: {counted(learning, 'device')}."
+    if judged and (gone := standings.count("not judged")):
+        verdict += f" Silent since learning ended, so not judged: {counted(gone, 'device')}."
+    if result["suppressed_alerts"]:
+        verdict += f" network.allow suppressed {counted(result['suppressed_alerts'], 'alert')}."
+    return verdict
+
+
+def _alerted_text(alerted: list[Document], devices: list[Document]) -> str:
+    """Each under the address that it had at its alert, which may since have gone to another device."""
+    if len(alerted) > _MOST_NAMED:
+        return counted(len({each["device"] for each in alerted}), "device")
+    names = {device["device"]: device["device_name"] for device in devices}
+    return ", ".join(device_label(each["address"], names.get(each["device"])) for each in alerted)

@@ -1,0 +1,21 @@
+"""What the terminal and the report say alike."""
+
+from nosgate.basics.clock import SECOND_US, format_duration, format_time
+from nosgate.store.files import Document
+
+SHOWN_LEADS = 5  # under the verdict; the table has them all
+LEADS_EXPLAINED = "the steady contacts that most deserve a look. They are no alerts, and most are harmless."
+NOTICES_EXPLAINED = "changes in the network. They are no alerts."
+
+
+def alert_times(alert: Document) -> dict[str, str]:
+    """By heading. A run of release 0.1.0 knows only the gate's times."""
+    is_known = alert["began_us"] is not None
+    began_us, last_us = (alert["began_us"], alert["last_us"]) if is_known else (alert["start_us"], alert["end_us"])
+    return {
+        "began (UTC)": format_time(began_us),
+        "lasted": format_duration(max(1, (last_us - began_us) / SECOND_US)),
+        "reported after": format_duration(max(1, round((alert["start_us"] - began_us) / SECOND_US)))
+        if is_known
+        else "",
+    }

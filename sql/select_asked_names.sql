@@ -1,0 +1,1 @@
+SELECT device_id, dns_query, count(*) AS queries FROM progress WHERE dns_query IS NOT NULL GROUP BY ALL

@@ -1,0 +1,126 @@
+-- Each device's standing parties, with what `nosgate/judging/leads.py` scores them by. Time is cut into steps of $step_us.
+WITH stepped AS (
+    SELECT
+        connection_id, device_id, peer_hi, peer_lo, is_on_lan, domain AS asked_domain,
+        floor(start_us / $step_us)::BIGINT AS step,
+        min(start_us) AS start_us,
+        max(last_us) AS last_us,
+        count_if(is_opening OR domain IS NOT NULL) AS calls,
+        count(DISTINCT floor(start_us / 60e6)) AS minutes,
+        sum(sent_bytes + received_bytes) AS bytes
+    FROM progress
+    LEFT JOIN talkative_names USING (dns_query)
+    WHERE is_outbound AND NOT is_to_group
+    GROUP BY ALL
+),
+
+called AS (
+    SELECT
+        stepped.*, peer_ip, peer_name, peer_domain, proto, port, is_answered,
+        (peer_hi, peer_lo) IN (SELECT (peer_hi, peer_lo) FROM names WHERE source = 'dns') AS is_looked_up
+    FROM stepped
+    JOIN connections USING (connection_id)
+),
+
+-- A domain whose names are hardly used twice is one party.
+renaming AS (
+    SELECT device_id, peer_domain, true AS renames
+    FROM called
+    GROUP BY ALL
+    HAVING count(DISTINCT peer_name) >= greatest(10, sum(calls) / 3)
+),
+
+-- So are the nameless addresses of one service, unless that is how the device knows most of its hosts there.
+addresses AS (
+    SELECT device_id, proto, port, peer_ip, bool_and(peer_name IS NULL) AS is_nameless, count(DISTINCT step) AS steps
+    FROM called
+    WHERE NOT is_on_lan
+    GROUP BY ALL
+),
+
+pooled AS (
+    SELECT device_id, proto, port, peer_ip, true AS is_pooled
+    FROM addresses
+    WINDOW service AS (PARTITION BY device_id, proto, port)
+    QUALIFY is_nameless
+        AND count_if(is_nameless) OVER service >= 3
+        AND (NOT list_contains($common_ports, port) OR count_if(is_nameless) OVER service < count(*) OVER service / 2)
+        AND max(steps) FILTER (is_nameless) OVER service < 0.7 * sum(steps) FILTER (is_nameless) OVER service
+),
+
+keyed AS (
+    SELECT
+        *,
+        CASE
+            WHEN asked_domain IS NOT NULL THEN 'queries ' || asked_domain
+            WHEN peer_name IS NOT NULL THEN 'name ' || if(renames, peer_domain, peer_name)
+            WHEN is_pooled THEN format('pool {} {}', proto, port)
+            ELSE 'address ' || peer_ip
+        END AS party
+    FROM called
+    LEFT JOIN renaming USING (device_id, peer_domain)
+    LEFT JOIN pooled USING (device_id, proto, port, peer_ip)
+),
+
+-- Steps in which the device was off, or nothing was recorded, are passed over.
+shown AS (
+    SELECT *, dense_rank() OVER (PARTITION BY device_id ORDER BY step) AS own_step FROM keyed WHERE start_us >= 0
+),
+
+devices AS (
+    SELECT device_id, max(own_step) AS device_steps, bool_or(is_looked_up) AS device_looks_up FROM shown GROUP BY ALL
+),
+
+parties AS (
+    SELECT
+        device_id, party,
+        count(DISTINCT own_step) AS steps,
+        max(own_step) - min(own_step) + 1 AS spanned_steps,
+        sum(calls)::BIGINT AS calls,
+        sum(bytes) / sum(minutes) AS bytes_a_minute,
+        min(start_us) AS began_us,
+        max(last_us) AS last_us,
+        count(DISTINCT peer_ip) AS addresses,
+        count(DISTINCT (proto, port)) AS services,
+        bool_or(is_answered) AS is_answered,
+        bool_or(is_looked_up) AS is_looked_up,
+        bool_and(is_on_lan) AS is_on_lan
+    FROM shown
+    GROUP BY ALL
+    HAVING steps >= $least_steps
+),
+
+most_involved AS (
+    SELECT device_id, party, peer_ip, peer_hi, peer_lo, proto, port, coalesce(asked_domain, peer_name) AS peer_name
+    FROM (
+        SELECT device_id, party, peer_ip, peer_hi, peer_lo, proto, port, asked_domain, peer_name, sum(calls + minutes) AS amount
+        FROM shown SEMI JOIN parties USING (device_id, party)
+        GROUP BY ALL
+    )
+    QUALIFY row_number() OVER (
+        PARTITION BY device_id, party ORDER BY amount DESC, peer_ip, proto, port, peer_name
+    ) = 1
+),
+
+-- Calls within one second are one check-in.
+pauses AS (
+    SELECT device_id, party, second - lag(second) OVER (PARTITION BY device_id, party ORDER BY second) AS pause_s
+    FROM (SELECT DISTINCT device_id, party, start_us // 1000000 AS second FROM shown SEMI JOIN parties USING (device_id, party) WHERE calls > 0)
+),
+
+rhythms AS (
+    SELECT device_id, party, median(pause_s) AS pause_s, mad(pause_s) AS pause_spread_s FROM pauses GROUP BY ALL
+),
+
+history AS (
+    SELECT party, device_id, min(start_us) AS first_ever_us, count(*) OVER (PARTITION BY party) - 1 AS other_devices
+    FROM keyed
+    GROUP BY party, device_id
+)
+
+SELECT *
+FROM parties
+JOIN devices USING (device_id)
+JOIN most_involved USING (device_id, party)
+JOIN history USING (device_id, party)
+LEFT JOIN rhythms USING (device_id, party)
