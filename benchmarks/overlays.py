@@ -1,6 +1,7 @@
 """Lay generated attacks over a real device's traffic, and see which are found."""
 
 import copy
+import functools
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
 from nosgate.judging.driver import Driver
 
 _DEADLINES_S = {"flood": 10, "fast-scan": 60}  # for their loud forms; any other must be found while it lasts
+_EARLY_US = 3600 * SECOND_US  # most attacks are found by then, and need not be judged further
 # A computer is not judged on what it uploads.
 _ON_COMPUTERS = ("flood", "fast-scan", "slow-scan", "guessing", "dns-tunnel", "video-flood", "beacon", *CHANNELS)
 
@@ -43,24 +45,30 @@ def outcomes(
         for budget in budgets:
             drivers = recording.drivers_at([start_us for start_us, _ in starts_us], {BUDGET: budget})
             for driver, (start_us, _), own in zip(drivers, starts_us, attacks, strict=True):
+                raises_alert = functools.partial(is_alerted, driver, recording, recording.device_id(address), start_us)
+                # An alert that the device raises anyway finds nothing.
+                raises_alert_anyway = functools.cache(raises_alert)
                 for (kind, is_quiet), attack in own.items():
                     length_s = usual_duration_s(kind, is_quiet)
                     end_us = start_us + SECOND_US * round(length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
-                    is_found = _alerts(driver, recording, attack, start_us, end_us) > 0 and (
-                        _alerts(driver, recording, attack, start_us, end_us, True) == 0
-                    )
+                    is_found = raises_alert(end_us, attack) and not raises_alert_anyway(end_us)
                     yield Outcome(budget, name, kind, is_quiet, is_found)
 
 
-def _alerts(
-    driver: Driver, recording: Recording, attack: pl.DataFrame, start_us: int, end_us: int, is_placebo: bool = False
-) -> int:
-    """An alert that the device raises anyway finds nothing, so the same time is also judged without the attack."""
-    device_id, usual = attack["device_id"][0], recording.between(start_us, end_us)
-    added = attack.filter(pl.col("start_us") < (start_us if is_placebo else end_us))
-    both = pl.concat([usual.select(added.columns), added], how="vertical_relaxed").sort("start_us", maintain_order=True)
-    findings = judged(copy.deepcopy(driver), both, end_us)
-    return sum(bool(finding.alert) and finding.device_id == device_id for finding in findings)
+def is_alerted(
+    driver: Driver, recording: Recording, device_id: int, start_us: int, end_us: int, attack: pl.DataFrame | None = None
+) -> bool:
+    """Whether a copy of the driver alerts on the device in that time."""
+    rows = recording.between(start_us, end_us)
+    if attack is not None:
+        both = [rows.select(attack.columns), attack.filter(pl.col("start_us") < end_us)]
+        rows = pl.concat(both, how="vertical_relaxed").sort("start_us", maintain_order=True)
+    twin, early_us = copy.deepcopy(driver), min(end_us, start_us + _EARLY_US)
+    for from_us, to_us in ((start_us, early_us), (early_us, end_us)):
+        findings = judged(twin, rows.filter(pl.col("start_us").is_between(from_us, to_us, "left")), to_us)
+        if any(finding.alert and finding.device_id == device_id for finding in findings):
+            return True
+    return False
 
 
 def _starts_us(recording: Recording, address: str, seeds: Sequence[int]) -> list[tuple[int, int]]:

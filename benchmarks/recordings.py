@@ -58,7 +58,7 @@ class Recording:
         return int(self.table("devices").filter(device_ip=address)["device_id"][0])
 
     def between(self, from_us: int, to_us: int) -> pl.DataFrame:
-        first, stop = self.benign["start_us"].search_sorted([from_us, to_us])
+        first, stop = self.benign["start_us"].to_numpy().searchsorted([from_us, to_us])
         return self.benign[first:stop]
 
     def driver(self, settings: Mapping[str, Any]) -> Driver:

@@ -252,10 +252,10 @@ class DeviceJudge:
     def _findings(self, hits: Array) -> list[Finding]:
         findings = []
         for hit in hits[np.lexsort((hits["device_id"], hits["time_s"]))]:
-            lasts_s, start_us = int(self._limits[hit["limit"]]["lasts_s"]), int(hit["time_s"]) * SECOND_US
-            gate = Finding(self._name, int(hit["device_id"]), start_us, start_us + lasts_s * SECOND_US)
-            for incident, alert in self.incidents.take(self._book.entries[hit["limit"]], hit, lasts_s, self.samples):
-                findings.append(gate._replace(alert=alert, incident_id=incident.incident_id, so_far=incident.so_far()))
+            device_id, start_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
+            for incident, gate_s, alert in self.incidents.take(self._book.entries[hit["limit"]], hit, self.samples):
+                finding = Finding(self._name, device_id, start_us, start_us + gate_s * SECOND_US, alert)
+                findings.append(finding._replace(incident_id=incident.incident_id, so_far=incident.so_far()))
         return findings
 
     def _grow(self, devices: int) -> None:

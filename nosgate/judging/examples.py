@@ -93,7 +93,8 @@ def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
 
 def _example_rows(calls: Calls) -> pl.DataFrame:
     """A day of keep-alives, and then the calls."""
-    usual = Calls(every_s=MINUTE_S, for_s=_BEGINS_S + calls.for_s * (not calls.ends_keep_alive), port=8883, hosts=0)
+    every_s = HOUR_S if calls.device == "doorbell" else MINUTE_S
+    usual = Calls(every_s=every_s, for_s=_BEGINS_S + calls.for_s * (not calls.ends_keep_alive), port=8883, hosts=0)
     first_day = [_rows(_FIRST_DAY[calls.device], HOUR_S, _FIRST_DAY_PEERS)] if calls.device in _FIRST_DAY else []
     return pl.concat([_rows(usual, 0), *first_day, _rows(calls, _BEGINS_S)]).sort("start_us", maintain_order=True)
 
@@ -108,8 +109,8 @@ def _rows(calls: Calls, first_s: int, first_host: int = _STRANGERS) -> pl.DataFr
         raise InputError(f"every_s, for_s, ports and calls_in_a_row must be above 0, and hosts at least 0, in {calls}.")
     if not (isinstance(calls.proto, int) and isinstance(calls.port, int)):
         raise InputError(f"proto and port must be numbers, such as 6 for TCP and 17 for UDP, in {calls}.")
-    if calls.device not in ("sensor", *_FIRST_DAY):
-        raise InputError(f"device must be sensor, camera or computer, in {calls}.")
+    if calls.device not in ("sensor", "doorbell", *_FIRST_DAY):
+        raise InputError(f"device must be sensor, doorbell, camera or computer, in {calls}.")
     numbers = pl.select(number=pl.int_range(math.ceil(calls.for_s / calls.every_s)))
     number = pl.col("number")
     if calls.pause:

@@ -51,7 +51,10 @@ class Traffic:
 
 
 class Finding(NamedTuple):
-    """A device or one of its flows misbehaves from `start_us`, and is taken to until `end_us`. Its quarantine follows."""
+    """A device or one of its flows misbehaves from `start_us`, and is taken to until `end_us`. Its quarantine follows.
+
+    One whose two times are equal gates nothing, and only brings its incident's totals up to date.
+    """
 
     detector: str
     device_id: int

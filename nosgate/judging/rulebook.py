@@ -3,7 +3,7 @@
 import math
 import string
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -34,6 +34,18 @@ class Entry(NamedTuple):
     step_s: int
     steps: int
 
+    @property
+    def is_floor(self) -> bool:
+        """Whether its figure is one of its lowest steps or hours."""
+        return isinstance(self.limit, Limit) and self.limit.measure != "sum"
+
+    @property
+    def lasts_s(self) -> int:
+        """How long a hit stands before it must be renewed."""
+        if isinstance(self.limit, Sign):
+            return self.limit.lasts_s
+        return HOUR_S if self.limit.measure == "lowest hour" else self.step_s
+
 
 class Rulebook:
     def __init__(self, rules: Sequence[Rule]) -> None:
@@ -53,23 +65,26 @@ class Rulebook:
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two limits would both be saved as {twice[0]!r}. Give a rule one limit for each span.")
 
+    def __deepcopy__(self, _memo: object) -> Self:
+        return self  # it never changes, and a watcher is copied for each preview
+
     def table(self, up_bps: float) -> Array:
         """A new table of limits, of which nothing is learnt yet."""
         table, places = np.zeros(len(self.entries), ledger.LIMIT), list(self.signals)
-        for row, (_, rule, limit, signal, step_s, steps) in zip(table, self.entries, strict=True):
+        for row, entry in zip(table, self.entries, strict=True):
+            _, rule, limit, signal, step_s, steps = entry
             fields = {"signal": places.index(signal), "level": ledger.STEP_S.index(step_s), "steps": steps}
-            fields["kind_bit"] = 1 << KINDS.index(rule.kind)
+            fields |= {"kind_bit": 1 << KINDS.index(rule.kind), "lasts_s": entry.lasts_s}
             fields |= dict.fromkeys(("learns_from_s", "learns_until_s"), LONG_AGO_S)
             bounds = {"guard_least": -math.inf, "guard_most": math.inf}
             if isinstance(limit, Sign):
-                bounds |= {"any_device": 1, "least": math.inf, "most_uneven": math.inf, "lasts_s": limit.lasts_s}
+                bounds |= {"any_device": 1, "least": math.inf, "most_uneven": math.inf}
             else:
                 bounds |= {
                     name: getattr(limit, name) for name in ("least", "most_uneven", "busy_steps", "suits_computers")
                 }
                 bounds["any_device"] = min(limit.any_device, limit.uplink_share * up_bps / 8 * limit.span_s)
                 bounds["measure"] = _MEASURES[limit.measure]
-                bounds["lasts_s"] = HOUR_S if limit.measure == "lowest hour" else step_s
                 if limit.guard:
                     fields["guard_signal"] = places.index(_guard_name(rule, limit.guard))
                     bounds |= {"guard_least": limit.guard.least_share, "guard_most": limit.guard.most_share}

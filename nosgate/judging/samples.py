@@ -18,9 +18,6 @@ _ABOUT_SCHEMA = (
 )
 # Rows are thinned out only when this many rows or chunks have come, since a stream brings a small chunk every second.
 _MOST_NEW_ROWS, _MOST_CHUNKS = 8000, 200
-# A limit lies at least 60% above its record, so its cause has over a third of the figure. Half of that is allowed for
-# the error of the estimate.
-_LEAST_SHARE_OF_A_CAUSE = 0.2
 
 
 class Samples:
@@ -57,26 +54,20 @@ class Samples:
         return int(self._joined()[0]["last_us"][int(places[np.searchsorted(starts_us, end_us) - 1])])
 
     def behind(self, device_id: int, signal: str, start_us: int, end_us: int, **also: str) -> pl.DataFrame:
-        """The device's last rows in that time that add to the signal, with their `amount` and those of the signals `also`.
+        """The device's last rows in that time that add to the signal, of strangers and of known peers.
 
-        If strangers added enough to be the cause, only their rows are given.
+        Each has its `amount`, and a column for each of the signals `also`.
         """
         about, is_stranger, amounts = self._joined()
         places, starts_us = self._places_of(device_id, signal)
         places = places[slice(*np.searchsorted(starts_us, [start_us, end_us]))]
-        own = amounts[self._signals.index(signal)]
-
-        def rate(latest: Array) -> float:
-            since_us = about["start_us"][int(latest[0])] if len(latest) == SAMPLE_ROWS else start_us
-            return float(own[latest].sum() / (end_us - since_us))
-
-        strange, known = (places[is_stranger[places] == kind][-SAMPLE_ROWS:] for kind in (True, False))
-        are_cause = len(strange) and rate(strange) >= _LEAST_SHARE_OF_A_CAUSE * (rate(strange) + rate(known))
-        chosen = strange if are_cause and not also else np.sort(np.concatenate([strange, known]))[-SAMPLE_ROWS:]
+        chosen = np.sort(np.concatenate([places[is_stranger[places] == kind][-SAMPLE_ROWS:] for kind in (True, False)]))
         columns = {
             name: amounts[self._signals.index(each), chosen] for name, each in ({"amount": signal} | also).items()
         }
-        return about[chosen].hstack([pl.Series(name, values) for name, values in columns.items()])
+        return about[chosen].hstack(
+            [pl.Series(*each) for each in (columns | {"is_stranger": is_stranger[chosen]}).items()]
+        )
 
     def forget(self, device_ids: Array) -> None:
         self._thin_out(device_ids)

@@ -1,12 +1,32 @@
-"""Whom some rows were aimed at, in a form that can be compared with an earlier incident's targets."""
+"""Whom the rows behind a hit were aimed at."""
 
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from nosgate.judging.reasons import ranked
+from nosgate.judging.samples import SAMPLE_ROWS
 
 _IPV4_HOST_BITS = 8  # a network is a /24, or a /64 in IPv6
+# A limit lies at least 60% above its record, so its cause has over a third of the figure. The rest is room for error.
+_LEAST_SHARE_OF_A_CAUSE = 0.2
+
+
+def likely_cause(rows: pl.DataFrame, start_us: int, end_us: int, is_floor: bool) -> pl.DataFrame:
+    """Of the samples of that time, those of strangers if they add enough to be the cause, or else the latest of all."""
+    is_stranger, starts_us, amounts = (
+        rows[name].to_numpy(writable=True) for name in ("is_stranger", "start_us", "amount")
+    )
+    rates = []
+    for own in (is_stranger, ~is_stranger):
+        if is_floor and (own & (amounts > 0)).any():  # a burst cannot raise a floor, however large it is
+            amounts[own] = amounts[own].clip(0, 2 * np.median(amounts[own & (amounts > 0)]))
+        since_us = starts_us[own][0] if own.sum() == SAMPLE_ROWS else start_us
+        rates.append(amounts[own].sum() / (end_us - since_us))
+    rows = rows.drop("amount").hstack([pl.Series("amount", amounts)])
+    are_cause = rates[0] > 0 and rates[0] >= _LEAST_SHARE_OF_A_CAUSE * sum(rates)
+    return rows.filter(is_stranger) if are_cause and not is_stranger.all() else rows.tail(SAMPLE_ROWS)
 
 
 class Targets(NamedTuple):

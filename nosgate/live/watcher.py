@@ -172,9 +172,9 @@ class Watcher:
 
     def _decide(self, findings: list[Finding], decisions: Decisions) -> None:
         for finding in sorted(findings, key=lambda finding: (finding.start_us, finding.detector)):
-            decisions.gates.append(
-                OpenGate(finding.device_id, finding.end_us + self._settings.gate.quarantine_us, finding.flow)
-            )
+            if finding.flow or finding.end_us > finding.start_us:
+                end_us = finding.end_us + self._settings.gate.quarantine_us
+                decisions.gates.append(OpenGate(finding.device_id, end_us, finding.flow))
             subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
             if finding.alert and not self._was_foreseen(subject, finding):
                 device = self.tracker.device_name(finding.device_id)

@@ -7,7 +7,7 @@ hours, and something that a chat program or a VPN would not do. What falls short
 
 import polars as pl
 
-from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS, WEB_PORTS
+from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.computers import is_computer
 from nosgate.rules.language.peers import (
@@ -19,8 +19,17 @@ from nosgate.rules.language.peers import (
     is_unexplained,
 )
 from nosgate.rules.language.recalls import busy_steps, earlier_sum, first, shared
-from nosgate.rules.language.rule import HOUR_S, MINUTE_S, RETURNS_WITHIN_S, Rule, Sign
-from nosgate.rules.language.standing import PACES, PARTY, is_light, is_one_too_many, is_suspect, stands, stands_at
+from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, RETURNS_WITHIN_S, Rule, Sign
+from nosgate.rules.language.standing import (
+    PACES,
+    PARTY,
+    has_been_up,
+    is_light,
+    is_one_too_many,
+    is_suspect,
+    stands,
+    stands_at,
+)
 from nosgate.rules.language.terms import is_opening, may_be_media
 
 _LEAST_LEARNT_S = 4 * HOUR_S
@@ -46,36 +55,35 @@ _may_be_tenant = pl.col("peer_name").str.count_matches(".", literal=True) > (
     pl.col("peer_domain").str.count_matches(".", literal=True) + 1
 )
 
-# Computers. Their room on the web's ports means nothing, since so many parties come and go there.
-_has_no_room = (is_computer & _port.is_in(WEB_PORTS)) | is_one_too_many["half hours"]
-_is_candidate = shared(
-    "candidate channel", is_suspect & is_light & _has_no_room & (is_outside | ~is_computer) & _has_learnt(4 * HOUR_S)
-)
-# A connection that is already open when a recording begins has no name, because its look-up came before.
-_has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=10 * MINUTE_S, steps=6) >= 3
-_was_seen_to_open = earlier_sum(
-    "openings seen", is_suspect & is_opening & _has_been_up, per=PARTY, forgets_after_s=24 * HOUR_S
-)
-_is_odd = is_stranger & (
-    ~_port.is_in(COMMON_PORTS) | (is_unexplained & (_was_seen_to_open > 0) & ~_port.is_in(ALWAYS_ON_PORTS))
-)
-
 # Any device. A program that is merely in use keeps its connections, and does not open new ones hour after hour.
-_calls = is_suspect & is_opening
-_calls_often = stands("party's calls in five minutes", _calls, PARTY, 5 * MINUTE_S, 24) & stands(
-    "party's calls for four hours", _calls, PARTY, _THIRD_HOUR_S, 14
+_is_candidate = shared(
+    "candidate channel",
+    is_suspect & is_light & is_one_too_many["half hours"] & (is_outside | ~is_computer) & _has_learnt(4 * HOUR_S),
+)
+_is_call = is_suspect & is_opening
+_calls = earlier_sum("party's calls", _is_call, per=PARTY, forgets_after_s=DAY_S) + is_opening
+_five_minutes_with_calls = busy_steps("party's calls in two hours", _is_call, per=PARTY, step_s=5 * MINUTE_S, steps=24)
+_calls_often = (_five_minutes_with_calls >= 18) & stands(
+    "party's calls for four hours", _is_call, PARTY, _THIRD_HOUR_S, 14
 )
 # Where addresses have no names, a rotated one does as much.
-_calls_all_day = stands("party's calls for ten hours", _calls, PARTY, _THIRD_HOUR_S, 31) & (
+_calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_HOUR_S, 31) & (
     is_named | ~is_nameless_as_usual
 )
+
+# Computers. A connection from before the recording has no name either, but its look-up would have been seen otherwise.
+_was_seen_to_open = earlier_sum("openings seen", _is_call & has_been_up, per=PARTY, forgets_after_s=DAY_S) > 0
+_is_odd = is_stranger & (
+    ~_port.is_in(COMMON_PORTS) | (is_unexplained & _was_seen_to_open & ~_port.is_in(ALWAYS_ON_PORTS))
+)
+_is_busy = (_five_minutes_with_calls >= 10) & (_calls >= 50) & ~may_be_media
 
 _STRANGER = "{n}.stranger.example"
 
 RULE = Rule(
     name="beacon",
     kind="beacon",
-    counts=earlier_sum("party's calls", _calls, per=PARTY, forgets_after_s=24 * HOUR_S) + is_opening,
+    counts=_calls,
     began_us=first(
         "party's first row", pl.when(is_suspect).then("start_us"), per=PARTY, forgets_after_s=RETURNS_WITHIN_S
     ),
@@ -106,8 +114,8 @@ RULE = Rule(
         ),
         Sign(
             name="odd",
-            when=is_computer & _is_candidate & _is_odd & stands_at["half hours"],
-            says="there was traffic nearly every half hour, on an uncommon port or without a look-up",
+            when=is_computer & _is_candidate & _is_odd & (stands_at["half hours"] | _is_busy),
+            says="the port is uncommon, or it never looked that address up",
             lasts_s=30 * MINUTE_S,
             why="Programs that people install look their servers up, and keep to the common ports.",
             example=Calls(every_s=120, for_s=5 * HOUR_S, is_one_connection=True, device="computer"),
@@ -115,7 +123,7 @@ RULE = Rule(
         Sign(
             name="often",
             when=_is_candidate & _calls_often,
-            says="it opened a new one nearly every five minutes",
+            says="it opened a new one every few minutes",
             lasts_s=5 * MINUTE_S,
             why="Recorded implants call 500 times a day or more, and a computer's new programs under 50 times.",
             example=Calls(every_s=170, for_s=5 * HOUR_S, peer_name=_STRANGER, device="computer"),

@@ -38,7 +38,7 @@ RULE = Rule(
             example=_bursts(10_000, 300),
         ),
     ),
-    sentence="uploaded {size} to {whom} in {span}",
+    sentence="uploaded {size} in {span}, with the excess going to {whom}",
     advice="If it is a camera that was idle at first, have it relearnt. If not, unplug it, and change its passwords.",
     must_not_fire={"a camera's clips": _bursts(200_000, 30, is_camera=True), "a few reports": _bursts(10_000, 30)},
 )

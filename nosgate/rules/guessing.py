@@ -7,9 +7,9 @@ from nosgate.rules.language.peers import is_stranger
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Guard, Limit, Rule
 from nosgate.rules.language.terms import (
     is_opening,
-    is_retry,
     is_tcp,
     silent_new_peers,
+    tries_again,
 )
 
 _LOGIN_PORTS = [21, 22, 23, 2222, 2323, 3389, 5900]  # FTP, SSH, Telnet, their usual stand-ins, RDP and VNC
@@ -19,7 +19,7 @@ _IS_NO_SCAN = Guard("silent", silent_new_peers, most_share=0.5)
 RULE = Rule(
     name="guessing",
     kind="guessing",
-    counts=is_opening & is_tcp & ~(is_retry & ~is_stranger) & pl.col("port").is_in(_LOGIN_PORTS),
+    counts=is_opening & is_tcp & ~(tries_again & ~is_stranger) & pl.col("port").is_in(_LOGIN_PORTS),
     limits=(
         Limit(
             span_s=MINUTE_S,

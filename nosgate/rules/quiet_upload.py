@@ -34,10 +34,12 @@ RULE = Rule(
             example=Calls(every_s=60, for_s=5 * HOUR_S, hosts=0, port=8883, sent_bytes=200),
         ),
     ),
-    sentence="uploaded {size} to {whom} in {span}",
+    sentence="uploaded {size} in {span}, with the excess going to {whom}",
     advice="Check whether an update or a new setting made it report more. If not, unplug it, and change its passwords.",
     must_not_fire={
         "a large report every hour": Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=500_000),
-        "retries while its server is down": Calls(every_s=1, for_s=6 * HOUR_S, hosts=0, port=8883, is_answered=False),
+        "retries while its server is down": Calls(
+            every_s=1, for_s=6 * HOUR_S, hosts=0, port=8883, is_answered=False, ends_keep_alive=True
+        ),
     },
 )

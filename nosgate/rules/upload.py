@@ -37,7 +37,7 @@ RULE = Rule(
             example=Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=20_000),
         ),
     ),
-    sentence="uploaded {size} to {whom} in {span}",
+    sentence="uploaded {size} in {span}, with the excess going to {whom}",
     advice="Check whether someone was watching it or backing it up. If not, unplug it, and change its passwords.",
     must_not_fire={
         "a clip of three minutes": Calls(every_s=1, for_s=180, sent_bytes=200_000),

@@ -94,6 +94,8 @@ def _merged(findings: list[Finding]) -> list[Document]:
         if finding.alert:
             alerts[key] = finding.alert | {"opened_us": finding.start_us, "device_id": finding.device_id}
         alerts[key] |= finding.so_far or {}
+        if finding.end_us == finding.start_us:
+            continue
         if key in latest and finding.start_us <= latest[key]["end_us"]:
             latest[key]["end_us"] = max(latest[key]["end_us"], finding.end_us)
         else:

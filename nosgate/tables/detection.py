@@ -37,10 +37,11 @@ _ABOUT = (
         is_nullable=True
     ),
     time("last_us", "Its last traffic.").but(is_nullable=True),
+    Column("first_reason", "VARCHAR", "The sentence as it stood at `start_us`, which is what `watch` prints."),
 )
 _ADDED_IN_VERSION_2 = (
     "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice, NULL::BIGINT AS began_us, "
-    "NULL::BIGINT AS last_us"
+    "NULL::BIGINT AS last_us, reason AS first_reason"
 )
 DETECTION = (
     Table(

@@ -31,4 +31,5 @@ class Calls:
     is_on_lan: bool = False
     is_one_connection: bool = False  # if so, the calls are the messages of a connection that stays open
     pause: tuple[float, float] | None = None  # after each so many seconds of calls, it is silent for so many
-    device: Literal["sensor", "camera", "computer"] = "sensor"  # on its first day, it also sends a clip, or browses
+    # On its first day a camera also sends a clip, and a computer browses. A doorbell's keep-alive comes once an hour.
+    device: Literal["sensor", "doorbell", "camera", "computer"] = "sensor"

@@ -37,6 +37,5 @@ _nameless_half_hours = learnt(
     per=SERVICE,
 )
 is_nameless_as_usual = (_nameless_half_hours >= _LEAST_HALF_HOURS).fill_null(True)
-service_had_nameless_hosts = (_nameless_half_hours > 0).fill_null(True)
 # An address that the device never looked up, on a service whose hosts it always did look up, or on a new one.
 is_unexplained = shared("unexplained", is_stranger & ~is_named & ~is_nameless_as_usual)

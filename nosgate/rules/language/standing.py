@@ -9,6 +9,8 @@ party still stands, and nothing is said. If it keeps calling the old one and a n
 
 import polars as pl
 
+from nosgate.basics.ports import WEB_PORTS
+from nosgate.rules.language.computers import is_computer
 from nosgate.rules.language.peers import (
     SERVICE,
     has_answered,
@@ -17,9 +19,8 @@ from nosgate.rules.language.peers import (
     is_named,
     is_nameless_as_usual,
     is_stranger,
-    service_had_nameless_hosts,
 )
-from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
+from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, first, learnt, shared, shared_number
 from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, HOUR_S, MINUTE_S
 from nosgate.rules.language.terms import is_answered, is_dns, is_retry
 
@@ -53,10 +54,15 @@ busy_at = {
 }
 stands_at = {pace: is_light & (busy_at[pace] >= steps - 1) for pace, (_, steps) in PACES.items()}
 _stands_at_all = shared("party stands", pl.any_horizontal(stands_at.values()))
+# One that stood while the device learnt has not been replaced as long as it is called at all.
+_takes_room = _stands_at_all | (learnt("parties that stood", _stands_at_all, per=PARTY) > 0).fill_null(False)
 _together = {
-    pace: distinct(f"parties of {pace}", PARTY, when=_stands_at_all, per=SERVICE, within_s=within_s, most=_MOST_PARTIES)
+    pace: distinct(f"parties of {pace}", PARTY, when=_takes_room, per=SERVICE, within_s=within_s, most=_MOST_PARTIES)
     for pace, within_s in _REPLACED_AFTER_S.items()
 }
+_nameless_stood = (learnt("services with a standing address", _stands_at_all & ~is_named, per=SERVICE) > 0).fill_null(
+    True
+)
 
 
 def _room(pace: str) -> pl.Expr:
@@ -67,11 +73,16 @@ def _room(pace: str) -> pl.Expr:
     is_steady = _service_is_light & stands(f"service's {pace}", _every_row, SERVICE, step_s, 2 * steps)
     most = learnt(f"most peers of {pace}", pl.max_horizontal(*slower, is_steady.cast(pl.Int64)), per=SERVICE)
     # Of several nameless addresses, all but one may be handing over to a successor.
-    return pl.when(is_nameless_as_usual).then((2 * most - 1).clip(0)).otherwise(most)
+    return pl.when(is_nameless_as_usual & _nameless_stood).then((2 * most - 1).clip(0)).otherwise(most)
 
 
-# A new domain can be a known server only if that had no name before.
-_cannot_replace = is_stranger & is_named & ~service_had_nameless_hosts
+# A server that is in use when a recording begins, or goes on after a gap, has no name, because its look-up came before.
+has_been_up = busy_steps("device's ten minutes", _every_row, per=(), step_s=10 * MINUTE_S, steps=6) >= 3
+_was_met_while_up = first("party's meeting", 1 + has_been_up.cast(pl.Int64), per=PARTY, forgets_after_s=DAY_S) > 1
+# Otherwise, where all standing servers had names, a stranger is none of them under a new address.
+_is_no_successor = is_stranger & ~_nameless_stood & (is_named | (_was_met_while_up & ~is_nameless_as_usual))
+# So many parties come and go on a computer's web ports that room means nothing there.
+_cannot_replace = _is_no_successor | (is_computer & pl.col("port").is_in(WEB_PORTS))
 is_one_too_many = {pace: _cannot_replace | (_together[pace] > _room(pace)) for pace in PACES}
 
 _is_known_name = learnt("known names", is_named, per=("name_id",)) > 0

@@ -6,7 +6,7 @@ Rules see the columns of the table `progress`, for the calls that a device makes
 
 import polars as pl
 
-from nosgate.basics.ports import DNS_PORT, FIRST_UNPRIVILEGED_PORT
+from nosgate.basics.ports import DHCP_PORTS, DNS_PORT, FIRST_UNPRIVILEGED_PORT
 from nosgate.rules.language.calls import TCP, UDP
 from nosgate.rules.language.peers import (
     PEER,
@@ -62,18 +62,22 @@ may_be_video = is_udp & (pl.col("sizes_vary") | is_answered | has_answered)
 _MOST_RETRY_BYTES = 200
 _goes_unanswered = ~is_answered | ((pl.col("unanswered_packets") > 0) & (pl.col("received_bytes") == 0))
 _is_small_try = _goes_unanswered & (pl.col("sent_bytes") <= _MOST_RETRY_BYTES * pl.col("sent_packets"))
-_tries_again = shared("tries again", _is_small_try & has_answered & (is_tcp | ~is_stranger))
+tries_again = shared("tries again", _is_small_try & has_answered & (is_tcp | ~is_stranger))
+_DOWN_AFTER_S = (
+    10 * MINUTE_S
+)  # until then a server is merely flaky, and the tries are part of the device's usual traffic
+_is_heard = is_answered & (pl.col("received_bytes") > 0)
+_target_is_down = earlier_sum("recent answers of a target", _is_heard, per=TARGET, forgets_after_s=_DOWN_AFTER_S) == 0
 # A device that is cut off also tries its fallback servers, and hosts that would show it whether the Internet is there.
-_is_heard = is_outside & is_answered & (pl.col("received_bytes") > 0)
-_is_cut_off = (earlier_sum("recent retries", _tries_again & ~is_stranger, forgets_after_s=10 * MINUTE_S) > 0) & (
-    earlier_sum("recent answers", _is_heard, forgets_after_s=10 * MINUTE_S) == 0
-)
-is_retry = shared("retry", _tries_again | (_is_small_try & _is_cut_off & is_stranger))
+_retries = earlier_sum("recent retries", tries_again & ~is_stranger, forgets_after_s=_DOWN_AFTER_S)
+_answers = earlier_sum("recent answers", _is_heard & is_outside, forgets_after_s=_DOWN_AFTER_S)
+_is_cut_off = (_retries > 0) & (_answers == 0)
+is_retry = shared("retry", (tries_again & _target_is_down) | (_is_small_try & _is_cut_off & is_stranger))
 
+_is_lease = is_udp & ~is_outside & pl.col("port").is_in(DHCP_PORTS)
 # Acknowledging a download takes up to an eighth of its bytes, which is no upload.
-uploaded_bytes = shared_number(
-    "uploaded bytes", pl.when(~is_dns & ~is_retry).then((pl.col("sent_bytes") - pl.col("received_bytes") // 8).clip(0))
-)
+_net_bytes = (pl.col("sent_bytes") - pl.col("received_bytes") // 8).clip(0)
+uploaded_bytes = shared_number("uploaded bytes", pl.when(~is_dns & ~_is_lease & ~is_retry).then(_net_bytes))
 
 HEAVY_MINUTE_BYTES = 100_000
 minute_before = earlier_sum("upload of the minute", uploaded_bytes, afresh_each_s=MINUTE_S)

@@ -1,0 +1,93 @@
+"""One incident of a device: whom it is aimed at, how long it has run, and its totals."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from nosgate.basics.clock import SECOND_US
+from nosgate.judging.reasons import Wording
+from nosgate.judging.rulebook import Entry
+from nosgate.judging.targets import Targets
+from nosgate.rules.language.rule import Sign
+from nosgate.store.files import Document
+from nosgate.udfs.evidence import hold_s
+
+_MOST_TARGETS = 600  # the first half stays, since a scan that returns begins where it did before
+
+
+@dataclass(kw_only=True)
+class Incident:
+    incident_id: int
+    kind: str
+    rule: str  # the one that opened it, and whose count it tells
+    has_any_targets: bool
+    wording: Wording
+    reason: str
+    began_us: int
+    last_us: int
+    hit_s: int  # when it was last hit
+    runs_until_s: int  # a hit after that is a return
+    counted_up_to: int  # the device's total of the rule's signal, at the last hit
+    total: int
+    # Of its first stretch, before any return. With signs, the total is that of the addresses that it has left behind.
+    first_total: int
+    first_length_us: int
+    returns: int = 0
+    targets: list[str] = field(default_factory=list)
+    hits_s: dict[str, int] = field(default_factory=dict)  # the last of each signal
+    looks_s: dict[str, int] = field(default_factory=dict)  # when each signal's targets were last looked at
+    gate_s: int = 0  # how long its last gate was, and when that began
+    gated_s: int = 0
+
+    def so_far(self) -> Document:
+        return {"reason": self.reason, "began_us": self.began_us, "last_us": self.last_us}
+
+    def is_its_own(self, entry: Entry) -> bool:
+        """A limit of another kind sees the same traffic among the device's other, so it knows less of whom and when."""
+        return entry.rule.kind == self.kind or isinstance(entry.limit, Sign)
+
+    def note_targets(self, targets: Targets) -> None:
+        every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))
+        half = _MOST_TARGETS // 2
+        self.targets = every[:half] + every[half:][-half:]
+
+    def note_hit(self, entry: Entry, hit: Any, last_us: int) -> int:
+        """Returns for how many seconds the hit gates the device."""
+        now_s, is_sign = int(hit["time_s"]), isinstance(entry.limit, Sign)
+        has_paused = now_s > self.runs_until_s
+        self.hit_s = self.hits_s[entry.signal] = now_s
+        if self.is_its_own(entry):
+            self.last_us = max(self.last_us, last_us)
+        # A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already.
+        was_gated = not is_sign and 0 < self.gate_s < entry.lasts_s and now_s - self.gated_s <= entry.step_s
+        if not is_sign:
+            self._count(entry, hit, has_paused and not was_gated)
+        if was_gated:
+            return 0
+        self.gate_s, self.gated_s = entry.lasts_s, now_s
+        self.runs_until_s = max(self.runs_until_s, now_s + hold_s(entry.lasts_s))
+        return entry.lasts_s
+
+    def note_sign(self, entry: Entry, rows: pl.DataFrame, has_moved: bool) -> None:
+        """Its rows bring their own totals."""
+        self.began_us = min(self.began_us, sign_began_us(rows))
+        if entry.rule.name == self.rule:
+            self.first_total = self.total if has_moved else self.first_total
+            self.total = max(self.total, self.first_total + rows["amount"][-1])
+            self.reason = self.wording.in_all(self.total, (self.last_us - self.began_us) / SECOND_US, 0, self.total)
+
+    def _count(self, entry: Entry, hit: Any, is_return: bool) -> None:
+        self.returns += is_return
+        if entry.rule.name == self.rule and (added := int(hit["total"]) - self.counted_up_to):
+            self.counted_up_to = int(hit["total"])
+            self.total += min(added, int(hit["since_began"])) if is_return else added
+            if not self.returns:
+                self.first_total, self.first_length_us = self.total, self.last_us - self.began_us
+            self.reason = self.wording.in_all(
+                self.first_total, self.first_length_us / SECOND_US, self.returns, self.total
+            )
+
+
+def sign_began_us(rows: pl.DataFrame) -> int:
+    return int(min(rows["began_us" if "began_us" in rows.columns else "start_us"]))
