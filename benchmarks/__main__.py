@@ -5,9 +5,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, detection, kernels, live
+from benchmarks import commands, detection, evasion, kernels, live
 from benchmarks.samples import SAMPLES
 
+_ON_SAMPLES = {
+    "false-alerts": detection.false_alerts,
+    "attacks": detection.attacks,
+    "infections": detection.infections,
+    "budgets": detection.budgets,
+    "evasion": evasion.evasion,
+}
 GROUPS = {
     "reading": kernels.reading,
     "scanning": kernels.scanning,
@@ -15,8 +22,7 @@ GROUPS = {
     "captures": commands.captures,
     "watching": live.watching,
     "gateway": live.gateway,
-    "false-alerts": detection.false_alerts,
-    "attacks": detection.attacks,
+    **_ON_SAMPLES,
     "parallel": commands.parallel,
     "growth": commands.growth,
     "reproduction": commands.reproduction,
@@ -27,8 +33,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="./dev bench", description="It needs GNU time, and 12 GB in the temporary folder."
     )
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)} (default: all)")
-    names = parser.parse_args().groups or list(GROUPS)
+    parser.add_argument(
+        "groups",
+        nargs="*",
+        metavar="GROUP",
+        help=f"any of {', '.join(GROUPS)} (default: all). `detection` stands for all that use public recordings.",
+    )
+    given = parser.parse_args().groups or list(GROUPS)
+    names = [name for each in given for name in (_ON_SAMPLES if each == "detection" else [each])]
     if unknown := set(names) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
@@ -36,7 +48,7 @@ def main() -> None:
             commands.warm_up(Path(folder))
         print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
         for name in names:
-            if name in ("false-alerts", "attacks") and not SAMPLES.is_dir():
+            if name in _ON_SAMPLES and not SAMPLES.is_dir():
                 print(f"{name} is skipped: {SAMPLES} is absent", file=sys.stderr)
                 continue
             for *cells, is_met in GROUPS[name](Path(folder)):

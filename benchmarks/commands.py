@@ -61,7 +61,7 @@ def captures(folder: Path) -> Iterator[Row]:
     for detector in ("nos", "nos-plus") if SAMPLES.is_dir() else ():
         yield under(
             f"analyze, the four week-long captures, {detector}",
-            fresh(folder, "analyze", *WEEK, "--set", f"detectors={detector}"),
+            fresh(folder, "analyze", *(SAMPLES / name for name in WEEK), "--set", f"detectors={detector}"),
             30,
             1500,
         )

@@ -1,100 +1,185 @@
 """What the rules of nos-plus find on public traffic, and how often they are wrong."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+import functools
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import polars as pl
-import pyarrow as pa
+from scipy import stats
 
-from benchmarks.judging import findings_in
+from benchmarks import rita
+from benchmarks.judging import judged
 from benchmarks.measure import Row
-from benchmarks.samples import COMPUTERS, SAMPLES, WEEK, WEEK_DEVICES
+from benchmarks.overlays import Outcome, outcomes
+from benchmarks.recordings import BUDGET, Recording, number_of, recording_of
+from benchmarks.samples import BENIGN, COMPUTER_SETS, INFECTED, SAMPLES, SHORT, WEEK
 from nosgate import analyze
-from nosgate.basics.addresses import halves
-from nosgate.basics.clock import DAY_US, SECOND_US
-from nosgate.households.attacks import ATTACKS, usual_duration_s
-from nosgate.households.overlay import attack_packets, talker_like
-from nosgate.readers.files import read_files
-from nosgate.readers.paths import InputFile
-from nosgate.readers.tally import Tally
-from nosgate.settings.model import Input
+from nosgate.basics.clock import DAY_US
+from nosgate.report.page import COLOURS, new_figure
+from nosgate.settings.model import Alerts
 
-_DEADLINES_S = {"flood": 10, "fast-scan": 60}
-_SEEDS = range(100, 105)  # the rules were developed on seeds below 100
+_DEFAULT = Alerts().budget_per_device_day
+_BUDGETS = (0.0003, 0.003, _DEFAULT, 0.3, 3, 30)
+_SEEDS, _SEEDS_OF_THE_CURVE = range(100, 105), range(100, 102)  # the rules were developed on seeds below 100
+_LEADS_THAT_ARE_READ = 3
+PLOT = Path(__file__).resolve().parents[1] / "docs" / "budget.png"
+
+
+def _recordings(data_set: str, folder: Path) -> list[Recording]:
+    return [recording_of(sample, folder) for sample in BENIGN[data_set]]
+
+
+@functools.cache
+def _false_alerts(data_set: str, budget: float, folder: Path) -> tuple[int, float, float]:
+    """The alerts on any device, the days in which the set's own devices were judged, and the days in alert."""
+    alerts, alert_days = 0, 0.0
+    for recording in _recordings(data_set, folder):
+        findings = judged(recording.driver({BUDGET: budget}), recording.benign)
+        for opening in (finding for finding in findings if finding.alert):
+            end_us = max(finding.end_us for finding in findings if finding.incident_id == opening.incident_id)
+            alerts, alert_days = alerts + 1, alert_days + (end_us - opening.start_us) / DAY_US
+    return alerts, sum(recording.judged_days for recording in _recordings(data_set, folder)), alert_days
+
+
+@functools.cache
+def _outcomes(data_set: str, seeds: range, budgets: tuple[float, ...], folder: Path) -> pl.DataFrame:
+    rows = (
+        row
+        for each in _recordings(data_set, folder)
+        for row in outcomes(each, seeds, budgets, data_set in COMPUTER_SETS)
+    )
+    return pl.DataFrame(list(rows), schema=Outcome._fields, orient="row")
+
+
+def _rate_text(alerts: int, days: float) -> str:
+    """With its exact 95% interval, which takes alerts to come independently."""
+    low, high = stats.gamma.ppf(0.025, alerts) if alerts else 0, stats.gamma.ppf(0.975, alerts + 1)
+    return f"{alerts / days:.3f} [{low / days:.3f}, {high / days:.3f}] a device-day"
+
+
+def _share_text(found: pl.Series) -> str:
+    low, high = stats.binomtest(int(found.sum()), len(found)).proportion_ci(method="wilson")
+    return f"{int(found.sum()) / len(found):.0%} [{low:.0%}, {high:.0%}]"
 
 
 def false_alerts(folder: Path) -> Iterator[Row]:
-    def counted(files: Sequence[Path], settings: dict[str, object], own: Sequence[str]) -> tuple[int, float]:
-        """Every alert counts, but only the days of the devices that the files are about."""
-        result = analyze(files, name="benign", replace=True, settings=settings, data=folder / "detection")
-        return len(result["alerts"]), len(own) * max(0, result["end_us"] - result["burn_in_end_us"]) / DAY_US
-
-    def row(work: str, runs: list[tuple[int, float]], most: float | None) -> Row:
-        alerts, days = np.sum(runs, axis=0)
-        goal, is_met = ("", None) if most is None else (f"≤ {most}", alerts / days <= most)
-        return Row(
-            work, f"{alerts:.0f} in {days:.1f} device-days", "", f"{alerts / days:.2f} a device-day", goal, is_met
+    for data_set in BENIGN:
+        alerts, days, alert_days = _false_alerts(data_set, _DEFAULT, folder)
+        counts, in_alert = f"{alerts} in {days:.1f} device-days", f"{alert_days / days:.2%} of the time in alert"
+        is_met = alerts / days <= _DEFAULT and alert_days / days < 0.01
+        yield Row(
+            f"false alerts: {data_set}", counts, in_alert, _rate_text(alerts, days), f"≤ {_DEFAULT}, < 1%", is_met
         )
-
-    for burn_in, most in (("24h", 0.1), (0.6, 0.05)):
-        yield row(
-            f"false alerts on the week, burn-in {burn_in}",
-            [counted(WEEK, {"calibration.burn_in": burn_in}, list(WEEK_DEVICES))],
-            most,
-        )
-    yield row(
-        "the paper's nos on the week, burn-in 0.6", [counted(WEEK, {"detectors": "nos"}, list(WEEK_DEVICES))], None
-    )
-    logs = [
-        counted([SAMPLES / "benign" / f"{name}.conn.log.labeled"], {"network.local": own}, [own])
-        for name, own in COMPUTERS.items()
-    ]
-    yield row("false alerts on three computers", logs, 0.6)
-    short = [
-        SAMPLES / name
-        for name in ("benign/xiaodu-plug.pcap", "captures/sll-phone.pcap", "captures/ethernet-web-dns.pcap")
-    ]
-    alerts = sum(counted([path], {}, [])[0] for path in short)
+    for detector in ("nos-plus", "nos"):
+        files = [SAMPLES / name for name in WEEK]
+        result = analyze(files, name="week", replace=True, settings={"detectors": detector}, data=folder / "detection")
+        alerts, days = len(result["alerts"]), result["judged_device_days"]
+        work = f"false alerts of {detector}: the week, with the default burn-in"
+        yield Row(work, f"{alerts} in {days:.1f} device-days", "", _rate_text(alerts, days), "", None)
+    alerts = sum(len(analyze(SAMPLES / name, data=folder / "detection")["alerts"]) for name in SHORT)
     yield Row("alerts on the plug's hour, a phone and a browser", str(alerts), "", "", "0", alerts == 0)
 
 
-def attacks(_folder: Path) -> Iterator[Row]:
-    """Each kind and form, on each device, at random times after a burn-in of 24 hours."""
-    week = pl.DataFrame(pa.concat_tables(read_files([InputFile(str(path)) for path in WEEK], Input(), Tally())))
-    week = week.sort("ts_us", maintain_order=True)
-    first_us, missed = week["ts_us"][0], defaultdict(list)
-    cases = [(name, kind, seed) for name in WEEK_DEVICES for kind in ATTACKS for seed in _SEEDS]
-    for is_quiet, least in ((False, 0.95), (True, 0.75)):
-        for index, (name, kind, seed) in enumerate(cases):
-            address = (halves(WEEK_DEVICES[name]) or (0, 0))[1]
-            start_us = first_us + int(np.random.default_rng([seed, index]).uniform(1.1, 6.6) * DAY_US)
-            length_s = usual_duration_s(kind, is_quiet)
-            attack = attack_packets(
-                talker_like(week.filter(src_lo=address), address, 7 * 86_400, seed), kind, start_us, length_s, is_quiet
+def attacks(folder: Path) -> Iterator[Row]:
+    for data_set in BENIGN:
+        for (is_quiet,), own in _outcomes(data_set, _SEEDS, (_DEFAULT,), folder).group_by(
+            "is_quiet", maintain_order=True
+        ):
+            missed = Counter(own.filter(~pl.col("is_found"))["kind"])
+            beside = ", ".join(f"{count} × {kind}" for kind, count in missed.most_common())
+            found = int(own["is_found"].sum())
+            goal, is_met = ("", None) if data_set in COMPUTER_SETS else ("≥ 90%", found >= 0.9 * len(own))
+            work = f"{'quiet' if is_quiet else 'loud'} attacks laid over {data_set}"
+            yield Row(
+                work,
+                f"{found} of {len(own)}",
+                beside and f"missed: {beside}",
+                _share_text(own["is_found"]),
+                goal,
+                is_met,
             )
-            deadline_us = start_us + SECOND_US * (length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
-            alerts = findings_in(pl.concat([week, attack], how="diagonal"), {"calibration.burn_in": "24h"})
-            if not any(
-                start_us < alert.start_us <= deadline_us
-                and alert.alert
-                and alert.alert["device_ip"] == WEEK_DEVICES[name]
-                for alert in alerts
-            ):
-                missed[is_quiet].append(f"{kind} on {name}")
-        share = 1 - len(missed[is_quiet]) / len(cases)
-        beside = (
-            "missed: "
-            + ", ".join(f"{missed[is_quiet].count(case)} × {case}" for case in dict.fromkeys(missed[is_quiet]))
-            if missed[is_quiet]
-            else ""
+
+
+def infections(folder: Path) -> Iterator[Row]:
+    for sample in INFECTED:
+        recording, implants = recording_of(sample, folder), list(map(number_of, sample.implants))
+        leads = [lead["rank"] for lead in recording.result["leads"] if lead["peer_ip"] in sample.implants]
+        ranks = [
+            rank for rank, peer in enumerate(rita.ranked_peers(recording.table("progress")), 1) if peer in implants
+        ]
+        alerts = Counter(
+            alert["kind"] + " naming its peer" * (alert["peer_ip"] in sample.implants)
+            for alert in recording.result["alerts"]
         )
         yield Row(
-            f"{'quiet' if is_quiet else 'loud'} attacks laid over the week",
-            f"{len(cases) - len(missed[is_quiet])} of {len(cases)}",
-            beside,
-            f"{share:.0%}",
-            f"≥ {least:.0%}",
-            share >= least,
+            f"recorded infection: {sample.name}",
+            f"lead {min(leads)}" if leads else "no lead",
+            f"RITA's score: rank {min(ranks)}" if ranks else "RITA's score: none",
+            ", ".join(f"{count} × {kind}" for kind, count in alerts.items()) or "no alert",
+            f"lead ≤ {_LEADS_THAT_ARE_READ}",
+            min(leads, default=99) <= _LEADS_THAT_ARE_READ,
         )
+
+
+def _curve(folder: Path) -> pl.DataFrame:
+    """A row for each data set and budget."""
+    rows = []
+    for data_set in BENIGN:
+        tried = _outcomes(data_set, _SEEDS_OF_THE_CURVE, _BUDGETS, folder)
+        for budget in _BUDGETS:
+            alerts, days, _ = _false_alerts(data_set, budget, folder)
+            rows.append((data_set, budget, alerts, days, tried.filter(budget=budget)["is_found"].to_list()))
+    return pl.DataFrame(rows, schema=["data_set", "budget", "alerts", "days", "found"], orient="row")
+
+
+def _pooled(curve: pl.DataFrame) -> pl.DataFrame:
+    sums = curve.group_by("budget", maintain_order=True).agg(pl.sum("alerts", "days"), pl.col("found").explode())
+    return sums.with_columns(rate=pl.col("alerts") / pl.col("days"), share=pl.col("found").list.mean())
+
+
+def budgets(folder: Path) -> Iterator[Row]:
+    """The budget moves every learnt limit, so it is what is tuned: to find most, within the default's false alerts."""
+    curve = _curve(folder)
+    for row in _pooled(curve).iter_rows(named=True):
+        found, rate = f"{_share_text(pl.Series(row['found']))} found", _rate_text(row["alerts"], row["days"])
+        yield Row(
+            f"all data sets, with a budget of {row['budget']:g}",
+            found,
+            "",
+            rate,
+            f"≤ {row['budget']:g}",
+            row["rate"] <= row["budget"],
+        )
+    for data_set in BENIGN:
+        others = _pooled(curve.filter(pl.col("data_set") != data_set))
+        best = others.sort(pl.col("rate").clip(_DEFAULT), -pl.col("share"), "budget")["budget"][0]
+        own = curve.filter(data_set=data_set, budget=best).row(0, named=True)
+        found, rate = f"{_share_text(pl.Series(own['found']))} found", _rate_text(own["alerts"], own["days"])
+        yield Row(f"left out: {data_set}", found, f"budget {best:g}, tuned on the others", rate, "", None)
+    _plot(curve)
+
+
+def _plot(curve: pl.DataFrame) -> None:
+    figure = new_figure(height=3.6, margins=(0.08, 0.98, 0.15, 0.97))
+    trade_off, promise = figure.subplots(1, 2, gridspec_kw={"wspace": 0.25})
+    is_computers = pl.col("data_set").is_in(COMPUTER_SETS)
+    for label, own, colour in (("small devices", ~is_computers, COLOURS[0]), ("computers", is_computers, COLOURS[1])):
+        points = _pooled(curve.filter(own))
+        trade_off.plot(points["rate"], 100 * points["share"], "o-", color=colour, label=label, clip_on=False)
+        default = points.filter(budget=_DEFAULT)
+        trade_off.plot(
+            default["rate"], 100 * default["share"], "o", color=colour, markersize=13, fillstyle="none", clip_on=False
+        )
+        promise.plot(points["budget"], points["rate"], "o-", color=colour, label=label, clip_on=False)
+    trade_off.set_xscale("symlog", linthresh=0.01)
+    trade_off.set(
+        xlabel="false alerts a device-day (ring: default budget)", ylabel="attacks found, %", xlim=(0, 1), ylim=(0, 100)
+    )
+    trade_off.legend(loc="lower right")
+    promise.plot(_BUDGETS, _BUDGETS, "--", color="0.5", label="the budget itself")
+    promise.set_xscale("log")
+    promise.set_yscale("symlog", linthresh=0.01)
+    promise.set(xlabel="alerts.budget_per_device_day", ylabel="false alerts a device-day", ylim=(0, None))
+    promise.legend(loc="upper left")
+    figure.savefig(PLOT, dpi=110)

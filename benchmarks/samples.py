@@ -15,13 +15,13 @@ class Sample(NamedTuple):
     implants: tuple[str, ...] = ()  # the peers of its command channel
 
 
-_WEEK = tuple(f"benign/{name}-01.pcap" for name in ("blink-cam", "lockly-hub", "schlage-lock", "sifely-hub"))
+WEEK = tuple(f"benign/{name}-01.pcap" for name in ("blink-cam", "lockly-hub", "schlage-lock", "sifely-hub"))
 _INFECTED, _CLEAN = (("channels/windows-day-infected.zip",), ("channels/windows-day-clean.zip",))
 _WINDOWS, _IMPLANT = ("192.168.2.115",), ("64.23.212.29",)
 
 # By data set. An implant's connections are taken out before these are judged.
 BENIGN = {
-    "four devices, a week": [Sample("week", _WEEK, tuple(f"192.168.1.{last}" for last in (129, 128, 122, 127)), "24h")],
+    "four devices, a week": [Sample("week", WEEK, tuple(f"192.168.1.{last}" for last in (129, 128, 122, 127)), "24h")],
     "four devices, 20 days": [
         Sample(name, (f"long/{name}.zip",), (f"192.168.1.{last}",), "48h")
         for name, last in (
@@ -40,8 +40,8 @@ BENIGN = {
         )
     ],
     "a Windows computer, two days": [
-        Sample("july", _INFECTED, _WINDOWS, baseline=_CLEAN, implants=_IMPLANT),
-        Sample("august", _CLEAN, _WINDOWS, baseline=_INFECTED, implants=_IMPLANT),
+        Sample("Windows in July", _INFECTED, _WINDOWS, baseline=_CLEAN, implants=_IMPLANT),
+        Sample("Windows in August", _CLEAN, _WINDOWS, baseline=_INFECTED, implants=_IMPLANT),
     ],
 }
 COMPUTER_SETS = ("three computers, a day", "a Windows computer, two days")

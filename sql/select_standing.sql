@@ -23,11 +23,10 @@ called AS (
 ),
 
 -- A domain whose names are hardly used twice is one party.
-renaming AS (
-    SELECT device_id, peer_domain, true AS renames
+domains AS (
+    SELECT device_id, peer_domain, count(DISTINCT peer_name) AS names, names >= greatest(10, sum(calls) / 3) AS renames
     FROM called
-    GROUP BY ALL
-    HAVING count(DISTINCT peer_name) >= greatest(10, sum(calls) / 3)
+    GROUP BY device_id, peer_domain
 ),
 
 -- So are the nameless addresses of one service, unless that is how the device knows most of its hosts there.
@@ -58,7 +57,7 @@ keyed AS (
             ELSE 'address ' || peer_ip
         END AS party
     FROM called
-    LEFT JOIN renaming USING (device_id, peer_domain)
+    LEFT JOIN domains USING (device_id, peer_domain)
     LEFT JOIN pooled USING (device_id, proto, port, peer_ip)
 ),
 
@@ -82,6 +81,7 @@ parties AS (
         max(last_us) AS last_us,
         count(DISTINCT peer_ip) AS addresses,
         count(DISTINCT (proto, port)) AS services,
+        coalesce(max(names) FILTER (NOT renames), 0) AS names_of_its_domain,
         bool_or(is_answered) AS is_answered,
         bool_or(is_looked_up) AS is_looked_up,
         bool_and(is_on_lan) AS is_on_lan
@@ -112,6 +112,13 @@ rhythms AS (
     SELECT device_id, party, median(pause_s) AS pause_s, mad(pause_s) AS pause_spread_s FROM pauses GROUP BY ALL
 ),
 
+-- An hour of retries does not make a party a busy one.
+usual_steps AS (
+    SELECT device_id, party, median(calls) AS calls_a_step
+    FROM (SELECT device_id, party, step, sum(calls) AS calls FROM shown SEMI JOIN parties USING (device_id, party) GROUP BY ALL)
+    GROUP BY ALL
+),
+
 history AS (
     SELECT party, device_id, min(start_us) AS first_ever_us, count(*) OVER (PARTITION BY party) - 1 AS other_devices
     FROM keyed
@@ -123,4 +130,5 @@ FROM parties
 JOIN devices USING (device_id)
 JOIN most_involved USING (device_id, party)
 JOIN history USING (device_id, party)
+JOIN usual_steps USING (device_id, party)
 LEFT JOIN rhythms USING (device_id, party)

@@ -68,6 +68,8 @@ CORRUPTIONS = [
     ("corpus", "devices", changed("device_ip", pl.lit("192.168.1.99")), "never had"),
     ("corpus", "findings", changed("end_us", pl.col("start_us")), "empty, or before"),
     ("corpus", "findings", changed("device_id", 999), "unknown devices"),
+    ("corpus", "leads", changed("rank", 99), "do not follow the scores"),
+    ("corpus", "leads", changed("peer_ip", pl.lit("203.0.113.250")), "never called"),
     ("corpus", "alerts", changed("reason", None), "reason null"),
 ]
 

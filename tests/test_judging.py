@@ -6,36 +6,14 @@ import numpy as np
 import polars as pl
 import pytest
 from crafted import T0_US
+from homes import DEVICE, HOUR_US, alerts, findings, household, talker, write_table
 from hypothesis import given
 from hypothesis import strategies as st
 from shared_files import WEEK, needs_shared, sample
 
-from benchmarks.judging import findings_in
 from nosgate.basics.addresses import halves
 from nosgate.households.attacks import ATTACKS, usual_duration_s
-from nosgate.households.generate import generate
-from nosgate.households.spec import Household
 from nosgate.households.talk import UDP, Talker
-
-HOUR_US, DEVICE = 3_600_000_000, "192.168.1.10"
-
-
-def household(events=(), hours=40, behaviour="hub", seed=7):
-    spec = {"kind": "household", "hours": hours, "devices": [{"name": "d", "behaviour": behaviour}]}
-    return generate(Household(**spec, events=[{"device": "d", **event} for event in events]), seed)[0]
-
-
-def talker():
-    return Talker(halves(DEVICE)[1], halves("198.51.100.1")[1], halves("198.51.100.53")[1], np.random.default_rng(0))
-
-
-def findings(trace, burn_in_h=24, cuts=(), budget=0.03):
-    settings = {"calibration.burn_in": f"{burn_in_h}h", "alerts.budget_per_device_day": budget}
-    return findings_in(trace, settings, cuts)
-
-
-def alerts(trace, **options):
-    return [finding for finding in findings(trace, **options) if finding.alert]
 
 
 @pytest.mark.parametrize("is_quiet", [False, True])
@@ -58,6 +36,10 @@ def test_each_attack_is_one_alert_while_it_lasts(kind, is_quiet):
         ("sensor", "outage"),
         ("phone", "firmware"),
         ("laptop", "firmware"),
+        ("sensor", "dead-server"),
+        ("camera", "nat-traversal"),
+        ("camera", "busy-door"),
+        ("phone", "new-chat"),
     ],
 )
 def test_ordinary_life_raises_nothing(behaviour, kind):
@@ -152,17 +134,6 @@ def test_a_larger_budget_lowers_the_limits():
     trace = household([{"kind": "slow-scan", "start_h": 30}])
     strict, usual, loose = (alerts(trace, budget=budget)[0].start_us for budget in (0.0003, 0.03, 3))
     assert strict > usual > loose
-
-
-def write_table(trace, path):
-    addresses = {
-        f"{end}_ip": pl.concat_str([pl.col(f"{end}_lo") // 2**shift % 256 for shift in (24, 16, 8, 0)], separator=".")
-        for end in ("src", "dst")
-    }
-    trace.select(
-        pl.col("ts_us") + T0_US, "src_port", "dst_port", "proto", "size", "dns_query", **addresses
-    ).write_parquet(path)
-    return path
 
 
 def test_a_legitimate_change_is_learnt_afresh_and_the_device_is_still_watched(cli, tmp_path):

@@ -19,7 +19,7 @@ from nosgate.judging.rulebook import Rulebook
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import Limit, Rule
 from nosgate.tracking.tracker import Tracker
-from nosgate.udfs import evidence, recall
+from nosgate.udfs import evidence, ledger, recall
 from nosgate.udfs.expiring import LONG_AGO_S, ExpiringTable
 
 # A baseline's seconds are negative. Keys are odd, and these three compete for one place.
@@ -33,8 +33,9 @@ rows_drawn = st.lists(st.tuples(st.integers(-40, 40), st.sampled_from([1, 257, 5
         (recall.add_up, naive.recalls.earlier_sums, (7,)),
         (recall.count_busy_steps, naive.recalls.busy_steps, (3, 5)),
         (recall.count_distinct, naive.recalls.distinct, (20, 3)),
+        (recall.keep_first, naive.recalls.firsts, (7,)),
     ],
-    ids=["sums", "steps", "distinct"],
+    ids=["sums", "steps", "distinct", "firsts"],
 )
 def test_a_recall_is_what_the_earlier_rows_hold(kernel, twin, options, drawn):
     rows, table, answers = sorted(drawn, key=lambda row: row[0]), ExpiringTable(recall.ENTRY, 1024), []
@@ -80,20 +81,22 @@ def test_the_scan_finds_the_hits_that_counting_second_by_second_does(seed, span_
     book = Rulebook(
         [Rule(name="a", kind="other", counts=pl.lit(1), limits=(limit,), sentence="", advice="", must_not_fire={})]
     )
-    devices = np.zeros(1, evidence.DEVICE)
-    for name in ("last_s", "held_until_s", "loud_until_s", "ripened_s"):
+    devices = np.zeros(1, ledger.DEVICE)
+    for name in ("last_s", "held_until_s", "ripened_s"):
         devices[name] = LONG_AGO_S
     devices["is_seen"], devices["learns_until_s"] = True, burn_in_s
-    clock = np.array([(0, 0, burn_in_s, evidence.PRIOR_EXPONENT)], evidence.CLOCK)
-    counts = np.zeros((1, len(evidence.STEP_S), evidence.STEPS_KEPT, 1), np.int64)
+    clock = np.array([(0, 0, burn_in_s, evidence.PRIOR_EXPONENT)], ledger.CLOCK)
+    counts = np.zeros((1, len(ledger.STEP_S), ledger.STEPS_KEPT, 1), np.int64)
     # So large a budget gives the least margin.
-    ledger = evidence.Ledger(clock, book.table(), devices, np.zeros((1, 1), evidence.HISTORY), counts, 1e9, 1.0)
-    hits = evidence.scan(ledger, second, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
+    history, totals = np.zeros((1, 1), ledger.HISTORY), np.zeros((1, 1), np.int64)
+    kept = ledger.Ledger(clock, book.table(1e9), devices, history, counts, counts.copy(), totals, 1e9, 1.0)
+    hits = evidence.scan(kept, second * 10**6, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
     [entry], by_second = book.entries, dict(zip(second.tolist(), amounts[second].tolist(), strict=True))
     expected = naive.evidence.hits(
         by_second, entry.step_s, entry.steps, measure, any_device, least, 1.25, burn_in_s, until_s
     )
-    assert hits[["time_s", "figure", "opens_incident"]].tolist() == expected != []
+    assert hits[["time_s", "figure", "began_us", "since_began"]].tolist() == expected != []
+    assert hits["total"].tolist() == [amounts[:time_s].sum() for time_s in hits["time_s"]]
 
 
 @pytest.mark.parametrize(("peer", "is_outbound"), [("192.168.1.9", False), ("198.51.100.9", True)])

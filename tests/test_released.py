@@ -1,5 +1,6 @@
 """The two promises: a program written against a release still works, and the data that a release stored still opens."""
 
+import io
 import json
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from released.traffic import AFTER_RESTART, WATCH_FLAGS
 from nosgate.basics.addresses import halves
 from nosgate.judging.memory import Keys
 from nosgate.live import state
+from nosgate.live.version_1 import from_version_1
 from nosgate.live.watcher import Watcher
 from nosgate.rules.language.peers import TARGET
 from nosgate.settings.load import settings_from
@@ -91,10 +93,14 @@ def test_its_watch_state_keeps_the_devices_their_limits_and_their_peers():
     watcher = Watcher(settings_from(dict(flag.split("=")[1:] for flag in WATCH_FLAGS)))
     state.restore(RELEASE / "watch.state", watcher, {})
     assert (len(watcher.roster.known), watcher.learning_devices) == (3, 0)
+    arrays = from_version_1(dict(np.load(io.BytesIO((RELEASE / "watch.state").read_bytes().split(b"\n", 2)[2]))))
     saved = watcher.driver.judges["nos-plus"].by_name
     assert (saved["history of upload, lowest of 720 s"]["record"][1:4] > 1000).all()
     # If a name in the migration did not match, that limit or memory would be learning again.
-    assert all(np.ravel(values)[-2:].min() < 0 for name, values in saved.items() if name.startswith("learning of"))
+    migrated = [name for name in arrays if ".by_name.learning of" in name]
+    assert len(migrated) > 30 and all(
+        np.ravel(saved[name.partition(".by_name.")[2]])[-2:].min() < 0 for name in migrated
+    )
     calls = pl.DataFrame(
         {
             "device_id": [watcher.roster.owners_of(f"192.168.1.{last}")[0] for last in (10, 11, 12)],

@@ -61,3 +61,17 @@ def test_what_was_recorded_twice_is_judged_once(cli, name):
     result, alerts = analysed(cli, name)
     assert alerts == []
     assert any(warning.startswith("Recorded twice") for warning in result["warnings"])
+
+
+def test_a_dead_server_is_an_outage_and_no_upload(cli):
+    result, alerts = analysed(cli, "dead-server.pcap.xz")
+    assert alerts == []
+    assert [(notice["kind"], notice["device_ip"], notice["end_us"]) for notice in result["notices"]] == [
+        ("outage", "192.168.1.11", None)
+    ]
+
+
+def test_answers_to_a_search_are_no_calls(cli):
+    assert analysed(cli, "ssdp-replies.pcap.xz")[1] == []
+    to_searcher = "SELECT DISTINCT is_outbound FROM corpus.connections WHERE peer_ip = '192.168.1.10'"
+    assert cli.rows(to_searcher) == [{"is_outbound": False}]

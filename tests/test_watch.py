@@ -42,7 +42,9 @@ TRAFFIC = sorted(
 
 
 def keys(alerts):
-    return sorted((alert["start_us"], alert["detector"], alert["device"], alert["reason"]) for alert in alerts)
+    """A stream tells an alert as it opens, so its sentence is the table's first."""
+    fields = "start_us", "detector", "device", "began_us"
+    return sorted((*map(alert.get, fields), alert.get("first_reason", alert["reason"])) for alert in alerts)
 
 
 def feed(watcher, data, cuts=()):

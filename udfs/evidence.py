@@ -39,7 +39,7 @@ _LIMITS_THAT_FIRE = 4  # about how many independent ones share the budget
 _LEAST_MARGIN, _MOST_MARGIN = 1.25, 8.0
 _STEADY_MARGIN = 0.6  # what a steady figure may exceed its record by, at the default budget
 _VARIED_FACTOR = 4  # computers and newcomers get this much more than a limit's least
-_SPARED_MARGIN = 2  # over its record, for a device that is meant to do what is too much for any other
+SPARED_MARGIN = 2  # over its record, for a relearnt device that is meant to do what is too much for any other
 
 
 @inline
@@ -103,11 +103,12 @@ def _bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tuple[floa
     limit, device = ledger.limits[index], ledger.devices[device_id]
     bound, record, basis = _learnt_bound(ledger, device_id, index, now_s)
     any_device = limit.any_device
-    if device.spared_kinds & limit.kind_bit:
+    if device.is_relearning:
+        history = ledger.history[device_id, index]
         if _learnt_s(device, limit, now_s) == 0:
-            return np.inf, record, basis
-        record, basis = ledger.history[device_id, index].record, OWN
-        any_device = max(any_device, _SPARED_MARGIN * record)
+            any_device, bound = max(any_device, history.spared), max(bound, history.spared)
+        elif SPARED_MARGIN * history.record > any_device:
+            any_device, record, basis = SPARED_MARGIN * history.record, history.record, OWN
     if any_device < bound:
         return any_device, record, OWN if basis == OWN and record < any_device else NO_BASELINE
     return bound, record, basis
@@ -143,7 +144,8 @@ def _hold(ledger: Ledger, hit: Any) -> None:
     device, limit = ledger.devices[hit.device_id], ledger.limits[hit.limit]
     device.held_until_s = max(device.held_until_s, hit.time_s + hold_s(limit.lasts_s))
     device.is_in_incident = True
-    device.reported_kinds |= limit.kind_bit
+    own = ledger.history[hit.device_id, hit.limit]
+    own.highest_hit = max(own.highest_hit, hit.figure)
     for history in ledger.history[hit.device_id]:
         history.pending = history.ripe = 0
 

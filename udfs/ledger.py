@@ -21,7 +21,6 @@ LIMIT = _record_type(
     level=np.int64,
     steps=np.int64,
     measure=np.int64,
-    kind_bit=np.int64,
     any_device=np.float64,  # too much for any home device, so it needs no baseline
     least=np.float64,  # the least that a learnt limit can be
     most_uneven=np.float64,
@@ -42,8 +41,7 @@ DEVICE = _record_type(
     held_until_s=np.int64,  # the end of its incident; nothing is learnt before then
     ripened_s=np.int64,
     open_levels=np.int64,  # a bit for each level whose current step it was active in
-    reported_kinds=np.int64,  # a bit for each kind of limit that it was ever over
-    spared_kinds=np.int64,  # those of them that its owner has since called legitimate, by having it relearnt
+    reported_kinds=np.int64,  # a bit for each kind of alert that it ever raised; the scan does not read it
     is_seen=np.bool_,
     is_relearning=np.bool_,
     is_in_incident=np.bool_,
@@ -60,6 +58,8 @@ HISTORY = _record_type(
     second_peak=np.float64,
     third_peak=np.float64,
     has_learnt=np.bool_,
+    highest_hit=np.float64,
+    spared=np.float64,  # what is let pass while the device is relearnt
 )
 CLOCK = _record_type(now_s=np.int64, start_s=np.int64, burn_in_end_s=np.int64, tail_exponent=np.float64)
 HIT = _record_type(

@@ -104,12 +104,23 @@ class DeviceJudge:
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
     def relearn(self, device_ids: Array) -> None:
-        """Meanwhile they are judged as new devices are, but for the kinds of behaviour that they were reported for."""
+        """Meanwhile they are judged as new devices are, but for what they were reported for, which is legitimate.
+
+        That is all of the same kind, and about as much as the same traffic came to under the limits of other kinds.
+        """
         self._grow(int(device_ids.max(initial=0)) + 1)
-        reported_kinds = self.devices["reported_kinds"][device_ids]
+        reported_kinds, highest_hits = (
+            self.devices["reported_kinds"][device_ids],
+            self._history["highest_hit"][device_ids],
+        )
         self.forget(device_ids)
         self._meet(device_ids, np.repeat(self.clock["now_s"], len(device_ids)), is_relearning=True)
-        self.devices["reported_kinds"][device_ids] = self.devices["spared_kinds"][device_ids] = reported_kinds
+        self.devices["reported_kinds"][device_ids], self._history["highest_hit"][device_ids] = (
+            reported_kinds,
+            highest_hits,
+        )
+        was_reported = reported_kinds[:, None] & [entry.kind_bit for entry in self._book.entries] > 0
+        self._history["spared"][device_ids] = np.where(was_reported, np.inf, evidence.SPARED_MARGIN * highest_hits)
 
     def forget(self, device_ids: Array) -> None:
         known = device_ids[device_ids < len(self.devices)]
@@ -253,7 +264,9 @@ class DeviceJudge:
         findings = []
         for hit in hits[np.lexsort((hits["device_id"], hits["time_s"]))]:
             device_id, start_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
-            for incident, gate_s, alert in self.incidents.take(self._book.entries[hit["limit"]], hit, self.samples):
+            entry = self._book.entries[hit["limit"]]
+            for incident, gate_s, alert in self.incidents.take(entry, hit, self.samples):
+                self.devices["reported_kinds"][device_id] |= entry.kind_bit if alert else 0
                 finding = Finding(self._name, device_id, start_us, start_us + gate_s * SECOND_US, alert)
                 findings.append(finding._replace(incident_id=incident.incident_id, so_far=incident.so_far()))
         return findings

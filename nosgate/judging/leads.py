@@ -8,14 +8,15 @@ import polars as pl
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.basics.names import shown_name
-from nosgate.basics.ports import COMMON_PORTS, DHCP_PORTS, DNS_PORT, NTP_PORT
+from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS, DHCP_PORTS, DNS_PORT, NTP_PORT
 from nosgate.basics.units import counted
 from nosgate.connections.domains import registrable_domains
 from nosgate.store.files import Document
 
 # A recording is cut into this many steps, within these bounds. A party must have traffic in a few of them.
 _STEPS, _SHORTEST_STEP_S, _LONGEST_STEP_S, LEAST_STEPS = 48, 5, 1800, 4
-_PERSISTENT_STEPS = 24  # a party that has stood for so many has full persistence, however long the recording is
+# A party that has stood for so many steps has full persistence, however long the recording is.
+_PERSISTENT_STEPS, _PERSISTENT_STEPS_IF_NEW = 24, 8
 _MOST_FOR_A_DEVICE = 10
 _REGULAR = 0.7  # from here on, the sentence gives the rhythm
 _HEAVY_BYTES_A_MINUTE = 50_000
@@ -24,10 +25,14 @@ col = pl.col
 
 _is_queries = col("party").str.starts_with("queries ")
 _is_chore = (col("proto") == 17) & col("port").is_in([DNS_PORT, NTP_PORT, *DHCP_PORTS]) & ~_is_queries
+# The usual pause must account for much of the time, or it is only the pace of some bursts.
+_has_a_rhythm = (col("calls") >= 5) & (
+    3 * col("calls") * col("pause_s") * SECOND_US >= col("last_us") - col("began_us")
+)
 _TRAITS = {
     "is_never_looked_up": col("device_looks_up") & ~col("is_looked_up") & ~col("is_on_lan") & ~_is_queries & ~_is_chore,
     "has_odd_port": col("proto").is_in([6, 17]) & ~col("port").is_in([*COMMON_PORTS, *DHCP_PORTS]) & ~col("is_on_lan"),
-    "regularity": pl.when(col("calls") >= 5).then((1 - col("pause_spread_s") / col("pause_s")).clip(0)).fill_null(0),
+    "regularity": pl.when(_has_a_rhythm).then((1 - col("pause_spread_s") / col("pause_s")).clip(0)).fill_null(0),
 }
 _FACTORS = (
     # Recorded implants mostly call an address directly, and often on a port of their own.
@@ -39,6 +44,10 @@ _FACTORS = (
     (col("is_new"), 3.0),
     # A service that several devices use is seldom one implant's.
     (col("other_devices") > 0, 0.7),
+    # A vendor runs many services under its domain, and an implant one.
+    (col("names_of_its_domain") >= 4, 0.7),
+    # Chat, push and VPN programs hold these ports open, and often do not look their servers up.
+    (col("port").is_in(ALWAYS_ON_PORTS), 0.5),
     # Time, leases and look-ups are the steadiest traffic of all, and a master is seldom on the LAN.
     (_is_chore, 0.15),
     (col("is_on_lan") & ~_is_queries, 0.25),
@@ -62,9 +71,10 @@ def talkative_names(asked: pl.DataFrame) -> pl.DataFrame:
 
 def ranked_leads(standing: pl.DataFrame) -> pl.DataFrame:
     """From the rows of `sql/select_standing.sql`, with `is_new` and their devices' columns."""
-    persistence = col("steps") / pl.max_horizontal("spanned_steps", col("device_steps").clip(None, _PERSISTENT_STEPS))
-    # A connection that stays open counts as a call in every second step.
-    score = persistence * (1 + col("calls") + col("steps") / 2).log() * (1 + col("regularity") / 2)
+    needed_steps = pl.when("is_new").then(_PERSISTENT_STEPS_IF_NEW).otherwise(_PERSISTENT_STEPS)
+    persistence = col("steps") / pl.max_horizontal("spanned_steps", pl.min_horizontal("device_steps", needed_steps))
+    # A connection that stays open counts as half a call in each step.
+    score = persistence * (1 + col("steps") * (col("calls_a_step") + 0.5)).log() * (1 + col("regularity") / 2)
     for applies, factor in _FACTORS:
         score *= pl.when(applies).then(factor).otherwise(1)
     leads = standing.with_columns(**_TRAITS).with_columns(score=score.round(3))

@@ -35,6 +35,10 @@ class Entry(NamedTuple):
     steps: int
 
     @property
+    def kind_bit(self) -> int:
+        return 1 << KINDS.index(self.rule.kind)
+
+    @property
     def is_floor(self) -> bool:
         """Whether its figure is one of its lowest steps or hours."""
         return isinstance(self.limit, Limit) and self.limit.measure != "sum"
@@ -74,7 +78,7 @@ class Rulebook:
         for row, entry in zip(table, self.entries, strict=True):
             _, rule, limit, signal, step_s, steps = entry
             fields = {"signal": places.index(signal), "level": ledger.STEP_S.index(step_s), "steps": steps}
-            fields |= {"kind_bit": 1 << KINDS.index(rule.kind), "lasts_s": entry.lasts_s}
+            fields["lasts_s"] = entry.lasts_s
             fields |= dict.fromkeys(("learns_from_s", "learns_until_s"), LONG_AGO_S)
             bounds = {"guard_least": -math.inf, "guard_most": math.inf}
             if isinstance(limit, Sign):

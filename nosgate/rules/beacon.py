@@ -23,7 +23,6 @@ from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, RETURNS_WITHIN_
 from nosgate.rules.language.standing import (
     PACES,
     PARTY,
-    has_been_up,
     is_light,
     is_one_too_many,
     is_suspect,
@@ -71,8 +70,9 @@ _calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_H
     is_named | ~is_nameless_as_usual
 )
 
-# Computers. A connection from before the recording has no name either, but its look-up would have been seen otherwise.
-_was_seen_to_open = earlier_sum("openings seen", _is_call & has_been_up, per=PARTY, forgets_after_s=DAY_S) > 0
+# Computers. A connection that is already open when a recording begins has no name, because its look-up came before.
+_has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=10 * MINUTE_S, steps=6) >= 3
+_was_seen_to_open = earlier_sum("openings seen", _is_call & _has_been_up, per=PARTY, forgets_after_s=DAY_S) > 0
 _is_odd = is_stranger & (
     ~_port.is_in(COMMON_PORTS) | (is_unexplained & _was_seen_to_open & ~_port.is_in(ALWAYS_ON_PORTS))
 )
@@ -142,6 +142,9 @@ RULE = Rule(
     must_not_fire={
         "a server that takes the place of the usual one": Calls(
             every_s=60, for_s=6 * HOUR_S, port=8883, ends_keep_alive=True
+        ),
+        "a new domain that takes its place": Calls(
+            every_s=60, for_s=12 * HOUR_S, port=8883, peer_name=_STRANGER, ends_keep_alive=True
         ),
         "its own cloud at new addresses": Calls(every_s=60, for_s=6 * HOUR_S, hosts=3, peer_name="mqtt.cloud.example"),
         "a busy day with another service of its vendor": Calls(

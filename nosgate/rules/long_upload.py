@@ -1,10 +1,8 @@
 """Heavy uploads in a large part of the time, with pauses between them."""
 
-import polars as pl
-
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
-from nosgate.rules.language.terms import HEAVY_MINUTE_BYTES, minute_after, minute_before
+from nosgate.rules.language.terms import HEAVY_MINUTE_BYTES, minutes_of_at_least
 
 
 def _clips(clip_s: float, pause_s: float) -> Calls:
@@ -16,7 +14,7 @@ def _clips(clip_s: float, pause_s: float) -> Calls:
 RULE = Rule(
     name="long-upload",
     kind="upload",
-    counts=pl.all_horizontal(minute_before < HEAVY_MINUTE_BYTES, minute_after >= HEAVY_MINUTE_BYTES),
+    counts=minutes_of_at_least(HEAVY_MINUTE_BYTES),
     limits=(
         Limit(
             span_s=HOUR_S,

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from nosgate.basics.ports import ALWAYS_ON_PORTS
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.peers import SERVICE, is_outside, is_unexplained
 from nosgate.rules.language.recalls import earlier_sum, first, shared
@@ -15,22 +16,33 @@ _is_member = shared(
     is_suspect
     & is_unexplained
     & is_outside
+    & ~pl.col("port").is_in(ALWAYS_ON_PORTS)
     & is_light
     & ~stands_at["half hours"]
     & (pl.col("learnt_s") >= 12 * HOUR_S),
 )
 _calls = _is_member & is_opening
-_calls_again = _calls & ((busy_at["five minutes"] > 1) | (busy_at["half hours"] > 1))
+_is_back = (busy_at["five minutes"] > 1) | (busy_at["half hours"] > 1)
+_calls_again = _calls & _is_back
+
+
+def _first_us(name: str, when: pl.Expr, per: tuple[str, ...]) -> pl.Expr:
+    first_us = first(name, pl.when(when).then("start_us"), per=per, forgets_after_s=RETURNS_WITHIN_S)
+    return pl.when(first_us != 0).then(first_us)
+
 
 RULE = Rule(
     name="moving-beacon",
     kind="beacon",
     counts=earlier_sum("calls of a moving channel", _calls, forgets_after_s=RETURNS_WITHIN_S) + is_opening,
-    began_us=first("a moving channel's first row", pl.when(_calls).then("start_us"), forgets_after_s=RETURNS_WITHIN_S),
+    # A stray call elsewhere is no beginning, so it is the first on this service, or the first return on any.
+    began_us=pl.min_horizontal(
+        _first_us("first nameless call", _calls, SERVICE), _first_us("first return", _calls_again, ()), "start_us"
+    ),
     limits=(
         Sign(
             name="returning",
-            when=_is_member & stands("returns to nameless hosts", _calls_again, (), HALF_HOUR_S, 9),
+            when=_is_member & _is_back & stands("returns to nameless hosts", _calls_again, (), HALF_HOUR_S, 9),
             says="it went back to one of them nearly every half hour",
             lasts_s=HALF_HOUR_S,
             why="An implant has a list of servers, and calls each of them several times.",
@@ -50,7 +62,7 @@ RULE = Rule(
     same_targets="any",
     must_not_fire={
         "a doorbell's busy day, with a new relay for each call": Calls(
-            every_s=300, for_s=12 * HOUR_S, hosts=1000, proto=UDP, port=5060
+            every_s=300, for_s=12 * HOUR_S, hosts=1000, proto=UDP, port=15_060
         ),
         "hosts that it looks up": Calls(every_s=600, for_s=8 * HOUR_S, hosts=3, peer_name="mqtt.cloud.example"),
     },

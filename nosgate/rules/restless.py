@@ -2,12 +2,12 @@
 
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import HOUR_S, Limit, Rule
-from nosgate.rules.language.terms import minute_before, uploaded_bytes
+from nosgate.rules.language.terms import minutes_of_at_least
 
 RULE = Rule(
     name="restless",
     kind="upload",
-    counts=(minute_before == 0) & (uploaded_bytes > 0),
+    counts=minutes_of_at_least(1),
     limits=(
         Limit(
             span_s=4 * HOUR_S,

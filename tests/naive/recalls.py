@@ -29,3 +29,15 @@ def distinct(rows, span_s, most):
         min(most, len({value for second, value in _adding(rows, at, True) if now_s - second < span_s})) if own else 0
         for at, (now_s, _, own) in enumerate(rows)
     ]
+
+
+def firsts(rows, span_s):
+    found = []
+    for at, (later_s, _, _) in enumerate(rows):
+        first = 0
+        for second, value in reversed(_adding(rows, at, True)):
+            if later_s - second >= span_s:
+                break
+            first, later_s = value, second
+        found.append(first)
+    return found

@@ -37,6 +37,10 @@ _CONTACT_FIELDS = {
     "five minutes": 8,
     "half hours": 9,
 }
+_HISTORY_FIELDS = (
+    *("record", "anchor", "pending", "ripe", "typical", "figures_seen"),
+    *("highest_peak", "second_peak", "third_peak", "has_learnt"),
+)
 _IS_KNOWN, _IS_ANSWERED = 1, 2
 _LIMITS = (
     *("scan, sum of 10 s", "flood, sum of 10 s", "flood-like-video, sum of 10 s", "flood-of-calls, sum of 10 s"),
@@ -75,9 +79,7 @@ def device_judge(ledger: Document) -> Document:
     by_name = {}
     for place, name in enumerate(_LIMITS):
         history = by_name[f"history of {name}"] = np.zeros(len(devices), layout.HISTORY)
-        for field, values in zip(
-            layout.HISTORY.names or (), [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True
-        ):
+        for field, values in zip(_HISTORY_FIELDS, [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True):
             history[field] = values
         by_name[f"learning of {name}"] = np.array([LONG_AGO_S, LONG_AGO_S, ledger["pooled"][place]])
     by_name |= {f"learning of beacon, {pace}": np.array([LONG_AGO_S, LONG_AGO_S, 0.0]) for pace in _PACES}

@@ -5,8 +5,8 @@ What begins with `is_known` is null while the device learns.
 
 import polars as pl
 
-from nosgate.rules.language.recalls import busy_steps, earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S
+from nosgate.rules.language.recalls import earlier_sum, learnt, shared
+from nosgate.rules.language.rule import DAY_S
 
 PEER = ("peer_id",)  # its registrable domain, or else its address
 HOST = ("peer_hi", "peer_lo")
@@ -27,15 +27,27 @@ is_stranger = shared("stranger", ~is_known_peer)
 
 has_answered = earlier_sum("answers of a peer", pl.col("is_answered"), per=PEER, forgets_after_s=7 * DAY_S) > 0
 
-# A device that gets addresses from its cloud, or whose look-ups are encrypted, keeps meeting hosts without a name. The
-# names that a device had looked up before the recording began show in one half hour or two.
-_LEAST_HALF_HOURS = 3
-_is_first_nameless = ~is_named & (earlier_sum("rows of a target", ~is_named, per=TARGET, forgets_after_s=DAY_S) == 0)
-_nameless_half_hours = learnt(
-    "half hours with a new nameless host",
-    busy_steps("lately met nameless hosts", _is_first_nameless, per=SERVICE, step_s=HALF_HOUR_S, steps=31),
-    per=SERVICE,
+# A device that gets addresses from its cloud, or whose look-ups are encrypted, keeps meeting hosts without a name. Any
+# device meets a few, such as those that it had looked up before the recording began.
+_LEAST_NAMELESS_HOSTS, _LEAST_NAMELESS_SHARE = 3, 0.2
+target_has_answered = (
+    earlier_sum("answers of a target", pl.col("is_first_answer"), per=TARGET, forgets_after_s=DAY_S) > 0
 )
-is_nameless_as_usual = (_nameless_half_hours >= _LEAST_HALF_HOURS).fill_null(True)
+_is_met = pl.col("is_first_answer") & ~target_has_answered
+
+
+def _met_while_learning(name: str, when: pl.Expr) -> pl.Expr:
+    return learnt(
+        name, earlier_sum(f"{name} so far", when, per=SERVICE, forgets_after_s=30 * DAY_S) + when, per=SERVICE
+    )
+
+
+_hosts, _nameless = (
+    _met_while_learning("hosts met", _is_met),
+    _met_while_learning("nameless hosts met", _is_met & ~is_named),
+)
+is_nameless_as_usual = ((_nameless >= _LEAST_NAMELESS_HOSTS) & (_nameless >= _LEAST_NAMELESS_SHARE * _hosts)).fill_null(
+    True
+)
 # An address that the device never looked up, on a service whose hosts it always did look up, or on a new one.
 is_unexplained = shared("unexplained", is_stranger & ~is_named & ~is_nameless_as_usual)

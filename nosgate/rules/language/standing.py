@@ -9,7 +9,7 @@ party still stands, and nothing is said. If it keeps calling the old one and a n
 
 import polars as pl
 
-from nosgate.basics.ports import WEB_PORTS
+from nosgate.basics.ports import NTP_PORT, WEB_PORTS
 from nosgate.rules.language.computers import is_computer
 from nosgate.rules.language.peers import (
     SERVICE,
@@ -20,9 +20,9 @@ from nosgate.rules.language.peers import (
     is_nameless_as_usual,
     is_stranger,
 )
-from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, first, learnt, shared, shared_number
+from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
 from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, HOUR_S, MINUTE_S
-from nosgate.rules.language.terms import is_answered, is_dns, is_retry
+from nosgate.rules.language.terms import is_answered, is_dns, is_retry, is_udp
 
 shared_number("party_id", pl.when(is_named & ~is_stranger).then("name_id").otherwise("peer_id"))
 PARTY = ("party_id",)
@@ -76,13 +76,8 @@ def _room(pace: str) -> pl.Expr:
     return pl.when(is_nameless_as_usual & _nameless_stood).then((2 * most - 1).clip(0)).otherwise(most)
 
 
-# A server that is in use when a recording begins, or goes on after a gap, has no name, because its look-up came before.
-has_been_up = busy_steps("device's ten minutes", _every_row, per=(), step_s=10 * MINUTE_S, steps=6) >= 3
-_was_met_while_up = first("party's meeting", 1 + has_been_up.cast(pl.Int64), per=PARTY, forgets_after_s=DAY_S) > 1
-# Otherwise, where all standing servers had names, a stranger is none of them under a new address.
-_is_no_successor = is_stranger & ~_nameless_stood & (is_named | (_was_met_while_up & ~is_nameless_as_usual))
 # So many parties come and go on a computer's web ports that room means nothing there.
-_cannot_replace = _is_no_successor | (is_computer & pl.col("port").is_in(WEB_PORTS))
+_cannot_replace = is_computer & pl.col("port").is_in(WEB_PORTS)
 is_one_too_many = {pace: _cannot_replace | (_together[pace] > _room(pace)) for pace in PACES}
 
 _is_known_name = learnt("known names", is_named, per=("name_id",)) > 0
@@ -92,8 +87,12 @@ _replaces = stands_at["half hours"] & ~is_one_too_many["half hours"] & (is_stran
 _is_adopted = earlier_sum("adopted parties", _replaces, per=PARTY, forgets_after_s=30 * DAY_S) > 0
 # A silent address on a known service is the device's own cloud, while that is down.
 _may_be_down = ~is_named & is_known_service & ~is_answered & ~has_answered
-# A new resolver is a fallback, and the rules on DNS judge what is asked of it.
-_is_look_up = is_dns & is_known_service
+# A new resolver or time server is a fallback. The rules on DNS judge what is asked of a resolver.
+_MOST_TIME_QUERY_BYTES = 96  # with an IPv6 header
+_asks_the_time = (
+    is_udp & (pl.col("port") == NTP_PORT) & (pl.col("sent_bytes") <= _MOST_TIME_QUERY_BYTES * pl.col("sent_packets"))
+)
+_is_fallback = (is_dns | _asks_the_time) & is_known_service
 is_suspect = shared(
-    "suspect party", (is_stranger | is_new_name) & ~_is_adopted & ~_may_be_down & ~_is_look_up & ~is_retry
+    "suspect party", (is_stranger | is_new_name) & ~_is_adopted & ~_may_be_down & ~_is_fallback & ~is_retry
 )

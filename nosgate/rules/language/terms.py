@@ -17,9 +17,10 @@ from nosgate.rules.language.peers import (
     is_known_target,
     is_outside,
     is_stranger,
+    target_has_answered,
 )
 from nosgate.rules.language.recalls import earlier_sum, learnt, shared, shared_number
-from nosgate.rules.language.rule import HOUR_S, MINUTE_S
+from nosgate.rules.language.rule import MINUTE_S
 
 is_tcp, is_udp = pl.col("proto") == TCP, pl.col("proto") == UDP
 is_dns = is_udp & (pl.col("port") == DNS_PORT)
@@ -43,9 +44,8 @@ silent_new_peers = shared_number(
     "silent new peers", pl.when(~_may_cross_nat).then(_tries_new_peer.cast(pl.Int64) - reaches_new_peer.cast(pl.Int64))
 )
 
-_target_has_answered = earlier_sum("answers of a target", is_first_answer, per=TARGET, forgets_after_s=6 * HOUR_S) > 0
 _target_was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=_TRIED_S) > 0
-_is_unfamiliar_target = ~_target_has_answered & ~is_known_target.fill_null(False)
+_is_unfamiliar_target = ~target_has_answered & ~is_known_target.fill_null(False)
 # The same for each port of each host.
 silent_new_targets = shared_number(
     "silent new targets",
@@ -75,13 +75,24 @@ _is_cut_off = (_retries > 0) & (_answers == 0)
 is_retry = shared("retry", (tries_again & _target_is_down) | (_is_small_try & _is_cut_off & is_stranger))
 
 _is_lease = is_udp & ~is_outside & pl.col("port").is_in(DHCP_PORTS)
-# Acknowledging a download takes up to an eighth of its bytes, which is no upload.
-_net_bytes = (pl.col("sent_bytes") - pl.col("received_bytes") // 8).clip(0)
-uploaded_bytes = shared_number("uploaded bytes", pl.when(~is_dns & ~_is_lease & ~is_retry).then(_net_bytes))
+# Acknowledging a download takes up to an eighth of its bytes, which is no upload. That is set off for each peer and
+# minute, so a row counts for what it changes in that balance.
+_net_bytes = shared_number(
+    "net bytes", pl.when(~is_dns & ~_is_lease & ~is_retry).then(pl.col("sent_bytes") - pl.col("received_bytes") // 8)
+)
+_balance = earlier_sum("balance of a peer's minute", _net_bytes, per=PEER, afresh_each_s=MINUTE_S)
+uploaded_bytes = (_balance + _net_bytes).clip(0) - _balance.clip(0)
 
 HEAVY_MINUTE_BYTES = 100_000
 minute_before = earlier_sum("upload of the minute", uploaded_bytes, afresh_each_s=MINUTE_S)
 minute_after = minute_before + uploaded_bytes
+
+
+def minutes_of_at_least(size: int) -> pl.Expr:
+    """It adds up to the number of minutes in which the device uploaded so many bytes."""
+    return (minute_after >= size).cast(pl.Int64) - (minute_before >= size).cast(pl.Int64)
+
+
 # A camera's clips are its ordinary use, however many there are in a day.
 sends_clips = (learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES).fill_null(True)
 

@@ -1,0 +1,141 @@
+"""Which hits are one alert, what that alert says, and the ways round the rules that are closed."""
+
+import re
+
+import numpy as np
+import polars as pl
+import pytest
+from homes import DEVICE, HOUR_S, HOUR_US, alerts, beside, final_alerts, findings, household, talker
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nosgate.basics.addresses import address_text, halves
+from nosgate.households.channels import CHANNELS
+from nosgate.households.talk import UDP
+
+SUBNET, OTHER_SUBNET = (halves(address)[1] for address in ("203.0.113.1", "198.51.100.1"))
+
+
+def scans(hours, subnet=SUBNET, device=None):
+    """At each of these hours, 200 hosts in a new order, over four seconds."""
+    device = device or talker()
+    for hour in hours:
+        hosts = subnet + device.random.permutation(200)
+        device.send(hour * HOUR_S + 0.3 + np.arange(200) / 50, hosts, 23, device.ports(200), 60)
+    return device
+
+
+def sensor(hours=40):
+    return household(behaviour="sensor", hours=hours)
+
+
+def test_an_alert_has_the_totals_and_the_times_of_its_whole_incident():
+    device = talker()
+    times_s = 30 * HOUR_S + 0.25 + np.arange(3000) / 6
+    device.send(times_s, halves("198.18.0.0")[1] + np.arange(3000), 23, device.ports(3000), 60)
+    [alert] = final_alerts(beside(sensor(), device))
+    assert "tried 3,000 new hosts on tcp/23" in alert["reason"] and " in 8.33 min;" in alert["reason"]
+    assert int(re.search(r"tried (\d+)", alert["first_reason"])[1]) < 30
+    assert (alert["began_us"], alert["last_us"]) == tuple((times_s[[0, -1]] * 1e6).astype(int))
+
+
+def test_ports_are_counted_as_ports():
+    device = talker()
+    device.send(30 * HOUR_S + np.arange(300) / 20, SUBNET, 1 + np.arange(300), device.ports(300), 60, 40)
+    [alert] = final_alerts(beside(sensor(), device))
+    assert (alert["kind"], "tried 300 new ports of 203.0.113.1 " in alert["reason"]) == ("scan", True)
+
+
+def test_what_returns_within_three_hours_continues_its_alert_and_the_pauses_are_not_gated():
+    trace = beside(sensor(), scans([26, 27, 29.5, 33]))
+    first, second = final_alerts(trace)
+    assert (first["began_us"] // HOUR_US, first["last_us"] // HOUR_US, second["began_us"] // HOUR_US) == (26, 29, 33)
+    assert re.search("tried 200 new hosts .* it came back 2 times, for 600 in all", first["reason"])
+    gated_s = {second for each in findings(trace) for second in range(each.start_us // 10**6, each.end_us // 10**6)}
+    assert {second // 10 for second in gated_s} == {round(hour * 360) for hour in (26, 27, 29.5, 33)}
+
+
+def test_new_targets_open_a_new_alert():
+    device = scans([27], OTHER_SUBNET, scans([26]))
+    for start_s, victim in ((30 * HOUR_S, SUBNET), (30 * HOUR_S + 120, SUBNET + 1), (31 * HOUR_S, SUBNET)):
+        device.send(start_s + np.arange(5000) / 500, victim, 80, device.ports(1), 500, proto=UDP)
+    found = [(alert["kind"], alert["peer_ip"].rpartition(".")[0]) for alert in final_alerts(beside(sensor(), device))]
+    assert found == [("scan", "203.0.113"), ("scan", "198.51.100"), ("flood", "203.0.113"), ("flood", "203.0.113")]
+
+
+def test_a_flood_during_a_scan_has_an_alert_of_its_own():
+    events = [{"kind": "slow-scan", "start_h": 30}, {"kind": "flood", "start_h": 30.5}]
+    assert [alert["kind"] for alert in final_alerts(household(events, behaviour="sensor"))] == ["scan", "flood"]
+
+
+def test_two_channels_are_two_alerts():
+    events = [{"kind": "named-beacon", "start_h": hour} for hour in (26, 28)]
+    assert len({alert["peer_name"] for alert in final_alerts(household(events, behaviour="sensor"))}) == 2
+
+
+@pytest.mark.parametrize("has_new_targets", [False, True])
+def test_after_relearning_an_hourly_scan_is_quiet_and_a_flood_is_not(has_new_targets):
+    device = talker()
+    for hour in range(26, 70):
+        scans([hour], halves("198.18.0.0")[1] + 256 * hour * has_new_targets, device)
+    for hour in (40.5, 65.5):
+        device.send(hour * HOUR_S + np.arange(5000) / 500, SUBNET, 80, device.ports(1), 500, proto=UDP)
+    found = final_alerts(beside(sensor(70), device), settings={"alerts.relearn": f"{DEVICE}@{26.5 * HOUR_S}"})
+    assert [(alert["kind"], alert["start_us"] // HOUR_US) for alert in found] == [
+        ("scan", 26),
+        ("flood", 40),
+        ("flood", 65),
+    ]
+
+
+def test_a_quiet_beacon_is_named_and_not_the_chatty_server_beside_it():
+    device = talker()
+    device.send(np.arange(0, 40 * HOUR_S, 10.0), device.cloud, 8883, 50_000, 60, 60)
+    # Too irregular to stand, so it is found by its bytes.
+    times_s = 30 * HOUR_S + (np.arange(0, 6 * HOUR_S, 1200)[:, None] + [5, 6]).ravel()
+    device.connect(times_s, SUBNET, 443, 3, 1400, 60)
+    [alert] = final_alerts(device.packets(), burn_in_h=24)
+    assert (alert["peer_ip"], alert["began_us"]) == ("203.0.113.1", times_s[0] * 1e6)
+
+
+@pytest.mark.parametrize("behaviour", ["laptop", "phone"])
+@pytest.mark.parametrize("kind", CHANNELS)
+def test_a_channel_on_a_computer_is_one_alert_that_names_its_peer(behaviour, kind):
+    trace = household([{"kind": kind, "start_h": 38}], hours=45, behaviour=behaviour)
+    peers = {address_text(0, peer) for peer in trace.filter("malicious", pl.col("dst_port") != 53)["dst_lo"].unique()}
+    [alert] = final_alerts(trace)
+    assert (alert["kind"], alert["peer_ip"] in peers) == ("beacon", True)
+    assert (alert["began_us"] - 38 * HOUR_US) // 10**6 == 0 and 43.9 < alert["last_us"] / HOUR_US <= 44.01
+
+
+def test_a_visit_to_many_sites_makes_no_computer_of_a_small_device():
+    events = [{"kind": "disguised", "start_h": 26, "duration_s": 61}, {"kind": "slow-upload", "start_h": 28}]
+    assert [alert["kind"] for alert in final_alerts(household(events, behaviour="sensor"))] == ["upload"]
+
+
+@pytest.mark.parametrize(("up_bps", "within_s"), [(5e6, 10), (100e6, 60)])
+def test_a_flood_does_not_pass_for_video_even_on_a_computer(up_bps, within_s):
+    trace = household([{"kind": "video-flood", "start_h": 2}], hours=3, behaviour="laptop")
+    [alert] = alerts(trace, settings={"network.up_bps": up_bps})
+    assert (alert.alert["kind"], alert.start_us - 2 * HOUR_US <= within_s * 1e6) == ("flood", True)
+
+
+def test_a_download_from_one_peer_hides_no_upload_to_another():
+    events = [{"kind": "slow-upload", "start_h": 30}, {"kind": "firmware", "start_h": 30, "duration_s": 1800}]
+    assert [alert["kind"] for alert in final_alerts(household(events, hours=31, behaviour="sensor"))] == ["upload"]
+
+
+@pytest.mark.parametrize("kind", ["upnp", "searched"])
+def test_upnp_is_no_scan_and_no_flood(kind):
+    assert (
+        alerts(household([{"kind": kind, "start_h": 28}], hours=30, others=[{"name": "e", "behaviour": "sensor"}]))
+        == []
+    )
+
+
+@settings(max_examples=5)
+@given(st.lists(st.floats(0, 1), max_size=6))
+def test_how_the_packets_are_cut_changes_no_incident(cuts):
+    events = [{"kind": "moving-beacon", "start_h": 13, "quiet": True}, {"kind": "slow-upload", "start_h": 14}]
+    trace = beside(household(events, hours=20, behaviour="sensor"), scans([13, 15]))
+    assert findings(trace, 12, cuts) == findings(trace, 12) != []

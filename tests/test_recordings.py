@@ -1,0 +1,47 @@
+"""The figures that the rules must keep on public recordings. `./dev bench detection` gives them in full."""
+
+import pytest
+from shared_files import needs_shared
+
+from benchmarks.judging import judged
+from benchmarks.overlays import outcomes
+from benchmarks.recordings import recording_of
+from benchmarks.samples import BENIGN, INFECTED
+
+pytestmark = needs_shared
+LONG, WINDOWS = BENIGN["four devices, 20 days"], BENIGN["a Windows computer, two days"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("recordings")
+
+
+def test_four_devices_keep_their_budget_for_twenty_days(folder):
+    results = [recording_of(sample, folder).result for sample in LONG]
+    alerts, days = (
+        [alert for each in results for alert in each["alerts"]],
+        sum(each["judged_device_days"] for each in results),
+    )
+    assert 74 < days < 77 and len(alerts) <= 0.03 * days
+    assert sum(alert["end_us"] - alert["start_us"] for alert in alerts) < 0.01 * days * 86_400e6
+
+
+def test_attacks_laid_over_them_are_found(folder):
+    tried = [each for sample in LONG for each in outcomes(recording_of(sample, folder), [0], [0.03], is_computer=False)]
+    for is_quiet in (False, True):
+        found = [each.is_found for each in tried if each.is_quiet == is_quiet]
+        assert sum(found) >= 0.9 * len(found) > 0
+
+
+def test_with_a_baseline_the_implant_is_named_and_the_days_without_it_are_quiet(folder):
+    recordings = [recording_of(sample, folder) for sample in WINDOWS]
+    assert [(alert["kind"], alert["peer_ip"]) for alert in recordings[0].result["alerts"]] == [
+        ("beacon", WINDOWS[0].implants[0])
+    ]
+    assert sum(bool(finding.alert) for each in recordings for finding in judged(each.driver({}), each.benign)) <= 1
+
+
+@pytest.mark.parametrize("sample", INFECTED[1:6], ids=lambda sample: sample.name)
+def test_without_a_baseline_the_channel_is_among_the_first_three_leads(folder, sample):
+    assert {lead["peer_ip"] for lead in recording_of(sample, folder).result["leads"][:3]} & set(sample.implants)
