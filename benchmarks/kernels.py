@@ -1,5 +1,6 @@
 """Each stage's inner loop, warm and in this process."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -97,7 +98,7 @@ def scanning(folder: Path) -> Iterator[Row]:
 
     def plus() -> None:
         scan(NosPlusDetector(0))
-        tracker, judge = ConnectionTracker(is_dense=True), DeviceJudge("nos-plus", SETTINGS, Allowance(()))
+        tracker, judge = ConnectionTracker(is_dense=True), DeviceJudge("nos-plus", SETTINGS, Allowance(()), math.inf)
         judge.start(0, 8_640_000_000)
         for chunk in packets:
             ends = {name: flows[name.replace("device", "src")].take(chunk["flow_id"]) for name in FLOW_COLUMNS}

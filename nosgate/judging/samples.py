@@ -24,7 +24,7 @@ class Samples:
     STATE = ("rows",)
 
     def __init__(self, signals: list[str]) -> None:
-        self._signals = signals
+        self._signals, self._new_chunks, self._new_rows = signals, 0, 0
         self._keep(pl.DataFrame(schema=_ABOUT_SCHEMA), np.empty(0, bool), np.empty((len(signals), 0), np.int64))
 
     @property

@@ -178,7 +178,7 @@ class Watcher:
             subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
             if finding.alert and not self._was_foreseen(subject, finding):
                 device = self.tracker.device_name(finding.device_id)
-                alert = finding.alert | {"subject": subject, "detector": finding.detector, "device": device}
+                alert: Document = finding.alert | {"subject": subject, "detector": finding.detector, "device": device}
                 alert["start_us"] = finding.start_us
                 times = {key: alert[key] - self.intake.offset_us for key in _TIMES if key in alert}
                 decisions.alerts.append(alert | times)
