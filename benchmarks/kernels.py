@@ -102,7 +102,9 @@ def scanning(folder: Path) -> Iterator[Row]:
         judge.start(0, 8_640_000_000)
         for chunk in packets:
             ends = {name: flows[name.replace("device", "src")].take(chunk["flow_id"]) for name in FLOW_COLUMNS}
-            progress = tracker.progress(with_columns(chunk, **ends)).with_columns(peer_name=pl.lit(None, pl.String))
+            progress = tracker.progress(with_columns(chunk, **ends)).with_columns(
+                **dict.fromkeys(("peer_name", "peer_domain"), pl.lit(None, pl.String))
+            )
             judge.step(Traffic(progress["start_us"][-1], progress))
 
     ours = timed(lambda: scan(NosDetector(0, SETTINGS.nos, links)), 9)
