@@ -1,6 +1,7 @@
 """What the rules of nos-plus find on public traffic, and how often they are wrong."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -58,9 +59,14 @@ def _rate_text(alerts: int, days: float) -> str:
     return f"{alerts / days:.3f} [{low / days:.3f}, {high / days:.3f}] a device-day"
 
 
-def _share_text(found: pl.Series) -> str:
-    low, high = stats.binomtest(int(found.sum()), len(found)).proportion_ci(method="wilson")
-    return f"{int(found.sum()) / len(found):.0%} [{low:.0%}, {high:.0%}]"
+def _share_text(found: int, tried: int, starts: int) -> str:
+    """With Wilson's 95% interval. Attacks that start together tend to fail together, so each start counts as one trial."""
+    share, spread = found / tried, stats.norm.ppf(0.975) ** 2 / starts
+    middle, half = (
+        (share + spread / 2) / (1 + spread),
+        math.sqrt(spread * (share * (1 - share) + spread / 4)) / (1 + spread),
+    )
+    return f"{share:.0%} [{middle - half:.0%}, {middle + half:.0%}]"
 
 
 def false_alerts(folder: Path) -> Iterator[Row]:
@@ -95,7 +101,7 @@ def attacks(folder: Path) -> Iterator[Row]:
                 work,
                 f"{found} of {len(own)}",
                 beside and f"missed: {beside}",
-                _share_text(own["is_found"]),
+                _share_text(found, len(own), own["start"].n_unique()),
                 goal,
                 is_met,
             )
@@ -129,20 +135,24 @@ def _curve(folder: Path) -> pl.DataFrame:
         tried = _outcomes(data_set, _SEEDS_OF_THE_CURVE, _BUDGETS, folder)
         for budget in _BUDGETS:
             alerts, days, _ = _false_alerts(data_set, budget, folder)
-            rows.append((data_set, budget, alerts, days, tried.filter(budget=budget)["is_found"].to_list()))
-    return pl.DataFrame(rows, schema=["data_set", "budget", "alerts", "days", "found"], orient="row")
+            own = tried.filter(budget=budget)
+            rows.append((data_set, budget, alerts, days, own["is_found"].sum(), len(own), own["start"].n_unique()))
+    return pl.DataFrame(rows, schema=["data_set", "budget", "alerts", "days", "found", "tried", "starts"], orient="row")
 
 
 def _pooled(curve: pl.DataFrame) -> pl.DataFrame:
-    sums = curve.group_by("budget", maintain_order=True).agg(pl.sum("alerts", "days"), pl.col("found").explode())
-    return sums.with_columns(rate=pl.col("alerts") / pl.col("days"), share=pl.col("found").list.mean())
+    sums = curve.group_by("budget", maintain_order=True).agg(pl.exclude("data_set").sum())
+    return sums.with_columns(rate=pl.col("alerts") / pl.col("days"), share=pl.col("found") / pl.col("tried"))
 
 
 def budgets(folder: Path) -> Iterator[Row]:
     """The budget moves every learnt limit, so it is what is tuned: to find most, within the default's false alerts."""
     curve = _curve(folder)
     for row in _pooled(curve).iter_rows(named=True):
-        found, rate = f"{_share_text(pl.Series(row['found']))} found", _rate_text(row["alerts"], row["days"])
+        found, rate = (
+            f"{_share_text(row['found'], row['tried'], row['starts'])} found",
+            _rate_text(row["alerts"], row["days"]),
+        )
         yield Row(
             f"all data sets, with a budget of {row['budget']:g}",
             found,
@@ -155,7 +165,10 @@ def budgets(folder: Path) -> Iterator[Row]:
         others = _pooled(curve.filter(pl.col("data_set") != data_set))
         best = others.sort(pl.col("rate").clip(_DEFAULT), -pl.col("share"), "budget")["budget"][0]
         own = curve.filter(data_set=data_set, budget=best).row(0, named=True)
-        found, rate = f"{_share_text(pl.Series(own['found']))} found", _rate_text(own["alerts"], own["days"])
+        found, rate = (
+            f"{_share_text(own['found'], own['tried'], own['starts'])} found",
+            _rate_text(own["alerts"], own["days"]),
+        )
         yield Row(f"left out: {data_set}", found, f"budget {best:g}, tuned on the others", rate, "", None)
     _plot(curve)
 

@@ -83,6 +83,8 @@ def evasion(folder: Path) -> Iterator[Row]:
         step_us = 1200 * SECOND_US
         start_us = -(-recording.result["burn_in_end_us"] // step_us) * step_us
         driver = next(recording.drivers_at([start_us], {}))
+        if is_alerted(driver, recording, recording.device_id(address), start_us, start_us + DAY_US):
+            raise RuntimeError(f"{address} raises an alert on that day anyway, so nothing can be measured on it.")
         calls = recording.between(-(2**62), start_us).filter(
             "is_outbound", ~pl.col("is_on_lan"), proto=6, device_id=recording.device_id(address)
         )

@@ -25,7 +25,7 @@ _ON_COMPUTERS = ("flood", "fast-scan", "slow-scan", "guessing", "dns-tunnel", "v
 
 class Outcome(NamedTuple):
     budget: float
-    device: str
+    start: str  # the device and the seed
     kind: str
     is_quiet: bool
     is_found: bool
@@ -44,7 +44,7 @@ def outcomes(
         name = recording.sample.name if len(recording.sample.devices) == 1 else address
         for budget in budgets:
             drivers = recording.drivers_at([start_us for start_us, _ in starts_us], {BUDGET: budget})
-            for driver, (start_us, _), own in zip(drivers, starts_us, attacks, strict=True):
+            for driver, (start_us, seed), own in zip(drivers, starts_us, attacks, strict=True):
                 raises_alert = functools.partial(is_alerted, driver, recording, recording.device_id(address), start_us)
                 # An alert that the device raises anyway finds nothing.
                 raises_alert_anyway = functools.cache(raises_alert)
@@ -52,7 +52,7 @@ def outcomes(
                     length_s = usual_duration_s(kind, is_quiet)
                     end_us = start_us + SECOND_US * round(length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
                     is_found = raises_alert(end_us, attack) and not raises_alert_anyway(end_us)
-                    yield Outcome(budget, name, kind, is_quiet, is_found)
+                    yield Outcome(budget, f"{name}, {seed}", kind, is_quiet, is_found)
 
 
 def is_alerted(

@@ -42,6 +42,7 @@ SELECT
     device_name,
     vendor,
     judged_s,
+    judged_from_us,
     makes_calls,
     totals.* EXCLUDE (device, latest_ip),
     peers.* EXCLUDE (device),

@@ -18,7 +18,8 @@ SELECT
     count(*) FILTER (
         is_outbound AND received_bytes = 0 AND NOT is_answered AND start_us > since_us AND port NOT IN (53, 123)
     ) AS retries,
-    count(dns_query) AS queries
+    -- A name is asked for up to four times at once: for each kind of record, or of each resolver.
+    greatest(0, count(dns_query) FILTER (is_outbound) - 4 * count(DISTINCT dns_query)) AS repeated_queries
 FROM (
     SELECT *, if(peer_domain IS NULL, hash(peer_hi, peer_lo), hash(peer_domain)) AS peer
     FROM progress

@@ -68,6 +68,37 @@ def test_a_flood_during_a_scan_has_an_alert_of_its_own():
     assert [alert["kind"] for alert in final_alerts(household(events, behaviour="sensor"))] == ["scan", "flood"]
 
 
+@pytest.mark.parametrize(
+    ("running", "later", "rule"),
+    [
+        ("diluted", "burst-upload", "stranger-upload"),
+        ("named-beacon", "slow-upload", "upload"),
+        ("slow-scan", "guessing", "guessing"),
+    ],
+)
+def test_a_running_incident_does_not_swallow_another_attack(running, later, rule):
+    events = [{"kind": running, "start_h": 26, "quiet": True}, {"kind": later, "start_h": 31}]
+    _, second = final_alerts(household(events, behaviour="sensor"))
+    assert (second["rule"], second["start_us"] - 31 * HOUR_US <= 13 * 60e6) == (rule, True)
+
+
+def test_each_of_two_floods_by_turns_has_its_own_total():
+    device = talker()
+    for start_s, victim, count in ((0, SUBNET, 5000), (60, SUBNET + 1, 50_000), (240, SUBNET, 5000)):
+        device.send(30 * HOUR_S + start_s + np.arange(count) / 500, victim, 80, 20_000, 100, proto=UDP)
+    totals = [re.search(r"sent ([\d,]+)", alert["reason"])[1] for alert in final_alerts(beside(sensor(), device))]
+    assert totals == ["10,000", "50,000"]
+
+
+def test_a_channel_that_returns_after_a_long_pause_counts_afresh():
+    device = talker()
+    device.connect(
+        np.append(26 * HOUR_S + 30.0 * np.arange(240), 33 * HOUR_S + 30.0 * np.arange(60)), SUBNET, 443, 1, 90, 90
+    )
+    told = [re.search(r"through (\d+)", alert["reason"])[1] for alert in final_alerts(beside(sensor(), device))]
+    assert told == ["240", "60"]
+
+
 def test_two_channels_are_two_alerts():
     events = [{"kind": "named-beacon", "start_h": hour} for hour in (26, 28)]
     assert len({alert["peer_name"] for alert in final_alerts(household(events, behaviour="sensor"))}) == 2

@@ -11,7 +11,7 @@ from homes import DEVICE, HOUR_S, HOUR_US, beside, household, talker, write_tabl
 
 import nosgate
 from nosgate.basics.addresses import address_text, halves
-from nosgate.households.talk import Talker
+from nosgate.households.talk import UDP, Talker
 from nosgate.judging.gaps import Gaps
 
 BURN_IN = "--set=calibration.burn_in=12h"
@@ -102,6 +102,22 @@ def test_a_quiet_tunnel_that_was_always_there_is_the_first_lead(cli, tmp_path):
     trace = household([{"kind": "dns-tunnel", "start_h": 0, "quiet": True}], hours=6, behaviour="laptop")
     result = cli.json("analyze", write_table(trace, tmp_path / "a.parquet", has_answers=True))
     assert (result["alerts"], result["leads"][0]["peer_name"]) == ([], "tunnel.example")
+
+
+def test_a_lead_says_only_what_is_so_of_its_own_device(cli, tmp_path):
+    tunnel, other, times_s = talker(), talker(), np.arange(0, 6.0 * HOUR_S, 20)
+    other.address += 1
+    names = [f"{number}.t.example" for number in range(len(times_s))]
+    tunnel.send(times_s, tunnel.resolver, 53, 40_000, 80, 120, UDP, names)
+    other.look_up(times_s[::30], ["1.t.example"] * 36)
+    tunnel.connect(times_s[::30], tunnel.cloud + np.arange(36) % 4, 4490, 1, 90, 90)
+    other.connect(times_s[::30], tunnel.cloud, 4490, 1, 90, 90)
+    result = cli.json("analyze", write_table(beside(tunnel.packets(), other), tmp_path / "a.parquet"))
+    reasons = [lead["reason"] for lead in result["leads"]]
+    [asking] = (reason for reason in reasons if "ever new names" in reason)
+    assert asking.startswith(DEVICE) and "1,080 times in 5.99 h, about every 20 s" in asking
+    assert ["no other device" in reason for reason in reasons if "tcp/4490" in reason] == [False, False]
+    assert result["notices"] == []
 
 
 def test_the_rate_counts_only_the_time_in_which_devices_were_judged(cli, tmp_path):

@@ -42,6 +42,6 @@ def test_with_a_baseline_the_implant_is_named_and_the_days_without_it_are_quiet(
     assert sum(bool(finding.alert) for each in recordings for finding in judged(each.driver({}), each.benign)) <= 1
 
 
-@pytest.mark.parametrize("sample", INFECTED[1:6], ids=lambda sample: sample.name)
+@pytest.mark.parametrize("sample", [each for each in INFECTED if not each.baseline], ids=lambda sample: sample.name)
 def test_without_a_baseline_the_channel_is_among_the_first_three_leads(folder, sample):
     assert {lead["peer_ip"] for lead in recording_of(sample, folder).result["leads"][:3]} & set(sample.implants)

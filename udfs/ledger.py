@@ -45,7 +45,7 @@ DEVICE = _record_type(
     is_seen=np.bool_,
     is_relearning=np.bool_,
     is_in_incident=np.bool_,
-    is_computer=np.bool_,
+    is_computer=np.bool_,  # or is let off as one for now
 )
 HISTORY = _record_type(
     record=np.float64,

@@ -12,9 +12,10 @@ CONTEXT_SCHEMA = {
     "dns_domain": pl.String,  # the registrable domain of `dns_query`
     "name_id": pl.Int64,  # a number for the peer's name, or 0
     "peer_id": pl.Int64,  # one for its domain, or else its address
-    "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it, which has one owner as a rule
+    "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it
 }
-_IPV4_HOST_BITS, _IPV6_HOST_BITS = 16, 32  # the latter of the first half
+# One owner has a /16 or a /32 as a rule. These are the bits below that: in IPv6, those of the first half.
+_IPV4_BLOCK_BITS, _IPV6_BLOCK_BITS = 16, 32
 
 
 def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
@@ -25,7 +26,7 @@ def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
         queries = queries.str.to_lowercase()
         domains = registrable_domains(queries)
     hi, lo, domain_id = rows["peer_hi"].to_numpy(), rows["peer_lo"].to_numpy(), keys.of(("peer_domain",))
-    block = np.where(hi == 0, lo >> _IPV4_HOST_BITS, hi >> _IPV6_HOST_BITS)
+    block = np.where(hi == 0, lo >> _IPV4_BLOCK_BITS, hi >> _IPV6_BLOCK_BITS)
     numbers = {
         "learnt_s": learnt_s,
         "name_id": keys.of(("peer_name",)),

@@ -21,7 +21,7 @@ class Incident:
     incident_id: int
     kind: str
     rule: str  # the one that opened it, and whose count it tells
-    has_any_targets: bool
+    is_scattered: bool  # whether it is aimed at many peers
     wording: Wording
     reason: str
     began_us: int
@@ -48,6 +48,7 @@ class Incident:
         return entry.rule.kind == self.kind or isinstance(entry.limit, Sign)
 
     def note_targets(self, targets: Targets) -> None:
+        self.is_scattered |= targets.are_scattered
         every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))
         half = _MOST_TARGETS // 2
         self.targets = every[:half] + every[half:][-half:]
@@ -80,7 +81,6 @@ class Incident:
     def _count(self, entry: Entry, hit: Any, is_return: bool) -> None:
         self.returns += is_return
         if entry.rule.name == self.rule and (added := int(hit["total"]) - self.counted_up_to):
-            self.counted_up_to = int(hit["total"])
             self.total += min(added, int(hit["since_began"])) if is_return else added
             if not self.returns:
                 self.first_total, self.first_length_us = self.total, self.last_us - self.began_us

@@ -17,9 +17,11 @@ from nosgate.judging.samples import SAMPLE_ROWS, Samples
 from nosgate.judging.targets import Targets, likely_cause
 from nosgate.rules.language.rule import MINUTE_S, RETURNS_WITHIN_S, Sign
 from nosgate.store.files import Document
+from nosgate.udfs.expiring import LONG_AGO_S
 
 _LOOK_EVERY_S = 10  # at the targets of a signal that hits every second
 _STEADY_S = 2  # hits that are no further apart than this are one outburst
+_MOST, _ENOUGH_TO_RAISE_A_FLOOR = 0.5, 0.1  # shares of what the latest rows add
 _MOST_INCIDENTS = 32  # of one device; beyond that, a hit joins the latest of its kind
 
 
@@ -54,6 +56,12 @@ class Incidents:
 
     def take(self, entry: Entry, hit: Any, samples: Samples) -> Iterator[Taken]:
         """The incidents that the hit belongs to. Only the signs of one minute can belong to several."""
+        yield from self._taken(entry, hit, samples)
+        if not isinstance(entry.limit, Sign):  # what one incident has counted is no other's
+            for incident in (each for each in self._of_device[int(hit["device_id"])] if each.rule == entry.rule.name):
+                incident.counted_up_to = int(hit["total"])
+
+    def _taken(self, entry: Entry, hit: Any, samples: Samples) -> Iterator[Taken]:
         device_id, now_s = int(hit["device_id"]), int(hit["time_s"])
         recent = self._of_device[device_id] = [
             each for each in self._of_device.get(device_id, ()) if now_s <= each.hit_s + RETURNS_WITHIN_S
@@ -64,8 +72,9 @@ class Incidents:
             return
         for rows in _rows_behind(entry, hit, samples):
             targets, alert = Targets.of(rows), None
-            continued = _continued(recent, entry, targets, now_s)
-            incident = continued or _moved(recent, entry, targets, rows)
+            earlier = [] if entry.rule.same_targets == "none" else recent
+            continued = _continued(earlier, entry, targets, now_s)
+            incident = continued or _moved(earlier, entry, targets, rows)
             if incident is None:
                 alert, wording = explain(entry, hit, rows)
                 recent.insert(0, incident := self._opened(entry, hit, rows, wording))
@@ -91,7 +100,7 @@ class Incidents:
             incident_id=self.next_id,
             kind=entry.rule.kind,
             rule=entry.rule.name,
-            has_any_targets=entry.rule.same_targets == "any",
+            is_scattered=entry.rule.same_targets in ("networks", "any"),
             wording=wording,
             reason=reason,
             began_us=min(began_us, last_us),
@@ -137,28 +146,36 @@ def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: in
     # The same targets. If the kinds differ, two rules have seen the same traffic.
     compared = targets.networks if rule.same_targets == "networks" else targets.peers
     for incident in (*of_its_kind, *running):
-        if targets.are_mostly_among(compared, incident.targets):
+        if targets.share_among(compared, incident.targets) >= _MOST:
             return incident
     if of_its_kind and (rule.same_targets == "any" or len(recent) >= _MOST_INCIDENTS):
         return of_its_kind[0]
-    # A floor rises with any steady misbehaviour, and its latest rows are mostly the device's usual ones.
-    if running and entry.is_floor:
-        return running[0]
-    # Targets that are new all the time, as a scan's are, belong together if they share a service or come without a break.
+    is_scattered = targets.are_scattered or rule.same_targets != "peers"
     for incident in running:
-        if targets.are_scattered or rule.same_targets != "peers" or incident.has_any_targets:
-            is_unbroken = now_s - incident.hits_s.get(entry.signal, 0) <= max(2 * entry.lasts_s, MINUTE_S)
-            if is_unbroken or targets.are_mostly_among(targets.services, incident.targets):
-                return incident
+        # A floor rises with any steady misbehaviour, though most of its rows are the device's usual ones.
+        if entry.is_floor and targets.share_among(compared, incident.targets) >= _ENOUGH_TO_RAISE_A_FLOOR:
+            return incident
+        # Targets that are new all the time, as a scan's are, belong together if they come without a break, or share a service.
+        is_unbroken = now_s - incident.hits_s.get(entry.signal, LONG_AGO_S) <= max(2 * entry.lasts_s, MINUTE_S)
+        if is_unbroken and (is_scattered or entry.is_floor):
+            return incident
+        if (
+            incident.is_scattered
+            and (is_scattered or incident.kind == rule.kind == "beacon")
+            and _has_service_of(incident, targets)
+        ):
+            return incident
     return None
 
 
 def _moved(recent: list[Incident], entry: Entry, targets: Targets, rows: pl.DataFrame) -> Incident | None:
     """The incident whose nameless peer fell silent before this one took over, on the same service."""
     if isinstance(entry.limit, Sign) and rows["peer_name"].null_count() == len(rows):
-        for incident in (
-            each for each in recent if each.kind == entry.rule.kind and each.last_us <= sign_began_us(rows)
-        ):
-            if targets.are_mostly_among(targets.services, incident.targets):
+        for incident in (each for each in recent if each.kind == entry.rule.kind):
+            if incident.last_us <= sign_began_us(rows) and _has_service_of(incident, targets):
                 return incident
     return None
+
+
+def _has_service_of(incident: Incident, targets: Targets) -> bool:
+    return targets.share_among(targets.services, incident.targets) >= _MOST

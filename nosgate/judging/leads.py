@@ -34,6 +34,7 @@ _TRAITS = {
     "has_odd_port": col("proto").is_in([6, 17]) & ~col("port").is_in([*COMMON_PORTS, *DHCP_PORTS]) & ~col("is_on_lan"),
     "regularity": pl.when(_has_a_rhythm).then((1 - col("pause_spread_s") / col("pause_s")).clip(0)).fill_null(0),
 }
+# docs/alerts.md lists these. A condition that is null does not apply.
 _FACTORS = (
     # Recorded implants mostly call an address directly, and often on a port of their own.
     (col("is_never_looked_up"), 2.0),
@@ -66,18 +67,20 @@ def talkative_names(asked: pl.DataFrame) -> pl.DataFrame:
         ~col("domain").str.ends_with(".arpa")
     )
     names, queries = (each.over("device_id", "domain") for each in (pl.len(), pl.sum("queries")))
-    return asked.filter(names >= _LEAST_TALKATIVE_NAMES, 3 * names >= queries).select("dns_query", "domain").unique()
+    return asked.filter(names >= _LEAST_TALKATIVE_NAMES, 3 * names >= queries).select(
+        "device_id", "dns_query", "domain"
+    )
 
 
-def ranked_leads(standing: pl.DataFrame) -> pl.DataFrame:
-    """From the rows of `sql/select_standing.sql`, with `is_new` and their devices' columns."""
+def ranked_leads(habits: pl.DataFrame) -> pl.DataFrame:
+    """From the rows of `sql/select_habits.sql`, with `device_ip`, `is_new`, and `has_company` if other devices have habits."""
     needed_steps = pl.when("is_new").then(_PERSISTENT_STEPS_IF_NEW).otherwise(_PERSISTENT_STEPS)
     persistence = col("steps") / pl.max_horizontal("spanned_steps", pl.min_horizontal("device_steps", needed_steps))
     # A connection that stays open counts as half a call in each step.
     score = persistence * (1 + col("steps") * (col("calls_a_step") + 0.5)).log() * (1 + col("regularity") / 2)
     for applies, factor in _FACTORS:
         score *= pl.when(applies).then(factor).otherwise(1)
-    leads = standing.with_columns(**_TRAITS).with_columns(score=score.round(3))
+    leads = habits.with_columns(**_TRAITS).with_columns(score=score.round(3))
     leads = leads.sort("score", "device_id", "party", descending=[True, False, False])
     leads = leads.filter(pl.int_range(pl.len()).over("device_id") < _MOST_FOR_A_DEVICE).with_row_index("rank", 1)
     return leads.with_columns(reason=pl.Series(map(_sentence, leads.iter_rows(named=True)), dtype=pl.String))

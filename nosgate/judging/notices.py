@@ -21,7 +21,6 @@ _LEAST_SILENCE_US, _LEAST_PRESENCE_US = 2 * _HOUR_US, 6 * _HOUR_US
 _LEAST_OUTAGE_MINUTES, _LEAST_OUTAGE_TRIES = 5, 10
 _FLAKY_RUNS = 3  # of failures, however short, in the day before
 _MOST_PAUSE_MINUTES = 30  # between the tries of one outage
-_QUERIES_OF_A_RETRY = 6  # in a minute. A device that is cut off from DNS makes no calls at all.
 col = pl.col
 
 
@@ -62,7 +61,8 @@ def silences(minutes: pl.DataFrame, learnt_us: int, end_us: int) -> Iterator[Doc
 
 def _outages_of_devices(minutes: pl.DataFrame) -> pl.DataFrame:
     """Runs of minutes in which a device tried again and again, and heard nothing from the Internet."""
-    is_trying = (col("answers") == 0) & ((col("retries") > 0) | (col("queries") >= _QUERIES_OF_A_RETRY))
+    tries = col("retries") + col("repeated_queries")  # a device that is cut off from DNS makes no calls at all
+    is_trying = (col("answers") == 0) & (tries > 0)
     telling = minutes.drop_nulls("device").filter(is_trying | (col("answers") > 0))
     is_break = (col("answers") > 0) | (col("minute").diff().over("device") > _MOST_PAUSE_MINUTES)
     telling = telling.with_columns(run=is_break.fill_null(False))
@@ -76,7 +76,7 @@ def _outages_of_devices(minutes: pl.DataFrame) -> pl.DataFrame:
             start_us=pl.min("first_sent_us"),
             end_us=pl.max("last_sent_us"),
             minutes=pl.len(),
-            tries=(col("retries") + col("queries")).sum(),
+            tries=tries.sum(),
         )
     )
     is_long = (col("minutes") >= _LEAST_OUTAGE_MINUTES) & (col("tries") >= _LEAST_OUTAGE_TRIES)
@@ -90,12 +90,14 @@ def _outages_of_devices(minutes: pl.DataFrame) -> pl.DataFrame:
 def outages(minutes: pl.DataFrame, end_us: int) -> Iterator[Document]:
     """Those of several devices that begin together are one."""
     runs = _outages_of_devices(minutes)
-    is_apart = (col("start_us").diff() > _MOST_PAUSE_MINUTES * MINUTE_US) | (col("start_us") > col("end_us").shift())
+    is_apart = (col("start_us").diff() > _MOST_PAUSE_MINUTES * MINUTE_US) | (
+        col("start_us") > col("end_us").cum_max().shift()
+    )
     for together in runs.with_columns(group=is_apart.fill_null(False).cum_sum()).partition_by("group"):
         first, last_us = together.row(0, named=True), max(together["end_us"])
         length, devices = format_duration((last_us - first["start_us"]) / SECOND_US), together["device"].n_unique()
         ended_us = last_us if end_us - last_us > _LEAST_OUTAGE_MINUTES * MINUTE_US else None
-        said = f"got no answer from its usual servers for {length}, though it tried {together['tries'].sum():,} times"
+        said = f"got no answer from its usual servers for {length}, though it tried again {together['tries'].sum():,} times"
         notice = _notice("outage", first["start_us"], first, said, ended_us)
         if devices > 1:
             reason = f"{devices} devices got no answer from their usual servers for {length}, so the Internet was probably down"

@@ -163,8 +163,8 @@ def _check(rule: Rule) -> None:
             raise refuse("has a limit that needs `any_device` or `least`, above 0")
         if limit.measure not in _MEASURES:
             raise refuse(f"has the measure {limit.measure!r}. Give one of: {', '.join(_MEASURES)}")
-    if rule.same_targets not in ("peers", "networks", "any"):
-        raise refuse(f"has same_targets={rule.same_targets!r}. Give one of: peers, networks, any")
+    if rule.same_targets not in ("peers", "networks", "any", "none"):
+        raise refuse(f"has same_targets={rule.same_targets!r}. Give one of: peers, networks, any, none")
     try:
         unknown = {name for _, name, _, _ in string.Formatter().parse(rule.sentence)} - {*BLANKS, None}
         rule.sentence.format(**dict.fromkeys((*BLANKS, *map(str, unknown)), ""))

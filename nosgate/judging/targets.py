@@ -55,9 +55,8 @@ class Targets(NamedTuple):
     def are_scattered(self) -> bool:
         return bool(self.amounts) and not ranked(self.peers, self.amounts)[1]
 
-    def are_mostly_among(self, own: list[str], others: list[str]) -> bool:
-        """`own` is one of the three lists."""
+    def share_among(self, own: list[str], others: list[str]) -> float:
+        """Of the amount. `own` is one of the three lists."""
         known = set(others)
-        return 2 * sum(amount for each, amount in zip(own, self.amounts, strict=True) if each in known) >= sum(
-            self.amounts
-        )
+        shared = sum(amount for each, amount in zip(own, self.amounts, strict=True) if each in known)
+        return shared / sum(self.amounts) if self.amounts else 1.0

@@ -1,5 +1,7 @@
 """A capture's verdict. A device that was not judged against its own history is never called clean."""
 
+import math
+
 from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.basics.units import counted
 from nosgate.store.files import Document
@@ -17,20 +19,20 @@ def add_verdict(result: Document, notes: Document, alerted: list[Document], burn
     devices = result["devices"]
     for device in (device for device in devices if device["judged_s"] is None):  # in a run that release 0.1.0 stored
         is_judged = result["calibrated"] and device["device"] not in notes.get("learning_devices", ())
-        from_us = max(burn_in_end_us, device["first_us"])
+        from_us = device["judged_from_us"] = max(burn_in_end_us, device["first_us"])
         device["judged_s"] = max(0, min(end_us, device["last_us"]) - from_us) / SECOND_US * is_judged
-    standings = [_standing(device, notes) for device in devices]
-    for device, standing in zip(devices, standings, strict=True):
-        device["status"] = counted(device["alerts"], "alert") if device["alerts"] else standing
-    result["verdict"] = _verdict(result, notes, alerted, standings)
+    statuses = [_status(device, notes) for device in devices]
+    for device, status in zip(devices, statuses, strict=True):
+        device["status"] = counted(device["alerts"], "alert") if device["alerts"] else status
+    result["verdict"] = _verdict(result, notes, alerted, statuses)
 
-    judged = {device["device"] for device in devices if device["judged_s"]}
-    raised = sum(alert["start_us"] >= burn_in_end_us and alert["device"] in judged for alert in result["alerts"])
+    judged_from_us = {device["device"]: device["judged_from_us"] for device in devices if device["judged_s"]}
+    raised = sum(alert["start_us"] >= judged_from_us.get(alert["device"], math.inf) for alert in result["alerts"])
     days = result["judged_device_days"] = sum(device["judged_s"] for device in devices) * SECOND_US / DAY_US
     result["alerts_per_device_day"] = raised / days if days else None
 
 
-def _standing(device: Document, notes: Document) -> str:
+def _status(device: Document, notes: Document) -> str:
     if device["device"] in notes.get("allowed_devices", ()):
         return "allowed"
     if device["judged_s"]:
@@ -40,25 +42,25 @@ def _standing(device: Document, notes: Document) -> str:
     return "still learning" if device["device"] in notes.get("learning_devices", ()) else "not judged"
 
 
-def _verdict(result: Document, notes: Document, alerted: list[Document], standings: list[str]) -> str:
-    judged, why = standings.count("no alert"), notes.get("why_none_was_judged", _TOO_SHORT)
-    unjudged = standings.count("still learning") + standings.count("not judged")
+def _verdict(result: Document, notes: Document, alerted: list[Document], statuses: list[str]) -> str:
+    judged, why = statuses.count("no alert"), notes.get("why_none_was_judged", _TOO_SHORT)
+    unjudged = statuses.count("still learning") + statuses.count("not judged")
     has_rules = "learning_devices" in notes  # which find some things without a history
     if result["alerts"]:
         verdict = f"{counted(len(result['alerts']), 'alert')}, on {_alerted_text(alerted, result['devices'])}."
     elif judged:
         verdict = f"No alerts on {counted(judged, 'device')}."
-    elif not standings:
+    elif not statuses:
         verdict = "No verdict: no address is in the local networks."
-    elif not unjudged and "allowed" in standings:
+    elif not unjudged and "allowed" in statuses:
         verdict = "No verdict: network.allow spares every device."
     elif has_rules and unjudged:
         verdict = f"No scan, flood or tunnel was seen. {why[0].upper()}{why[1:]}, so nothing subtler could be."
     else:
         verdict = f"No verdict: {why}."
-    if judged and (learning := standings.count("still learning")):
+    if judged and (learning := statuses.count("still learning")):
         verdict += f" Still learning, so judged only for scans, floods and tunnels: {counted(learning, 'device')}."
-    if judged and (gone := standings.count("not judged")):
+    if judged and (gone := statuses.count("not judged")):
         verdict += f" Silent since learning ended, so not judged: {counted(gone, 'device')}."
     if result["suppressed_alerts"]:
         verdict += f" network.allow suppressed {counted(result['suppressed_alerts'], 'alert')}."

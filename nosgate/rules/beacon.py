@@ -2,7 +2,9 @@
 
 A small device has few parties, so one more is soon reported. A computer gets new programs all the time, so there it takes
 hours, and something that a chat program or a VPN would not do. What falls short of that may still be a lead.
-`language/standing.py` explains the terms.
+
+The first three signs are for small devices, `odd` is for computers, and the last two are for both, as is the rule
+`moving-beacon`. `language/standing.py` explains the terms, and `language/computers.py` says what a computer is.
 """
 
 import polars as pl
@@ -33,6 +35,10 @@ from nosgate.rules.language.terms import is_opening, may_be_media
 
 _LEAST_LEARNT_S = 4 * HOUR_S
 _THIRD_HOUR_S = 20 * MINUTE_S
+# Of the 24 steps of five minutes in two hours: so many have a call if it calls often, even at random times.
+_OFTEN_STEPS = 18
+_BUSY_STEPS, _BUSY_CALLS = 10, 50  # that is a call a minute, for the better part of an hour
+_FOUR_HOURS_STEPS, _TEN_HOURS_STEPS = 14, 31  # of twenty minutes, of which one may be empty
 _port = pl.col("port")
 
 
@@ -60,13 +66,19 @@ _is_candidate = shared(
     is_suspect & is_light & is_one_too_many["half hours"] & (is_outside | ~is_computer) & _has_learnt(4 * HOUR_S),
 )
 _is_call = is_suspect & is_opening
-_calls = earlier_sum("party's calls", _is_call, per=PARTY, forgets_after_s=DAY_S) + is_opening
+_began_us = first(
+    "party's first row", pl.when(is_suspect).then("start_us"), per=PARTY, forgets_after_s=RETURNS_WITHIN_S
+)
+_calls = (
+    earlier_sum("party's calls", _is_call, per=(*PARTY, _began_us.meta.output_name()), forgets_after_s=DAY_S)
+    + is_opening
+)
 _five_minutes_with_calls = busy_steps("party's calls in two hours", _is_call, per=PARTY, step_s=5 * MINUTE_S, steps=24)
-_calls_often = (_five_minutes_with_calls >= 18) & stands(
-    "party's calls for four hours", _is_call, PARTY, _THIRD_HOUR_S, 14
+_calls_often = (_five_minutes_with_calls >= _OFTEN_STEPS) & stands(
+    "party's calls for four hours", _is_call, PARTY, _THIRD_HOUR_S, _FOUR_HOURS_STEPS
 )
 # Where addresses have no names, a rotated one does as much.
-_calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_HOUR_S, 31) & (
+_calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_HOUR_S, _TEN_HOURS_STEPS) & (
     is_named | ~is_nameless_as_usual
 )
 
@@ -76,7 +88,7 @@ _was_seen_to_open = earlier_sum("openings seen", _is_call & _has_been_up, per=PA
 _is_odd = is_stranger & (
     ~_port.is_in(COMMON_PORTS) | (is_unexplained & _was_seen_to_open & ~_port.is_in(ALWAYS_ON_PORTS))
 )
-_is_busy = (_five_minutes_with_calls >= 10) & (_calls >= 50) & ~may_be_media
+_is_busy = (_five_minutes_with_calls >= _BUSY_STEPS) & (_calls >= _BUSY_CALLS) & ~may_be_media
 
 _STRANGER = "{n}.stranger.example"
 
@@ -84,9 +96,7 @@ RULE = Rule(
     name="beacon",
     kind="beacon",
     counts=_calls,
-    began_us=first(
-        "party's first row", pl.when(is_suspect).then("start_us"), per=PARTY, forgets_after_s=RETURNS_WITHIN_S
-    ),
+    began_us=_began_us,
     limits=(
         Sign(
             name="minutes",

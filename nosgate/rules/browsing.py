@@ -19,6 +19,7 @@ RULE = Rule(
     ),
     sentence="has begun to visit many new sites, such as {peer}, as only a computer or a phone does; {sign}",
     advice="If it is a computer, a phone or a television, all is well. If not, unplug it, reset it and have it relearnt.",
+    same_targets="none",
     must_not_fire={
         "one visit to many sites": Calls(every_s=10, for_s=10 * MINUTE_S, hosts=60),
         "a computer": Calls(every_s=10, for_s=3 * HOUR_S, hosts=1000, device="computer"),

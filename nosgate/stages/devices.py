@@ -4,7 +4,6 @@ import netaddr
 import numpy as np
 import polars as pl
 
-from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US, format_duration
 from nosgate.judging.gaps import Gaps
 from nosgate.stages.stage import Work
@@ -24,7 +23,7 @@ def build_devices(work: Work) -> None:
         pl.col("last_sent_us").fill_null(pl.col("first_us")).clip("first_us", "last_us"),
         vendor=pl.Series(map(vendor_of, devices["own_mac"]), dtype=pl.String),
     )
-    devices = devices.with_columns(judged_s=_judged_s(work, devices, Gaps(minutes)))
+    devices = _with_judged_time(work, devices, Gaps(minutes))
     work.write("devices", devices.to_arrow())
     if "learning_devices" in work.known:
         _note_whether_any_was_judged(work, devices, minutes)
@@ -45,7 +44,7 @@ def vendor_of(mac: int) -> str | None:
     return None if vendor.lower() in ("", "ieee registration authority", "private") else vendor
 
 
-def _judged_s(work: Work, devices: pl.DataFrame, gaps: Gaps) -> Array:
+def _with_judged_time(work: Work, devices: pl.DataFrame, gaps: Gaps) -> pl.DataFrame:
     device_ids, first_us, last_us = (devices[name].to_numpy() for name in ("device_id", "first_us", "last_sent_us"))
     noted = work.known.get("judged_from_us")
     if noted is None:  # only detectors of flows ran, which judge all devices alike
@@ -58,7 +57,8 @@ def _judged_s(work: Work, devices: pl.DataFrame, gaps: Gaps) -> Array:
         "judged_from_us" not in work.known
     )  # rules see only a device's calls
     recorded_us = gaps.recorded_us(np.clip(from_us, first_us, last_us), last_us)
-    return np.asarray(recorded_us / SECOND_US * is_seen)
+    devices = devices.with_columns(judged_s=recorded_us / SECOND_US * is_seen, judged_from_us=from_us)
+    return devices.with_columns(pl.when(pl.col("judged_s") > 0).then("judged_from_us"))
 
 
 def _note_whether_any_was_judged(work: Work, devices: pl.DataFrame, minutes: pl.DataFrame) -> None:

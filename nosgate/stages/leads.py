@@ -29,20 +29,18 @@ def _leads(work: Work, devices: pl.DataFrame, minutes: pl.DataFrame) -> pl.DataF
     talkative = talkative_names(pl.DataFrame(work.query("select_asked_names")))
     step_us = step_us_for((work.timeline.end_window - work.known["first_window"]) * WINDOW_US)
     given = {"talkative_names": talkative.to_arrow()}
-    standing = pl.DataFrame(
-        work.query("select_standing", given, step_us=step_us, least_steps=LEAST_STEPS, common_ports=COMMON_PORTS)
+    habits = pl.DataFrame(
+        work.query("select_habits", given, step_us=step_us, least_steps=LEAST_STEPS, common_ports=COMMON_PORTS)
     )
     allowance = Allowance(work.settings.network.allow)
     allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
-    is_spared = allowance.spares(
-        *(standing[name].to_numpy() for name in ("device_id", "last_us", "peer_hi", "peer_lo"))
-    )
+    is_spared = allowance.spares(*(habits[name].to_numpy() for name in ("device_id", "last_us", "peer_hi", "peer_lo")))
     old_devices = minutes.filter(pl.col("first_sent_us") < _learnt_us(work))["device_id"]
-    standing = standing.filter(~is_spared).with_columns(
+    habits = habits.filter(~is_spared).with_columns(
         is_new=(pl.col("first_ever_us") >= _learnt_us(work)) & pl.col("device_id").is_in(old_devices.implode()),
         has_company=pl.col("device_id").n_unique() > 1,
     )
-    return ranked_leads(standing.join(devices, "device_id"))
+    return ranked_leads(habits.join(devices, "device_id"))
 
 
 def _notices(work: Work, devices: pl.DataFrame, minutes: pl.DataFrame) -> pl.DataFrame:

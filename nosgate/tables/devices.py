@@ -29,6 +29,9 @@ DEVICES = Table(
             "BOOLEAN",
             "False for a host that only answers or is only called, as a router is. No rule sees it.",
         ),
+        time("judged_from_us", "When it had learnt, or last been relearnt. Null if it was never judged.").but(
+            is_nullable=True
+        ),
         DEVICE_ID,
     ),
     shown_in=CORPUS,

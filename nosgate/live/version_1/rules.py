@@ -10,7 +10,7 @@ import polars as pl
 from nosgate.basics.arrays import Array
 from nosgate.basics.ports import WEB_PORTS
 from nosgate.judging.memory import Keys
-from nosgate.rules.language.computers import VARIED_OWNERS
+from nosgate.rules.language.computers import COMPUTER_RECALL, VARIED_OWNERS
 from nosgate.rules.language.peers import KNOWN_BY_ADDRESS
 from nosgate.store.files import Document
 from nosgate.udfs import connections, evidence, recall
@@ -108,7 +108,7 @@ def device_judge(ledger: Document) -> Document:
     }
     by_name |= {f"memory of {name}": entries for name, entries in learnt.items()}
     by_name |= {f"learning of memory {name}": np.array(LONG_AGO_S) for name in learnt}
-    by_name["memory of browsing"] = _entries(_with_computers(each_device, peers), (), "is_computer")
+    by_name[f"memory of {COMPUTER_RECALL}"] = _entries(_with_computers(each_device, peers), (), "is_computer")
 
     return {
         f"{_JUDGE}.clock": np.array(

@@ -1,6 +1,6 @@
 """Who a peer is, and whether the device knows it. Clouds rotate their addresses, so a peer is its name where it has one.
 
-What begins with `is_known` is null while the device learns.
+What begins with `is_known` is null while the device learns. Nobody is a stranger then.
 """
 
 import polars as pl

@@ -64,12 +64,12 @@ def _column(name: str, recall: Recall) -> pl.Expr:
 
 
 def shared(name: str, truth: pl.Expr) -> pl.Expr:
-    """The same truth value, but computed once however many expressions use it. It remembers nothing."""
+    """The truth value, with null as false, computed once however many expressions use it. It remembers nothing."""
     return _column(name, Shared(of=truth)) > 0
 
 
 def shared_number(name: str, number: pl.Expr) -> pl.Expr:
-    """The same for a whole number. Its name can stand in another recall's `per`."""
+    """The same for a whole number, with null as 0. Its name can stand in another recall's `per`."""
     return _column(name, Shared(of=number))
 
 

@@ -79,7 +79,7 @@ class Rule:
     limits: tuple[Limit | Sign, ...]
     sentence: str
     advice: str
-    # Which targets count as those of a recent alert, so that it goes on: the same peers, their networks, or any.
-    same_targets: Literal["peers", "networks", "any"] = "peers"
+    # Which targets count as those of a recent alert, so that it goes on: the same peers, their networks, any or none.
+    same_targets: Literal["peers", "networks", "any", "none"] = "peers"
     began_us: pl.Expr | None = None
     must_not_fire: Mapping[str, Calls] = field(default_factory=dict)  # similar traffic, under a few words on what it is

@@ -24,8 +24,8 @@ from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, le
 from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, HOUR_S, MINUTE_S
 from nosgate.rules.language.terms import is_answered, is_dns, is_retry, is_udp
 
-shared_number("party_id", pl.when(is_named & ~is_stranger).then("name_id").otherwise("peer_id"))
-PARTY = ("party_id",)
+_party_id = shared_number("party_id", pl.when(is_named & ~is_stranger).then("name_id").otherwise("peer_id"))
+PARTY = (_party_id.meta.output_name(),)
 # The length of a step, and the steps that must have traffic, but for one.
 PACES = {"minutes": (MINUTE_S, 12), "five minutes": (5 * MINUTE_S, 8), "half hours": (HALF_HOUR_S, 8)}
 # A party that has been quiet for this long was replaced.

@@ -1,4 +1,5 @@
--- Each device's standing parties, with what `nosgate/judging/leads.py` scores them by. Time is cut into steps of $step_us.
+-- Each device's habits, with the figures that `nosgate/judging/leads.py` scores them by. Time is cut into steps of $step_us.
+-- A habit's `party` is a name, an address, a pool of addresses on one service, or the queries under one domain.
 WITH stepped AS (
     SELECT
         connection_id, device_id, peer_hi, peer_lo, is_on_lan, domain AS asked_domain,
@@ -6,10 +7,11 @@ WITH stepped AS (
         min(start_us) AS start_us,
         max(last_us) AS last_us,
         count_if(is_opening OR domain IS NOT NULL) AS calls,
+        list(start_us // 1000000) FILTER (is_opening OR domain IS NOT NULL) AS call_seconds,
         count(DISTINCT floor(start_us / 60e6)) AS minutes,
         sum(sent_bytes + received_bytes) AS bytes
     FROM progress
-    LEFT JOIN talkative_names USING (dns_query)
+    LEFT JOIN talkative_names USING (device_id, dns_query)
     WHERE is_outbound AND NOT is_to_group
     GROUP BY ALL
 ),
@@ -105,7 +107,7 @@ most_involved AS (
 -- Calls within one second are one check-in.
 pauses AS (
     SELECT device_id, party, second - lag(second) OVER (PARTITION BY device_id, party ORDER BY second) AS pause_s
-    FROM (SELECT DISTINCT device_id, party, start_us // 1000000 AS second FROM shown SEMI JOIN parties USING (device_id, party) WHERE calls > 0)
+    FROM (SELECT DISTINCT device_id, party, unnest(call_seconds) AS second FROM shown SEMI JOIN parties USING (device_id, party))
 ),
 
 rhythms AS (
@@ -120,15 +122,28 @@ usual_steps AS (
 ),
 
 history AS (
-    SELECT party, device_id, min(start_us) AS first_ever_us, count(*) OVER (PARTITION BY party) - 1 AS other_devices
-    FROM keyed
-    GROUP BY party, device_id
+    SELECT device_id, party, min(start_us) AS first_ever_us FROM keyed GROUP BY ALL
+),
+
+callers AS (
+    SELECT peer, count(DISTINCT device_id) AS callers
+    FROM (SELECT device_id, unnest([peer_ip, peer_name, asked_domain]) AS peer FROM keyed)
+    GROUP BY ALL
 )
 
-SELECT *
+SELECT
+    device_id, party,
+    peer_ip, peer_hi, peer_lo, peer_name, proto, port,  -- those most involved
+    steps, spanned_steps, device_steps,  -- with traffic; from its first to its last; in which the device called anyone
+    calls, calls_a_step, pause_s, pause_spread_s, bytes_a_minute,
+    began_us, last_us, first_ever_us,  -- only the last of these can lie in a baseline
+    addresses, services, names_of_its_domain,
+    is_answered, is_looked_up, device_looks_up, is_on_lan,
+    callers - 1 AS other_devices
 FROM parties
 JOIN devices USING (device_id)
 JOIN most_involved USING (device_id, party)
 JOIN history USING (device_id, party)
 JOIN usual_steps USING (device_id, party)
+JOIN callers ON peer = coalesce(peer_name, peer_ip)
 LEFT JOIN rhythms USING (device_id, party)
