@@ -99,22 +99,38 @@ def test_a_channel_that_returns_after_a_long_pause_counts_afresh():
     assert told == ["240", "60"]
 
 
+def test_a_flood_of_a_channels_own_peer_has_one_alert_of_its_own():
+    device = talker()
+    device.connect(26 * HOUR_S + 60.0 * np.arange(480), SUBNET, 443, 1, 90, 90)
+    device.send(30 * HOUR_S + np.arange(8000) / 400, SUBNET, 80, 20_000, 500, proto=UDP)
+    assert [alert["kind"] for alert in final_alerts(beside(sensor(), device))] == ["beacon", "flood"]
+
+
+def test_a_channel_that_moves_has_the_calls_to_all_its_addresses():
+    trace = household([{"kind": "moving-beacon", "start_h": 26}], behaviour="sensor")
+    [alert] = final_alerts(trace)
+    calls = trace.filter(dst_port=4490)["src_port"].n_unique()
+    assert f"through {calls} connections" in alert["reason"] and "other addresses" in alert["reason"]
+
+
 def test_two_channels_are_two_alerts():
     events = [{"kind": "named-beacon", "start_h": hour} for hour in (26, 28)]
     assert len({alert["peer_name"] for alert in final_alerts(household(events, behaviour="sensor"))}) == 2
 
 
 @pytest.mark.parametrize("has_new_targets", [False, True])
-def test_after_relearning_an_hourly_scan_is_quiet_and_a_flood_is_not(has_new_targets):
+def test_after_relearning_an_hourly_scan_is_quiet_and_a_flood_or_a_larger_scan_is_not(has_new_targets):
     device = talker()
     for hour in range(26, 70):
         scans([hour], halves("198.18.0.0")[1] + 256 * hour * has_new_targets, device)
     for hour in (40.5, 65.5):
         device.send(hour * HOUR_S + np.arange(5000) / 500, SUBNET, 80, device.ports(1), 500, proto=UDP)
+    device.send(44.5 * HOUR_S + np.arange(5000) / 50, halves("198.19.0.0")[1] + np.arange(5000), 445, 20_000, 60)
     found = final_alerts(beside(sensor(70), device), settings={"alerts.relearn": f"{DEVICE}@{26.5 * HOUR_S}"})
     assert [(alert["kind"], alert["start_us"] // HOUR_US) for alert in found] == [
         ("scan", 26),
         ("flood", 40),
+        ("scan", 44),
         ("flood", 65),
     ]
 

@@ -37,9 +37,11 @@ def home(tmp_path_factory):
     events = [
         {"kind": "moving-beacon", "start_h": 0, "duration_s": 30 * HOUR_S, "quiet": True},
         {"kind": "new-chat", "start_h": 20},
-        *({"device": name, "kind": "outage", "start_h": 15} for name in ("hub", "camera")),
+        *({"device": name, "kind": "outage", "start_h": 15} for name in ("hub", "camera", "plug")),
     ]
-    trace = household(events, hours=30, behaviour="laptop", others=OTHERS).filter(~(involves(13) & in_hours(22, 30)))
+    trace = household(events, hours=30, behaviour="laptop", others=OTHERS)
+    is_from_outside = pl.col("src_lo") // 256 != halves(DEVICE)[1] // 256
+    trace = trace.filter(~(involves(13) & in_hours(22, 30)), ~(is_from_outside & in_hours(15, 16)))
     visitor = Talker(halves("203.0.113.77")[1], 0, 0, np.random.default_rng(0))
     visitor.connect(np.array([25.0 * HOUR_S]), halves("192.168.1.12")[1], 8080, 3, 300, 900)
     folder = tmp_path_factory.mktemp("home")

@@ -41,7 +41,6 @@ DEVICE = _record_type(
     held_until_s=np.int64,  # the end of its incident; nothing is learnt before then
     ripened_s=np.int64,
     open_levels=np.int64,  # a bit for each level whose current step it was active in
-    reported_kinds=np.int64,  # a bit for each kind of alert that it ever raised; the scan does not read it
     is_seen=np.bool_,
     is_relearning=np.bool_,
     is_in_incident=np.bool_,

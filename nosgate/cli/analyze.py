@@ -12,7 +12,7 @@ from nosgate.cli.terminal import print_json, print_table, print_warnings, printa
 from nosgate.commands import api
 from nosgate.detectors import judges_devices
 from nosgate.readers.paths import expand
-from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, SHOWN_LEADS, alert_times
+from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, alert_times, leads_to_show
 from nosgate.settings.load import settings_from
 
 _MOST_LINES, _MOST_NOTICES = 40, 10
@@ -105,12 +105,12 @@ def _print_alerts(alerts: list[dict[str, Any]], options: Namespace) -> None:
 
 
 def _print_leads_and_notices(result: dict[str, Any], options: Namespace) -> None:
-    if leads := result["leads"]:
+    if leads := leads_to_show(result):
         print(f"Leads: {LEADS_EXPLAINED}")
-        for lead in leads[:SHOWN_LEADS]:
+        for lead in leads:
             print(f"  {lead['rank']}. {printable(lead['reason'])}")
-        if len(leads) > SHOWN_LEADS:
-            print(f'  … and {len(leads) - SHOWN_LEADS:,} more: nosgate sql{data_flag(options)} "FROM corpus.leads"')
+        if more := len(result["leads"]) - len(leads):
+            print(f'  … and {more:,} more: nosgate sql{data_flag(options)} "FROM corpus.leads"')
         print()
     if notices := result["notices"]:
         print(f"Notices: {NOTICES_EXPLAINED}")

@@ -23,7 +23,7 @@ from nosgate.judging.samples import Samples
 from nosgate.rules import all_rules
 from nosgate.rules.language.computers import counts_as_computer
 from nosgate.rules.language.peers import is_stranger
-from nosgate.rules.language.rule import DAY_S, Rule
+from nosgate.rules.language.rule import DAY_S, HOUR_S, Rule
 from nosgate.settings.model import Alerts, Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.udfs import evidence, ledger
@@ -104,23 +104,19 @@ class DeviceJudge:
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
     def relearn(self, device_ids: Array) -> None:
-        """Meanwhile they are judged as new devices are, but for what they were reported for, which is legitimate.
-
-        That is all of the same kind, and about as much as the same traffic came to under the limits of other kinds.
-        """
+        """Meanwhile they are judged as new devices are, but may do up to twice what they were reported for."""
         self._grow(int(device_ids.max(initial=0)) + 1)
-        reported_kinds, highest_hits = (
-            self.devices["reported_kinds"][device_ids],
-            self._history["highest_hit"][device_ids],
-        )
+        highest_hits = self._history["highest_hit"][device_ids]
         self.forget(device_ids)
         self._meet(device_ids, np.repeat(self.clock["now_s"], len(device_ids)), is_relearning=True)
-        self.devices["reported_kinds"][device_ids], self._history["highest_hit"][device_ids] = (
-            reported_kinds,
-            highest_hits,
-        )
-        was_reported = reported_kinds[:, None] & [entry.kind_bit for entry in self._book.entries] > 0
-        self._history["spared"][device_ids] = np.where(was_reported, np.inf, evidence.SPARED_MARGIN * highest_hits)
+        self._history["highest_hit"][device_ids] = highest_hits
+        for place, entry in enumerate(self._book.entries):
+            highest = highest_hits[:, self._limits["signal"] == self._limits["signal"][place]].max(axis=1)
+            # Over hours, it may not have shown yet what its behaviour comes to.
+            is_slow = entry.steps * entry.step_s >= HOUR_S
+            self._history["spared"][device_ids, place] = np.where(
+                is_slow & (highest > 0), np.inf, evidence.SPARED_MARGIN * highest
+            )
 
     def forget(self, device_ids: Array) -> None:
         known = device_ids[device_ids < len(self.devices)]
@@ -266,7 +262,6 @@ class DeviceJudge:
             device_id, start_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
             entry = self._book.entries[hit["limit"]]
             for incident, gate_s, alert in self.incidents.take(entry, hit, self.samples):
-                self.devices["reported_kinds"][device_id] |= entry.kind_bit if alert else 0
                 finding = Finding(self._name, device_id, start_us, start_us + gate_s * SECOND_US, alert)
                 findings.append(finding._replace(incident_id=incident.incident_id, so_far=incident.so_far()))
         return findings

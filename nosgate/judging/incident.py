@@ -13,6 +13,7 @@ from nosgate.rules.language.rule import Sign
 from nosgate.store.files import Document
 from nosgate.udfs.evidence import hold_s
 
+_MOST_PARTIES = 32  # whose totals can still grow
 _MOST_TARGETS = 600  # the first half stays, since a scan that returns begins where it did before
 
 
@@ -30,13 +31,13 @@ class Incident:
     runs_until_s: int  # a hit after that is a return
     counted_up_to: int  # the device's total of the rule's signal, at the last hit
     total: int
-    # Of its first stretch, before any return. With signs, the total is that of the addresses that it has left behind.
-    first_total: int
+    first_total: int  # of its first stretch, before any return
     first_length_us: int
     returns: int = 0
     targets: list[str] = field(default_factory=list)
     hits_s: dict[str, int] = field(default_factory=dict)  # the last of each signal
     looks_s: dict[str, int] = field(default_factory=dict)  # when each signal's targets were last looked at
+    calls: dict[str, int] = field(default_factory=dict)  # with signs: each party's total, by when that party began
     gate_s: int = 0  # how long its last gate was, and when that began
     gated_s: int = 0
 
@@ -47,7 +48,9 @@ class Incident:
         """A limit of another kind sees the same traffic among the device's other, so it knows less of whom and when."""
         return entry.rule.kind == self.kind or isinstance(entry.limit, Sign)
 
-    def note_targets(self, targets: Targets) -> None:
+    def note_targets(self, entry: Entry, targets: Targets) -> None:
+        if self.targets and entry.rule.name == self.rule and not entry.is_floor:
+            self.wording.has_more_ports |= targets.share_among(targets.services, self.targets) <= 0.5
         self.is_scattered |= targets.are_scattered
         every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))
         half = _MOST_TARGETS // 2
@@ -62,31 +65,41 @@ class Incident:
             self.last_us = max(self.last_us, last_us)
         # A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already.
         was_gated = not is_sign and 0 < self.gate_s < entry.lasts_s and now_s - self.gated_s <= entry.step_s
-        if not is_sign:
-            self._count(entry, hit, has_paused and not was_gated)
+        is_return = has_paused and not was_gated and now_s - self.gated_s > entry.step_s and self.is_its_own(entry)
+        self.returns += is_return
+        if not is_sign and entry.rule.name == self.rule:
+            self._count(hit, is_return)
         if was_gated:
             return 0
         self.gate_s, self.gated_s = entry.lasts_s, now_s
         self.runs_until_s = max(self.runs_until_s, now_s + hold_s(entry.lasts_s))
         return entry.lasts_s
 
-    def note_sign(self, entry: Entry, rows: pl.DataFrame, has_moved: bool) -> None:
+    def note_sign(self, entry: Entry, rows: pl.DataFrame) -> None:
         """Its rows bring their own totals."""
-        self.began_us = min(self.began_us, sign_began_us(rows))
+        began_us = sign_began_us(rows)
+        self.began_us = min(self.began_us, began_us)
         if entry.rule.name == self.rule:
-            self.first_total = self.total if has_moved else self.first_total
-            self.total = max(self.total, self.first_total + rows["amount"][-1])
-            self.reason = self.wording.in_all(self.total, (self.last_us - self.began_us) / SECOND_US, 0, self.total)
+            party = "all" if entry.rule.same_targets == "any" else str(began_us)
+            self.wording.has_more_peers |= (
+                bool(self.calls) and party not in self.calls and rows["peer_name"][-1] is None
+            )
+            before = self.calls.pop(party, 0)
+            self.calls[party] = max(before, rows["amount"][-1])
+            self.total = self.first_total = self.total + self.calls[party] - before
+            self.calls = dict(list(self.calls.items())[-_MOST_PARTIES:])
+            self.first_length_us = self.last_us - self.began_us
+            self.sum_up()
 
-    def _count(self, entry: Entry, hit: Any, is_return: bool) -> None:
-        self.returns += is_return
-        if entry.rule.name == self.rule and (added := int(hit["total"]) - self.counted_up_to):
+    def sum_up(self) -> None:
+        self.reason = self.wording.in_all(self.first_total, self.first_length_us / SECOND_US, self.returns, self.total)
+
+    def _count(self, hit: Any, is_return: bool) -> None:
+        if added := int(hit["total"]) - self.counted_up_to:
             self.total += min(added, int(hit["since_began"])) if is_return else added
             if not self.returns:
                 self.first_total, self.first_length_us = self.total, self.last_us - self.began_us
-            self.reason = self.wording.in_all(
-                self.first_total, self.first_length_us / SECOND_US, self.returns, self.total
-            )
+            self.sum_up()
 
 
 def sign_began_us(rows: pl.DataFrame) -> int:

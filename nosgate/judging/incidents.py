@@ -15,7 +15,7 @@ from nosgate.judging.reasons import Wording, explain
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.samples import SAMPLE_ROWS, Samples
 from nosgate.judging.targets import Targets, likely_cause
-from nosgate.rules.language.rule import MINUTE_S, RETURNS_WITHIN_S, Sign
+from nosgate.rules.language.rule import KINDS, MINUTE_S, RETURNS_WITHIN_S, Sign
 from nosgate.store.files import Document
 from nosgate.udfs.expiring import LONG_AGO_S
 
@@ -73,18 +73,22 @@ class Incidents:
         for rows in _rows_behind(entry, hit, samples):
             targets, alert = Targets.of(rows), None
             earlier = [] if entry.rule.same_targets == "none" else recent
-            continued = _continued(earlier, entry, targets, now_s)
-            incident = continued or _moved(earlier, entry, targets, rows)
+            incident = _continued([each for each in earlier if not _escalates(each, entry, hit)], entry, targets, now_s)
+            incident = incident or _moved(earlier, entry, targets, rows)
             if incident is None:
                 alert, wording = explain(entry, hit, rows)
                 recent.insert(0, incident := self._opened(entry, hit, rows, wording))
             incident.looks_s[entry.signal] = now_s
             if incident.is_its_own(entry):
-                incident.note_targets(targets)
+                incident.note_targets(entry, targets)
             gate_s = incident.note_hit(entry, hit, max(rows["last_us"]))
             if isinstance(entry.limit, Sign):
-                incident.note_sign(entry, rows, has_moved=continued is None)
-            yield Taken(incident, gate_s, alert and alert | incident.so_far() | {"first_reason": incident.reason})
+                incident.note_sign(entry, rows)
+            if alert:
+                alert |= incident.so_far() | {"first_reason": incident.reason}
+                if entry.step_s >= MINUTE_S:  # its span may be much longer than the behaviour
+                    incident.sum_up()
+            yield Taken(incident, gate_s, alert)
 
     def _opened(self, entry: Entry, hit: Any, rows: pl.DataFrame, wording: Wording) -> Incident:
         self.next_id += 1
@@ -93,7 +97,7 @@ class Incidents:
             began_us, total, reason = sign_began_us(rows), 0, ""
         else:
             began_us, total = int(hit["began_us"]), int(hit["since_began"])
-            reason = wording.at_first(int(hit["figure"]), entry.is_floor)
+            reason = wording.at_first(int(hit["figure"]))
             if len(rows) < SAMPLE_ROWS:  # then these are all the rows of the cause
                 began_us = max(began_us, rows["start_us"][0])
         return Incident(
@@ -138,10 +142,17 @@ def _in_steady_outburst(recent: list[Incident], signal: str, now_s: int) -> Inci
     return None
 
 
+def _escalates(incident: Incident, entry: Entry, hit: Any) -> bool:
+    """Something graver that begins later, such as a flood of a channel's own peer, deserves an alert of its own."""
+    is_quick = not isinstance(entry.limit, Sign) and not entry.is_floor and entry.step_s <= MINUTE_S
+    is_graver = KINDS.index(entry.rule.kind) < KINDS.index(incident.kind) and entry.signal not in incident.hits_s
+    return bool(is_quick and is_graver and hit["began_us"] > incident.began_us + MINUTE_S * SECOND_US)
+
+
 def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: int) -> Incident | None:
     """Of the incidents of the last three hours, the one that the hit goes on with."""
     rule = entry.rule
-    running = [each for each in recent if now_s <= each.runs_until_s]
+    running = [each for each in recent if now_s - entry.step_s < each.runs_until_s]
     of_its_kind = [each for each in recent if each.kind == rule.kind]
     # The same targets. If the kinds differ, two rules have seen the same traffic.
     compared = targets.networks if rule.same_targets == "networks" else targets.peers

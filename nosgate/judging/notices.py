@@ -19,6 +19,7 @@ _HOUR_US = 60 * MINUTE_US
 _TIMES_THE_RECORD = 3
 _LEAST_SILENCE_US, _LEAST_PRESENCE_US = 2 * _HOUR_US, 6 * _HOUR_US
 _LEAST_OUTAGE_MINUTES, _LEAST_OUTAGE_TRIES = 5, 10
+_MOST_NAMED = 4
 _FLAKY_RUNS = 3  # of failures, however short, in the day before
 _MOST_PAUSE_MINUTES = 30  # between the tries of one outage
 col = pl.col
@@ -88,18 +89,35 @@ def _outages_of_devices(minutes: pl.DataFrame) -> pl.DataFrame:
 
 
 def outages(minutes: pl.DataFrame, end_us: int) -> Iterator[Document]:
-    """Those of several devices that begin together are one."""
+    """Those of several devices that begin together are one, if no other device heard from the Internet meanwhile."""
     runs = _outages_of_devices(minutes)
-    is_apart = (col("start_us").diff() > _MOST_PAUSE_MINUTES * MINUTE_US) | (
-        col("start_us") > col("end_us").cum_max().shift()
-    )
+    is_late = col("start_us").diff() > _MOST_PAUSE_MINUTES * MINUTE_US
+    is_apart = is_late | (col("start_us") > col("end_us").cum_max().shift())
     for together in runs.with_columns(group=is_apart.fill_null(False).cum_sum()).partition_by("group"):
-        first, last_us = together.row(0, named=True), max(together["end_us"])
-        length, devices = format_duration((last_us - first["start_us"]) / SECOND_US), together["device"].n_unique()
-        ended_us = last_us if end_us - last_us > _LEAST_OUTAGE_MINUTES * MINUTE_US else None
-        said = f"got no answer from its usual servers for {length}, though it tried again {together['tries'].sum():,} times"
-        notice = _notice("outage", first["start_us"], first, said, ended_us)
-        if devices > 1:
-            reason = f"{devices} devices got no answer from their usual servers for {length}, so the Internet was probably down"
-            notice |= {"device": None, "reason": reason}
-        yield notice
+        from_us, to_us = (int(np.median(together[name].to_numpy())) for name in ("start_us", "end_us"))
+        meanwhile = minutes.filter(col("minute").is_between(from_us // MINUTE_US, to_us // MINUTE_US, "none"))
+        addresses = sorted(set(together["device_ip"]))
+        if len(addresses) > 1 and meanwhile["answers"].sum() == 0:
+            named = ", ".join(addresses) if len(addresses) <= _MOST_NAMED else f"{len(addresses)} devices"
+            reason = f"{named} got no answer for {_length(from_us, to_us)}, and nor did any other, so the Internet was probably down"
+            yield {
+                "kind": "outage",
+                "start_us": from_us,
+                "end_us": _ended_us(to_us, end_us),
+                "device": None,
+                "reason": reason,
+            }
+            continue
+        for run in together.iter_rows(named=True):
+            said = (
+                f"got no answer from its usual servers for {_length(run['start_us'], run['end_us'])}, and kept trying"
+            )
+            yield _notice("outage", run["start_us"], run, said, _ended_us(run["end_us"], end_us))
+
+
+def _length(from_us: int, to_us: int) -> str:
+    return format_duration((to_us - from_us) / SECOND_US)
+
+
+def _ended_us(last_try_us: int, end_us: int) -> int | None:
+    return last_try_us if end_us - last_try_us > _LEAST_OUTAGE_MINUTES * MINUTE_US else None

@@ -33,18 +33,24 @@ class Wording:
     basis: str = ""  # what the figure was held against, with a blank for the record
     record: int = 0
     span: str = ""  # of the limit, and so of its record
+    is_a_floor: bool = False
+    has_more_ports: bool = False  # than those that it names
+    has_more_peers: bool = False
 
-    def at_first(self, figure: int, is_a_floor: bool) -> str:
-        said = self._said(figure, self.span, "at least " * is_a_floor)
+    def at_first(self, figure: int) -> str:
+        said = self._said(figure, self.span, "at least " * self.is_a_floor)
         return said + self.basis.format(self._amount(self.record))
 
     def in_all(self, first_total: int, first_s: float, returns: int, total: int) -> str:
         """The first stretch is told apart from its returns, or a scan's hosts would be counted again each time."""
         said = self._said(first_total, format_duration(max(first_s, 1)))
+        others = " and ".join(["addresses"] * self.has_more_peers + ["ports"] * self.has_more_ports)
+        said += f"; it went on to other {others}" if others else ""
         if returns:
-            said += (
-                f"; it came back {'once' if returns == 1 else f'{returns:,} times'}, for {self._amount(total)} in all"
-            )
+            said += f"; it came back {'once' if returns == 1 else f'{returns:,} times'}"
+            said += f", for {self._amount(total)} in all" if total != first_total else " after a pause"
+        if self.is_a_floor and self.basis == _BASES[ledger.OWN]:
+            return f"{said}; it had never kept up more than {self._amount(self.record)} in {self.span}"
         return said + self.basis.format(f"{self._amount(self.record)} in {self.span}")
 
     def _amount(self, count: int) -> str:
@@ -119,4 +125,4 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wo
         "port": services[0][1],
         "has_baseline": isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
     }
-    return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry))
+    return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry), entry.is_floor)

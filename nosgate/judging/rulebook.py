@@ -35,10 +35,6 @@ class Entry(NamedTuple):
     steps: int
 
     @property
-    def kind_bit(self) -> int:
-        return 1 << KINDS.index(self.rule.kind)
-
-    @property
     def is_floor(self) -> bool:
         """Whether its figure is one of its lowest steps or hours."""
         return isinstance(self.limit, Limit) and self.limit.measure != "sum"

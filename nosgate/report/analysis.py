@@ -13,7 +13,7 @@ from nosgate.detectors import acting_quantile
 from nosgate.report.page import COLOURS, Page, new_figure
 from nosgate.report.results import known_details
 from nosgate.report.verdict import device_label
-from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, SHOWN_LEADS, alert_times
+from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, alert_times, leads_to_show
 from nosgate.response.eve import eve_line
 from nosgate.settings.load import setting_text
 from nosgate.store import database
@@ -57,7 +57,7 @@ def write_analysis(partition: Partition, result: Document, folder: Path) -> None
 
 
 def _add_leads_and_notices(page: Page, result: Document) -> None:
-    if leads := result["leads"][:SHOWN_LEADS]:
+    if leads := leads_to_show(result):
         page.add("h2", "Leads")
         page.add("p", f"These are {LEADS_EXPLAINED}")
         page.table([{"rank": lead["rank"], "score": f"{lead['score']:.1f}", "what": lead["reason"]} for lead in leads])

@@ -2,11 +2,13 @@
 
 import math
 
-from nosgate.basics.clock import DAY_US, SECOND_US
+from nosgate.basics.clock import DAY_US, SECOND_US, format_duration
 from nosgate.basics.units import counted
 from nosgate.store.files import Document
 
 _MOST_NAMED = 4  # in the verdict, which is one line
+# The slow rules look at four hours, and learn for three times that. A minute less is only the edge of a recording.
+_FINDS_SLOW_ATTACKS_S, _LEARNS_SLOW_ATTACKS_S = 4 * 3600, 12 * 3600 - 60
 _TOO_SHORT = "the input is too short to calibrate"  # the only cause that release 0.1.0 knew
 
 
@@ -25,6 +27,8 @@ def add_verdict(result: Document, notes: Document, alerted: list[Document], burn
     for device, status in zip(devices, statuses, strict=True):
         device["status"] = counted(device["alerts"], "alert") if device["alerts"] else status
     result["verdict"] = _verdict(result, notes, alerted, statuses)
+    if "no alert" in statuses and "learning_devices" in notes and not result["alerts"]:
+        result["verdict"] += _caveat(result, burn_in_end_us)
 
     judged_from_us = {device["device"]: device["judged_from_us"] for device in devices if device["judged_s"]}
     raised = sum(alert["start_us"] >= judged_from_us.get(alert["device"], math.inf) for alert in result["alerts"])
@@ -65,6 +69,19 @@ def _verdict(result: Document, notes: Document, alerted: list[Document], statuse
     if result["suppressed_alerts"]:
         verdict += f" network.allow suppressed {counted(result['suppressed_alerts'], 'alert')}."
     return verdict
+
+
+def _caveat(result: Document, burn_in_end_us: int) -> str:
+    baseline = result["baseline"]
+    learnt_us = baseline["last_us"] - baseline["first_us"] if baseline else burn_in_end_us - result["input"]["first_us"]
+    judged_s = max(device["judged_s"] for device in result["devices"])
+    if learnt_us < _LEARNS_SLOW_ATTACKS_S * SECOND_US:
+        brief = f"Learning lasted only {format_duration(learnt_us / SECOND_US)}"
+    elif judged_s < _FINDS_SLOW_ATTACKS_S:
+        brief = f"No device was judged for more than {format_duration(judged_s)}"
+    else:
+        return ""
+    return f" {brief}, so slow attacks and quiet command channels could not be found."
 
 
 def _alerted_text(alerted: list[Document], devices: list[Document]) -> str:

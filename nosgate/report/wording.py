@@ -1,9 +1,12 @@
 """What the terminal and the report say alike."""
 
+import itertools
+
 from nosgate.basics.clock import SECOND_US, format_duration, format_time
+from nosgate.basics.ports import WEB_PORTS
 from nosgate.store.files import Document
 
-SHOWN_LEADS = 5  # under the verdict; the table has them all
+_SHOWN_LEADS = 5  # under the verdict; the table has them all
 LEADS_EXPLAINED = "the steady contacts that most deserve a look. They are no alerts, and most are harmless."
 NOTICES_EXPLAINED = "changes in the network. They are no alerts."
 
@@ -19,3 +22,17 @@ def alert_times(alert: Document) -> dict[str, str]:
         if is_known
         else "",
     }
+
+
+def leads_to_show(result: Document) -> list[Document]:
+    """The first few that no alert is about. A channel that moves has other addresses in its alert, but the same port."""
+    untold = (lead for lead in result["leads"] if not any(_is_about(alert, lead) for alert in result["alerts"]))
+    return list(itertools.islice(untold, _SHOWN_LEADS))
+
+
+def _is_about(alert: Document, lead: Document) -> bool:
+    if alert["device"] != lead["device"] or alert["kind"] != "beacon":
+        return False
+    if alert["peer_name"] or lead["peer_name"]:
+        return bool(alert["peer_name"] == lead["peer_name"])
+    return bool(alert["peer_ip"] == lead["peer_ip"] or alert["port"] == lead["port"] not in WEB_PORTS)

@@ -3,7 +3,7 @@
 A small device has few parties, so one more is soon reported. A computer gets new programs all the time, so there it takes
 hours, and something that a chat program or a VPN would not do. What falls short of that may still be a lead.
 
-The first three signs are for small devices, `odd` is for computers, and the last two are for both, as is the rule
+The first three signs are for small devices, the next two for computers, and the last two are for both, as is the rule
 `moving-beacon`. `language/standing.py` explains the terms, and `language/computers.py` says what a computer is.
 """
 
@@ -16,7 +16,6 @@ from nosgate.rules.language.peers import (
     is_known_service,
     is_named,
     is_nameless_as_usual,
-    is_outside,
     is_stranger,
     is_unexplained,
 )
@@ -60,10 +59,11 @@ _may_be_tenant = pl.col("peer_name").str.count_matches(".", literal=True) > (
     pl.col("peer_domain").str.count_matches(".", literal=True) + 1
 )
 
+_is_usual_program = is_computer & is_named & _port.is_in(ALWAYS_ON_PORTS)  # such as one that polls for mail
 # Any device. A program that is merely in use keeps its connections, and does not open new ones hour after hour.
 _is_candidate = shared(
     "candidate channel",
-    is_suspect & is_light & is_one_too_many["half hours"] & (is_outside | ~is_computer) & _has_learnt(4 * HOUR_S),
+    is_suspect & is_light & is_one_too_many["half hours"] & ~_is_usual_program & _has_learnt(4 * HOUR_S),
 )
 _is_call = is_suspect & is_opening
 _began_us = first(
@@ -85,10 +85,9 @@ _calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_H
 # Computers. A connection that is already open when a recording begins has no name, because its look-up came before.
 _has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=10 * MINUTE_S, steps=6) >= 3
 _was_seen_to_open = earlier_sum("openings seen", _is_call & _has_been_up, per=PARTY, forgets_after_s=DAY_S) > 0
-_is_odd = is_stranger & (
-    ~_port.is_in(COMMON_PORTS) | (is_unexplained & _was_seen_to_open & ~_port.is_in(ALWAYS_ON_PORTS))
-)
+_skips_look_up = is_unexplained & _was_seen_to_open & _port.is_in(COMMON_PORTS) & ~_port.is_in(ALWAYS_ON_PORTS)
 _is_busy = (_five_minutes_with_calls >= _BUSY_STEPS) & (_calls >= _BUSY_CALLS) & ~may_be_media
+_persists_on_a_computer = is_computer & _is_candidate & is_stranger & (stands_at["half hours"] | _is_busy)
 
 _STRANGER = "{n}.stranger.example"
 
@@ -123,11 +122,19 @@ RULE = Rule(
             example=Calls(every_s=900, for_s=6 * HOUR_S, peer_name="tenant.region.cloud.example"),
         ),
         Sign(
-            name="odd",
-            when=is_computer & _is_candidate & _is_odd & (stands_at["half hours"] | _is_busy),
-            says="the port is uncommon, or it never looked that address up",
+            name="odd port",
+            when=_persists_on_a_computer & ~_port.is_in(COMMON_PORTS),
+            says="the port is uncommon",
             lasts_s=30 * MINUTE_S,
-            why="Programs that people install look their servers up, and keep to the common ports.",
+            why="Programs that people install keep to the common ports.",
+            example=Calls(every_s=30, for_s=HOUR_S, port=4444, peer_name=_STRANGER, device="computer"),
+        ),
+        Sign(
+            name="no look-up",
+            when=_persists_on_a_computer & _skips_look_up,
+            says="it never looked that address up",
+            lasts_s=30 * MINUTE_S,
+            why="They also look their servers up.",
             example=Calls(every_s=120, for_s=5 * HOUR_S, is_one_connection=True, device="computer"),
         ),
         Sign(
@@ -160,6 +167,8 @@ RULE = Rule(
         "a busy day with another service of its vendor": Calls(
             every_s=900, for_s=8 * HOUR_S, peer_name="api.cloud.example"
         ),
+        "a new neighbour that it polls": Calls(every_s=60, for_s=6 * HOUR_S, port=5000, is_on_lan=True),
+        "a new mail account": Calls(every_s=300, for_s=12 * HOUR_S, port=993, peer_name=_STRANGER, device="computer"),
         "a long download": Calls(every_s=1, for_s=HOUR_S, received_bytes=100_000),
         "retries while the cloud is down": Calls(every_s=30, for_s=HOUR_S, port=8883, is_answered=False),
         "a new chat program": Calls(

@@ -51,7 +51,7 @@ RULE = Rule(
             example=_queries(600, 5 * HOUR_S),
         ),
     ),
-    sentence="sent {count} oversized DNS queries to {whom} in {span}",
+    sentence="sent {count} oversized DNS queries{domain} to {whom} in {span}",
     advice="It may be smuggling data out through DNS. Unplug it, and look at which names it asked for.",
     must_not_fire={
         "as many queries of the usual size": _queries(0.2, 60, size=75),

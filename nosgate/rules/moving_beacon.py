@@ -4,7 +4,7 @@ import polars as pl
 
 from nosgate.basics.ports import ALWAYS_ON_PORTS
 from nosgate.rules.language.calls import UDP, Calls
-from nosgate.rules.language.peers import SERVICE, is_outside, is_unexplained
+from nosgate.rules.language.peers import SERVICE, is_unexplained
 from nosgate.rules.language.recalls import earlier_sum, first, shared
 from nosgate.rules.language.rule import HALF_HOUR_S, HOUR_S, MINUTE_S, RETURNS_WITHIN_S, Rule, Sign
 from nosgate.rules.language.standing import busy_at, is_light, is_suspect, stands, stands_at
@@ -15,7 +15,6 @@ _is_member = shared(
     "member of a moving channel",
     is_suspect
     & is_unexplained
-    & is_outside
     & ~pl.col("port").is_in(ALWAYS_ON_PORTS)
     & is_light
     & ~stands_at["half hours"]

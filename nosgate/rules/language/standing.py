@@ -18,6 +18,7 @@ from nosgate.rules.language.peers import (
     is_known_service,
     is_named,
     is_nameless_as_usual,
+    is_outside,
     is_stranger,
 )
 from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
@@ -93,6 +94,7 @@ _asks_the_time = (
     is_udp & (pl.col("port") == NTP_PORT) & (pl.col("sent_bytes") <= _MOST_TIME_QUERY_BYTES * pl.col("sent_packets"))
 )
 _is_fallback = (is_dns | _asks_the_time) & is_known_service
+# A peer on the LAN is a new neighbour, which UPnP and its like poll all day.
 is_suspect = shared(
-    "suspect party", (is_stranger | is_new_name) & ~_is_adopted & ~_may_be_down & ~_is_fallback & ~is_retry
+    "suspect party", (is_stranger | is_new_name) & is_outside & ~_is_adopted & ~_may_be_down & ~_is_fallback & ~is_retry
 )

@@ -74,11 +74,16 @@ _answers = earlier_sum("recent answers", _is_heard & is_outside, forgets_after_s
 _is_cut_off = (_retries > 0) & (_answers == 0)
 is_retry = shared("retry", (tries_again & _target_is_down) | (_is_small_try & _is_cut_off & is_stranger))
 
-_is_lease = is_udp & ~is_outside & pl.col("port").is_in(DHCP_PORTS)
+_MOST_POLL_BYTES = 2000
+# Leases, and the polling of a new neighbour
+_is_lan_chore = ~is_outside & (
+    pl.col("port").is_in(DHCP_PORTS) | (is_stranger & (pl.col("sent_bytes") <= _MOST_POLL_BYTES))
+)
 # Acknowledging a download takes up to an eighth of its bytes, which is no upload. That is set off for each peer and
 # minute, so a row counts for what it changes in that balance.
 _net_bytes = shared_number(
-    "net bytes", pl.when(~is_dns & ~_is_lease & ~is_retry).then(pl.col("sent_bytes") - pl.col("received_bytes") // 8)
+    "net bytes",
+    pl.when(~is_dns & ~_is_lan_chore & ~is_retry).then(pl.col("sent_bytes") - pl.col("received_bytes") // 8),
 )
 _balance = earlier_sum("balance of a peer's minute", _net_bytes, per=PEER, afresh_each_s=MINUTE_S)
 uploaded_bytes = (_balance + _net_bytes).clip(0) - _balance.clip(0)
