@@ -55,6 +55,17 @@ def test_what_returns_within_three_hours_continues_its_alert_and_the_pauses_are_
     assert {second // 10 for second in gated_s} == {round(hour * 360) for hour in (26, 27, 29.5, 33)}
 
 
+def test_a_scan_during_burn_in_teaches_the_device_none_of_its_hosts():
+    [alert] = final_alerts(beside(sensor(), scans([22, 23, 24.5, 26])))
+    assert "for 800 in all" in alert["reason"]
+
+
+def test_an_upload_beside_a_channel_keeps_its_own_times():
+    events = [{"kind": "named-beacon", "start_h": 26}, {"kind": "burst-upload", "start_h": 30, "duration_s": 300}]
+    _, upload = final_alerts(household(events, behaviour="sensor"))
+    assert (upload["kind"], (upload["last_us"] - 30 * HOUR_US) // 10**6) == ("upload", 299)
+
+
 def test_new_targets_open_a_new_alert():
     device = scans([27], OTHER_SUBNET, scans([26]))
     for start_s, victim in ((30 * HOUR_S, SUBNET), (30 * HOUR_S + 120, SUBNET + 1), (31 * HOUR_S, SUBNET)):

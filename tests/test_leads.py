@@ -41,7 +41,8 @@ def home(tmp_path_factory):
     ]
     trace = household(events, hours=30, behaviour="laptop", others=OTHERS)
     is_from_outside = pl.col("src_lo") // 256 != halves(DEVICE)[1] // 256
-    trace = trace.filter(~(involves(13) & in_hours(22, 30)), ~(is_from_outside & in_hours(15, 16)))
+    is_cut_off = is_from_outside | involves(10) | (pl.col("size") > 200)  # only small tries are left
+    trace = trace.filter(~(involves(13) & in_hours(22, 30)), ~(is_cut_off & in_hours(15, 16)))
     visitor = Talker(halves("203.0.113.77")[1], 0, 0, np.random.default_rng(0))
     visitor.connect(np.array([25.0 * HOUR_S]), halves("192.168.1.12")[1], 8080, 3, 300, 900)
     folder = tmp_path_factory.mktemp("home")
@@ -58,7 +59,7 @@ def test_a_channel_that_was_always_there_and_a_new_program_lead_and_gate_nothing
     folder, channel, result = home
     first_two = {lead["port"]: lead for lead in result["leads"][:2]}
     assert first_two[4490]["peer_ip"] in channel and first_two[443]["peer_name"] == "push.chat.example"
-    assert "39 other addresses" in first_two[4490]["reason"] and "never looked" in first_two[4490]["reason"]
+    assert "other addresses on tcp/4490" in first_two[4490]["reason"] and "never looked" in first_two[4490]["reason"]
     assert "held a connection open" in first_two[443]["reason"]
     assert (
         nosgate.query("SELECT count(*) AS n FROM corpus.gates WHERE quantile IS NULL", data=folder)["n"][0].as_py() == 0

@@ -9,7 +9,7 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.judging.reasons import Wording
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.targets import Targets
-from nosgate.rules.language.rule import Sign
+from nosgate.rules.language.rule import MINUTE_S, Sign
 from nosgate.store.files import Document
 from nosgate.udfs.evidence import hold_s
 
@@ -44,31 +44,19 @@ class Incident:
     def so_far(self) -> Document:
         return {"reason": self.reason, "began_us": self.began_us, "last_us": self.last_us}
 
-    def is_its_own(self, entry: Entry) -> bool:
-        """A limit of another kind sees the same traffic among the device's other, so it knows less of whom and when."""
-        return entry.rule.kind == self.kind or isinstance(entry.limit, Sign)
-
-    def note_targets(self, entry: Entry, targets: Targets) -> None:
-        if self.targets and entry.rule.name == self.rule and not entry.is_floor:
-            self.wording.has_more_ports |= targets.share_among(targets.services, self.targets) <= 0.5
-        self.is_scattered |= targets.are_scattered
-        every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))
-        half = _MOST_TARGETS // 2
-        self.targets = every[:half] + every[half:][-half:]
-
-    def note_hit(self, entry: Entry, hit: Any, last_us: int) -> int:
+    def note_hit(self, entry: Entry, hit: Any, last_us: int, targets: Targets | None = None) -> int:
         """Returns for how many seconds the hit gates the device."""
         now_s, is_sign = int(hit["time_s"]), isinstance(entry.limit, Sign)
-        has_paused = now_s > self.runs_until_s
         self.hit_s = self.hits_s[entry.signal] = now_s
-        if self.is_its_own(entry):
-            self.last_us = max(self.last_us, last_us)
         # A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already.
         was_gated = not is_sign and 0 < self.gate_s < entry.lasts_s and now_s - self.gated_s <= entry.step_s
-        is_return = has_paused and not was_gated and now_s - self.gated_s > entry.step_s and self.is_its_own(entry)
-        self.returns += is_return
+        # Such a limit, or one of another kind, sees the traffic among the device's other, and knows less of whom and when.
+        is_blurred = not is_sign and (entry.rule.kind != self.kind or (was_gated and entry.step_s > MINUTE_S))
+        if not is_blurred:
+            self.last_us = max(self.last_us, last_us)
+            self._note_targets(entry, targets)
         if not is_sign and entry.rule.name == self.rule:
-            self._count(hit, is_return)
+            self._count(hit, is_return=now_s > self.runs_until_s and not was_gated)
         if was_gated:
             return 0
         self.gate_s, self.gated_s = entry.lasts_s, now_s
@@ -94,7 +82,18 @@ class Incident:
     def sum_up(self) -> None:
         self.reason = self.wording.in_all(self.first_total, self.first_length_us / SECOND_US, self.returns, self.total)
 
+    def _note_targets(self, entry: Entry, targets: Targets | None) -> None:
+        if targets is None:
+            return
+        if self.targets and entry.rule.name == self.rule and not entry.is_floor:
+            self.wording.has_more_ports |= targets.share_among(targets.services, self.targets) <= 0.5
+        self.is_scattered |= targets.are_scattered
+        every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))
+        half = _MOST_TARGETS // 2
+        self.targets = every[:half] + every[half:][-half:]
+
     def _count(self, hit: Any, is_return: bool) -> None:
+        self.returns += is_return
         if added := int(hit["total"]) - self.counted_up_to:
             self.total += min(added, int(hit["since_began"])) if is_return else added
             if not self.returns:

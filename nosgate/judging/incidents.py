@@ -79,9 +79,7 @@ class Incidents:
                 alert, wording = explain(entry, hit, rows)
                 recent.insert(0, incident := self._opened(entry, hit, rows, wording))
             incident.looks_s[entry.signal] = now_s
-            if incident.is_its_own(entry):
-                incident.note_targets(entry, targets)
-            gate_s = incident.note_hit(entry, hit, max(rows["last_us"]))
+            gate_s = incident.note_hit(entry, hit, max(rows["last_us"]), targets.without_bystanders())
             if isinstance(entry.limit, Sign):
                 incident.note_sign(entry, rows)
             if alert:

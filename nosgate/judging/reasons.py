@@ -48,7 +48,7 @@ class Wording:
         said += f"; it went on to other {others}" if others else ""
         if returns:
             said += f"; it came back {'once' if returns == 1 else f'{returns:,} times'}"
-            said += f", for {self._amount(total)} in all" if total != first_total else " after a pause"
+            said += f", for {self._amount(total)} in all"
         if self.is_a_floor and self.basis == _BASES[ledger.OWN]:
             return f"{said}; it had never kept up more than {self._amount(self.record)} in {self.span}"
         return said + self.basis.format(f"{self._amount(self.record)} in {self.span}")

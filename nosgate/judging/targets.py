@@ -55,6 +55,15 @@ class Targets(NamedTuple):
     def are_scattered(self) -> bool:
         return bool(self.amounts) and not ranked(self.peers, self.amounts)[1]
 
+    def without_bystanders(self) -> "Targets":
+        """Where one peer has most of the amount, the rows of that peer alone."""
+        if self.are_scattered or not self.amounts:
+            return self
+        leader = ranked(self.peers, self.amounts)[0][0]
+        return Targets._make(
+            [each for each, peer in zip(values, self.peers, strict=True) if peer == leader] for values in self
+        )
+
     def share_among(self, own: list[str], others: list[str]) -> float:
         """Of the amount. `own` is one of the three lists."""
         known = set(others)

@@ -154,7 +154,7 @@ RULE = Rule(
             example=Calls(every_s=900, for_s=11 * HOUR_S, peer_name=_STRANGER, device="computer"),
         ),
     ),
-    sentence="kept in touch with the new peer {peer} on {service} for {span}, through {calls}; {sign}",
+    sentence="kept in touch with the new peer {peer} on {service} for {span}, through {calls}; it was reported because {sign}",
     advice="Check whether it was updated or got a new program or service. If not, it may be taking orders: unplug it and reset it.",
     must_not_fire={
         "a server that takes the place of the usual one": Calls(

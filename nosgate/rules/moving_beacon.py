@@ -56,7 +56,8 @@ RULE = Rule(
             example=Calls(every_s=900, for_s=6 * HOUR_S, hosts=100, port=449),
         ),
     ),
-    sentence="kept calling new addresses that it never looked up, such as {peer} on {service}, for {span}, through {calls}; {sign}",
+    sentence="kept calling new addresses that it never looked up, such as {peer} on {service}, for {span}, through {calls}; "
+    "it was reported because {sign}",
     advice="Unless a peer-to-peer program runs on it, it may be taking orders: unplug it and reset it.",
     same_targets="any",
     must_not_fire={

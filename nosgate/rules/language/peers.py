@@ -5,8 +5,9 @@ What begins with `is_known` is null while the device learns. Nobody is a strange
 
 import polars as pl
 
+from nosgate.rules.language.calls import TCP
 from nosgate.rules.language.recalls import earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S
+from nosgate.rules.language.rule import DAY_S, MINUTE_S
 
 PEER = ("peer_id",)  # its registrable domain, or else its address
 HOST = ("peer_hi", "peer_lo")
@@ -15,12 +16,18 @@ TARGET = (*HOST, *SERVICE)
 
 is_named, is_outside = pl.col("peer_name").is_not_null(), ~pl.col("is_on_lan")
 is_known_service = learnt("known services", pl.lit(True), per=SERVICE) > 0
-is_known_target = learnt("known targets", pl.lit(True), per=TARGET) > 0
+TRIED_S = 30 * MINUTE_S
+target_was_tried = earlier_sum("tries at a target", pl.col("is_opening"), per=TARGET, forgets_after_s=TRIED_S) > 0
+# A scan's first hosts come before its alert, and must not be learnt.
+_is_in_use = pl.col("is_answered") | (pl.col("proto") != TCP) | (pl.col("is_opening") & target_was_tried)
+is_known_target = learnt("known targets", _is_in_use, per=TARGET) > 0
 is_known_domain = learnt("known domains", is_named, per=PEER) > 0
 
 # One address of a shared cloud serves many names. So a known address vouches for a name only if it had none before.
 _KNOWN_BY_NAME, KNOWN_BY_ADDRESS = 1, 2
-_known_host = learnt("known hosts", pl.when(is_named).then(_KNOWN_BY_NAME).otherwise(KNOWN_BY_ADDRESS), per=HOST)
+_known_host = learnt(
+    "known hosts", pl.when(is_named).then(_KNOWN_BY_NAME).when(_is_in_use).then(KNOWN_BY_ADDRESS), per=HOST
+)
 is_known_by_address = _known_host == KNOWN_BY_ADDRESS
 is_known_peer = pl.when(is_named).then(is_known_domain | is_known_by_address).otherwise(_known_host > 0)
 is_stranger = shared("stranger", ~is_known_peer)

@@ -12,12 +12,14 @@ from nosgate.rules.language.peers import (
     PEER,
     SERVICE,
     TARGET,
+    TRIED_S,
     has_answered,
     is_known_peer,
     is_known_target,
     is_outside,
     is_stranger,
     target_has_answered,
+    target_was_tried,
 )
 from nosgate.rules.language.recalls import earlier_sum, learnt, shared, shared_number
 from nosgate.rules.language.rule import MINUTE_S
@@ -29,14 +31,13 @@ is_answered_call = is_first_answer & (pl.col("port") != DNS_PORT)
 # Calls and live views cross NAT by trying such ports, and then stream over one of them.
 may_be_media = is_udp & (pl.col("port") >= FIRST_UNPRIVILEGED_PORT)
 
-_TRIED_S = 30 * MINUTE_S
 _is_unfamiliar_peer = shared("unfamiliar peer", ~has_answered & ~is_known_peer.fill_null(False))
-_peer_was_tried = earlier_sum("tries at a peer", is_opening, per=PEER, forgets_after_s=_TRIED_S) > 0
+_peer_was_tried = earlier_sum("tries at a peer", is_opening, per=PEER, forgets_after_s=TRIED_S) > 0
 reaches_new_peer = is_first_answer & _is_unfamiliar_peer
 _tries_new_peer = is_opening & _is_unfamiliar_peer & ~_peer_was_tried
 # A scan tries the same port of each host. A camera that reaches out to its viewers has another port for each.
 _earlier_peers = earlier_sum(
-    "new peers of a port", _tries_new_peer & may_be_media, per=SERVICE, forgets_after_s=_TRIED_S
+    "new peers of a port", _tries_new_peer & may_be_media, per=SERVICE, forgets_after_s=TRIED_S
 )
 _may_cross_nat = may_be_media & (_earlier_peers + _tries_new_peer <= 1)
 # A new peer counts from its first call, and is taken back when it answers on any port.
@@ -44,13 +45,12 @@ silent_new_peers = shared_number(
     "silent new peers", pl.when(~_may_cross_nat).then(_tries_new_peer.cast(pl.Int64) - reaches_new_peer.cast(pl.Int64))
 )
 
-_target_was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=_TRIED_S) > 0
 _is_unfamiliar_target = ~target_has_answered & ~is_known_target.fill_null(False)
 # The same for each port of each host.
 silent_new_targets = shared_number(
     "silent new targets",
     pl.when(_is_unfamiliar_target).then(
-        (is_opening & ~_target_was_tried).cast(pl.Int64) - is_first_answer.cast(pl.Int64)
+        (is_opening & ~target_was_tried).cast(pl.Int64) - is_first_answer.cast(pl.Int64)
     ),
 )
 
@@ -101,4 +101,4 @@ def minutes_of_at_least(size: int) -> pl.Expr:
 # A camera's clips are its ordinary use, however many there are in a day.
 sends_clips = (learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES).fill_null(True)
 
-repeats_a_query = earlier_sum("queries for a name", pl.lit(1), per=("dns_query",), forgets_after_s=_TRIED_S) > 0
+repeats_a_query = earlier_sum("queries for a name", pl.lit(1), per=("dns_query",), forgets_after_s=TRIED_S) > 0
