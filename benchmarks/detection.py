@@ -14,7 +14,7 @@ from benchmarks.judging import judged
 from benchmarks.measure import Row
 from benchmarks.overlays import Outcome, outcomes
 from benchmarks.recordings import BUDGET, Recording, number_of, recording_of
-from benchmarks.samples import BENIGN, COMPUTER_SETS, INFECTED, SAMPLES, SHORT, WEEK
+from benchmarks.samples import BENIGN, COMPUTER_SETS, INFECTED, SAMPLES, SHORT
 from nosgate import analyze
 from nosgate.basics.clock import DAY_US
 from nosgate.report.page import COLOURS, new_figure
@@ -77,10 +77,12 @@ def false_alerts(folder: Path) -> Iterator[Row]:
         yield Row(
             f"false alerts: {data_set}", counts, in_alert, _rate_text(alerts, days), f"≤ {_DEFAULT}, < 1%", is_met
         )
+    [week] = BENIGN["four devices, a week"]
     for detector in ("nos-plus", "nos"):
-        files = [SAMPLES / name for name in WEEK]
+        files = [SAMPLES / name for name in week.files]
         result = analyze(files, name="week", replace=True, settings={"detectors": detector}, data=folder / "detection")
-        alerts, days = len(result["alerts"]), result["judged_device_days"]
+        own = [device for device in result["devices"] if device["device_ip"] in week.devices]
+        alerts, days = len(result["alerts"]), sum(device["judged_s"] for device in own) / 86_400
         work = f"false alerts of {detector}: the week, with the default burn-in"
         yield Row(work, f"{alerts} in {days:.1f} device-days", "", _rate_text(alerts, days), "", None)
     alerts = sum(len(analyze(SAMPLES / name, data=folder / "detection")["alerts"]) for name in SHORT)

@@ -97,7 +97,7 @@ def _sentence(lead: Document) -> str:
         if 2 * lead["calls"] < lead["steps"]:
             said = f"held a connection open to {peer} on {service} for {span}"
         else:
-            said = f"called {peer} on {service} {counted(lead['calls'], 'time')} in {span}"
+            said = f"called {peer} on {service}, {counted(lead['calls'], 'time')} in {span}"
     if lead["regularity"] >= _REGULAR:
         said += f", about every {format_duration(lead['pause_s'])}"
     remarks = {

@@ -7,7 +7,7 @@ from nosgate.basics.ports import WEB_PORTS
 from nosgate.store.files import Document
 
 _SHOWN_LEADS = 5  # under the verdict; the table has them all
-LEADS_EXPLAINED = "the steady contacts that most deserve a look. They are no alerts, and most are harmless."
+LEADS_EXPLAINED = "the steady contacts that most deserve a look, other than those of alerts. They are no alerts, and most are harmless."
 NOTICES_EXPLAINED = "changes in the network. They are no alerts."
 
 
