@@ -28,7 +28,8 @@ def test_a_flood_is_one_alert_that_gates_its_device_and_is_exported(cli, capture
     result = cli.json("analyze", capture(), "--set", "network.up_bps=2e6")
     [alert] = result["alerts"]
     assert (alert["device_ip"], alert["level"], alert["start_us"]) == ("192.168.1.10", "device", FLOOD_US + 10**6)
-    assert "sent 1,500 unanswered packets to 203.0.113.9 on udp/80" in alert["reason"]
+    assert "sent 1,500 unanswered packets to 203.0.113.9 on udp/80" in alert["first_reason"]
+    assert "sent 6,000 unanswered packets to 203.0.113.9 on udp/80 in 4 s" in alert["reason"]
     gates = cli.rows("SELECT flow_id, start_us, end_us FROM corpus.gates WHERE quantile IS NULL")
     assert gates == [{"flow_id": None, "start_us": alert["start_us"], "end_us": alert["end_us"]}]
     assert pl.read_csv(result["alerts_csv"])["reason"].to_list() == [alert["reason"]]

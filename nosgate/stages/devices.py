@@ -24,11 +24,11 @@ def build_devices(work: Work) -> None:
         vendor=pl.Series(map(vendor_of, devices["own_mac"]), dtype=pl.String),
     )
     devices = _with_judged_time(work, devices, Gaps(minutes))
-    work.write("devices", devices.to_arrow())
     if "learning_devices" in work.known:
         _note_whether_any_was_judged(work, devices, minutes)
     elif work.known.get("is_calibrated"):
         work.notes["why_none_was_judged"] = _ALL_FELL_SILENT
+    work.write("devices", devices.to_arrow())
 
 
 def vendor_of(mac: int) -> str | None:

@@ -55,6 +55,15 @@ _LIMITS = (
     *(f"{rule}, sum of 14400 s" for rule in ("scan", "guessing", "dns-long-queries", "dns-new-names")),
     *("quiet-upload, lowest of 4800 s", "quiet-upload, second lowest of 14400 s"),
 )
+# Version 1 counted two things together that now have a rule each. Its record is no lower than that of either.
+_HEIRS = {
+    **{
+        f"scan, sum of {span_s} s": [f"scan, sum of {span_s} s", f"port-scan, sum of {span_s} s"]
+        for span_s in (10, 60, 600, 14400)
+    },
+    "dns-queries, sum of 60 s": ["dns-queries, sum of 60 s", "dns-nameless-queries, sum of 60 s"],
+    "dns-queries, sum of 600 s": ["dns-nameless-queries, sum of 600 s"],
+}
 _PACES = ("minutes", "five minutes", "half hours")
 _JUDGE = "watcher.driver.judges.nos-plus"
 
@@ -77,7 +86,9 @@ def device_judge(ledger: Document) -> Document:
     devices["learns_until_s"] = np.where(old["learnt"] > 0, devices["learns_from_s"] + old["learnt"] - 1, planned_s)
 
     by_name = {}
-    for place, name in enumerate(_LIMITS):
+    for place, name in (
+        (place, heir) for place, old_name in enumerate(_LIMITS) for heir in _HEIRS.get(old_name, [old_name])
+    ):
         history = by_name[f"history of {name}"] = np.zeros(len(devices), layout.HISTORY)
         for field, values in zip(_HISTORY_FIELDS, [*ledger["history"][:, place].T, old["learnt"] > 0], strict=True):
             history[field] = values
