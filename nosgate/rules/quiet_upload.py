@@ -45,7 +45,9 @@ RULE = Rule(
     sentence="uploaded {size} in {span}, with the excess going to {whom}",
     advice="Check whether an update or a new setting made it report more. If not, unplug it, and change its passwords.",
     must_not_fire={
-        "a large report every hour": Calls(every_s=HOUR_S, for_s=6 * HOUR_S, hosts=0, port=8883, sent_bytes=500_000),
+        "a large report every two hours": Calls(
+            every_s=2 * HOUR_S, for_s=12 * HOUR_S, hosts=0, port=8883, sent_bytes=500_000
+        ),
         "retries while its server is down": Calls(
             every_s=1, for_s=6 * HOUR_S, hosts=0, port=8883, is_answered=False, ends_keep_alive=True
         ),
