@@ -101,4 +101,9 @@ def minutes_of_at_least(size: int) -> pl.Expr:
 # A camera's clips are its ordinary use, however many there are in a day.
 sends_clips = (learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES).fill_null(True)
 
+
+def without_clip(minute_bytes: pl.Expr) -> pl.Expr:
+    return pl.when(sends_clips & (minute_bytes >= HEAVY_MINUTE_BYTES)).then(0).otherwise(minute_bytes)
+
+
 repeats_a_query = earlier_sum("queries for a name", pl.lit(1), per=("dns_query",), forgets_after_s=TRIED_S) > 0
