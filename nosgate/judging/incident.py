@@ -44,12 +44,16 @@ class Incident:
     def so_far(self) -> Document:
         return {"reason": self.reason, "began_us": self.began_us, "last_us": self.last_us}
 
+    def was_gated_sooner(self, entry: Entry, now_s: int) -> bool:
+        """A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already."""
+        is_in_step = now_s - self.gated_s <= entry.step_s
+        return not isinstance(entry.limit, Sign) and 0 < self.gate_s < entry.lasts_s and is_in_step
+
     def note_hit(self, entry: Entry, hit: Any, last_us: int, targets: Targets | None = None) -> int:
         """Returns for how many seconds the hit gates the device."""
         now_s, is_sign = int(hit["time_s"]), isinstance(entry.limit, Sign)
         self.hit_s = self.hits_s[entry.signal] = now_s
-        # A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already.
-        was_gated = not is_sign and 0 < self.gate_s < entry.lasts_s and now_s - self.gated_s <= entry.step_s
+        was_gated = self.was_gated_sooner(entry, now_s)
         # Such a limit, or one of another kind, sees the traffic among the device's other, and knows less of whom and when.
         is_blurred = not is_sign and (entry.rule.kind != self.kind or (was_gated and entry.step_s > MINUTE_S))
         if not is_blurred:

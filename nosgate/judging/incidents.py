@@ -161,6 +161,9 @@ def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: in
         return of_its_kind[0]
     is_scattered = targets.are_scattered or rule.same_targets != "peers"
     for incident in running:
+        # By the end of a long step, the latest rows are no longer those of the burst in it.
+        if incident.kind == rule.kind and entry.step_s > MINUTE_S and incident.was_gated_sooner(entry, now_s):
+            return incident
         # A floor rises with any steady misbehaviour, though most of its rows are the device's usual ones.
         if entry.is_floor and targets.share_among(compared, incident.targets) >= _ENOUGH_TO_RAISE_A_FLOOR:
             return incident
