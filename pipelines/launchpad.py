@@ -19,7 +19,7 @@ def config_schema(plug_ins: Iterable[str]) -> dg.Permissive:
     Other names are let through: they are a plug-in's, or typos for which the model knows the nearest name.
     """
     defaults = values_of(Settings())
-    own = {key: _field(str(field.description), defaults[key]) for key, field in fields()}
+    own = {key: _field(str(field.description), defaults[key]) for key, field in fields() if key in defaults}
     of_plug_ins = {key: field for name in plug_ins for key, field in _plug_in_fields(name).items()}
     return _open_shape(
         {
@@ -31,7 +31,13 @@ def config_schema(plug_ins: Iterable[str]) -> dg.Permissive:
 
 def typed_settings(config: Mapping[str, Any]) -> dict[str, str]:
     """As the text of `--set`, so that YAML's guess at a type changes nothing."""
-    return {key: setting_text(value) for key, value in flatten(config).items()}
+    typed = {key: setting_text(value) for key, value in flatten(config).items()}
+    if "notify.urls" in typed:
+        raise InputError(
+            "notify.urls is secret, and Dagster keeps what is typed here. Delete this run, and set NOSGATE_NOTIFY_URLS "
+            "before you start `nosgate ui`."
+        )
+    return typed
 
 
 def run_config(plan: Plan) -> dict[str, Any]:

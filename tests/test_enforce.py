@@ -11,9 +11,10 @@ from test_watch import feed
 
 from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.testbed import ADDRESSES, open_testbed, why_not
+from nosgate.live.alert_book import OpenGate
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall, address_element, flow_element
-from nosgate.live.watcher import OpenGate, Watcher
+from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
 
 

@@ -81,6 +81,7 @@ def test_its_watch_state_goes_on_without_a_second_burn_in(cli, tmp_path):
     shutil.copy(RELEASE / "watch.state", tmp_path / "state")
     (tmp_path / "after.pcap").write_bytes(AFTER_RESTART)
     lines = cli("watch", tmp_path / "after.pcap", "--state", tmp_path / "state", *WATCH_FLAGS).out.splitlines()
+    lines = [line for line in lines if json.loads(line)["event_type"] == "alert"]
     expected = EXPECTED["alerts_after_restart"]
     assert expected and len(lines) == len(expected)
     for line, before in zip(map(json.loads, lines), expected, strict=True):

@@ -60,7 +60,8 @@ def feed(watcher, data, cuts=()):
 
 def watch(cli, tmp_path, data, *flags, code=0):
     (tmp_path / "stream").write_bytes(data)
-    return [json.loads(line) for line in cli("watch", tmp_path / "stream", *flags, code=code).out.splitlines()]
+    records = map(json.loads, cli("watch", tmp_path / "stream", *flags, code=code).out.splitlines())
+    return [record for record in records if record["event_type"] == "alert"]
 
 
 @pytest.fixture(scope="module")

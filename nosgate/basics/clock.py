@@ -8,7 +8,7 @@ from typing import NamedTuple
 from nosgate.settings.values import duration_s
 
 SECOND_US = 1_000_000
-MINUTE_US, DAY_US = 60 * SECOND_US, 86_400 * SECOND_US
+MINUTE_US, HOUR_US, DAY_US = 60 * SECOND_US, 3600 * SECOND_US, 86_400 * SECOND_US
 WINDOW_US = 250_000
 WINDOW_S = WINDOW_US / SECOND_US
 SLICE_US = 25_000  # a flow record is cut into slices about this far apart

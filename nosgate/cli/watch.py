@@ -20,6 +20,7 @@ from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
+from nosgate.live.keeper import StateKeeper
 from nosgate.live.loop import Loop, open_pipe
 from nosgate.live.watcher import Watcher
 from nosgate.readers.paths import expand
@@ -30,15 +31,6 @@ from nosgate.settings.plug_ins import rule_entry_points
 
 # What a saved state was learnt under. Budgets, gates and allowed addresses may change between runs.
 _LEARNT_UNDER = ("detectors", "calibration.burn_in", "network.local")
-_FLOWS_LEARNT_UNDER = (
-    "calibration",
-    "features",
-    "normaliser",
-    "plug_ins",
-    "network.up_bps",
-    "network.down_bps",
-    "network.lan_bps",
-)
 log = logging.getLogger("nosgate")
 
 
@@ -48,7 +40,7 @@ def watch(options: Namespace) -> None:
     settings = settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)})
     watcher, path = Watcher(settings), options.state and Path(options.state)
     learnt_under = selected(
-        settings, _LEARNT_UNDER + (*_FLOWS_LEARNT_UNDER, *settings.detectors) * watcher.scores_flows
+        settings, _LEARNT_UNDER + (*state.FLOWS_LEARNT_UNDER, *settings.detectors) * watcher.scores_flows
     )
     with contextlib.ExitStack() as stack:
         if path:
@@ -66,15 +58,15 @@ def watch(options: Namespace) -> None:
                     f"--relearn takes the IP address of a device in the state or baseline, and {address!r} is none."
                 )
         pipe = stack.enter_context(open_pipe(options.stream))
-        loop = Loop(watcher, "standard input" if options.stream == "-" else options.stream, lambda: None)
-        if path:
-            loop.save = lambda: state.save(path, watcher, learnt_under)
+        loop = Loop(
+            StateKeeper(watcher, path, learnt_under), "standard input" if options.stream == "-" else options.stream
+        )
         if options.metrics_port is not None:
             loop.report = metrics.serve(options.metrics_port, loop)
-        loop.enforcer = _enforcer(options, settings)
+        loop.gates.enforcer = _enforcer(options, settings)
         lines: list[str] = []
         if options.json:
-            loop.write_alert = lines.append
+            loop.write_line = lines.append
         loop.run(pipe)
     figures = metrics.figures_of(loop)
     if loop.has_ended and not loop.tally.packets and not watcher.roster.packets.any():
@@ -91,7 +83,11 @@ def watch(options: Namespace) -> None:
         counted(figures["learning_devices"], "device"),
     )
     if options.json:
-        print_json({"alerts": [json.loads(line) for line in lines], "metrics": figures})
+        records = list(map(json.loads, lines))
+        alerts, events = (
+            [each for each in records if (each["event_type"] == "alert") == is_alert] for is_alert in (True, False)
+        )
+        print_json({"alerts": alerts, "events": events, "metrics": figures})
 
 
 def _is_address(text: str) -> bool:

@@ -1,11 +1,13 @@
 """From a flow log's directed records to connections: who called, whose it is, and whether it was answered."""
 
 import polars as pl
+import pyarrow as pa
 
 from nosgate.basics.addresses import IPV4_MAPPED
 from nosgate.basics.clock import SECOND_US
 from nosgate.connections.pairing import IDLE_US, paired
 from nosgate.tables.inputs import CARRIED, HEADERS, OTHER, PAYLOAD
+from nosgate.tracking.tracker import CLIQUES
 from nosgate.udfs.connections import DEAF_AFTER_PACKETS, SEARCH_S
 
 _TCP, _UDP, _ICMPS, _QUIC_PORT = 6, 17, [1, 58], 443
@@ -15,15 +17,26 @@ DEAF_PACKETS = 300
 _LEVEL = {name: level for level, name in enumerate(CARRIED)}
 _ENDS = ("src_hi", "src_lo", "dst_hi", "dst_lo", "src_port", "dst_port")
 _OWNER = ("device_id", "device_hi", "device_lo")
+OWNER_COLUMNS = ("record_id", "clique_id", *_OWNER)  # what `with_owners` reads of the table `flows`
 col = pl.col
+
+
+def with_owners(records: pl.DataFrame, flows: pa.Table) -> pl.DataFrame:
+    """With the tracker's word on each record, from the flow that it opened."""
+    clique = col("clique_id")
+    owners = pl.DataFrame(flows.select(OWNER_COLUMNS)).select(
+        pl.exclude("clique_id"),
+        is_from_local=(col("device_id") != 0) & (clique != CLIQUES.index("down")),
+        is_to_local=clique != CLIQUES.index("up"),
+    )
+    return records.join(owners, on="record_id", maintain_order="left")
 
 
 def connections_of(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The connections of local devices, and the records of those.
 
-    `records` is that table in time order, with the tracker's word on each row: `device_id`, `device_hi`, `device_lo`,
-    `is_from_local` and `is_to_local`. The records that come back name their `connection` by its row, and say whether
-    they are `is_sent` by its device and `is_reply` to its caller.
+    `records` is that table in time order, `with_owners`. The records that come back name their `connection` by its row,
+    and say whether they are `is_sent` by its device and `is_reply` to its caller.
     """
     records = paired(records.with_columns(col("carried").cast(pl.Enum(CARRIED))))
     has_spoken = (col("packets") > 0) | (col("bytes") > 0)

@@ -20,6 +20,7 @@ from nosgate.judging.interface import Finding, Traffic
 from nosgate.judging.memory import Keys, Memory, whole_numbers
 from nosgate.judging.rulebook import Rulebook
 from nosgate.judging.samples import Samples
+from nosgate.response.mutes import Mutes
 from nosgate.rules import all_rules
 from nosgate.rules.language.computers import counts_as_computer
 from nosgate.rules.language.peers import is_stranger
@@ -44,7 +45,13 @@ class DeviceJudge:
     reads_packets, suppressed_alerts = False, 0
 
     def __init__(
-        self, name: str, settings: Settings, allowance: Allowance, up_bps: float, rules: Sequence[Rule] | None = None
+        self,
+        name: str,
+        settings: Settings,
+        allowance: Allowance,
+        up_bps: float,
+        rules: Sequence[Rule] | None = None,
+        mutes: Mutes | None = None,
     ) -> None:
         self._name, self._allowance, self._budget = name, allowance, settings.alerts.budget_per_device_day
         self._book = Rulebook(all_rules() if rules is None else rules)
@@ -52,7 +59,7 @@ class DeviceJudge:
         expressions = sampled | {"is computer": counts_as_computer, "is stranger": is_stranger}
         self._outputs = {name: whole_numbers(each).alias(f"output {name}") for name, each in expressions.items()}
         self._memory, self.samples = Memory(expressions.values()), Samples(list(sampled))
-        self.incidents = Incidents()
+        self.incidents = Incidents(mutes or Mutes())
         self._limits = self._book.table(up_bps)
         self.failures: dict[str, str] = {}
         # What is added to a saved state learns later than the devices did.
@@ -102,6 +109,10 @@ class DeviceJudge:
         for table in self._memory.tables.values():
             expires_s = table.entries["expires_s"]
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
+
+    def move_burn_in_end(self, end_us: int) -> None:
+        self.clock["burn_in_end_s"] = end_us // SECOND_US
+        self._plan_learning(np.flatnonzero(self.devices["is_seen"]))
 
     def relearn(self, device_ids: Array) -> None:
         """Meanwhile they are judged as new devices are, but may do up to twice what they were reported for."""
@@ -263,7 +274,11 @@ class DeviceJudge:
             entry = self._book.entries[hit["limit"]]
             for incident, gate_s, alert in self.incidents.take(entry, hit, self.samples):
                 finding = Finding(self._name, device_id, start_us, start_us + gate_s * SECOND_US, alert)
-                findings.append(finding._replace(incident_id=incident.incident_id, so_far=incident.so_far()))
+                findings.append(
+                    finding._replace(
+                        incident_id=incident.incident_id, so_far=incident.so_far(), is_muted=incident.is_muted
+                    )
+                )
         return findings
 
     def _grow(self, devices: int) -> None:

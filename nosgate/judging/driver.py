@@ -83,6 +83,16 @@ class Driver:
         for judge in self.judges.values():
             judge.skip(from_us, to_us)
 
+    def start_afresh(self, name: str, burn_in_windows: int) -> None:
+        """For a judge that joins the others, or whose memory no longer holds."""
+        self.judges[name].start(self.window * WINDOW_US, (self.window + burn_in_windows) * WINDOW_US)
+
+    def resize_burn_in(self, windows: int) -> None:
+        """While it is not over. If it has already lasted that long, it ends with the next second."""
+        self.burn_in_end = max(self.first_window + windows, self.window + SECOND_US // WINDOW_US)
+        for judge in self.judges.values():
+            judge.move_burn_in_end(self.burn_in_end * WINDOW_US)
+
     def relearn(self, device_ids: Array) -> None:
         for judge in self.judges.values():
             judge.relearn(device_ids)

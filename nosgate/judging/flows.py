@@ -108,6 +108,9 @@ class FlowJudge:
             if self.scanner.burn_in_end > self.scanner.window:  # a wrong clock had ended burn-in early
                 self.thresholds = self.thresholds[:0]
 
+    def move_burn_in_end(self, end_us: int) -> None:
+        self.scanner.burn_in_end = end_us // WINDOW_US
+
     def relearn(self, device_ids: Array) -> None:
         """These devices start again, on the network's threshold."""
         self.scanner.forget(device_ids)

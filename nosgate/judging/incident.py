@@ -9,6 +9,7 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.judging.reasons import Wording
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.targets import Targets
+from nosgate.response.mutes import Behaviour
 from nosgate.rules.language.rule import MINUTE_S, Sign
 from nosgate.store.files import Document
 from nosgate.udfs.evidence import hold_s
@@ -40,6 +41,12 @@ class Incident:
     calls: dict[str, int] = field(default_factory=dict)  # with signs: each party's total, by when that party began
     gate_s: int = 0  # how long its last gate was, and when that began
     gated_s: int = 0
+    parties: list[str] = field(default_factory=list)  # as its alert has them
+    is_muted: bool = False
+
+    @property
+    def behaviour(self) -> Behaviour:
+        return Behaviour(self.wording.blanks["device_ip"], self.kind, self.parties)
 
     def so_far(self) -> Document:
         return {"reason": self.reason, "began_us": self.began_us, "last_us": self.last_us}

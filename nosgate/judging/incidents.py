@@ -15,6 +15,7 @@ from nosgate.judging.reasons import Wording, explain
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.samples import SAMPLE_ROWS, Samples
 from nosgate.judging.targets import Targets, likely_cause
+from nosgate.response.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import KINDS, MINUTE_S, RETURNS_WITHIN_S, Sign
 from nosgate.store.files import Document
 from nosgate.udfs.expiring import LONG_AGO_S
@@ -34,7 +35,8 @@ class Taken(NamedTuple):
 class Incidents:
     STATE = ("saved", "next_id")
 
-    def __init__(self) -> None:
+    def __init__(self, mutes: Mutes) -> None:
+        self._mutes = mutes
         self._of_device: dict[int, list[Incident]] = {}  # the latest to be opened comes first
         self.next_id = 0
 
@@ -66,18 +68,24 @@ class Incidents:
         recent = self._of_device[device_id] = [
             each for each in self._of_device.get(device_id, ()) if now_s <= each.hit_s + RETURNS_WITHIN_S
         ]
+        self._follow_mutes(device_id, recent, now_s)
         if incident := _in_steady_outburst(recent, entry.signal, now_s):
             last_us = samples.last_us(device_id, entry.signal, now_s * SECOND_US)
             yield Taken(incident, incident.note_hit(entry, hit, last_us))
             return
         for rows in _rows_behind(entry, hit, samples):
             targets, alert = Targets.of(rows), None
-            earlier = [] if entry.rule.same_targets == "none" else recent
+            earlier = [
+                each for each in recent if not (each.is_muted and self._is_beyond_its_mute(each, entry, hit, rows))
+            ]
+            earlier = [] if entry.rule.same_targets == "none" else earlier
             incident = _continued([each for each in earlier if not _escalates(each, entry, hit)], entry, targets, now_s)
             incident = incident or _moved(earlier, entry, targets, rows)
             if incident is None:
                 alert, wording = explain(entry, hit, rows)
                 recent.insert(0, incident := self._opened(entry, hit, rows, wording))
+                incident.parties = alert["parties"]
+                self._follow_mutes(device_id, recent, now_s)
             incident.looks_s[entry.signal] = now_s
             gate_s = incident.note_hit(entry, hit, max(rows["last_us"]), targets.without_bystanders())
             if isinstance(entry.limit, Sign):
@@ -87,6 +95,26 @@ class Incidents:
                 if entry.step_s >= MINUTE_S:  # its span may be much longer than the behaviour
                     incident.sum_up()
             yield Taken(incident, gate_s, alert)
+
+    def _follow_mutes(self, device_id: int, recent: list[Incident], now_s: int) -> None:
+        """An incident whose mute has ended is closed, so that what follows raises an alert of its own."""
+        for incident in list(recent):
+            was_muted = incident.is_muted
+            incident.is_muted = bool(self._mutes.covering(device_id, incident.behaviour, now_s * SECOND_US))
+            if was_muted and not incident.is_muted:
+                recent.remove(incident)
+
+    def _is_beyond_its_mute(self, muted: Incident, entry: Entry, hit: Any, rows: pl.DataFrame) -> bool:
+        """A muted incident takes in other rules' view of its own traffic, and must hide nothing else."""
+        device_id, now_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
+        behaviour, targets = Behaviour.of(explain(entry, hit, rows)[0]), Targets.of(rows)
+        if self._mutes.covering(device_id, behaviour, now_us):
+            return False
+        if not any(mute.has_peer(behaviour) for mute in self._mutes.covering(device_id, muted.behaviour, now_us)):
+            return True
+        if muted.kind == "scan":
+            return targets.are_one_service
+        return _is_graver_and_later(muted, entry, hit) or (targets.are_scattered and not muted.is_scattered)
 
     def _opened(self, entry: Entry, hit: Any, rows: pl.DataFrame, wording: Wording) -> Incident:
         self.next_id += 1
@@ -143,8 +171,12 @@ def _in_steady_outburst(recent: list[Incident], signal: str, now_s: int) -> Inci
 def _escalates(incident: Incident, entry: Entry, hit: Any) -> bool:
     """Something graver that begins later, such as a flood of a channel's own peer, deserves an alert of its own."""
     is_quick = not isinstance(entry.limit, Sign) and not entry.is_floor and entry.step_s <= MINUTE_S
+    return is_quick and _is_graver_and_later(incident, entry, hit)
+
+
+def _is_graver_and_later(incident: Incident, entry: Entry, hit: Any) -> bool:
     is_graver = KINDS.index(entry.rule.kind) < KINDS.index(incident.kind) and entry.signal not in incident.hits_s
-    return bool(is_quick and is_graver and hit["began_us"] > incident.began_us + MINUTE_S * SECOND_US)
+    return bool(is_graver and hit["began_us"] > incident.began_us + MINUTE_S * SECOND_US)
 
 
 def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: int) -> Incident | None:

@@ -65,6 +65,7 @@ class Finding(NamedTuple):
     flow: tuple[str, int, int, str, int] | None = None  # source, protocol, its port, destination, its port
     incident_id: int | None = None  # a device can have several incidents at once
     so_far: Document | None = None  # the alert's `reason`, `began_us` and `last_us`, for the whole incident until now
+    is_muted: bool = False
 
 
 class Judge(Protocol):
@@ -84,6 +85,9 @@ class Judge(Protocol):
 
     def skip(self, from_us: int, to_us: int) -> None:
         """The time between did not pass: the clock was wrong, or a baseline has ended."""
+
+    def move_burn_in_end(self, end_us: int) -> None:
+        """Burn-in is not over yet, and now ends at this time, which lies ahead too."""
 
     def relearn(self, device_ids: Array) -> None: ...
 

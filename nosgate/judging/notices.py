@@ -9,15 +9,14 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.addresses import service_text
-from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
+from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.judging.gaps import Gaps
 from nosgate.store.files import Document
 
-_HOUR_US = 60 * MINUTE_US
 # A silence or an outage is told only if it is this many times as bad as the device's worst before, since some sleep for
 # days, and some servers are flaky.
 _TIMES_THE_RECORD = 3
-_LEAST_SILENCE_US, _LEAST_PRESENCE_US = 2 * _HOUR_US, 6 * _HOUR_US
+_LEAST_SILENCE_US, _LEAST_PRESENCE_US = 2 * HOUR_US, 6 * HOUR_US
 _LEAST_OUTAGE_MINUTES, _LEAST_OUTAGE_TRIES = 5, 10
 _MOST_NAMED = 4
 _FLAKY_RUNS = 3  # of failures, however short, in the day before

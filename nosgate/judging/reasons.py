@@ -113,6 +113,8 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wo
         "sign": limit.says if isinstance(limit, Sign) else "",
     }
     basis = "" if isinstance(limit, Sign) else _BASES[hit["basis"]]
+    # What a mute's peer is held against, the most telling first.
+    parties = [domains[0]] * is_one_domain + [names.get(peer_ip), peer_ip] * is_one_peer
     alert = {
         "level": "device",
         "kind": rule.kind,
@@ -123,6 +125,7 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wo
         "peer_name": names.get(peer_ip),
         "proto": services[0][0],
         "port": services[0][1],
+        "parties": [party.lower() for party in parties if party],
         "has_baseline": isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
     }
     return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry), entry.is_floor)

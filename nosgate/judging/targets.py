@@ -55,6 +55,11 @@ class Targets(NamedTuple):
     def are_scattered(self) -> bool:
         return bool(self.amounts) and not ranked(self.peers, self.amounts)[1]
 
+    @property
+    def are_one_service(self) -> bool:
+        """Whether most of the amount goes to one port of one peer."""
+        return bool(self.amounts) and ranked(zip(self.peers, self.services, strict=True), self.amounts)[1]
+
     def without_bystanders(self) -> "Targets":
         """Where one peer has most of the amount, the rows of that peer alone."""
         if self.are_scattered or not self.amounts:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from nosgate.basics.addresses import mac_text
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.errors import InputError
+from nosgate.live.alert_book import Flow, OpenGate
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
-from nosgate.live.watcher import OpenGate, Watcher
+from nosgate.live.watcher import Watcher
 from nosgate.settings.model import Settings
 from nosgate.settings.values import macs_and_networks
 from nosgate.tracking.identity import Identities
@@ -41,7 +42,7 @@ class Enforcer:
         self._allowed = [ipaddress.ip_network(entry) for entry in networks]
         self._own, self._own_read_at = firewall.own_addresses(), time.monotonic()
         self._devices: dict[int, _DeviceGate] = {}
-        self._flow_ends_us: dict[tuple[int, object], int] = {}
+        self._flow_ends_us: dict[tuple[int, Flow], int] = {}
         self._reviewed_second = 0
         self._last_failure = ""
         self.refused = 0
@@ -62,9 +63,35 @@ class Enforcer:
             most = max(1, int(self._share * watcher.roster.settled))
             self._open(gates, watcher.tracker.identities, most, now_us)
         except InputError as error:
-            if str(error) != self._last_failure:
-                log.warning("warning: a gate was not enforced. %s", error)
-            self._last_failure = str(error)
+            self._warn("a gate was not enforced", error)
+
+    def holds(self, device_id: int, flow: Flow | None) -> bool:
+        """Whether the firewall has this gate."""
+        if flow:
+            return (device_id, flow) in self._flow_ends_us
+        return device_id in self._devices and bool(self._devices[device_id].elements)
+
+    def lift(self, device_id: int, flow: Flow | None) -> None:
+        """End a gate before its time."""
+        if not self.holds(device_id, flow):
+            return
+        try:
+            self._firewall.release([flow_element(*flow)] if flow else self._devices[device_id].elements)
+        except InputError as error:
+            self._warn("a gate was not lifted", error)
+        else:
+            self._drop(device_id, flow)
+
+    def _drop(self, device_id: int, flow: Flow | None) -> None:
+        if flow:
+            self._flow_ends_us.pop((device_id, flow), None)
+        else:
+            self._devices.pop(device_id, None)
+
+    def _warn(self, what: str, error: InputError) -> None:
+        if str(error) != self._last_failure:
+            log.warning("warning: %s. %s", what, error)
+        self._last_failure = str(error)
 
     def _review(self, identities: Identities, now_us: int) -> None:
         """Release what has become someone else's, and gate the addresses that gated devices have moved to."""
@@ -88,7 +115,9 @@ class Enforcer:
         gated = {device_id for device_id, gate in self._devices.items() if gate.elements}
         gated |= {device_id for device_id, _ in self._flow_ends_us}
         timed: list[tuple[Element, float, str]] = []
+        opened: list[OpenGate] = []
         for gate in gates:
+            is_new = not self.holds(gate.device_id, gate.flow)
             if gate.flow:
                 if gate.end_us <= self._flow_ends_us.get((gate.device_id, gate.flow), 0):
                     continue
@@ -111,7 +140,13 @@ class Enforcer:
             else:
                 held.elements = elements
             timed += _timed(elements, gate.end_us - now_us)
-        self._firewall.gate(timed)
+            opened += [gate] * is_new
+        try:
+            self._firewall.gate(timed)
+        except InputError:
+            for gate in opened:
+                self._drop(gate.device_id, gate.flow)
+            raise
 
     def _of_device(self, device_id: int, began_us: int, identities: Identities, now_us: int) -> Elements:
         mac, addresses = identities.marks_of(device_id, now_us)
@@ -122,7 +157,7 @@ class Enforcer:
         elements = [*map(address_element, addresses), *([mac_element(mac)] if mac else [])]
         return dict.fromkeys(elements, (*addresses, _NO_ADDRESS)[0])
 
-    def _of_flow(self, device_id: int, flow: tuple[str, int, int, str, int], identities: Identities) -> Elements:
+    def _of_flow(self, device_id: int, flow: Flow, identities: Identities) -> Elements:
         ends = flow[0], flow[3]
         holders = {identities.holder_of(end) for end in ends}
         is_neighbours = device_id not in holders and holders != {NO_DEVICE}

@@ -6,10 +6,12 @@ The watcher's clock only ever goes forward. If the traffic's clock is set back, 
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, copied, in_time_order, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
+from nosgate.tracking.tracker import KEY_COLUMNS
 
 # A window closes once the clock is this far past its end. A packet that comes after that is late.
 LATENESS_US = 200_000
@@ -50,6 +52,7 @@ class Intake:
         self.late = self.dropped = 0
         self.is_turning_back = False  # if so, `release` has more to give
         self._false_gap_us: tuple[int, int] | None = None
+        self._resumed = UNSET_US, UNSET_US, _NO_PACKETS
 
     @property
     def waiting(self) -> pa.Table:
@@ -60,8 +63,37 @@ class Intake:
     def waiting(self, packets: pa.Table) -> None:
         self._arrivals = [packets]
 
+    @property
+    def newest_us(self) -> int:
+        """The latest packet that is believed, by the traffic's own clock."""
+        return self.clock_us if self.clock_us == UNSET_US else self.clock_us - self.offset_us
+
+    def resume(self) -> None:
+        """Another input begins, which may repeat the end of the last."""
+        self._resumed = self.closed_window * WINDOW_US - self.offset_us, self.newest_us, self.held
+
     def add(self, packets: pa.Table) -> None:
-        self._arrivals.append(packets)
+        self._arrivals.append(self._without_repeats(packets, MOST_LATE_US))
+
+    def add_sorted(self, packets: pa.Table) -> int:
+        """Packets of a file, whose times need no proof. Returns how many are new: none that is older than a closed window."""
+        self._admit(None, is_last=True)
+        packets = self._without_repeats(packets, -UNSET_US)
+        if len(packets):
+            self._hold(packets)
+        return len(packets)
+
+    def _without_repeats(self, packets: pa.Table, back_us: int) -> pa.Table:
+        """A packet from further back than that may show that the clock was set back, and is left to `_admit`."""
+        open_us, newest_us, held = self._resumed
+        ts_us = column(packets, "ts_us")
+        if not len(packets) or ts_us.min() > newest_us:
+            return packets
+        is_repeat = (ts_us < open_us) & (ts_us >= open_us - back_us)
+        if len(held):
+            rows = np.flatnonzero((ts_us >= open_us) & (ts_us <= newest_us))
+            is_repeat[rows] = np.isin(_looks(packets.take(rows), self.offset_us), _looks(held, 0))
+        return packets.filter(~is_repeat)
 
     def release(
         self, step_windows: int, silent_until_us: int | None = None, machine_us: int | None = None
@@ -164,7 +196,13 @@ class Intake:
             self._false_gap_us = int(gap_us[0]) + self.offset_us, int(gap_us[1]) + self.offset_us
         # By whole seconds, so that windows and seconds begin where they did.
         self.offset_us = -(-(self._now_us - to_us) // SECOND_US) * SECOND_US
-        self.gaps_us = np.array([[UNSET_US, to_us]])
+        self.gaps_us, self._resumed = np.array([[UNSET_US, to_us]]), (UNSET_US, UNSET_US, _NO_PACKETS)
+
+
+def _looks(packets: pa.Table, offset_us: int) -> Array:
+    """A hash of what tells packets apart."""
+    fields = {name: column(packets, name).astype(np.int64) for name in (*KEY_COLUMNS, "size")}
+    return pl.DataFrame(fields | {"ts_us": column(packets, "ts_us") + offset_us}).hash_rows().to_numpy()
 
 
 def _has_lasted(run_us: Array) -> bool:

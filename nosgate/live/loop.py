@@ -13,16 +13,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from nosgate.basics.clock import SECOND_US, WINDOW_US, format_time
+from nosgate.basics.clock import SECOND_US, format_time
 from nosgate.basics.errors import InputError
-from nosgate.live.enforce import Enforcer
+from nosgate.live.alert_book import Decisions
+from nosgate.live.gates import Gates
 from nosgate.live.intake import LATENESS_US, LIVE_WITHIN_US, MOST_LATE_US
-from nosgate.live.watcher import Decisions, Watcher
+from nosgate.live.keeper import Keeper
 from nosgate.readers.capture import CaptureParser
 from nosgate.readers.copied_rows import RECORDED_TWICE, originals, warn_of_copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
-from nosgate.response.eve import eve_line
+from nosgate.response.eve import end_line, eve_line, gate_line
 
 # A step has a fixed cost of about 10 ms, and takes memory mostly for new flows. So it is larger while those are few.
 _BATCH_PACKETS, _LARGE_BATCH_PACKETS, _FEW_FLOWS = 60_000, 130_000, 5000
@@ -55,18 +56,18 @@ def open_pipe(name: str) -> Iterator[io.FileIO]:
 
 @dataclass
 class Loop:
-    watcher: Watcher
+    keeper: Keeper
     name: str
-    save: Callable[[], None]
-    enforcer: Enforcer | None = None
-    write_alert: Callable[[str], None] = lambda line: print(line, flush=True)
+    gates: Gates = field(default_factory=Gates)
+    write_line: Callable[[str], None] = lambda line: print(line, flush=True)
     report: Callable[["Loop"], None] = lambda loop: None
     tally: Tally = field(default_factory=Tally)
     alerts: Counter[str] = field(default_factory=Counter)
-    gate_ends_us: dict[object, int] = field(default_factory=dict)
-    gates_opened: int = 0
+    unmuted_alerts: int = 0
 
     def __post_init__(self) -> None:
+        self.watcher = self.keeper.watcher
+        self.watcher.intake.resume()
         self._is_stopping = self._is_live = self._was_previewed = self._is_trickle = False
         self._warned, self._batch_packets = 0, _BATCH_PACKETS
         self._read_at = self._saved_at = self._reported_at = time.monotonic()
@@ -77,6 +78,7 @@ class Loop:
         parser = CaptureParser(self.name, self.tally, Handshakes())
         handlers = {number: signal.signal(number, self._stop) for number in (signal.SIGTERM, signal.SIGINT)}
         try:
+            self._act(self.keeper.attend())
             while not self._is_stopping and self._read(pipe, parser):
                 self._step()
                 self._look_after()
@@ -86,14 +88,14 @@ class Loop:
                 parser.finish()
             self._act(self.watcher.step())
             if not self._is_stopping:
-                self._act(self.watcher.preview())
+                self._act(self.keeper.preview())
         except BrokenPipeError:
-            self.save()
+            self.keeper.save()
             raise
         finally:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
-        self.save()
+        self.keeper.save()
         if parser.is_damaged:
             raise InputError(self.tally.warnings[-1])
         self._tell_progress()
@@ -145,17 +147,16 @@ class Loop:
         )
 
     def _act(self, decisions: Decisions) -> None:
-        now_us = self.watcher.window * WINDOW_US
+        events = self.gates.follow(decisions, self.watcher)
+        self.keeper.record(decisions, self.gates)
         for alert in decisions.alerts:
             self.alerts[alert["kind"]] += 1
-            self.write_alert(eve_line(alert))
-        for gate in decisions.gates:
-            subject = gate.flow or gate.device_id
-            self.gates_opened += subject not in self.gate_ends_us
-            self.gate_ends_us[subject] = max(gate.end_us, self.gate_ends_us.get(subject, 0))
-        if self.enforcer:
-            self.enforcer.apply([gate for gate in decisions.gates if gate.end_us > now_us], self.watcher)
-        self.gate_ends_us = {subject: end_us for subject, end_us in self.gate_ends_us.items() if end_us > now_us}
+            self.unmuted_alerts += not alert["is_muted"]
+            self.write_line(eve_line(self.keeper.annotated(alert)))
+        for alert, action, at_us in events:
+            self.write_line(gate_line(self.keeper.annotated(alert), action, at_us))
+        for alert in decisions.ended:
+            self.write_line(end_line(self.keeper.annotated(alert)))
 
     def _look_after(self) -> None:
         now = time.monotonic()
@@ -167,15 +168,13 @@ class Loop:
         ):
             # A recording that pauses may go on with the next microsecond, so its windows must not really close.
             self._was_previewed = True
-            self._act(self.watcher.preview())
+            self._act(self.keeper.preview())
         if now - self._saved_at > _SAVE_EVERY_S:
             self._saved_at = now
-            try:
-                self.save()
-            except OSError as error:
-                log.warning("warning: the state could not be saved (%s). Watching goes on.", error)
+            self.keeper.try_to_save()
         if now - self._reported_at > _REPORT_EVERY_S:
             self._reported_at = now
+            self._act(self.keeper.attend())
             self.report(self)
         self._tell_progress()
         if self._is_trickle:

@@ -44,9 +44,9 @@ def figures_of(loop: Loop) -> Document:
         "learning_devices": watcher.learning_devices,
         "burn_in_ratio": watcher.burn_in_done,
         "alerts": {kind: loop.alerts[kind] for kind in SIGNATURES},
-        "gates": loop.gates_opened,
-        "open_gates": len(loop.gate_ends_us),
-        "refused_gates": loop.enforcer.refused if loop.enforcer else 0,
+        "gates": loop.gates.opened,
+        "open_gates": len(loop.gates.ends_us),
+        "refused_gates": loop.gates.enforcer.refused if loop.gates.enforcer else 0,
         "suppressed": {
             "packets": watcher.allowed_packets,
             "flow_alerts": sum(judge.suppressed_alerts for judge in judges),

@@ -4,13 +4,14 @@ A class lists what it must keep in `STATE`: arrays, whole numbers, Arrow tables,
 and named tuples and dicts of those. A part that an older state lacks starts afresh.
 """
 
+import contextlib
 import hashlib
 import io
 import json
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,16 @@ from nosgate.store.files import Document, replacing
 from nosgate.store.versions import Format, require_known_version
 
 WATCH_STATE = Format((from_version_1,))
+# Besides a detector's own section, these settings shape what a detector of single flows has learnt.
+FLOWS_LEARNT_UNDER = (
+    "calibration",
+    "features",
+    "normaliser",
+    "plug_ins",
+    "network.up_bps",
+    "network.down_bps",
+    "network.lan_bps",
+)
 _MAGIC = b"nosgate state "
 
 
@@ -86,8 +97,14 @@ def save(path: Path, watcher: Any, settings: Document) -> None:
         draft.write_bytes(_MAGIC + f"{WATCH_STATE.version}\n{checksum}\n".encode() + body.getvalue())
 
 
-def restore(path: Path, watcher: Any, settings: Document) -> None:
-    advice = "It was left as it is. Move it away to learn afresh, or name another with --state."
+class Saved(NamedTuple):
+    path: Path
+    arrays: Document
+    settings: Document
+    advice: str  # what to do if it does not fit
+
+
+def load(path: Path, advice: str) -> Saved:
     first_line, checksum, body = (*path.read_bytes().split(b"\n", 2), b"", b"")[:3]
     version = first_line.removeprefix(_MAGIC)
     if not first_line.startswith(_MAGIC) or not version.isdigit():
@@ -95,19 +112,34 @@ def restore(path: Path, watcher: Any, settings: Document) -> None:
     require_known_version(int(version), WATCH_STATE.version, path)
     if hashlib.sha256(body).hexdigest().encode() != checksum:
         raise InputError(f"{path} is damaged: its checksum does not match. {advice}")
+    with _fitting(path, advice), np.load(io.BytesIO(body), allow_pickle=False) as stored:
+        arrays = WATCH_STATE.migrated(dict(stored), int(version), path)
+        return Saved(path, arrays, json.loads(arrays["settings"].item()), advice)
+
+
+def fill(watcher: Any, saved: Saved) -> None:
+    with _fitting(saved.path, saved.advice):
+        _restored(watcher, "watcher", saved.arrays)
+
+
+def restore(path: Path, watcher: Any, settings: Document) -> None:
+    """Only under the settings that it was saved with."""
+    saved = load(path, "It was left as it is. Move it away to learn afresh, or name another with --state.")
+    differing = [
+        f"{key} = {saved.settings[key]} (now {value})"
+        for key, value in settings.items()
+        if saved.settings.get(key, value) != value
+    ]
+    if differing:
+        raise InputError(
+            f"{path} was learnt with other settings: {'; '.join(differing)}. Give those again. {saved.advice}"
+        )
+    fill(watcher, saved)
+
+
+@contextlib.contextmanager
+def _fitting(path: Path, advice: str) -> Iterator[None]:
     try:
-        with np.load(io.BytesIO(body), allow_pickle=False) as stored:
-            arrays = WATCH_STATE.migrated(dict(stored), int(version), path)
-            saved = json.loads(arrays["settings"].item())
-            differing = [
-                f"{key} = {saved[key]} (now {value})"
-                for key, value in settings.items()
-                if saved.get(key, value) != value
-            ]
-            if differing:
-                raise InputError(
-                    f"{path} was learnt with other settings: {'; '.join(differing)}. Give those again. {advice}"
-                )
-            _restored(watcher, "watcher", arrays)
+        yield
     except (KeyError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} does not fit this version of nosgate ({error}). {advice}") from None

@@ -1,10 +1,8 @@
-"""Packets in; alerts and gates out. It does no input or output, and knows no clock but the traffic's."""
+"""Packets or flow records in; alerts and gates out. It does no input or output, and knows no clock but the traffic's."""
 
 import copy
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -21,58 +19,49 @@ from nosgate.judging.choice import stream_judges
 from nosgate.judging.driver import CLOCK_WAS_SET_US, Driver
 from nosgate.judging.flows import MAX_LIVE_FLOWS
 from nosgate.judging.interface import Finding, Traffic
+from nosgate.live.alert_book import AlertBook, Decisions
 from nosgate.live.intake import Intake, Released
+from nosgate.live.log_intake import LogIntake
+from nosgate.response.mutes import Mute, Mutes
 from nosgate.settings.model import Settings
-from nosgate.store.files import Document
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.owners import DOWN
 
-_FORESEEN_US = 10 * SECOND_US
-_TIMES = ("start_us", "began_us", "last_us")  # of an alert, which tells them by the traffic's clock
 log = logging.getLogger("nosgate")
-
-
-class OpenGate(NamedTuple):
-    device_id: int
-    end_us: int  # by the watcher's clock
-    flow: tuple[str, int, int, str, int] | None = None  # source, protocol, its port, destination, its port
-
-
-@dataclass
-class Decisions:
-    alerts: list[Document] = field(default_factory=list)
-    gates: list[OpenGate] = field(default_factory=list)
 
 
 class Watcher:
     STATE = (
         "intake",
+        "records",
         "tracker",
         "roster",
         "seconds",
         "connections",
         "names",
         "driver",
-        "foreseen",
+        "book",
         "flows_without_room",
     )
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, keeps_rows: bool = False) -> None:
+        """With `keeps_rows`, its decisions come with the connections and names that they rest on."""
         if isinstance(settings.calibration.burn_in, float):
             raise InputError("A stream has no known length, so give calibration.burn_in as a duration, such as 24h.")
         if settings.calibration.pool == "flow":
             raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
-        self._settings = settings
+        self._settings, self.keeps_rows = settings, keeps_rows
         self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
         self.intake, self.roster, self._allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
-        self.driver = Driver(stream_judges(settings, self._allowance), settings)
+        self.records, self._mutes = LogIntake(), Mutes(self.tracker.device_name)
+        self.driver = Driver(stream_judges(settings, self._allowance, self._mutes), settings)
+        self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
-        self.scores_flows, self._follows_connections = any(reads_packets), not all(reads_packets)
-        # The alerts that `preview` has already given, as (device or -1 - flow, time)
-        self.foreseen: Array = np.empty((0, 2), np.int64)
+        self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
+        self._previewed: list[Finding] | None = None  # in a twin: its findings, which its original enters
         self.allowed_packets = 0
         self.flows_without_room = 0  # the tracker's count when room was last made
 
@@ -98,16 +87,40 @@ class Watcher:
             self._judge(self.intake.release(step_windows, silent_until_us, machine_us), decisions)
         return decisions
 
+    def step_log(self, rows: pa.Table) -> tuple[int, Decisions]:
+        """Take a flow log's rows, in time order, and judge the time that they settle. Also gives how many were new."""
+        if self.scores_flows:
+            raise InputError(
+                "Detectors of single flows cannot follow a flow log from file to file. Use nos-plus alone."
+            )
+        decisions = Decisions()
+        if len(new := self.records.unseen(rows)):
+            self._allowance.follow_stream(self.tracker.identities)
+            self.records.hold(new, self._tracked(new)[1])
+            self._judge_records(self.records.due_us, decisions)
+        return len(new), decisions
+
     def preview(self) -> Decisions:
         """What would be decided if the input ended here. This watcher can still go on as if it had not."""
+        return self.look_ahead()[1]
+
+    def look_ahead(self) -> "tuple[Watcher, Decisions]":
+        """The preview, and the twin that has made it."""
         twin, decisions = copy.deepcopy(self), Decisions()
+        twin._previewed = []
         twin._judge(twin.intake.release_all(), decisions)
+        twin._judge_records((twin.records.clock_us // SECOND_US + 1) * SECOND_US, decisions)
         if twin.driver.has_started and twin.window > 0:
-            last_rows = twin._progress(None, twin.window * WINDOW_US + SECOND_US)
-            findings = twin.driver.finish(Traffic(twin.window * WINDOW_US, last_rows), twin.intake.clock_us)
-            twin._decide(findings, decisions)
-        foreseen = [(alert["subject"], alert["start_us"] + twin.intake.offset_us) for alert in decisions.alerts]
-        self.foreseen = np.concatenate([self.foreseen, np.array(foreseen, np.int64).reshape(-1, 2)])
+            end_us = twin.window * WINDOW_US
+            rest = Traffic(end_us, twin._progress(None, end_us + SECOND_US, decisions))
+            twin._previewed += twin.driver.finish(rest, max(twin.intake.clock_us, twin.records.clock_us))
+        self.book.enter(twin._previewed, decisions, is_preview=True)
+        return twin, decisions
+
+    def mute(self, mutes: list[Mute]) -> Decisions:
+        """From now on, these are the mutes."""
+        self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.intake.offset_us, Decisions()
+        self.book.apply_mutes(max(self.intake.clock_us, self.records.newest_start_us), decisions)
         return decisions
 
     def relearn(self, address: str) -> bool:
@@ -118,9 +131,14 @@ class Watcher:
     @property
     def learning_devices(self) -> int:
         known = self.roster.known
-        unspared = known[~self._allowance.spares_devices(known, self.roster.last_us[known])]
-        judged_from_us = [judge.judged_from_us(unspared) for judge in self.driver.judges.values()]
-        return int(np.count_nonzero(np.max(judged_from_us, axis=0) >= self.window * WINDOW_US))
+        return int(np.count_nonzero(self.judged_from_us(known[~self.spares(known)]) >= self.window * WINDOW_US))
+
+    def spares(self, device_ids: Array) -> Array:
+        return self._allowance.spares_devices(device_ids, self.roster.last_us[device_ids])
+
+    def judged_from_us(self, device_ids: Array) -> Array:
+        """When each device's learning ended or will end, by the watcher's clock."""
+        return np.asarray(np.max([judge.judged_from_us(device_ids) for judge in self.driver.judges.values()], axis=0))
 
     @property
     def burn_in_done(self) -> float:
@@ -133,9 +151,8 @@ class Watcher:
         if released is None or not (self.driver.has_started or len(released.packets)):
             return
         packets, end_us = released.packets, released.end_window * WINDOW_US
-        if not self.driver.has_started:
-            first = packets["ts_us"][0].as_py() // WINDOW_US
-            self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, 0))
+        if len(packets):
+            self._start(packets["ts_us"][0].as_py())
         if released.false_gap_us:
             log.warning(
                 "warning: the traffic's clock was set back. Watching goes on, and nothing that was learnt is lost."
@@ -146,10 +163,7 @@ class Watcher:
         self._allowance.follow_stream(self.tracker.identities)
         tracked, opened = self._tracked(packets) if len(packets) else (None, None)
         owned = with_device_addresses(tracked, opened) if tracked is not None and self._follows_connections else None
-        traffic = Traffic(end_us, self._progress(owned, end_us), tracked, opened)
-        findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), self.intake.offset_us)
-        self._decide(findings, decisions)
-        self.foreseen = self.foreseen[self.foreseen[:, 1] > end_us - 2 * _FORESEEN_US]
+        self._decide(Traffic(end_us, self._progress(owned, end_us, decisions), tracked, opened), decisions)
 
     def _tracked(self, packets: pa.Table) -> tuple[pa.Table, pa.Table]:
         self._make_room()
@@ -166,34 +180,45 @@ class Watcher:
             self.allowed_packets += int(is_spared.sum())
         return tracked, opened
 
-    def _progress(self, packets: pa.Table | None, until_us: int) -> pl.DataFrame | None:
+    def _judge_records(self, until_us: int, decisions: Decisions) -> None:
+        if not len(self.records.held) or until_us <= max(self.records.settled_us, self.records.first_us):
+            return
+        self._start(self.records.first_us)
+        self._allowance.follow_stream(self.tracker.identities)
+        for progress, sightings in self.records.release(until_us):
+            end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
+            self._decide(Traffic(end_us, self._named(progress, sightings, decisions)), decisions)
+        self._decide(Traffic(until_us), decisions)
+
+    def _start(self, first_us: int) -> None:
+        if not self.driver.has_started:
+            first = first_us // WINDOW_US
+            self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, 0))
+
+    def _progress(self, packets: pa.Table | None, until_us: int, decisions: Decisions) -> pl.DataFrame | None:
         whole = self.seconds.release(packets, until_us)
-        return self.names.named(self.connections.progress(whole), sightings_in(whole)) if len(whole) else None
+        return self._named(self.connections.progress(whole), sightings_in(whole), decisions) if len(whole) else None
 
-    def _decide(self, findings: list[Finding], decisions: Decisions) -> None:
-        for finding in sorted(findings, key=lambda finding: (finding.start_us, finding.detector)):
-            if finding.flow or finding.end_us > finding.start_us:
-                end_us = finding.end_us + self._settings.gate.quarantine_us
-                decisions.gates.append(OpenGate(finding.device_id, end_us, finding.flow))
-            subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
-            if finding.alert and not self._was_foreseen(subject, finding):
-                device = self.tracker.device_name(finding.device_id)
-                alert: Document = finding.alert | {"subject": subject, "detector": finding.detector, "device": device}
-                alert["start_us"] = finding.start_us
-                times = {key: alert[key] - self.intake.offset_us for key in _TIMES if key in alert}
-                decisions.alerts.append(alert | times)
+    def _named(self, progress: pl.DataFrame, sightings: pl.DataFrame, decisions: Decisions) -> pl.DataFrame:
+        named = self.names.named(progress, sightings)
+        if self.keeps_rows:
+            decisions.progress.append(named)
+            decisions.sightings.append(sightings)
+        return named
 
-    def _was_foreseen(self, subject: int, finding: Finding) -> bool:
-        # With more packets, a device's incident may open a few seconds before the time that was foreseen.
-        leeway_us = _FORESEEN_US if finding.flow is None else 0
-        subjects, starts_us = self.foreseen.T
-        return bool(np.any((subjects == subject) & (np.abs(starts_us - finding.start_us) <= leeway_us)))
+    def _decide(self, traffic: Traffic, decisions: Decisions) -> None:
+        self._mutes.offset_us = self.intake.offset_us
+        findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), self.intake.offset_us)
+        if self._previewed is not None:
+            self._previewed += findings
+            return
+        self.book.enter(findings, decisions)
+        self.book.close(self.window * WINDOW_US, decisions)
 
     def _make_room(self) -> None:
         if self.tracker.flows_without_room > self.flows_without_room:
             self.flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
-            for owner in (
-                (self.tracker, self._allowance, self.connections, self.names, self.driver) if len(evicted) else ()
-            ):
+            owners = self.tracker, self._allowance, self.connections, self.names, self.records, self.driver
+            for owner in owners if len(evicted) else ():
                 owner.forget(evicted)

@@ -25,6 +25,10 @@ from nosgate.settings.model import Input
 Opener = Callable[[Tally], contextlib.AbstractContextManager[Stream]]
 
 
+class NoTraffic(InputError):
+    """The files could be read, and hold nothing to judge."""
+
+
 def read_files(
     files: Sequence[InputFile], settings: Input, tally: Tally, name_logs: NameLogs | None = None
 ) -> Iterator[pa.Table]:
@@ -32,17 +36,19 @@ def read_files(
     reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=len(files) > 1))
     for file in sorted(files, key=_file_start_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
-            yield from reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder)
+            for chunk in reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder):
+                tally.note_span(file.name, chunk)
+                yield chunk
     if tally.first_us is not None:
         return
     if reader.name_logs.files and not tally.formats:
-        raise InputError(
+        raise NoTraffic(
             f"{reader.name_logs.files[0]} is a Zeek log of names, and holds no traffic to judge. "
             "Give it as a file together with its conn log, or give their folder."
         )
     names = [file.name for file in files]
     skipped = "".join(f"; {count:,} skipped: {reason}" for reason, count in tally.skipped.items())
-    raise InputError(
+    raise NoTraffic(
         f"No IP traffic in {', '.join(names[:3])}{', …' if len(names) > 3 else ''} ({tally.records:,} records{skipped}). "
         + " ".join(tally.warnings or ["Check the interface and the filter of the capture."])
     )

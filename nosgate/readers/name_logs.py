@@ -4,15 +4,17 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.addresses import parse_addresses
+from nosgate.basics.names import escaped_names
 from nosgate.tables.names import NAMES
 
+NAME_LOGS = ("dns", "ssl", "dhcp")
 _FIVE_TUPLE = ["src_hi", "src_lo", "dst_hi", "dst_lo", "src_port", "dst_port", "proto"]
 _ROUNDING_US = 1000  # JSON logs may keep only milliseconds
 _PLAIN_NAME = pl.col("name").str.to_lowercase().str.strip_suffix(".")
 
 
 class NameLogs:
-    """`add` every row, then pass the flow records through `with_queries` in time order, and then take the `names`."""
+    """`add` every row, then pass the flow records through `as_records` in time order, and then take the `sightings`."""
 
     def __init__(self) -> None:
         self.files: list[str] = []
@@ -22,20 +24,27 @@ class NameLogs:
     def add(self, log: str, rows: pa.Table) -> None:
         self._added.setdefault(log, []).append(pl.DataFrame(rows))
 
-    def with_queries(self, records: pl.DataFrame) -> pl.DataFrame:
-        """These rows of `records`, with the DNS queries that each carried."""
+    def as_read(self) -> dict[str, pa.Table]:
+        """What was added, by log, as long as no record has passed."""
+        return {log: pl.concat(parts).to_arrow() for log, parts in self._added.items()}
+
+    def as_records(self, rows: pa.Table) -> pl.DataFrame:
+        """Log rows with ids, under the names of the table `records`, and with the DNS queries that each carried."""
+        records = pl.DataFrame(rows).rename({"ts_us": "start_us", "packet_count": "packets", "size": "bytes"})
         if (hellos := self._claim("ssl", records)) is not None:
             # A log gives all of a short connection at its start, so its name must be known by then.
             self._whole["ssl"][hellos["row"], "ts_us"] = hellos["start_us"]
         if (queries := self._claim("dns", records)) is None:
-            return records
+            return records.with_columns(
+                dns_queries=pl.lit(None, pl.List(pl.String)), dns_offsets_us=pl.lit(None, pl.List(pl.Int64))
+            )
         asked = queries.group_by("record_id").agg(
             dns_queries="name", dns_offsets_us=pl.col("ts_us").clip("start_us", "end_us") - pl.col("start_us")
         )
         return records.join(asked, on="record_id", how="left", maintain_order="left")
 
-    def names(self) -> list[pl.DataFrame]:
-        """Rows of the table `names`, in no order."""
+    def sightings(self) -> pl.DataFrame:
+        """Rows of the table `names`, in time order."""
         found = []
         own = {"own_hi": pl.col("src_hi"), "own_lo": pl.col("src_lo"), "own_mac": pl.lit(0), "name": _PLAIN_NAME}
         if (dns := self._rows("dns")) is not None:
@@ -50,7 +59,8 @@ class NameLogs:
         if (dhcp := self._rows("dhcp")) is not None:
             found.append(dhcp.with_columns(source=pl.lit("dhcp"), peer_hi=0, peer_lo=0))
         schema = pl.Schema(NAMES.arrow_schema)
-        return [rows.select(schema.names()).cast(schema) for rows in found]
+        names = pl.concat([schema.to_frame(), *(rows.select(schema.names()).cast(schema) for rows in found)])
+        return names.with_columns(escaped_names(names["name"])).sort("ts_us", maintain_order=True)
 
     def _rows(self, log: str) -> pl.DataFrame | None:
         """In time order, and once each where rotated logs overlap."""

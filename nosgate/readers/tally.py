@@ -11,6 +11,10 @@ from nosgate.basics.arrays import column, is_from_log
 from nosgate.store.files import Document
 
 
+def _span_us(chunk: pa.Table) -> tuple[int, int]:
+    return int(column(chunk, "ts_us").min()), int(column(chunk, "end_us" if is_from_log(chunk) else "ts_us").max())
+
+
 @dataclass
 class Tally:
     formats: list[str] = field(default_factory=list)
@@ -22,6 +26,7 @@ class Tally:
     skipped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     is_log: bool = False
+    spans_us: dict[str, tuple[int, int]] = field(default_factory=dict)  # by file: its first and last moment
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
@@ -42,9 +47,13 @@ class Tally:
         is_log = is_from_log(chunk)
         self.packets += int(column(chunk, "packet_count").sum()) if is_log else len(chunk)
         self.bytes += int(column(chunk, "size").sum())
-        first, last = int(column(chunk, "ts_us").min()), int(column(chunk, "end_us" if is_log else "ts_us").max())
+        first, last = _span_us(chunk)
         self.first_us = first if self.first_us is None else min(first, self.first_us)
         self.last_us = last if self.last_us is None else max(last, self.last_us)
+
+    def note_span(self, name: str, chunk: pa.Table) -> None:
+        moments_us = (*_span_us(chunk), *self.spans_us.get(name, ()))
+        self.spans_us[name] = min(moments_us), max(moments_us)
 
     def replace_account(self, piped: Document | None) -> None:
         """A pipe was ingested before it got here, so take what that reading saw in place of its table's account."""

@@ -159,6 +159,8 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
     values = {}
     for pair in pairs:
         key, equals, value = pair.partition("=")
+        if "://" in key:  # it may be a secret, so it is not repeated
+            raise InputError("--set takes KEY=VALUE, and was given a bare URL. Write --set notify.urls=URL.")
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, such as gate.k=4, not {pair!r}.")
         values[key.strip()] = value.strip()

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from nosgate.settings.values import (
     ColumnNames,
+    Duration,
     FractionOrDuration,
     Limit,
     MacsOrNetworks,
@@ -13,6 +14,7 @@ from nosgate.settings.values import (
     Networks,
     Relearn,
     TimeZone,
+    Urls,
 )
 
 REPORTED_QUANTILES = (0.99, 0.999)
@@ -99,7 +101,7 @@ class Calibration(Section):
     )
     burn_in: FractionOrDuration = Field(
         default=0.6,
-        description="How long to learn: a fraction of the trace, or a duration such as `6h`. `watch` has `24h`.",
+        description="How long to learn: a fraction of the trace, or a duration such as `6h`. `watch` and sites have `24h`.",
     )
     pool: Literal["device", "flow"] | None = Field(
         default=None,
@@ -194,6 +196,24 @@ class Input(Section):
     )
 
 
+class Site(Section):
+    keep: Duration = Field(
+        default="30d",
+        description="How long a site keeps its connections and the history of its imports. Alerts, devices and mutes stay.",
+    )
+
+
+class Notify(Section):
+    # Excluded, so that nothing which is made from the settings' values can hold it.
+    urls: Urls = Field(
+        default=(),
+        exclude=True,
+        repr=False,
+        description="Apprise URLs to which a site sends its alerts. They are secret, and never stored. "
+        "Unset: those in `NOSGATE_NOTIFY_URLS`.",
+    )
+
+
 class Settings(Section):
     detectors: Names = Field(
         default=(), description="The detectors to run. Unset: `nos` in worlds, `nos-plus` on real traffic."
@@ -213,6 +233,8 @@ class Settings(Section):
     attack: Attack = Attack()
     network: Network = Network()
     input: Input = Input()
+    site: Site = Site()
+    notify: Notify = Notify()
     # No setting itself: it holds those of plug-in detectors, by their dotted names.
     plug_ins: dict[str, Any] = {}
 

@@ -40,6 +40,20 @@ def _split(value: Any) -> Any:
     return tuple(dict.fromkeys(map(str, value))) if isinstance(value, list | tuple) else value
 
 
+def _split_urls(value: Any) -> tuple[str, ...]:
+    """A URL may hold commas of its own. This never fails, since the message would show the secret."""
+    given = value if isinstance(value, list | tuple) else re.split(r"[\s,]+(?=[a-zA-Z][a-zA-Z\d+.-]*://)", str(value))
+    return tuple(dict.fromkeys(filter(None, (str(url).strip(" \t\r\n,") for url in given))))
+
+
+def _duration(value: Any) -> str:
+    try:
+        duration_s(str(value))
+    except ValueError:
+        raise ValueError("give a duration, such as 12h or 30d") from None
+    return str(value).strip().lower()
+
+
 def _networks(entries: tuple[str, ...], advice: str = "") -> tuple[str, ...]:
     for entry in entries:
         try:
@@ -115,11 +129,13 @@ def _time_zone(name: str) -> str:
 
 
 FractionOrDuration = Annotated[float | str, BeforeValidator(fraction_or_duration)]
+Duration = Annotated[str, BeforeValidator(_duration)]
 # JSON has no infinity, so it is stored as the text that `--set` takes.
 Limit = Annotated[
     float, Field(gt=0, allow_inf_nan=True), PlainSerializer(lambda value: "inf" if math.isinf(value) else value)
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
+Urls = Annotated[tuple[str, ...], BeforeValidator(_split_urls)]
 Networks = Annotated[Names, AfterValidator(_networks)]
 MacsOrNetworks = Annotated[Names, AfterValidator(_macs_or_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]

@@ -12,9 +12,10 @@ from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import FLOW_COLUMNS, ConnectionTracker
+from nosgate.connections.records import OWNER_COLUMNS, connections_of, with_owners
 from nosgate.connections.seconds import WholeSeconds
 from nosgate.connections.sightings import sightings_in
-from nosgate.stages.logged import progress_of_log
+from nosgate.connections.spreading import progress_of
 from nosgate.stages.stage import Work
 
 _PACKET_COLUMNS = ("ts_us", "flow_id", "size", "tcp_flags", "dns_query", "device_id", "clique_id")
@@ -23,7 +24,7 @@ _PACKET_COLUMNS = ("ts_us", "flow_id", "size", "tcp_flags", "dns_query", "device
 def build_connections(work: Work) -> None:
     with work.writer("progress") as writer:
         for trace in work.traces:
-            chunks = progress_of_log(work) if work.is_log else _progress_of_packets(work, trace)
+            chunks = _progress_of_log(work) if work.is_log else _progress_of_packets(work, trace)
             for progress in _named(chunks, _sightings(work, trace)):
                 writer.write(progress.to_arrow(), trace=trace)
     with work.writer("connections") as writer:
@@ -34,6 +35,12 @@ def build_connections(work: Work) -> None:
                     for end in ("device", "peer")
                 }
                 writer.write(with_columns(chunk, **addresses), trace=trace)
+
+
+def _progress_of_log(work: Work) -> Iterator[pl.DataFrame]:
+    return progress_of(
+        *connections_of(with_owners(pl.DataFrame(work.read("records")), work.read("flows", OWNER_COLUMNS)))
+    )
 
 
 def _progress_of_packets(work: Work, trace: str) -> Iterator[pl.DataFrame]:

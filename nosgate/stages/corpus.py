@@ -109,18 +109,14 @@ def _slices(parts: list[_Part], records: TableWriter) -> Iterator[pa.Table]:
 
 
 def _records(rows: pa.Table, part: _Part) -> pa.Table:
-    records = pl.DataFrame(rows).rename({"ts_us": "start_us", "packet_count": "packets", "size": "bytes"})
-    records = part.name_logs.with_queries(records).select(
-        pl.selectors.by_name(RECORDS.arrow_schema.names, require_all=False)
-    )
+    records = part.name_logs.as_records(rows).select(RECORDS.arrow_schema.names)
     return moved_back(records.to_arrow(), part.shift_us)
 
 
 def _logged_names(parts: list[_Part]) -> Iterator[pl.DataFrame]:
     for part in parts:
         end_us = part.spool.main_span_us()[1]
-        for names in part.name_logs.names():
-            yield names.filter(pl.col("ts_us") < end_us).with_columns(pl.col("ts_us") - part.shift_us)
+        yield part.name_logs.sightings().filter(pl.col("ts_us") < end_us).with_columns(pl.col("ts_us") - part.shift_us)
 
 
 def _names_in_packets(work: Work) -> Iterator[pl.DataFrame]:
@@ -129,6 +125,5 @@ def _names_in_packets(work: Work) -> Iterator[pl.DataFrame]:
 
 def _write_names(work: Work, found: list[pl.DataFrame]) -> None:
     with work.writer("names") as writer:
-        if found:
-            for names in pl.concat(found).sort("ts_us", maintain_order=True).iter_slices(CHUNK_ROWS):
-                writer.write(names.with_columns(escaped_names(names["name"])).to_arrow())
+        for names in pl.concat(found).sort("ts_us", maintain_order=True).iter_slices(CHUNK_ROWS):
+            writer.write(names.with_columns(escaped_names(names["name"])).to_arrow())

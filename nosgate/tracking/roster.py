@@ -23,9 +23,13 @@ class Roster:
     def add(self, packets: pa.Table) -> None:
         device_id, ts_us = column(packets, "device_id"), column(packets, "ts_us")
         counts = np.bincount(device_id, minlength=MAX_WATCHED_DEVICES + 1)
-        self.first_us[(self.packets == 0) & (counts > 0)] = ts_us[0]
+        if len(new := np.flatnonzero((self.packets == 0) & (counts > 0))):
+            present, firsts = np.unique(device_id, return_index=True)
+            self.first_us[new] = ts_us[firsts[np.searchsorted(present, new)]]
         self.packets += counts
+        before_us = np.where(self.packets > counts, self.last_us, self.first_us)
         self.last_us[device_id] = ts_us
+        self.last_us = np.maximum(self.last_us, before_us)  # a flow log lists a long connection late
 
     @property
     def known(self) -> Array:

@@ -1,7 +1,10 @@
 """Bring a state of release 0.1.0 to version 2. What was learnt is kept; the counts of the last few hours are not."""
 
+import json
+
 import numpy as np
 
+from nosgate.basics.arrays import Array
 from nosgate.live.intake import UNSET_US
 from nosgate.live.version_1.identities import with_identities
 from nosgate.live.version_1.rules import device_judge
@@ -27,4 +30,19 @@ def from_version_1(old: Document) -> Document:
     new["watcher.intake.gaps_us"] = np.array([[UNSET_US, new["watcher.intake.clock_us"]]])
     if "watcher.monitor.table" in old and old["watcher.first_window"] != _UNSET:
         new |= device_judge({name.removeprefix("watcher.monitor.ledger."): values for name, values in old.items()})
-    return with_identities(new)
+    return with_identities(new | _alert_book(old.get("watcher.foreseen", np.empty((0, 2), np.int64))))
+
+
+def _alert_book(foreseen: Array) -> Document:
+    """Of a foreseen alert, version 1 kept whom it was about and when it opened. That is enough not to tell it again."""
+    entries = [
+        {
+            "alert": dict.fromkeys(("start_us", "end_us", "began_us", "last_us"), start_us)
+            | {"alert_id": number, "detector": "nos" if subject < 0 else "nos-plus", "kind": None, "is_muted": False},
+            **{"subject": subject, "device_id": max(subject, 0), "found_us": start_us, "has_ended": True},
+            **{"incident": None, "flow": None},
+        }
+        for number, (subject, start_us) in enumerate(foreseen.tolist())
+    ]
+    saved = np.frombuffer(json.dumps(entries).encode(), np.uint8)
+    return {"watcher.book.saved": saved, "watcher.book.next_id": np.array(len(entries))}

@@ -1,0 +1,174 @@
+"""Keep each alert whole while its findings come in, and give it an id that lasts.
+
+An alert is foreseen if it comes from a preview, which judges traffic whose time has not closed yet. When that traffic is
+judged for good, its incident takes over the foreseen alert, so that nobody is told twice.
+"""
+
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US
+from nosgate.judging.interface import Finding
+from nosgate.response.mutes import Behaviour, Mutes
+from nosgate.rules.language.rule import RETURNS_WITHIN_S
+from nosgate.store.files import Document
+
+# With more packets, a device's incident may open a few seconds before or after the time that was foreseen.
+_FORESEEN_WITHIN_US = 10 * SECOND_US
+_TIMES = ("start_us", "end_us", "began_us", "last_us")
+Flow = tuple[str, int, int, str, int]  # source, protocol, its port, destination, its port
+
+
+class OpenGate(NamedTuple):
+    device_id: int
+    end_us: int  # by the watcher's clock
+    flow: Flow | None = None
+
+
+@dataclass
+class Decisions:
+    """Alerts here are dated by the traffic's own clock."""
+
+    alerts: list[Document] = field(default_factory=list)  # the new ones, as they were at first
+    gates: list[OpenGate] = field(default_factory=list)
+    changed: dict[int, Document] = field(default_factory=dict)  # by `alert_id`: the new and the grown, as they are now
+    ended: list[Document] = field(default_factory=list)
+    # Of a watcher that keeps rows: those of the tables `progress` and `names`, dated by its own clock.
+    progress: list[pl.DataFrame] = field(default_factory=list)
+    sightings: list[pl.DataFrame] = field(default_factory=list)
+
+
+@dataclass
+class Entry:
+    alert: Document  # dated by the watcher's clock
+    subject: int  # the device's id, or -1 - the flow's
+    device_id: int
+    incident: str | None  # None while it is only foreseen
+    found_us: int  # its latest finding
+    flow: Flow | None = None
+    has_ended: bool = False
+
+
+class AlertBook:
+    STATE = ("saved", "next_id")
+
+    def __init__(self, mutes: Mutes, device_name: Callable[[int], str | None], quarantine_us: int) -> None:
+        self._mutes, self._device_name, self._quarantine_us = mutes, device_name, quarantine_us
+        self._entries: list[Entry] = []
+        self.next_id = 0
+
+    @property
+    def saved(self) -> Array:
+        return np.frombuffer(json.dumps(list(map(asdict, self._entries))).encode(), np.uint8)
+
+    @saved.setter
+    def saved(self, text: Array) -> None:
+        plain = json.loads(text.tobytes())
+        self._entries = [Entry(**each | {"flow": each["flow"] and tuple(each["flow"])}) for each in plain]
+
+    @property
+    def running(self) -> list[Entry]:
+        return [entry for entry in self._entries if not entry.has_ended]
+
+    def enter(self, findings: Iterable[Finding], decisions: Decisions, is_preview: bool = False) -> None:
+        by_incident = {entry.incident: entry for entry in self._entries if entry.incident}
+        foreseen = [entry for entry in self._entries if not entry.incident]
+        for finding in sorted(findings, key=lambda finding: (finding.start_us, finding.detector)):
+            incident = _incident_of(finding)
+            if finding.alert and incident not in by_incident:
+                entry = by_incident[incident] = self._entry_for(finding, foreseen, decisions)
+                entry.incident = None if is_preview else incident
+            # An incident that a state of release 0.1.0 brought along has no entry.
+            known = by_incident.get(incident)
+            if known:
+                self._grow(known, finding)
+                decisions.changed[known.alert["alert_id"]] = self.told(known)
+            if _gates(finding) and not (known and known.alert["is_muted"]):
+                decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
+
+    def close(self, now_us: int, decisions: Decisions) -> None:
+        """End the alerts whose last gate is over, and let go of those that can no longer come back."""
+        for entry in self.running:
+            if entry.alert["end_us"] <= now_us:
+                entry.has_ended = True
+                decisions.ended.append(self.told(entry))
+        self._entries = [entry for entry in self._entries if now_us < _kept_until_us(entry)]
+
+    def apply_mutes(self, now_us: int, decisions: Decisions) -> None:
+        """Mark the running alerts that a new mute covers."""
+        for entry in self.running:
+            if not entry.alert["is_muted"] and entry.alert["end_us"] > now_us and self._is_covered(entry, now_us):
+                entry.alert["is_muted"] = True
+                decisions.changed[entry.alert["alert_id"]] = self.told(entry)
+
+    def told(self, entry: Entry) -> Document:
+        """Its alert, dated by the traffic's own clock."""
+        return entry.alert | {key: entry.alert[key] - self._mutes.offset_us for key in _TIMES}
+
+    def _entry_for(self, finding: Finding, foreseen: list[Entry], decisions: Decisions) -> Entry:
+        assert finding.alert
+        alert = {"first_reason": finding.alert["reason"], "parties": [finding.alert["peer_ip"]]} | finding.alert
+        alert |= {"detector": finding.detector, "device": self._device_name(finding.device_id)}
+        alert |= {"start_us": finding.start_us, "end_us": self._gate_end_us(finding), "is_muted": finding.is_muted}
+        subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
+        entry = Entry(alert, subject, finding.device_id, None, finding.start_us, finding.flow)
+        if earlier := _as_foreseen(entry, foreseen):
+            foreseen.remove(earlier)
+            earlier.alert = alert | {key: earlier.alert[key] for key in ("alert_id", "is_muted")}
+            return earlier
+        alert["alert_id"], self.next_id = self.next_id, self.next_id + 1
+        alert["is_muted"] |= finding.flow is not None and self._is_covered(entry, finding.start_us)
+        self._entries.append(entry)
+        decisions.alerts.append(self.told(entry))
+        return entry
+
+    def _grow(self, entry: Entry, finding: Finding) -> None:
+        entry.alert |= finding.so_far or ({"last_us": finding.end_us} if finding.flow else {})
+        if _gates(finding):
+            entry.alert["end_us"] = max(entry.alert["end_us"], self._gate_end_us(finding))
+        # A finding that a preview has already given changes nothing that was told.
+        if finding.start_us > entry.found_us:
+            entry.found_us = finding.start_us
+            entry.alert["is_muted"] |= finding.is_muted
+            entry.has_ended &= not _gates(finding)
+
+    def _gate_end_us(self, finding: Finding) -> int:
+        return finding.end_us + self._quarantine_us
+
+    def _is_covered(self, entry: Entry, at_us: int) -> bool:
+        return bool(self._mutes.covering(entry.device_id, Behaviour.of(entry.alert), at_us))
+
+
+def _gates(finding: Finding) -> bool:
+    return finding.flow is not None or finding.end_us > finding.start_us
+
+
+def _incident_of(finding: Finding) -> str:
+    if finding.flow_id is None:
+        return f"{finding.detector} {finding.device_id} {finding.incident_id}"
+    return f"{finding.detector} flow {finding.flow_id} {finding.start_us}"
+
+
+def _kept_until_us(entry: Entry) -> int:
+    return int(entry.alert["end_us"] + (0 if entry.flow else RETURNS_WITHIN_S * SECOND_US) + _FORESEEN_WITHIN_US)
+
+
+def _as_foreseen(new: Entry, foreseen: list[Entry]) -> Entry | None:
+    """The foreseen alert that opened at about the same time, or else one of the same kind whose time it shares."""
+    own = [each for each in foreseen if (each.subject, each.alert["detector"]) == (new.subject, new.alert["detector"])]
+
+    def apart_us(each: Entry) -> int:
+        return int(abs(each.alert["start_us"] - new.alert["start_us"]))
+
+    def is_alike(each: Entry) -> bool:
+        overlaps = each.alert["began_us"] <= new.alert["end_us"] and new.alert["began_us"] <= each.alert["end_us"]
+        return bool(not new.flow and each.alert["kind"] == new.alert["kind"] and overlaps)
+
+    near = [each for each in own if apart_us(each) <= (0 if new.flow else _FORESEEN_WITHIN_US) or is_alike(each)]
+    return min(near, key=lambda each: (not is_alike(each), apart_us(each)), default=None)

@@ -1,0 +1,71 @@
+"""Follow the gates of a watcher's alerts: pass them to the enforcer, lift the muted, and say what became of each."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nosgate.basics.clock import WINDOW_US
+from nosgate.live.alert_book import Decisions, Entry, OpenGate
+from nosgate.live.enforce import Enforcer
+from nosgate.live.watcher import Watcher
+from nosgate.store.files import Document
+
+ENFORCED, REFUSED, LIFTED = "enforced", "refused", "lifted"
+
+
+class GateEvent(NamedTuple):
+    alert: Document
+    action: str
+    at_us: int  # by the traffic's clock
+
+
+@dataclass
+class Gates:
+    enforcer: Enforcer | None = None
+    ends_us: dict[object, int] = field(default_factory=dict)  # of those that are open, by flow or device
+    opened: int = 0
+    actions: dict[int, str] = field(
+        default_factory=dict
+    )  # by alert: the last thing that the enforcer did with its gate
+    _gated: dict[int, Entry] = field(default_factory=dict)  # the running alerts that are not muted
+
+    def follow(self, decisions: Decisions, watcher: Watcher) -> list[GateEvent]:
+        now_us, before = watcher.window * WINDOW_US, self._gated
+        running = (entry for entry in watcher.book.running if not entry.alert["is_muted"])
+        self._gated = {entry.alert["alert_id"]: entry for entry in running}
+        muted = [entry for entry in before.values() if entry.alert["is_muted"]]
+        for entry in muted:
+            self.ends_us.pop(entry.flow or entry.device_id, None)
+            if self.enforcer:
+                self.enforcer.lift(entry.device_id, entry.flow)
+        # A device that another alert gates is gated again at once. So is one whose alert has outlasted a restart.
+        lifted_ids = {entry.device_id for entry in muted}
+        renewed = [
+            OpenGate(entry.device_id, entry.alert["end_us"], entry.flow)
+            for alert_id, entry in self._gated.items()
+            if entry.device_id in lifted_ids or not (alert_id in before or alert_id in decisions.changed)
+        ]
+        self._open([*decisions.gates, *renewed], watcher, now_us)
+        return self._events(before, watcher) if self.enforcer else []
+
+    def _open(self, gates: list[OpenGate], watcher: Watcher, now_us: int) -> None:
+        for gate in gates:
+            subject = gate.flow or gate.device_id
+            self.opened += subject not in self.ends_us
+            self.ends_us[subject] = max(gate.end_us, self.ends_us.get(subject, 0))
+        if self.enforcer:
+            self.enforcer.apply([gate for gate in gates if gate.end_us > now_us], watcher)
+        self.ends_us = {subject: end_us for subject, end_us in self.ends_us.items() if end_us > now_us}
+
+    def _events(self, before: dict[int, Entry], watcher: Watcher) -> list[GateEvent]:
+        assert self.enforcer
+        events, now_us = [], watcher.traffic_us(watcher.window)
+        for alert_id in before.keys() - self._gated.keys():
+            if self.actions.pop(alert_id, None) == ENFORCED:
+                alert = watcher.book.told(before[alert_id])
+                events.append(GateEvent(alert, LIFTED, min(now_us, alert["end_us"])))
+        for alert_id, entry in self._gated.items():
+            action = ENFORCED if self.enforcer.holds(entry.device_id, entry.flow) else REFUSED
+            if self.actions.get(alert_id) != action:
+                self.actions[alert_id] = action
+                events.append(GateEvent(watcher.book.told(entry), action, now_us))
+        return events

@@ -1,0 +1,54 @@
+"""Where a running watcher's memory is kept. A site has a keeper of its own, in `nosgate.sites`."""
+
+import logging
+from pathlib import Path
+
+from nosgate.live import state
+from nosgate.live.alert_book import Decisions
+from nosgate.live.gates import Gates
+from nosgate.live.watcher import Watcher
+from nosgate.store.files import Document
+
+log = logging.getLogger("nosgate")
+
+
+class Keeper:
+    """This one keeps nothing."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self.watcher = watcher
+
+    def record(self, decisions: Decisions, gates: Gates) -> None:
+        """Called with all decisions, before anyone is told of them."""
+
+    def annotated(self, alert: Document) -> Document:
+        """The alert as it is told."""
+        return alert
+
+    def attend(self) -> Decisions:
+        """Called every second, for what the owner has asked meanwhile."""
+        return Decisions()
+
+    def preview(self) -> Decisions:
+        return self.watcher.preview()
+
+    def save(self) -> None:
+        """Raises OSError if it cannot."""
+
+    def try_to_save(self) -> None:
+        try:
+            self.save()
+        except OSError as error:
+            log.warning("warning: the state could not be saved (%s). Watching goes on.", error)
+
+
+class StateKeeper(Keeper):
+    """The file of `watch --state`."""
+
+    def __init__(self, watcher: Watcher, path: Path | None, learnt_under: Document) -> None:
+        super().__init__(watcher)
+        self._path, self._learnt_under = path, learnt_under
+
+    def save(self) -> None:
+        if self._path:
+            state.save(self._path, self.watcher, self._learnt_under)
