@@ -13,6 +13,7 @@ from nosgate.response.eve import SIGNATURES
 from nosgate.settings.load import fields
 from nosgate.stages.graph import STAGES
 from nosgate.tables import TABLES
+from nosgate.tables.sites import SITE_TABLES
 from nosgate.tables.connections import PROGRESS
 from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 from nosgate.tables.schema import Table
@@ -63,11 +64,12 @@ def _columns(table: Table) -> str:
 
 def tables_page() -> str:
     parts = [
-        f"# Tables\n\n{NOTE} In `nosgate sql`, each table of the schema `worlds` also has `world` and `seed`, and each of "
-        "`corpus` has `capture`. Intervals are half-open.\n"
+        f"# Tables\n\n{NOTE} In `nosgate sql`, each table of the schema `worlds` also has `world` and `seed`, each of "
+        "`corpus` has `capture`, and each of `site` has `site`. Intervals are half-open.\n"
     ]
     for table in (table for table in TABLES.values() if table.shown_in):
         parts.append(f"## {', '.join(f'`{kind}.{table.name}`' for kind in table.shown_in)}\n\n{_columns(table)}")
+    parts += [f"## `site.{table.name}`\n\n{_columns(table)}" for table in SITE_TABLES.values()]
     parts += [
         f"## What `ingest` writes: {table.name}\n\n{_columns(table)}" for table in (INGESTED_PACKETS, INGESTED_FLOWS)
     ]

@@ -36,7 +36,7 @@ def facts_of(stage: Stage, work: Work) -> list[Fact]:
     with database.connect(work.folder) as connection:
         database.add_stored(connection, {name: work.paths[name] for name in stage.makes})
         for name in stage.makes:
-            facts += _range_facts(TABLES[name], connection)
+            facts += range_facts(TABLES[name], connection)
     query = f"check_{work.partition.kind}_traces" if stage.name == "traces" else f"check_{stage.name}"
     for name, observed in work.query(query, **_parameters(stage, work)).to_pylist()[0].items():
         table, _, fact = name.partition(": ")
@@ -70,7 +70,7 @@ def _violation(declared: Column) -> str | None:
     return " OR ".join(tests) or None
 
 
-def _range_facts(table: Table, connection: duckdb.DuckDBPyConnection) -> Iterator[Fact]:
+def range_facts(table: Table, connection: duckdb.DuckDBPyConnection) -> Iterator[Fact]:
     tests = {declared.name: test for declared in table.columns if (test := _violation(declared))}
     counts = ", ".join(f"coalesce(count_if({test}), 0)" for test in tests.values())
     [row] = connection.sql(f"SELECT {counts} FROM {table.name}").fetchall()

@@ -12,7 +12,8 @@ import pyarrow as pa
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.settings.load import settings_from
-from nosgate.store.database import query_all
+from nosgate.commands.query import query_all
+from nosgate.store.site import stored_sites
 from nosgate.store.export import export
 from nosgate.store.partition import data_folder, stored_partitions
 
@@ -22,7 +23,7 @@ _MOST_ROWS = 200
 def sql(options: Namespace) -> None:
     settings_from(given_settings(options))
     data = data_folder(options.data)
-    if not stored_partitions(data):
+    if not (stored_partitions(data) or stored_sites(data)):
         print(f"warning: nothing is stored in {printable(data)} yet. Try `nosgate run`, or --data.", file=sys.stderr)
     table = query_all(data, options.query)
     if options.output:

@@ -17,7 +17,7 @@ from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.stages.plan import Plan
 from nosgate.stages.sources import default_name, describe_file, world_plan
-from nosgate.store.database import query_all
+from nosgate.commands.query import query_all
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import SOURCE
@@ -87,7 +87,7 @@ def analyze(
 
 
 def query(sql: str, *, data: FileName | None = None) -> pa.Table:
-    """Run DuckDB SQL over every stored table, in the schemas `worlds` and `corpus`."""
+    """Run DuckDB SQL over every stored table, in the schemas `worlds`, `corpus` and `site`."""
     return query_all(data_folder(data), sql)
 
 

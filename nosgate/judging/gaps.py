@@ -8,14 +8,14 @@ from nosgate.basics.clock import MINUTE_US
 
 # A network has some traffic in every hour. One device that was recorded alone may sleep for longer, and is then counted
 # as less judged than it was.
-_LEAST_GAP_MINUTES = 120
+LEAST_GAP_MINUTES = 120
 
 
 class Gaps:
     def __init__(self, minutes: pl.DataFrame) -> None:
         """From the rows of `sql/select_minutes.sql`."""
         busy = np.unique(minutes["minute"].to_numpy())
-        before = np.flatnonzero(np.diff(busy) > _LEAST_GAP_MINUTES)
+        before = np.flatnonzero(np.diff(busy) > LEAST_GAP_MINUTES)
         starts_us, ends_us = (busy[before] + 1) * MINUTE_US, busy[before + 1] * MINUTE_US
         self._starts_us, self._lengths_us = starts_us, ends_us - starts_us
 

@@ -54,10 +54,10 @@ class Watcher:
             raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
         self._settings, self.keeps_rows = settings, keeps_rows
         self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
-        self.intake, self.roster, self._allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
+        self.intake, self.roster, self.allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
         self.records, self._mutes = LogIntake(), Mutes(self.tracker.device_name)
-        self.driver = Driver(stream_judges(settings, self._allowance, self._mutes), settings)
+        self.driver = Driver(stream_judges(settings, self.allowance, self._mutes), settings)
         self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
@@ -95,7 +95,7 @@ class Watcher:
             )
         decisions = Decisions()
         if len(new := self.records.unseen(rows)):
-            self._allowance.follow_stream(self.tracker.identities)
+            self.allowance.follow_stream(self.tracker.identities)
             self.records.hold(new, self._tracked(new)[1])
             self._judge_records(self.records.due_us, decisions)
         return len(new), decisions
@@ -134,7 +134,7 @@ class Watcher:
         return int(np.count_nonzero(self.judged_from_us(known[~self.spares(known)]) >= self.window * WINDOW_US))
 
     def spares(self, device_ids: Array) -> Array:
-        return self._allowance.spares_devices(device_ids, self.roster.last_us[device_ids])
+        return self.allowance.spares_devices(device_ids, self.roster.last_us[device_ids])
 
     def judged_from_us(self, device_ids: Array) -> Array:
         """When each device's learning ended or will end, by the watcher's clock."""
@@ -160,7 +160,7 @@ class Watcher:
             from_us, to_us = released.false_gap_us
             if to_us - from_us <= CLOCK_WAS_SET_US:  # a longer gap was skipped when it came
                 self.driver.skip(from_us, to_us)
-        self._allowance.follow_stream(self.tracker.identities)
+        self.allowance.follow_stream(self.tracker.identities)
         tracked, opened = self._tracked(packets) if len(packets) else (None, None)
         owned = with_device_addresses(tracked, opened) if tracked is not None and self._follows_connections else None
         self._decide(Traffic(end_us, self._progress(owned, end_us, decisions), tracked, opened), decisions)
@@ -169,14 +169,14 @@ class Watcher:
         self._make_room()
         tracked, opened = self.tracker.track(packets)
         self.roster.add(tracked)
-        self._allowance.note(opened)
-        if not self._allowance.is_empty:
+        self.allowance.note(opened)
+        if not self.allowance.is_empty:
             is_inbound = column(tracked, "clique_id") == DOWN
             peer = (
                 np.where(is_inbound, column(tracked, f"src_{half}"), column(tracked, f"dst_{half}"))
                 for half in ("hi", "lo")
             )
-            is_spared = self._allowance.spares(column(tracked, "device_id"), column(tracked, "ts_us"), *peer)
+            is_spared = self.allowance.spares(column(tracked, "device_id"), column(tracked, "ts_us"), *peer)
             self.allowed_packets += int(is_spared.sum())
         return tracked, opened
 
@@ -184,7 +184,7 @@ class Watcher:
         if not len(self.records.held) or until_us <= max(self.records.settled_us, self.records.first_us):
             return
         self._start(self.records.first_us)
-        self._allowance.follow_stream(self.tracker.identities)
+        self.allowance.follow_stream(self.tracker.identities)
         for progress, sightings in self.records.release(until_us):
             end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
             self._decide(Traffic(end_us, self._named(progress, sightings, decisions)), decisions)
@@ -219,6 +219,6 @@ class Watcher:
         if self.tracker.flows_without_room > self.flows_without_room:
             self.flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
-            owners = self.tracker, self._allowance, self.connections, self.names, self.records, self.driver
+            owners = self.tracker, self.allowance, self.connections, self.names, self.records, self.driver
             for owner in owners if len(evicted) else ():
                 owner.forget(evicted)

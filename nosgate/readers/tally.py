@@ -7,12 +7,17 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from nosgate.basics.arrays import column, is_from_log
+from nosgate.basics.arrays import Array, column, is_from_log
 from nosgate.store.files import Document
 
 
 def _span_us(chunk: pa.Table) -> tuple[int, int]:
-    return int(column(chunk, "ts_us").min()), int(column(chunk, "end_us" if is_from_log(chunk) else "ts_us").max())
+    return int(column(chunk, "ts_us").min()), int(written_us(chunk).max())
+
+
+def written_us(chunk: pa.Table) -> Array:
+    """When each row was recorded. A log lists a connection when it ends."""
+    return column(chunk, "end_us" if is_from_log(chunk) else "ts_us")
 
 
 @dataclass
@@ -26,7 +31,7 @@ class Tally:
     skipped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     is_log: bool = False
-    spans_us: dict[str, tuple[int, int]] = field(default_factory=dict)  # by file: its first and last moment
+    spans_us: dict[str, tuple[int, int]] = field(default_factory=dict)  # by file: when its first and last row were written
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
@@ -52,7 +57,8 @@ class Tally:
         self.last_us = last if self.last_us is None else max(last, self.last_us)
 
     def note_span(self, name: str, chunk: pa.Table) -> None:
-        moments_us = (*_span_us(chunk), *self.spans_us.get(name, ()))
+        times_us = written_us(chunk)
+        moments_us = (int(times_us.min()), int(times_us.max()), *self.spans_us.get(name, ()))
         self.spans_us[name] = min(moments_us), max(moments_us)
 
     def replace_account(self, piped: Document | None) -> None:

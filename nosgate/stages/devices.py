@@ -1,16 +1,14 @@
 """The stage that lists a capture's devices, as the tracker told them apart, with their names and vendors."""
 
-import netaddr
 import numpy as np
 import polars as pl
 
 from nosgate.basics.clock import SECOND_US, WINDOW_S, WINDOW_US, format_duration
 from nosgate.judging.gaps import Gaps
 from nosgate.stages.stage import Work
+from nosgate.tracking.vendors import vendor_of
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
-# The two bits of a MAC that mark it as a group's, or as made up by its device.
-_UNREGISTERED_BITS = 3 << 40
 _ALL_FELL_SILENT = "no device sent anything after it had learnt"
 
 
@@ -29,19 +27,6 @@ def build_devices(work: Work) -> None:
     elif work.known.get("is_calibrated"):
         work.notes["why_none_was_judged"] = _ALL_FELL_SILENT
     work.write("devices", devices.to_arrow())
-
-
-def vendor_of(mac: int) -> str | None:
-    """From the IEEE's register, of which `netaddr` brings a copy."""
-    if not 0 < mac < 2**48 or mac & _UNREGISTERED_BITS:
-        return None
-    address = netaddr.EUI(mac, version=48)
-    try:
-        vendor: str = (address.iab if address.is_iab() else address.oui).registration().org
-    except netaddr.NotRegisteredError:
-        return None
-    # These stand for a block that is split among small makers, and for a maker that asked not to be listed.
-    return None if vendor.lower() in ("", "ieee registration authority", "private") else vendor
 
 
 def _with_judged_time(work: Work, devices: pl.DataFrame, gaps: Gaps) -> pl.DataFrame:

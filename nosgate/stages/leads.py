@@ -1,57 +1,78 @@
-"""The stage that lists a capture's leads and notices."""
+"""The stage that lists a capture's leads and notices. A site reviews its last days with the same functions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import polars as pl
+import pyarrow as pa
 
+from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.ports import COMMON_PORTS
 from nosgate.judging import notices
 from nosgate.judging.leads import LEAST_STEPS, ranked_leads, step_us_for, talkative_names
 from nosgate.stages.stage import Work
+from nosgate.store.files import Document
 from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
+DEVICE_COLUMNS = ("device_id", "device", "device_ip", "device_name", "makes_calls")
+
+
+class Period(NamedTuple):
+    first_us: int
+    learnt_us: int  # from when on something can be called new
+    end_us: int
+
+
+class Review:
+    def __init__(self, query: Callable[..., pa.Table], devices: pl.DataFrame, period: Period) -> None:
+        """`query` is as `Work.query`, over the tables `progress`, `connections` and `names`."""
+        self._query, self._devices, self._period = query, devices, period
+        self.minutes = pl.DataFrame(query("select_minutes")).join(devices, "device_id", "left", maintain_order="left")
+
+    def leads(self, spares: Callable[[pl.DataFrame], Array]) -> pl.DataFrame:
+        """`spares` tells which rows of `sql/select_habits.sql` are allowed."""
+        first_us, learnt_us, end_us = self._period
+        given = {"talkative_names": talkative_names(pl.DataFrame(self._query("select_asked_names"))).to_arrow()}
+        steps = {"step_us": step_us_for(end_us - first_us), "least_steps": LEAST_STEPS}
+        habits = pl.DataFrame(self._query("select_habits", given, **steps, common_ports=COMMON_PORTS))
+        old_devices = self.minutes.filter(pl.col("first_sent_us") < learnt_us)["device_id"]
+        habits = habits.filter(~spares(habits)).with_columns(
+            is_new=(pl.col("first_ever_us") >= learnt_us) & pl.col("device_id").is_in(old_devices.implode()),
+            has_company=pl.col("device_id").n_unique() > 1,
+        )
+        return ranked_leads(habits.join(self._devices, "device_id"))
+
+    def changes(self) -> list[Document]:
+        """The notices, other than those of new devices."""
+        _, learnt_us, end_us = self._period
+        first_callers = pl.DataFrame(self._query("select_first_callers")).join(self._devices, "device")
+        return [
+            *notices.reachable_devices(first_callers, learnt_us),
+            *notices.silences(self.minutes, learnt_us, end_us),
+            *notices.outages(self.minutes, end_us),
+        ]
+
 
 def build_leads(work: Work) -> None:
-    devices = pl.DataFrame(work.read("devices", ("device_id", "device", "device_ip", "device_name", "makes_calls")))
-    minutes = pl.DataFrame(work.query("select_minutes")).join(devices, "device_id", "left", maintain_order="left")
-    work.write("leads", _leads(work, devices, minutes).to_arrow())
-    work.write("notices", _notices(work, devices, minutes).to_arrow())
-
-
-def _learnt_us(work: Work) -> int:
-    """From when on something can be called new. After a burn-in of minutes, nothing can."""
-    first_window, burn_in_end, _, end_window = work.timeline
-    has_learnt = (burn_in_end - first_window) * WINDOW_US >= LEAST_HISTORY_S * SECOND_US
-    return (burn_in_end if has_learnt else end_window) * WINDOW_US
-
-
-def _leads(work: Work, devices: pl.DataFrame, minutes: pl.DataFrame) -> pl.DataFrame:
-    talkative = talkative_names(pl.DataFrame(work.query("select_asked_names")))
-    step_us = step_us_for((work.timeline.end_window - work.known["first_window"]) * WINDOW_US)
-    given = {"talkative_names": talkative.to_arrow()}
-    habits = pl.DataFrame(
-        work.query("select_habits", given, step_us=step_us, least_steps=LEAST_STEPS, common_ports=COMMON_PORTS)
-    )
-    allowance = Allowance(work.settings.network.allow)
+    devices, period = pl.DataFrame(work.read("devices", DEVICE_COLUMNS)), _period(work)
+    review, allowance = Review(work.query, devices, period), Allowance(work.settings.network.allow)
     allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
-    is_spared = allowance.spares(*(habits[name].to_numpy() for name in ("device_id", "last_us", "peer_hi", "peer_lo")))
-    old_devices = minutes.filter(pl.col("first_sent_us") < _learnt_us(work))["device_id"]
-    habits = habits.filter(~is_spared).with_columns(
-        is_new=(pl.col("first_ever_us") >= _learnt_us(work)) & pl.col("device_id").is_in(old_devices.implode()),
-        has_company=pl.col("device_id").n_unique() > 1,
-    )
-    return ranked_leads(habits.join(devices, "device_id"))
 
+    def spares(habits: pl.DataFrame) -> Array:
+        return allowance.spares(*(habits[name].to_numpy() for name in ("device_id", "last_us", "peer_hi", "peer_lo")))
 
-def _notices(work: Work, devices: pl.DataFrame, minutes: pl.DataFrame) -> pl.DataFrame:
-    learnt_us, end_us = _learnt_us(work), work.timeline.end_window * WINDOW_US
-    first_callers = pl.DataFrame(work.query("select_first_callers")).join(devices, "device")
-    found = [
-        *notices.new_devices(minutes, learnt_us),
-        *notices.reachable_devices(first_callers, learnt_us),
-        *notices.silences(minutes, learnt_us, end_us),
-        *notices.outages(minutes, end_us),
-    ]
+    work.write("leads", review.leads(spares).to_arrow())
+    found = [*notices.new_devices(review.minutes, period.learnt_us), *review.changes()]
     schema = {"kind": pl.String, "start_us": pl.Int64, "end_us": pl.Int64, "device": pl.String, "reason": pl.String}
     listed = pl.DataFrame(found, schema=schema).join(devices, "device", "left").sort("start_us", "kind", "reason")
-    return listed.with_row_index("notice_id")
+    work.write("notices", listed.with_row_index("notice_id").to_arrow())
+
+
+def _period(work: Work) -> Period:
+    """After a burn-in of minutes, nothing can be called new."""
+    first_window, burn_in_end, _, end_window = work.timeline
+    has_learnt = (burn_in_end - first_window) * WINDOW_US >= LEAST_HISTORY_S * SECOND_US
+    windows = work.known["first_window"], burn_in_end if has_learnt else end_window, end_window
+    return Period(*(window * WINDOW_US for window in windows))

@@ -37,13 +37,13 @@ def _files(paths: Iterable[Path]) -> str:
     return "[" + ", ".join(literal(pattern(path)) for path in paths) + "]"
 
 
-def _rows_of(name: str, paths: list[Path], options: str) -> str:
+def rows_of(table: Table, paths: list[Path], options: str) -> str:
     """A query for these files of one table, each brought to the table's newest version."""
-    migrations = TABLES[name].migrations
+    migrations = table.migrations
     by_version: dict[int, list[Path]] = defaultdict(list)
     for path in paths:
         version = stored_version(path) if migrations else 1  # a run's own version guards the others
-        require_known_version(version, TABLES[name].version, path)
+        require_known_version(version, table.version, path)
         by_version[version].append(path)
     parts = []
     for version, own in by_version.items():
@@ -52,6 +52,11 @@ def _rows_of(name: str, paths: list[Path], options: str) -> str:
             rows = f"SELECT {select_list} FROM ({rows})"
         parts.append(f"({rows})")
     return " UNION ALL BY NAME ".join(parts)
+
+
+def no_rows(types: Mapping[str, str]) -> str:
+    """A query for an empty table with these columns."""
+    return f"""SELECT {", ".join(f'NULL::{type_} AS "{name}"' for name, type_ in types.items())} WHERE false"""
 
 
 def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
@@ -66,18 +71,17 @@ def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
 def add_stored(connection: duckdb.DuckDBPyConnection, tables: Mapping[str, Path]) -> None:
     """Show one partition's files as they are stored, under their tables' names."""
     for name, path in tables.items():
-        connection.execute(f"CREATE VIEW {name} AS {_rows_of(name, [path], 'hive_partitioning = false')}")
+        connection.execute(f"CREATE VIEW {name} AS {rows_of(TABLES[name], [path], 'hive_partitioning = false')}")
 
 
 def _view(kind: Kind, table: Table, paths: list[Path]) -> str:
     keys = _KEYS[kind]
     columns = table.shown_columns(kind)
     if not paths:
-        types = keys | {column.name: column.sql_type for column in columns}
-        return f"""SELECT {", ".join(f'NULL::{type_} AS "{name}"' for name, type_ in types.items())} WHERE false"""
+        return no_rows(keys | {column.name: column.sql_type for column in columns})
     hive_types = ", ".join(f"{literal(name)}: {literal(type_)}" for name, type_ in keys.items())
     options = f"hive_partitioning = true, hive_types = {{{hive_types}}}"
-    source = f"({_rows_of(table.view_of or table.name, paths, options)})"
+    source = f"({rows_of(TABLES[table.view_of or table.name], paths, options)})"
     if table.view_of:
         source = f"(WITH {table.view_of} AS (FROM {source}) {query_text(f'view_{table.name}')})"
     names = ", ".join(f'"{name}"' for name in [*keys, *(column.name for column in columns)])
@@ -115,12 +119,3 @@ def connect_published(partitions: Sequence[Partition], mentioned_in: str | None 
                 raise InputError(f"Cannot open {kind}.{table.name}: {error} Run again to rebuild it.") from None
     connection.execute("SET search_path = 'memory.main,memory.worlds,memory.corpus'")
     return connection
-
-
-def query_all(data: Path, statement: str) -> pa.Table:
-    try:
-        with connect_published(stored_partitions(data), statement) as connection:
-            result = connection.sql(statement)
-            return pa.table({}) if result is None else result.to_arrow_table()
-    except duckdb.Error as error:
-        raise InputError(f"The query failed. {error}") from None

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import quote, unquote
 
 from filelock import FileLock, Timeout
@@ -13,7 +14,9 @@ from filelock import FileLock, Timeout
 from nosgate.basics.errors import InputError
 from nosgate.store.files import Document, read_document, write_document
 from nosgate.store.versions import DATA_FOLDER, RUN
-from nosgate.tables.schema import Kind
+
+if TYPE_CHECKING:  # the tables load Arrow, which `status` does without
+    from nosgate.tables.schema import Kind
 
 MAX_SEED = 2**32 - 1
 # Dagster gives these a meaning in a partition's key.
@@ -41,7 +44,7 @@ def check_name(name: str, what: str) -> str:
     return name
 
 
-def _folder_name(name: str) -> str:
+def folder_name(name: str) -> str:
     # The first character is always escaped in the one name that DuckDB would read as a null.
     return f"%{ord(name[0]):02X}{name[1:]}" if name.lower() == "null" else quote(name, safe="")
 
@@ -49,7 +52,7 @@ def _folder_name(name: str) -> str:
 @dataclass(frozen=True)
 class Partition:
     data: Path
-    kind: Kind
+    kind: "Kind"
     name: str
     seed: int = 0
 
@@ -64,16 +67,16 @@ class Partition:
     @property
     def folder(self) -> Path:
         if self.kind == "worlds":
-            return self.data / "worlds" / f"world={_folder_name(self.name)}" / f"seed={self.seed}"
-        return self.data / "corpus" / f"capture={_folder_name(self.name)}"
+            return self.data / "worlds" / f"world={folder_name(self.name)}" / f"seed={self.seed}"
+        return self.data / "corpus" / f"capture={folder_name(self.name)}"
 
     @property
     def report_folder(self) -> Path:
-        return self.data / "reports" / "captures" / _folder_name(self.name)
+        return self.data / "reports" / "captures" / folder_name(self.name)
 
     @property
     def lock_path(self) -> Path:
-        return self.data / "locks" / f"{self.kind}-{_folder_name(self.name)}-{self.seed}"
+        return self.data / "locks" / f"{self.kind}-{folder_name(self.name)}-{self.seed}"
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

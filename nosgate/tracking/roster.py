@@ -9,7 +9,7 @@ from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.knowledge import NO_DEVICE
 
 MAX_WATCHED_DEVICES = 1024
-_PASSING_PACKETS, _PASSING_US = 20, 60 * SECOND_US
+_PASSING_PACKETS, PASSING_US = 20, 60 * SECOND_US
 
 
 class Roster:
@@ -47,8 +47,8 @@ class Roster:
     def evict(self, now_us: int) -> Array:
         """Forget the devices of which nothing was learnt, and those long gone. One with a history stays."""
         stayed_us, idle_us = self.last_us - self.first_us, now_us - self.last_us
-        is_passing = (self.packets <= _PASSING_PACKETS) & (stayed_us < _PASSING_US)
-        is_gone = (idle_us > 30 * DAY_US) | ((idle_us > DAY_US) & (stayed_us < _PASSING_US))
+        is_passing = (self.packets <= _PASSING_PACKETS) & (stayed_us < PASSING_US)
+        is_gone = (idle_us > 30 * DAY_US) | ((idle_us > DAY_US) & (stayed_us < PASSING_US))
         evicted = np.intersect1d(self.known, np.flatnonzero(is_passing | (is_gone & (self.last_us >= 0))))
         evicted = np.setdiff1d(evicted, self._tracker.identities.lenders)  # others are found through these
         for values in (self.first_us, self.last_us, self.packets):

@@ -1,0 +1,59 @@
+"""A site's connections and names, in Parquet files that never change. The table `parts` says which of them count."""
+
+import itertools
+import secrets
+from collections.abc import Iterable
+
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.clock import DAY_US, HOUR_US
+from nosgate.store.files import Document, replacing
+from nosgate.store.parquet import TableWriter, read_chunks
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+from nosgate.tables.sites import DETAIL, TIME_OF_DETAIL
+
+# `watch` writes a part every minute. Short ones are joined once they make up an hour, or are this many.
+_MOST_SHORT_PARTS = 60
+
+
+def write_parts(site: Site, table: str, rows: pl.DataFrame, is_provisional: bool = False) -> list[Document]:
+    """One for each day, so that a day can go as a whole. Returns their rows of `parts`."""
+    times_us = pl.col(TIME_OF_DETAIL[table])
+    return [
+        {
+            "name": _write(site, table, [day.to_arrow()]),
+            "of_table": table,
+            **day.select(first_us=times_us.min(), last_us=times_us.max(), row_count=pl.len()).row(0, named=True),
+            "is_provisional": is_provisional,
+        }
+        for day in rows.with_columns(day=times_us // DAY_US).partition_by("day")
+    ]
+
+
+def join_short_parts(database: SiteDatabase) -> None:
+    short = database.rows(
+        "SELECT * FROM parts WHERE NOT is_provisional AND last_us - first_us < ? ORDER BY of_table, first_us",
+        HOUR_US // 2,
+    )
+    for (table, _day), group in itertools.groupby(short, lambda part: (part["of_table"], part["first_us"] // DAY_US)):
+        parts = list(group)
+        span = {"first_us": parts[0]["first_us"], "last_us": max(part["last_us"] for part in parts)}
+        if span["last_us"] - span["first_us"] < HOUR_US and len(parts) < _MOST_SHORT_PARTS:
+            continue
+        chunks = (chunk for part in parts for chunk in read_chunks(database.site.detail_folder / part["name"]))
+        joined = {"name": _write(database.site, table, chunks), "row_count": sum(part["row_count"] for part in parts)}
+        with database.transaction():
+            for part in parts:
+                database.run("DELETE FROM parts WHERE name = ?", part["name"])
+            database.put("parts", parts[0] | span | joined)
+
+
+def _write(site: Site, table: str, chunks: Iterable[pa.Table]) -> str:
+    site.detail_folder.mkdir(exist_ok=True)
+    path = site.detail_folder / f"{table}-{secrets.token_hex(8)}.parquet"
+    with replacing(path) as draft, TableWriter(draft, DETAIL[table]) as writer:
+        for chunk in chunks:
+            writer.write(chunk)
+    return path.name

@@ -1,0 +1,41 @@
+"""Keep a site within `site.keep`. Alerts, devices, mutes and gaps stay, and so does the trail of an import that alerted."""
+
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from nosgate.store.site_database import SiteDatabase
+
+
+def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import_id: int) -> None:
+    """Delete the rows from before `horizon_us`. Their files go with the next `sweep`."""
+    database.run("DELETE FROM parts WHERE last_us < ?", horizon_us)
+    database.run("DELETE FROM notices WHERE coalesce(end_us, start_us) < ?", horizon_us)
+    database.run("DELETE FROM outbox WHERE queued_us < ?", time.time_ns() // 1000 - keep_us)
+    old = "coalesce(last_us, 0) < ? AND import_id < ?"
+    database.run(f"UPDATE imports SET state_before = NULL WHERE {old} AND state_before IS NOT NULL", horizon_us, current_import_id)
+    database.run(
+        f"DELETE FROM imports WHERE {old} AND import_id NOT IN (SELECT import_id FROM alerts)",
+        horizon_us,
+        current_import_id,
+    )
+    # A file that is still in its folder would be read again with every import if it were forgotten.
+    for path in database.values("SELECT path FROM files WHERE seen_us < ?", horizon_us):
+        if Path(os.fsdecode(path)).exists():
+            database.run("UPDATE files SET seen_us = ? WHERE path = ?", horizon_us + keep_us, path)
+        else:
+            database.run("DELETE FROM files WHERE path = ?", path)
+
+
+def sweep(database: SiteDatabase, spared: Iterable[str] = ()) -> None:
+    """Delete the files that the database does not name. The caller holds the site's `writer` lock."""
+    site = database.site
+    named = {
+        *spared,
+        *database.values("SELECT name FROM parts UNION ALL SELECT state_before FROM imports"),
+        database.fact("state", {}).get("file"),
+    }
+    for path in (*site.detail_folder.glob("*"), *site.state_folder.glob("*"), *site.folder.glob(".draft-*")):
+        if path.name not in named:
+            path.unlink(missing_ok=True)

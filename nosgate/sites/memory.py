@@ -1,0 +1,137 @@
+"""A site's watcher: load it under today's settings, keep what it has learnt wherever that still holds, and save it."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nosgate.basics.clock import SECOND_US, burn_in_windows
+from nosgate.basics.errors import InputError
+from nosgate.detectors import DEFAULT_ON_TRAFFIC, judges_devices
+from nosgate.live import state
+from nosgate.live.intake import UNSET_US
+from nosgate.live.watcher import Watcher
+from nosgate.settings.load import flatten, is_setting, selected, setting_text, settings_from, values_of
+from nosgate.settings.model import Settings
+from nosgate.settings.values import duration_s
+from nosgate.store.files import Document, hash_file
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+
+_SITE_DEFAULTS = {"calibration.burn_in": "24h"}
+
+
+@dataclass(frozen=True)
+class SiteSettings:
+    settings: Settings
+    given: Document  # now or earlier, and without the secret ones. The site remembers these.
+
+    @classmethod
+    def of(cls, site: Site, given: Mapping[str, Any]) -> "SiteSettings":
+        """What is given now wins over what was given before."""
+        remembered: Document = {}
+        if site.exists:
+            with SiteDatabase(site, only_reads=True) as database:
+                remembered = {key: value for key, value in database.fact("settings", {}).items() if is_setting(key)}
+        settings = settings_from(_SITE_DEFAULTS, remembered, given)
+        if isinstance(settings.calibration.burn_in, float):
+            raise InputError("A site has no known length, so give calibration.burn_in as a duration, such as 24h.")
+        values = values_of(settings)
+        kept = {key: values[key] for key in (*remembered, *flatten(given)) if key in values}
+        return cls(settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)}), kept)
+
+    @property
+    def keep_us(self) -> int:
+        return int(duration_s(self.settings.site.keep) * SECOND_US)
+
+
+@dataclass
+class Memory:
+    watcher: Watcher
+    chosen: SiteSettings
+    changes: list[str] = field(default_factory=list)  # what changed settings meant for it, in sentences
+    relearnt: list[Document] = field(default_factory=list)  # the rows of `relearning` that it has followed
+
+    @classmethod
+    def load(cls, path: Path | None, chosen: SiteSettings) -> "Memory":
+        memory = cls(Watcher(chosen.settings, keeps_rows=True), chosen)
+        if path:
+            memory._fill(path)
+        return memory
+
+    @classmethod
+    def of_site(cls, database: SiteDatabase, chosen: SiteSettings) -> "Memory":
+        stored = database.fact("state")
+        return cls.load(stored and database.site.state_folder / stored["file"], chosen)
+
+    def save(self, site: Site) -> Document:
+        """To a new file, which counts only once the fact `state` is set to the result."""
+        site.state_folder.mkdir(exist_ok=True)
+        path = site.state_folder / f"{secrets.token_hex(8)}.state"
+        state.save(path, self.watcher, values_of(self.chosen.settings))
+        return {"file": path.name, "sha256": hash_file(path)}
+
+    @property
+    def newest_us(self) -> int | None:
+        newest_us = max(self.watcher.intake.newest_us, self.watcher.records.clock_us)
+        return None if newest_us == UNSET_US else newest_us
+
+    @property
+    def closed_us(self) -> int:
+        """Traffic from before this can no longer be added."""
+        intake = self.watcher.intake
+        return max(self.watcher.traffic_us(intake.closed_window), self.watcher.records.settled_us)
+
+    def relearn(self, requests: list[Document]) -> list[str]:
+        """Follow the requests that it has not followed yet, and return their devices."""
+        new = [request for request in requests if request not in self.relearnt]
+        devices, known = [request["device"] for request in new], self.watcher.roster.known
+        if devices:
+            self.watcher.driver.relearn(known[[self.watcher.tracker.device_name(each) in devices for each in known]])
+        self.relearnt += new
+        return devices
+
+    def _fill(self, path: Path) -> None:
+        advice = f"Restore the folder {path.parents[1]} from a backup, or move it away to begin the site afresh."
+        if not path.is_file():
+            raise InputError(f"{path} is gone, and it held what the site had learnt. {advice}")
+        saved, settings = state.load(path, advice), self.chosen.settings
+        afresh = {name: cause for name in settings.detectors if (cause := _why_afresh(name, settings, saved.settings))}
+        stale = tuple(f"watcher.driver.judges.{name}." for name in afresh)
+        state.fill(self.watcher, saved._replace(arrays={k: v for k, v in saved.arrays.items() if not k.startswith(stale)}))
+        # A stream may turn its clock back into a gap. In a site, that would let old traffic in as if it were new.
+        self.watcher.intake.gaps_us = np.empty((0, 2), np.int64)
+        self._follow_settings(saved.settings, afresh)
+
+    def _follow_settings(self, before: Document, afresh: dict[str, str]) -> None:
+        settings, driver = self.chosen.settings, self.watcher.driver
+        changed = {key: value for key, value in values_of(settings).items() if before.get(key, value) != value}
+        if not changed or not driver.has_started:
+            return
+        self.changes = [
+            f"{key} is now {setting_text(value) or 'empty'}, and was {setting_text(before[key]) or 'empty'}."
+            for key, value in changed.items()
+        ]
+        windows = burn_in_windows(settings.calibration.burn_in, 0)
+        if "calibration.burn_in" in changed and driver.window < driver.burn_in_end:
+            driver.resize_burn_in(windows)
+        elif "calibration.burn_in" in changed:
+            self.changes.append("The burn-in is over, so its new length holds for what is learnt from now on.")
+        if "network.local" in changed:
+            self.changes.append("A device that counts as local only now must learn first.")
+        for name, cause in afresh.items():
+            driver.start_afresh(name, windows)
+            self.changes.append(f"The detector {name} must learn for {settings.calibration.burn_in}, since {cause}.")
+        self.changes.append(f"All {'else ' if afresh else ''}that was learnt is kept.")
+
+
+def _why_afresh(name: str, settings: Settings, before: Document) -> str | None:
+    """A judge of devices learns counts, which mean the same under any setting."""
+    if name not in before["detectors"]:
+        return "it is new"
+    shaping = {} if judges_devices(name) else selected(settings, (*state.FLOWS_LEARNT_UNDER, name))
+    changed = [key for key, value in shaping.items() if before.get(key, value) != value and key != "calibration.burn_in"]
+    return f"what it had learnt depends on {', '.join(changed)}" if changed else None

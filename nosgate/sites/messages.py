@@ -1,0 +1,75 @@
+"""What a notification says. Times are in this machine's zone."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from nosgate.basics.clock import to_datetime
+from nosgate.basics.units import counted
+from nosgate.response.eve import SIGNATURES
+from nosgate.store.files import Document
+from nosgate.store.site import Site
+
+# Chat services read these as links, tags and mentions, and a name from traffic may hold any of them.
+_MARKUP = re.compile(r"[<>@\[\]`]|://")
+_MOST_LINES = 10
+_GATES = {
+    "enforced": "nosgate is slowing it down while this lasts. Nothing is blocked.",
+    "lifted": "nosgate slowed it down while this lasted.",
+    "refused": "nosgate could not slow it down.",
+    None: "nosgate has not slowed it down.",
+}
+
+
+class Message(NamedTuple):
+    title: str
+    body: str
+
+
+def local_time(ts_us: int) -> str:
+    return to_datetime(ts_us).astimezone().strftime("%Y-%m-%d %H:%M %Z")
+
+
+def who(row: Document) -> str:
+    """The device of an alert, a mute or a row of `devices`."""
+    address = row["device_ip"] or row["device"] or "an unknown device"
+    return f"{row['device_name']} ({address})" if row.get("device_name") else str(address)
+
+
+def message_of(site: Site, alert: Document) -> Message:
+    paragraphs = [
+        f"{_inert(alert['reason']).rstrip('.')}.",
+        f"It began at {local_time(alert['began_us'])}. {_GATES[alert['gate']]}",
+        alert["advice"] and f"What to do: {alert['advice']}",
+        alert["mute_command"] and f"If this is fine, say so with:\n{alert['mute_command']}",
+    ]
+    return Message(f"nosgate, {site}: {_headline(alert)}", "\n\n".join(filter(None, paragraphs)))
+
+
+def digest_of(site: Site, alerts: list[Document]) -> Message:
+    devices = len({alert["device"] for alert in alerts})
+    headlines = Counter(map(_headline, alerts))
+    lines = [f"{line}{f' ({count} alerts)' if count > 1 else ''}" for line, count in headlines.most_common(_MOST_LINES)]
+    if len(headlines) > _MOST_LINES:
+        lines.append(f"… and {len(headlines) - _MOST_LINES:,} more")
+    first, last = (local_time(pick(alert["began_us"] for alert in alerts)) for pick in (min, max))
+    paragraphs = [
+        "\n".join(lines),
+        f"They began at {first}." if first == last else f"They began between {first} and {last}.",
+        f"To see each of them and what to do, run:\n{site.command('status')}",
+    ]
+    return Message(f"nosgate, {site}: {counted(len(alerts), 'alert')} on {counted(devices, 'device')}", "\n\n".join(paragraphs))
+
+
+def trial_message(site_name: str | None) -> Message:
+    title = f"nosgate{f', {site_name}' if site_name else ''}: a test message"
+    return Message(title, "Notifications work. Alerts will reach you here, and nothing is wrong now.")
+
+
+def _headline(alert: Document) -> str:
+    return f"{SIGNATURES[alert['kind']][1]}, by {_inert(who(alert))}"
+
+
+def _inert(text: str) -> str:
+    """In the notation that odd bytes of a name already have."""
+    return _MARKUP.sub(lambda found: f"\\{ord(found[0][0]):03d}{found[0][1:]}", text)

@@ -1,0 +1,148 @@
+"""A site's small, changing tables. They are in SQLite with WAL, so that commands can read and write beside a `watch`."""
+
+import contextlib
+import errno
+import json
+import sqlite3
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from typing import Any, Self
+
+from nosgate.basics.errors import InputError
+from nosgate.store.files import Document, replacing
+from nosgate.store.site import DATABASE_FILE, Site
+from nosgate.store.versions import require_known_version
+
+# To change the tables, add the statements that turn the last version into the new one. A new site runs them all too.
+MIGRATIONS: tuple[tuple[str, ...], ...] = ()
+_WAIT_S = 30  # for another writer, whose transactions take milliseconds
+_ERRORS = {sqlite3.SQLITE_FULL: errno.ENOSPC, sqlite3.SQLITE_READONLY: errno.EACCES}
+
+# A column that is declared as one of these comes back as the Python value that was put in.
+sqlite3.register_converter("JSON_TEXT", json.loads)
+sqlite3.register_converter("BOOLEAN", lambda stored: stored != b"0")
+
+
+class SiteDatabase:
+    """For one thread. A full or failing disk raises OSError, and a damaged file InputError."""
+
+    def __init__(self, site: Site, only_reads: bool = False) -> None:
+        self.site, self._path = site, site.folder / DATABASE_FILE
+        try:
+            self._open("mode=rw")
+        except OSError:
+            # WAL needs room for its index. With no journal to replay, the file can be read without one.
+            journal = self._path.with_name(f"{DATABASE_FILE}-wal")
+            if not only_reads or (journal.exists() and journal.stat().st_size):
+                raise
+            self._open("immutable=1")
+
+    @classmethod
+    def created(cls, site: Site) -> Self:
+        """Made first if it does not exist. The caller holds the site's `writer` lock."""
+        if not site.exists:
+            site.folder.mkdir(parents=True, exist_ok=True)
+            with replacing(site.folder / DATABASE_FILE) as draft, contextlib.closing(sqlite3.connect(draft)) as new:
+                new.executescript(files("nosgate.sql").joinpath("create_site.sql").read_text(encoding="utf-8"))
+        return cls(site)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self._connection.close()
+
+    def run(self, statement: str, *parameters: Any) -> sqlite3.Cursor:
+        with self._explained():
+            return self._connection.execute(statement, [_stored(value) for value in parameters])
+
+    def rows(self, query: str, *parameters: Any) -> list[Document]:
+        with self._explained():
+            return [dict(row) for row in self.run(query, *parameters)]
+
+    def row(self, query: str, *parameters: Any) -> Document | None:
+        return next(iter(self.rows(query, *parameters)), None)
+
+    def values(self, query: str, *parameters: Any) -> list[Any]:
+        """Those of the first column."""
+        return [next(iter(row.values())) for row in self.rows(query, *parameters)]
+
+    def put(self, table: str, row: Mapping[str, Any], **on_conflict: str) -> int:
+        """Insert a row and return its id, or update the one with its key. `on_conflict` gives a column's new value in SQL."""
+        updates = ", ".join(f"{name} = {on_conflict.get(name, f'excluded.{name}')}" for name in row)
+        insert = f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
+        return self.run(f"{insert} ON CONFLICT DO UPDATE SET {updates}", *row.values()).lastrowid or 0
+
+    def fact(self, name: str, default: Any = None) -> Any:
+        return next(iter(self.values("SELECT value FROM facts WHERE name = ?", name)), default)
+
+    def set_facts(self, **facts: Any) -> None:
+        for name, value in facts.items():
+            self.put("facts", {"name": name, "value": json.dumps(value)})
+
+    @contextlib.contextmanager
+    def transaction(self, is_durable: bool = True) -> Iterator[None]:
+        """All of it or none. One that is not durable spares the disk, and may be lost with the power."""
+        self.run(f"PRAGMA synchronous = {'FULL' if is_durable else 'NORMAL'}")
+        with self._between("BEGIN IMMEDIATE"):
+            yield
+
+    def snapshot(self) -> contextlib.AbstractContextManager[None]:
+        """Reads inside it all see the same moment."""
+        return self._between("BEGIN")
+
+    @contextlib.contextmanager
+    def _between(self, begin: str) -> Iterator[None]:
+        self.run(begin)
+        try:
+            yield
+            self.run("COMMIT")
+        finally:
+            if self._connection.in_transaction:
+                self.run("ROLLBACK")
+
+    def _open(self, options: str) -> None:
+        with self._explained():
+            self._connection = sqlite3.connect(
+                f"{self._path.as_uri()}?{options}", _WAIT_S, sqlite3.PARSE_DECLTYPES, isolation_level=None, uri=True
+            )
+        self._connection.row_factory = sqlite3.Row
+        try:
+            self._migrate()
+        except BaseException:
+            self._connection.close()
+            raise
+
+    def _migrate(self) -> None:
+        [version], newest = self.values("PRAGMA user_version"), 1 + len(MIGRATIONS)
+        require_known_version(version, newest, self._path)
+        if version < 1:
+            raise self._damaged("it holds no site")
+        if version < newest:
+            with self.transaction():
+                [version] = self.values("PRAGMA user_version")  # another process may have been first
+                for statement in (statement for step in MIGRATIONS[version - 1 :] for statement in step):
+                    self.run(statement)
+                self.run(f"PRAGMA user_version = {newest}")
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                raise self._damaged(str(error)) from None
+            if isinstance(error, sqlite3.OperationalError) and code != sqlite3.SQLITE_ERROR:
+                raise OSError(_ERRORS.get(code, errno.EIO), str(error), str(self._path)) from None
+            raise
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(
+            f"{self._path} is damaged ({cause}). Restore the folder {self.site.folder} from a backup, or move it away "
+            "to begin the site afresh."
+        )
+
+
+def _stored(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, dict | list | tuple) else value
