@@ -5,7 +5,7 @@ PRAGMA auto_vacuum = FULL;
 
 CREATE TABLE facts (
     -- state        the file in states/ that holds the watcher's memory, and its hash
-    -- settings     those that the owner has given; `learnt_under` has all of them, as the state was saved
+    -- settings     those that the owner has given
     -- is_log       whether the site is fed with flow records, and not with packets
     -- covered      the first and the last minute that had traffic
     -- pulse        how far the traffic has come, and when that was by the machine's clock

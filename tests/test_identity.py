@@ -17,7 +17,7 @@ from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
-from nosgate.stages.devices import vendor_of
+from nosgate.tracking.vendors import vendor_of
 from nosgate.tracking.tracker import Tracker
 
 ANN, BOB, REPEATER = "02:00:00:00:00:0a", "02:00:00:00:00:0b", "02:00:00:00:00:99"

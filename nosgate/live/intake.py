@@ -49,7 +49,7 @@ class Intake:
         # The longest spans of the traffic's clock that held no packet. It may turn back only into one of them, so
         # traffic that is fed in again is not judged again.
         self.gaps_us: Array = np.empty((0, 2), np.int64)
-        self.late = self.dropped = 0
+        self.late = self.dropped = self.repeated = 0
         self.is_turning_back = False  # if so, `release` has more to give
         self._false_gap_us: tuple[int, int] | None = None
         self._resumed = UNSET_US, UNSET_US, _NO_PACKETS
@@ -72,8 +72,9 @@ class Intake:
         """Another input begins, which may repeat the end of the last."""
         self._resumed = self.closed_window * WINDOW_US - self.offset_us, self.newest_us, self.held
 
-    def add(self, packets: pa.Table) -> None:
-        self._arrivals.append(self._without_repeats(packets, MOST_LATE_US))
+    def add(self, packets: pa.Table, skips_older: bool = False) -> None:
+        """With `skips_older`, whatever is older than the last input's end counts as a repeat."""
+        self._arrivals.append(self._without_repeats(packets, -UNSET_US if skips_older else MOST_LATE_US))
 
     def add_sorted(self, packets: pa.Table) -> int:
         """Packets of a file, whose times need no proof. Returns how many are new: none that is older than a closed window."""
@@ -93,6 +94,7 @@ class Intake:
         if len(held):
             rows = np.flatnonzero((ts_us >= open_us) & (ts_us <= newest_us))
             is_repeat[rows] = np.isin(_looks(packets.take(rows), self.offset_us), _looks(held, 0))
+        self.repeated += int(is_repeat.sum())
         return packets.filter(~is_repeat)
 
     def release(

@@ -1,11 +1,12 @@
 """Where a running watcher's memory is kept. A site has a keeper of its own, in `nosgate.sites`."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 from nosgate.live import state
 from nosgate.live.alert_book import Decisions
-from nosgate.live.gates import Gates
+from nosgate.live.gates import GateEvent
 from nosgate.live.watcher import Watcher
 from nosgate.store.files import Document
 
@@ -15,10 +16,13 @@ log = logging.getLogger("nosgate")
 class Keeper:
     """This one keeps nothing."""
 
+    # Whether a recording from before the watcher's clock is a repeat, and no sign that the clock was set back.
+    skips_older_traffic = False
+
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher
 
-    def record(self, decisions: Decisions, gates: Gates) -> None:
+    def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         """Called with all decisions, before anyone is told of them."""
 
     def annotated(self, alert: Document) -> Document:

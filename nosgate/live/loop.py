@@ -122,16 +122,16 @@ class Loop:
             if count == 0 or parser.is_damaged:
                 return False
             for packets in parser.parse(count or 0):
-                self.watcher.intake.add(originals(packets, self.tally))
                 self.tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
+                self._is_live = abs(time.time() * SECOND_US - self._newest_us) < LIVE_WITHIN_US
+                self.watcher.intake.add(originals(packets, self.tally), self.keeper.skips_older_traffic and not self._is_live)
             total += count or 0
             wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
             if total > 64 * _PIPE_BYTES:
                 break
         if self.tally.packets > before:
             self._read_at, self._was_previewed = time.monotonic(), False
-            self._is_live = abs(time.time() * SECOND_US - self._newest_us) < LIVE_WITHIN_US
         self._is_trickle = 0 < total < _PIPE_BYTES // 32
         return True
 
@@ -148,7 +148,7 @@ class Loop:
 
     def _act(self, decisions: Decisions) -> None:
         events = self.gates.follow(decisions, self.watcher)
-        self.keeper.record(decisions, self.gates)
+        self.keeper.record(decisions, events)
         for alert in decisions.alerts:
             self.alerts[alert["kind"]] += 1
             self.unmuted_alerts += not alert["is_muted"]

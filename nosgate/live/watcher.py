@@ -62,7 +62,7 @@ class Watcher:
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
         self._previewed: list[Finding] | None = None  # in a twin: its findings, which its original enters
-        self.allowed_packets = 0
+        self.judged_packets = self.allowed_packets = 0
         self.flows_without_room = 0  # the tracker's count when room was last made
 
     @property
@@ -169,6 +169,7 @@ class Watcher:
         self._make_room()
         tracked, opened = self.tracker.track(packets)
         self.roster.add(tracked)
+        self.judged_packets += len(tracked)
         self.allowance.note(opened)
         if not self.allowance.is_empty:
             is_inbound = column(tracked, "clique_id") == DOWN

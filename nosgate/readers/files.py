@@ -22,6 +22,7 @@ from nosgate.readers.tabular import read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
+PASSED_OVER = "Passed over:"  # how the warning about a file of another kind begins
 Opener = Callable[[Tally], contextlib.AbstractContextManager[Stream]]
 
 
@@ -75,7 +76,7 @@ class _Reader:
         except NotTraffic as error:
             if not may_pass_over:
                 raise
-            self._tally.warn(f"Passed over: {str(error).partition('. ')[0].removesuffix('.')}.")
+            self._tally.warn(f"{PASSED_OVER} {str(error).partition('. ')[0].removesuffix('.')}.")
 
     def _members(self, archive: Archive) -> Iterator[pa.Table]:
         with contextlib.closing(archive):

@@ -64,8 +64,8 @@ class Spool:
         last_window = -NEVER
         ordered = whole_windows(chunks, _DISORDER_US)
         first = list(itertools.islice(ordered, 1))
-        self._table = LOG_ROWS if first and "file_number" in first[0].schema.names else INPUT
-        with TableWriter(path, self._table) as writer:
+        self.table = LOG_ROWS if first and "file_number" in first[0].schema.names else INPUT
+        with TableWriter(path, self.table) as writer:
             for chunk in itertools.chain(first, ordered):
                 ts_us = column(chunk, "ts_us")
                 self.is_sorted &= bool(ts_us[0] // WINDOW_US > last_window)
@@ -89,7 +89,7 @@ class Spool:
                 database.query_text("select_sorted_input"), params={"path": database.pattern(self.path)}
             )
             batches = (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(CHUNK_ROWS))
-            yield from whole_windows(batch.cast(self._table.arrow_schema) for batch in batches)
+            yield from whole_windows(batch.cast(self.table.arrow_schema) for batch in batches)
 
     def without_strays(self) -> Iterator[pa.Table]:
         start_us, end_us = self.main_span_us()

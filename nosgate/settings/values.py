@@ -67,7 +67,7 @@ def _networks(entries: tuple[str, ...], advice: str = "") -> tuple[str, ...]:
     return entries
 
 
-def _parse_mac(entry: str) -> int | None:
+def parse_mac(entry: str) -> int | None:
     """With colons or hyphens, in Cisco's groups of four, or as bare digits."""
     if not _MAC.fullmatch(entry):
         return None
@@ -76,7 +76,7 @@ def _parse_mac(entry: str) -> int | None:
 
 def macs_and_networks(entries: tuple[str, ...]) -> tuple[tuple[int, ...], tuple[str, ...]]:
     """The two kinds of entry in `network.allow`."""
-    parsed = {entry: _parse_mac(entry) for entry in entries}
+    parsed = {entry: parse_mac(entry) for entry in entries}
     macs = tuple(mac for mac in parsed.values() if mac is not None)
     return macs, tuple(entry for entry, mac in parsed.items() if mac is None)
 

@@ -47,11 +47,6 @@ class DeviceNews:
         for source, mac, hi, lo, name in own.select("source", "own_mac", "own_hi", "own_lo", "name").iter_rows():
             self._host_names[source, mac, address_text(hi, lo)] = name
 
-    def host_name_of(self, device: str, watcher: Watcher) -> str | None:
-        self._give_names(watcher)
-        news = self._by_device.get(device, {})
-        return news.get("dhcp_name") or news.get("mdns_name")
-
     def store(self, database: SiteDatabase, watcher: Watcher, horizon_us: int) -> None:
         """Also the notices of the devices that are new since `horizon_us`."""
         self._give_names(watcher)

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable
 import polars as pl
 
 from nosgate.basics.addresses import format_addresses
+from nosgate.basics.arrays import Array
 from nosgate.basics.names import escaped_names
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
-from nosgate.settings.load import values_of
 from nosgate.sites import detail, outbox, records
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
@@ -65,6 +65,15 @@ class Journal:
         if self._held_count > _MOST_HELD_ROWS:
             self._write_held()
 
+    def note_traffic(self, times_us: Array, new_rows: int) -> None:
+        """When there was traffic, by its own clock."""
+        if len(times_us):
+            self.coverage.note(times_us)
+            first_us, last_us, entry = int(times_us.min()), int(times_us.max()), self.entry
+            entry["first_us"] = min(first_us, entry.get("first_us", first_us))
+            entry["last_us"] = max(last_us, entry.get("last_us", last_us))
+            entry["new_rows"] += new_rows
+
     def look_ahead(self) -> Decisions:
         """Judge the traffic whose time has not closed. Its rows are kept as provisional, and the rest is to be recorded."""
         self._twin, decisions = self.memory.watcher.look_ahead()
@@ -84,13 +93,9 @@ class Journal:
         database, memory = self.database, self.memory
         self.write_parts()
         state, before = memory.save(database.site), database.fact("state")
-        try:
-            with database.transaction():
-                entry = self._store(state)
-                also()
-        except OSError:  # which a full disk must not be left with
-            (database.site.state_folder / state["file"]).unlink(missing_ok=True)
-            raise
+        with database.transaction():
+            entry = self._store(state)
+            also()
         self.entry, self.alerts, self.new_alert_ids, self.parts, self._provisional = entry, {}, [], [], None
         self.coverage, self.devices, self.gate_actions = Coverage(), DeviceNews(), {}
         if before and before["file"] != entry.get("state_before"):
@@ -123,7 +128,8 @@ class Journal:
         self.devices.store(database, self._twin or memory.watcher, self.horizon_us)
         self._store_alerts(self.alerts.values(), entry["import_id"])
         outbox.queue(database, self._receivers, [key for key in self.new_alert_ids if not self.alerts[key]["is_muted"]])
-        self.coverage.store(database, self.spans_us)
+        # A stream is one input, from its first traffic on.
+        self.coverage.store(database, self.spans_us or [(entry.get("first_us", 0), entry.get("last_us", 0))])
         if self._provisional is not None:
             database.run("DELETE FROM parts WHERE is_provisional")
         for part in self.parts:
@@ -131,7 +137,7 @@ class Journal:
         for request in memory.relearnt:
             database.run("DELETE FROM relearning WHERE request_id = ?", request["request_id"])
         settings = memory.chosen
-        database.set_facts(state=state, settings=settings.given, learnt_under=values_of(settings.settings), failure=None)
+        database.set_facts(state=state, settings=settings.given, failure=None)
         self._store_pulse()
         expire(database, self.horizon_us, settings.keep_us, entry["import_id"])
         return entry

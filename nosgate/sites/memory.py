@@ -35,7 +35,12 @@ class SiteSettings:
         remembered: Document = {}
         if site.exists:
             with SiteDatabase(site, only_reads=True) as database:
-                remembered = {key: value for key, value in database.fact("settings", {}).items() if is_setting(key)}
+                remembered = database.fact("settings", {})
+        return cls.layered(remembered, given)
+
+    @classmethod
+    def layered(cls, remembered: Document, given: Mapping[str, Any]) -> "SiteSettings":
+        remembered = {key: value for key, value in remembered.items() if is_setting(key)}  # a plug-in may be gone
         settings = settings_from(_SITE_DEFAULTS, remembered, given)
         if isinstance(settings.calibration.burn_in, float):
             raise InputError("A site has no known length, so give calibration.burn_in as a duration, such as 24h.")
@@ -126,6 +131,13 @@ class Memory:
             driver.start_afresh(name, windows)
             self.changes.append(f"The detector {name} must learn for {settings.calibration.burn_in}, since {cause}.")
         self.changes.append(f"All {'else ' if afresh else ''}that was learnt is kept.")
+
+
+def require_same_kind(database: SiteDatabase, is_log: bool, error: type[InputError] = InputError) -> None:
+    """Packets and flow records count the same traffic differently, so what was learnt from one misjudges the other."""
+    if database.fact("is_log", is_log) != is_log:
+        had, given = ("packets", "flow records") if is_log else ("flow records", "packets")
+        raise error(f"The site {database.site.name!r} has learnt from {had}, and these are {given}. Name another site.")
 
 
 def _why_afresh(name: str, settings: Settings, before: Document) -> str | None:

@@ -18,6 +18,11 @@ def newest_us(database: SiteDatabase) -> int | None:
     return newest
 
 
+def clock_us(database: SiteDatabase) -> int:
+    """The site's present: its latest traffic, or later on a live link that is silent. 0 before any traffic."""
+    return int(database.fact("pulse", {}).get("clock_us", 0))
+
+
 def read_mutes(database: SiteDatabase) -> list[Mute]:
     return [Mute(**row) for row in database.rows("SELECT * FROM mutes ORDER BY mute_id")]
 

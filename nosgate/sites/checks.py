@@ -1,0 +1,85 @@
+"""The facts that Great Expectations validates at each step of an import."""
+
+from pathlib import Path
+
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.errors import CheckError
+from nosgate.checks.facts import Fact, range_facts
+from nosgate.checks.suite import validate
+from nosgate.sites.inputs import Reading
+from nosgate.sites.journal import Journal
+from nosgate.store import database as sql
+from nosgate.store.files import Document
+from nosgate.tables import TABLES
+from nosgate.tables.schema import Table
+from nosgate.tables.sites import DETAIL
+
+_SAME_ALERT = ("device", "detector", "kind", "rule", "start_us", "peer_ip", "proto", "port", "first_reason")
+
+
+class FailedImport(CheckError):
+    def __init__(self, asset: str, checks: list[Document]) -> None:
+        self.checks = checks
+        failed = "; ".join(f"{check['fact']} = {check['observed']:g}" for check in checks if not check["passed"])
+        super().__init__(f"The checks of the import's {asset} failed: {failed}. What the site had before is whole.")
+
+
+def validated(asset: str, facts: list[Fact]) -> list[Document]:
+    named = [fact._replace(table=asset, fact=f"{fact.table}: {fact.fact}") for fact in facts]
+    checks = validate(f"site_{asset}", named) if named else []
+    if not all(check["passed"] for check in checks):
+        raise FailedImport(asset, checks)
+    return checks
+
+
+def traffic_facts(reading: Reading) -> list[Fact]:
+    if reading.spool is None:
+        return []
+    spool, tally = reading.spool, reading.tally
+    return [
+        *_range_facts(spool.table, [spool.path]),
+        Fact(spool.table.name, "packets more than were read", max(0, spool.packets - tally.packets)),
+    ]
+
+
+def alert_facts(journal: Journal, closed_before_us: int) -> list[Fact]:
+    """Of what the journal is about to commit."""
+    database, alerts = journal.database, list(journal.alerts.values())
+    new = [journal.alerts[alert_id] for alert_id in journal.new_alert_ids]
+    same = " AND ".join(f"{name} IS ?" for name in _SAME_ALERT)
+    repeats = [
+        alert
+        for alert in new
+        if alert["level"] == "device"
+        and database.values(f"SELECT 1 FROM alerts WHERE {same}", *(alert.get(name) for name in _SAME_ALERT))
+    ]
+    taken = database.values("SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", journal.new_alert_ids)
+    facts = [
+        Fact("alerts", "new ones that repeat a stored one", len(repeats)),
+        Fact("alerts", "new ones with a stored one's id", len(taken)),
+        Fact("alerts", "ending before they start", sum(alert["end_us"] < alert["start_us"] for alert in alerts)),
+        Fact("alerts", "without a reason", sum(not alert["reason"] for alert in alerts)),
+        Fact("state", "its clock went back", journal.memory.closed_us < closed_before_us),
+    ]
+    for name, table in DETAIL.items():
+        if paths := [database.site.detail_folder / part["name"] for part in journal.parts if part["of_table"] == name]:
+            facts += _range_facts(table, paths)
+    return facts
+
+
+def lead_facts(leads: pl.DataFrame | None) -> list[Fact]:
+    if leads is None:
+        return []
+    misplaced = (leads["rank"] != pl.int_range(1, len(leads) + 1, eager=True)).sum()
+    return [*_range_facts(TABLES["leads"], leads.to_arrow()), Fact("leads", "ranks out of place", misplaced)]
+
+
+def _range_facts(table: Table, rows: list[Path] | pa.Table) -> list[Fact]:
+    with sql.connect() as connection:
+        if isinstance(rows, list):
+            connection.execute(f"CREATE VIEW {table.name} AS {sql.rows_of(table, rows, 'hive_partitioning = false')}")
+        else:
+            connection.register(table.name, rows)
+        return list(range_facts(table, connection))

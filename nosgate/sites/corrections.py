@@ -1,0 +1,130 @@
+"""What an owner tells a site: mutes, names, and devices to relearn. A running `watch` looks for them every second."""
+
+import contextlib
+import difflib
+import ipaddress
+import time
+
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.errors import InputError, unknown
+from nosgate.response.eve import SIGNATURES
+from nosgate.response.mutes import Mute
+from nosgate.settings.values import duration_s, parse_mac
+from nosgate.sites import records
+from nosgate.store.files import Document
+from nosgate.store.site_database import SiteDatabase
+
+_MOST_NAME_LETTERS = 60
+
+
+def find_device(database: SiteDatabase, text: str) -> Document:
+    """By its address, MAC or name. An address that none has now stands for the device that last alerted with it."""
+    devices = {row["device"]: row for row in database.rows("SELECT * FROM devices")}
+    address = _address_or_mac(text)
+    earlier = database.values("SELECT device FROM alerts WHERE device_ip = ? ORDER BY alert_id DESC LIMIT 1", address)
+    for device in (records.holders_of_addresses(database).get(address or ""), address, *earlier):
+        if address and device in devices:
+            return devices[device]
+    # The owner's names come first, since a device can call itself anything.
+    for column in ("given_name", "device_name"):
+        named = [row for row in devices.values() if (row[column] or "").casefold() == text.casefold() != ""]
+        if len(named) == 1:
+            return named[0]
+        if named:
+            addresses = ", ".join(row["device_ip"] or row["device"] for row in named)
+            raise InputError(f"Several devices are called {text!r}. Give one of their addresses: {addresses}.")
+    known = [each for row in devices.values() for each in (row["device_ip"], row["device_name"]) if each]
+    nearest = "".join(f" The nearest is {each!r}." for each in difflib.get_close_matches(text, known, n=1))
+    raise UnknownDevice(
+        f"The site has no device {text!r}.{nearest} Give an IP address, a MAC or a name from "
+        f"`{database.site.command('status', '--all')}`."
+    )
+
+
+class UnknownDevice(InputError):
+    pass
+
+
+def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | None, duration: str | None) -> Document:
+    """The mute as `site.mutes` has it, with the ids of the running alerts that it has marked. Asking twice adds one."""
+    if kind is not None and kind not in SIGNATURES:
+        raise unknown("kind of alert", kind, SIGNATURES)
+    with database.transaction():
+        try:
+            name, is_known = find_device(database, device)["device"], True
+        except UnknownDevice:
+            if not (name := _address_or_mac(device)):
+                raise
+            is_known = False  # a mute may be set before its device is plugged in
+        now_us = records.newest_us(database) or time.time_ns() // 1000
+        row = {"device": name, "kind": kind, "peer": _peer(peer), "until_us": _until_us(duration, now_us)}
+        same = database.values(f"SELECT mute_id FROM mutes WHERE {' AND '.join(f'{key} IS ?' for key in row)}", *row.values())
+        mute = Mute(same[0] if same else database.put("mutes", row), **row)
+        running = database.rows("SELECT * FROM alerts WHERE end_us > ? AND NOT is_muted", records.clock_us(database))
+        marked = [alert["alert_id"] for alert in running if records.is_covered(alert, [mute], now_us)]
+        database.run("UPDATE alerts SET is_muted = 1 WHERE alert_id IN (SELECT value FROM json_each(?))", marked)
+        return _listed(database, mute.mute_id) | {"is_device_known": is_known, "muted_alerts": marked}
+
+
+def remove_mute(database: SiteDatabase, mute_id: int) -> Document:
+    with database.transaction():
+        mute = _listed(database, mute_id)
+        database.run("DELETE FROM mutes WHERE mute_id = ?", mute_id)
+    return mute
+
+
+def name_device(database: SiteDatabase, device: str, name: str) -> Document:
+    """An empty name brings back the device's own."""
+    if not name.isprintable() or len(name) > _MOST_NAME_LETTERS or _address_or_mac(name):
+        raise InputError(f"A device's name is printable text of up to {_MOST_NAME_LETTERS} letters, and no address.")
+    with database.transaction():
+        key = find_device(database, device)["device"]
+        database.run("UPDATE devices SET given_name = ? WHERE device = ?", name.strip() or None, key)
+        return database.rows("SELECT device, device_ip, device_name FROM devices WHERE device = ?", key)[0]
+
+
+def ask_to_relearn(database: SiteDatabase, device: str) -> Document:
+    with database.transaction():
+        found = find_device(database, device)
+        database.put("relearning", {"device": found["device"]})
+    return {key: found[key] for key in ("device", "device_ip", "device_name")}
+
+
+def _listed(database: SiteDatabase, mute_id: int) -> Document:
+    for mute in records.read_listed_mutes(database):
+        if mute["mute_id"] == mute_id:
+            return mute
+    raise InputError(f"The site has no mute {mute_id}. `{database.site.command('mute')}` lists them.")
+
+
+def _address_or_mac(text: str) -> str | None:
+    """As the tables write it."""
+    mac = parse_mac(text.strip())
+    return _address(text) if mac is None else mac.to_bytes(6).hex(":")
+
+
+def _address(text: str) -> str | None:
+    with contextlib.suppress(ValueError):
+        address = ipaddress.ip_address(text.strip().strip("[]").partition("%")[0])
+        return str(getattr(address, "ipv4_mapped", None) or address)
+    return None
+
+
+def _peer(text: str | None) -> str | None:
+    if text is None or (address := _address(text)):
+        return text and address
+    domain = text.strip().lower().removeprefix("*").strip(".")
+    with contextlib.suppress(UnicodeError):
+        domain = domain.encode("idna").decode()
+    if not records.PLAIN_PEER.fullmatch(domain) or ":" in domain or domain.rpartition(".")[2].isdecimal():
+        raise InputError(
+            f"--peer takes one IP address or a domain, such as 203.0.113.7 or example.com, and {text!r} is neither."
+        )
+    return domain
+
+
+def _until_us(duration: str | None, now_us: int) -> int | None:
+    try:
+        return None if duration is None else now_us + int(duration_s(duration) * SECOND_US)
+    except ValueError:
+        raise InputError(f"--for takes a duration, such as 30m, 12h or 7d, and not {duration!r}.") from None

@@ -1,0 +1,167 @@
+"""Keep a running `watch` in its site: store what it decides, and pass on what the owner asks."""
+
+import contextlib
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from nosgate.basics.errors import InputError
+from nosgate.live.alert_book import Decisions
+from nosgate.live.gates import GateEvent
+from nosgate.live.keeper import Keeper
+from nosgate.sites.journal import Journal
+from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
+from nosgate.sites.notify import Notifier, receivers_of
+from nosgate.sites.records import mute_command
+from nosgate.store.files import Document
+from nosgate.store.partition import data_folder
+from nosgate.store.site import Site, held
+from nosgate.store.site_database import SiteDatabase
+
+# A new alert is stored before anyone is told of it. Lesser news waits this long, to spare a gateway's flash memory.
+_NEWS_EVERY_S = 5
+_REVIEW_EVERY_S = 3600
+log = logging.getLogger("nosgate")
+
+
+class SiteKeeper(Keeper):
+    skips_older_traffic = True
+
+    def __init__(self, journal: Journal, notifier: Notifier) -> None:
+        super().__init__(journal.memory.watcher)
+        self.journal, self._notifier, self._site = journal, notifier, journal.database.site
+        self._has_news = self._is_failing = False
+        self._tried_at = self._beaten_at = -float("inf")
+        self._reviewed_at = time.monotonic()
+        self._stored_devices = len(self.watcher.roster.known)
+        self._review: subprocess.Popen[bytes] | None = None
+
+    def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
+        journal, watcher = self.journal, self.watcher
+        if journal.is_enforcing:
+            journal.gate_actions |= {event.alert["alert_id"]: event.action for event in gate_events}
+        for progress in decisions.progress:
+            journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us, 0)
+        with self._going_on():
+            journal.record(decisions)
+        if decisions.alerts:
+            self.try_to_save()
+        elif gate_events or decisions.ended:
+            self._beat()
+
+    def annotated(self, alert: Document) -> Document:
+        return alert | {"site": self._site.name, "mute_command": mute_command(self._site, alert)}
+
+    def attend(self) -> Decisions:
+        decisions, now = Decisions(), time.monotonic()
+        with self._going_on():
+            decisions, relearnt = self.journal.follow_owner()
+            for device in relearnt:
+                log.info("%s learns afresh from here on.", device)
+            self._has_news |= bool(relearnt) or len(self.watcher.roster.known) != self._stored_devices
+        if self._has_news and now - self._tried_at > _NEWS_EVERY_S:
+            self.try_to_save()
+        elif now - self._beaten_at > _NEWS_EVERY_S:
+            self._beat()
+        if now - self._reviewed_at > _REVIEW_EVERY_S and not self._is_reviewing:
+            self._start_review()
+        return decisions
+
+    def preview(self) -> Decisions:
+        self._has_news, self._tried_at = True, -float("inf")
+        return self.journal.look_ahead()
+
+    def save(self) -> None:
+        self._tried_at, self._has_news = time.monotonic(), True
+        if self.journal.memory.newest_us is None:
+            return
+        if not self._is_reviewing:
+            self.journal.tidy()
+        self.journal.entry["new_rows"] = self.watcher.judged_packets
+        had_alerts = bool(self.journal.new_alert_ids)
+        self.journal.commit(also=lambda: self.journal.database.set_facts(is_log=False))
+        self._has_news, self._stored_devices = False, len(self.watcher.roster.known)
+        if self._is_failing:
+            log.info("The site can be written again.")
+        self._is_failing = False
+        if had_alerts:
+            self._notifier.wake()
+
+    def try_to_save(self) -> None:
+        with self._going_on():
+            self.save()
+
+    def review_now(self) -> None:
+        from nosgate.sites.review import review  # DuckDB would take memory for as long as `watch` runs
+
+        self.stop_review()
+        review(self.journal.database)
+
+    def stop_review(self) -> None:
+        if self._review:
+            self._review.kill()
+            self._review.wait()
+
+    @property
+    def _is_reviewing(self) -> bool:
+        return self._review is not None and self._review.poll() is None
+
+    def _start_review(self) -> None:
+        if self._review and self._review.returncode:
+            log.warning("warning: the last look for leads and notices failed. It is tried again every hour.")
+        command = [sys.executable, "-P", "-m", "nosgate.sites.review", str(self._site.data), self._site.name]
+        self._reviewed_at, nothing = time.monotonic(), subprocess.DEVNULL
+        with contextlib.suppress(OSError):
+            self._review = subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing)
+
+    def _beat(self) -> None:
+        self._beaten_at = time.monotonic()
+        with self._going_on():
+            self.journal.beat()
+
+    @contextlib.contextmanager
+    def _going_on(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not self._is_failing:
+                log.warning(
+                    "warning: the site cannot be written (%s). Watching goes on, and the alerts are stored and sent "
+                    "once there is room. Connections are not kept meanwhile.",
+                    error.strerror or error,
+                )
+            self._is_failing = self._has_news = True
+
+
+@contextlib.contextmanager
+def keeping(site: Site, given: Mapping[str, Any], source: str) -> Iterator[SiteKeeper]:
+    """Holds the site for one run of `watch`. `source` names its input, for the audit."""
+    chosen = SiteSettings.of(site, given)
+    receivers = receivers_of(chosen.settings)
+    if not site.exists:
+        Memory.load(None, chosen)  # settings that no watcher takes must not leave a site behind
+    data_folder(site.data, create=True)
+    with contextlib.ExitStack() as stack:
+        _lock(site, stack)
+        database = stack.enter_context(SiteDatabase.created(site))
+        require_same_kind(database, is_log=False)
+        memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
+        trail = {"stream": source, "state_before": database.fact("state", {}).get("sha256"), "settings": chosen.given}
+        journal = Journal(database, memory, {"partition_key": None, "trail": trail}, [each.key for each in receivers])
+        keeper = SiteKeeper(journal, stack.enter_context(Notifier(database, receivers)))
+        stack.callback(keeper.stop_review)
+        yield keeper
+
+
+def _lock(site: Site, stack: contextlib.ExitStack) -> None:
+    if site.is_watched:
+        raise InputError(f"Another `nosgate watch` feeds the site {site.name!r}. Stop it, or name another site.")
+    try:
+        stack.enter_context(held(site.lock_path("writer"), waits=False))
+    except BlockingIOError:
+        log.info("%s: waiting for an import to finish", site)
+        stack.enter_context(held(site.lock_path("writer")))
+    stack.enter_context(held(site.lock_path("watch")))

@@ -1,0 +1,125 @@
+"""Look over a site's last days for leads and notices. `watch` runs this module as a process of its own."""
+
+import functools
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.arrays import Array
+from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
+from nosgate.sites.views import detail_query, parts_of
+from nosgate.stages.leads import Period, Review
+from nosgate.store import database as sql
+from nosgate.store.files import Document
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+from nosgate.tables import TABLES
+from nosgate.udfs.evidence import LEAST_HISTORY_S
+
+# Enough for a habit to show, and it keeps the cost of a review level. The first day only shows what was usual.
+_LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
+_LEAD_COLUMNS = [column.name for column in TABLES["leads"].columns if column.name != "device_name"]
+
+
+def review(database: SiteDatabase) -> pl.DataFrame | None:
+    """Replaces the leads, and returns them. None if the site has no connections."""
+    with database.snapshot():
+        if (period := _period(database)) is None:
+            return None
+        parts = {table: parts_of(database, table, period.first_us) for table in ("progress", "names")}
+        rows = database.rows("SELECT rowid AS device_id, device, device_ip, device_name, makes_calls FROM devices")
+    devices = pl.DataFrame(rows, schema_overrides={"device_id": pl.Int32, "device_ip": pl.String, "device_name": pl.String})
+    with sql.connect(database.site.folder) as connection:
+        _add_views(connection, parts, devices, period)
+        found = Review(functools.partial(_query, connection), devices, period)
+        leads, changes = found.leads(functools.partial(_is_spared, connection)), found.changes()
+    with database.transaction():
+        database.run("DELETE FROM leads")
+        for lead in leads.select(_LEAD_COLUMNS).iter_rows(named=True):
+            database.put("leads", lead)
+        _store_notices(database, changes, period)
+        _close_old_silences(database, found.minutes, period)
+        database.set_facts(reviewed_us=period.end_us)
+    return leads
+
+
+def _period(database: SiteDatabase) -> Period | None:
+    """It reaches back to before the last review, so that a long import is looked over as a whole."""
+    [kept_from_us] = database.values("SELECT min(first_us) FROM parts WHERE of_table = 'progress'")
+    if kept_from_us is None:
+        return None
+    pulse, began_us = database.fact("pulse"), database.fact("covered", [0])[0] * MINUTE_US
+    end_us, learnt_us = pulse["newest_us"] + 1, pulse["burn_in_end_us"]
+    first_us = max(kept_from_us, min(end_us - _LOOKS_BACK_US, database.fact("reviewed_us", 0) - _USUAL_US))
+    if learnt_us - began_us < LEAST_HISTORY_S * SECOND_US and end_us - began_us < _USUAL_US:
+        learnt_us = end_us  # after a burn-in of minutes, nothing can be called new
+    elif first_us > began_us + MINUTE_US:
+        learnt_us = max(learnt_us, first_us + _USUAL_US)
+    return Period(first_us, learnt_us, end_us)
+
+
+def _add_views(
+    connection: duckdb.DuckDBPyConnection, parts: dict[str, list[Path]], devices: pl.DataFrame, period: Period
+) -> None:
+    connection.register("device_ids", devices.select("device", "device_id").to_arrow())
+    connection.execute(
+        f"""CREATE VIEW progress AS FROM ({detail_query("progress", parts["progress"])}) JOIN device_ids USING (device)
+        WHERE start_us >= {period.first_us};
+        CREATE VIEW names AS {detail_query("names", parts["names"])};
+        CREATE VIEW connections AS {sql.query_text("view_site_connections")}"""
+    )
+
+
+def _query(
+    connection: duckdb.DuckDBPyConnection, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any
+) -> pa.Table:
+    for table, rows in (given or {}).items():
+        connection.register(table, rows)
+    return connection.sql(sql.query_text(name), params=parameters or None).to_arrow_table()
+
+
+def _is_spared(connection: duckdb.DuckDBPyConnection, habits: pl.DataFrame) -> Array:
+    """As a habit's latest traffic was."""
+    latest = "SELECT device_id, peer_hi, peer_lo FROM progress GROUP BY ALL HAVING arg_max(is_spared, start_us)"
+    spared = set(connection.sql(latest).fetchall())
+    return np.array([key in spared for key in habits.select("device_id", "peer_hi", "peer_lo").iter_rows()], bool)
+
+
+def _store_notices(database: SiteDatabase, found: list[Document], period: Period) -> None:
+    """A notice that is found again keeps its id. One that more traffic has disproved goes."""
+    keys = {(notice["kind"], notice["start_us"], notice["device"]) for notice in found}
+    for stored in database.rows("SELECT * FROM notices WHERE kind IN ('silent', 'outage') AND start_us >= ?", period.learnt_us):
+        if (stored["kind"], stored["start_us"], stored["device"]) not in keys:
+            database.run("DELETE FROM notices WHERE notice_id = ?", stored["notice_id"])
+    reachable = set(database.values("SELECT device FROM notices WHERE kind = 'reachable'"))
+    for notice in found:
+        if notice["kind"] == "reachable" and notice["device"] in reachable:
+            continue
+        # An outage that the period cuts would be stored a second time, with a later start.
+        if notice["kind"] != "outage" or notice["start_us"] >= period.learnt_us:
+            database.put("notices", notice)
+
+
+def _close_old_silences(database: SiteDatabase, minutes: pl.DataFrame, period: Period) -> None:
+    """Those that began before the period, which therefore cannot find them again."""
+    back_us = dict(minutes.group_by("device").agg(pl.min("first_sent_us")).iter_rows())
+    for notice in database.rows(
+        """SELECT notices.*, device_ip FROM notices JOIN devices USING (device)
+        WHERE kind = 'silent' AND end_us IS NULL AND start_us < last_sent_us"""
+    ):
+        if (end_us := back_us.get(notice["device"])) and notice["start_us"] < period.first_us:
+            reason = f"{notice['device_ip']} was silent for {format_duration((end_us - notice['start_us']) / SECOND_US)}"
+            database.run("UPDATE notices SET end_us = ?, reason = ? WHERE notice_id = ?", end_us, reason, notice["notice_id"])
+
+
+if __name__ == "__main__":
+    os.nice(10)
+    with SiteDatabase(Site(Path(sys.argv[1]), sys.argv[2])) as opened:
+        review(opened)
