@@ -1,5 +1,6 @@
 """What the Dagster UI shows of a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import dagster as dg
@@ -15,7 +16,7 @@ from nosgate.store.files import Document
 from nosgate.tables import TABLES
 from nosgate.tables.schema import Kind
 
-_PREVIEW_ROWS = 12
+_PREVIEW_ROWS, _PREVIEW_LETTERS = 12, 120
 
 
 def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
@@ -51,12 +52,16 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
 
 
 def _preview(path: Any) -> dg.TableMetadataValue:
-    """A table value and not Markdown, so that text from traffic stays text."""
     with pq.ParquetFile(path) as file:
         rows = next(file.iter_batches(_PREVIEW_ROWS)).to_pylist() if file.metadata.num_rows else []
-        schema = dg.TableSchema([dg.TableColumn(name) for name in file.schema_arrow.names])
-    cells = [{name: "" if value is None else str(value)[:120] for name, value in row.items()} for row in rows]
-    return dg.MetadataValue.table([dg.TableRecord(row) for row in cells], schema)
+        return text_table(rows, file.schema_arrow.names, _PREVIEW_LETTERS)
+
+
+def text_table(rows: list[Document], names: Sequence[str], most_letters: int | None = None) -> dg.TableMetadataValue:
+    """A table value and not Markdown, so that text from traffic stays text."""
+    cells = [{name: "" if row[name] is None else str(row[name])[:most_letters] for name in names} for row in rows]
+    schema = dg.TableSchema([dg.TableColumn(name) for name in names])
+    return dg.MetadataValue.table([dg.TableRecord(dict(row)) for row in cells], schema)
 
 
 def check_result(key: dg.AssetKey, name: str, table: str, checks: list[Document]) -> dg.AssetCheckResult:

@@ -1,4 +1,4 @@
-"""Put the assets, jobs, sensors and the resource together."""
+"""Put the assets, jobs, sensors and resources together."""
 
 import functools
 import warnings
@@ -6,11 +6,14 @@ import warnings
 import dagster as dg
 
 from nosgate.assets.factory import chain_assets
+from nosgate.assets.sites import site_assets
 from nosgate.pipelines.inbox import inbox
 from nosgate.pipelines.jobs import JOBS
-from nosgate.pipelines.partitions import PARTITIONS
+from nosgate.pipelines.partitions import IMPORTS, PARTITIONS
 from nosgate.pipelines.resources import plan_resource
 from nosgate.pipelines.sensors import end_killed_runs, register_partitions
+from nosgate.pipelines.site_imports import import_resources
+from nosgate.pipelines.site_inbox import site_inbox
 
 
 @functools.cache
@@ -19,11 +22,12 @@ def assemble(described_plug_ins: tuple[str, ...] = ()) -> dg.Definitions:
     # Partitioned asset checks are a preview, which is why Dagster's version is bounded.
     warnings.filterwarnings("ignore", category=dg.PreviewWarning)
     warnings.filterwarnings("ignore", category=dg.BetaWarning)
+    chains = [assets for kind, partitions in PARTITIONS.items() for assets in chain_assets(kind, partitions)]
     return dg.Definitions(
-        assets=[assets for kind, partitions in PARTITIONS.items() for assets in chain_assets(kind, partitions)],
+        assets=[*chains, *site_assets(IMPORTS)],
         jobs=JOBS,
-        sensors=[register_partitions, end_killed_runs, inbox],
-        resources={"nosgate": plan_resource(described_plug_ins)},
+        sensors=[register_partitions, end_killed_runs, inbox, site_inbox],
+        resources={"nosgate": plan_resource(described_plug_ins)} | import_resources(described_plug_ins),
         # A process for each step would cost seconds of imports. Partitions run side by side instead.
         executor=dg.in_process_executor,
     )

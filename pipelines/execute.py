@@ -1,12 +1,22 @@
-"""Run a plan as a Dagster job in this process."""
+"""Run a plan or an import as a Dagster job in this process."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
 
 from nosgate.basics.errors import NosgateError
 from nosgate.checks.suite import validator
 from nosgate.report.results import with_report
+from nosgate.settings.load import nest
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
+
+if TYPE_CHECKING:
+    import dagster as dg
+
+    from nosgate.sites.imports import Import
 
 log = logging.getLogger("nosgate")
 
@@ -23,35 +33,65 @@ def materialise(plan: Plan, is_quiet: bool = False) -> Document:
         return with_report(plan.partition)
 
 
+def run_import(work: "Import") -> None:
+    """An import that has been entered. With no new file, Dagster is not even imported."""
+    if not work.has_work:
+        return
+    validator()
+    from nosgate.assets.sites import RESOURCE
+    from nosgate.pipelines.jobs import SITE_JOB
+    from nosgate.pipelines.killed_runs import end_killed
+    from nosgate.pipelines.partitions import IMPORTS
+    from nosgate.pipelines.site_imports import given_import
+    from nosgate.pipelines.storage import open_instance
+
+    key, config = work.ticket.partition_key, {"resources": {RESOURCE: {"config": nest(work.chosen.given)}}}
+    with open_instance(work.site.data) as instance, _given(given_import, work):
+        end_killed(instance, work.site.data)
+        instance.add_dynamic_partitions(str(IMPORTS.name), [key])
+        _run_job(SITE_JOB.name, config, instance, key)
+
+
 def _execute(plan: Plan) -> None:
     import dagster as dg
 
-    from nosgate.pipelines.assemble import assemble
     from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB
-    from nosgate.pipelines.killed_runs import IN_PROCESS_TAG, end_killed_in_process
+    from nosgate.pipelines.killed_runs import end_killed_in_process
     from nosgate.pipelines.launchpad import run_config
     from nosgate.pipelines.partitions import key_of
     from nosgate.pipelines.resources import given_plan
     from nosgate.pipelines.storage import open_instance
 
-    job = assemble().resolve_job_def(STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind])
+    name = STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind]
     wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
-    with open_instance(plan.partition.data, [plan.partition]) as instance:
+    with open_instance(plan.partition.data, [plan.partition]) as instance, _given(given_plan, plan):
         end_killed_in_process(instance, plan.partition)
-        token = given_plan.set(plan)
-        try:
-            result = job.execute_in_process(
-                run_config(plan),
-                instance,
-                key_of(plan.partition),
-                asset_selection=wanted if plan.studies else None,
-                tags={IN_PROCESS_TAG: "true"},
-            )
-            if not result.success:  # Dagster may swallow Ctrl-C between two steps
-                raise KeyboardInterrupt
-        except dg.Failure as failure:
-            raise failure.__cause__ if isinstance(failure.__cause__, NosgateError) else failure from None
-        except dg.DagsterExecutionInterruptedError:
-            raise KeyboardInterrupt from None
-        finally:
-            given_plan.reset(token)
+        _run_job(name, run_config(plan), instance, key_of(plan.partition), wanted if plan.studies else None)
+
+
+def _run_job(
+    name: str, config: Document, instance: "dg.DagsterInstance", key: str, assets: "list[dg.AssetKey] | None" = None
+) -> None:
+    import dagster as dg
+
+    from nosgate.pipelines.assemble import assemble
+    from nosgate.pipelines.killed_runs import IN_PROCESS_TAG
+
+    job = assemble().resolve_job_def(name)
+    try:
+        result = job.execute_in_process(config, instance, key, asset_selection=assets, tags={IN_PROCESS_TAG: "true"})
+        if not result.success:  # Dagster may swallow Ctrl-C between two steps
+            raise KeyboardInterrupt
+    except dg.Failure as failure:
+        raise failure.__cause__ if isinstance(failure.__cause__, NosgateError) else failure from None
+    except dg.DagsterExecutionInterruptedError:
+        raise KeyboardInterrupt from None
+
+
+@contextlib.contextmanager
+def _given(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

@@ -15,7 +15,7 @@ from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import SOURCE
 
 STILL_FOR_S = 10
-_UNFINISHED = (".part", ".partial", ".tmp", ".crdownload")
+UNFINISHED = (".part", ".partial", ".tmp", ".crdownload")
 
 
 def _claim(data: Path, path: Path) -> str | None:
@@ -53,5 +53,5 @@ def inbox(context: dg.SensorEvaluationContext) -> dg.SensorResult:
 
 def _files(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.glob("[!.]*")):
-        if path.is_file() and path.suffix not in _UNFINISHED:
+        if path.is_file() and path.suffix not in UNFINISHED:
             yield path

@@ -4,6 +4,7 @@ from typing import Any
 
 import dagster as dg
 
+from nosgate.assets.sites import SITE_ASSET_KEYS
 from nosgate.pipelines.add_world import add_world
 from nosgate.stages.graph import STAGES
 from nosgate.tables.schema import Kind
@@ -20,9 +21,15 @@ def _job(name: str, kind: Kind, has_studies: bool, description: str) -> Any:
 
 
 CORPUS_JOB = _job(JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts.")
+SITE_JOB = dg.define_asset_job(
+    "import_to_site",
+    selection=SITE_ASSET_KEYS,
+    description="The new files in a site's folder of the inbox, added to that site.",
+)
 JOBS = [
     _job(JOB_NAMES["worlds"], "worlds", False, "A world × seed, from its file to its queue metrics."),
     _job(STUDY_JOB, "worlds", True, "The same, and then tuning, ablations and the budget sweep."),
     CORPUS_JOB,
+    SITE_JOB,
     add_world,
 ]

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from nosgate.basics.errors import InputError
 from nosgate.pipelines.partitions import PARTITION_TAG, key_of, partition_of
+from nosgate.sites.tickets import Ticket
 from nosgate.store.partition import Partition
 
 IN_PROCESS_TAG = "nosgate/in-process"
@@ -67,10 +68,19 @@ def _end(instance: dg.DagsterInstance, run_id: str) -> bool:
 def _lock_of(run: dg.DagsterRun, data: Path) -> contextlib.AbstractContextManager[object]:
     """The lock of `Partition.locked`, which here raises `Timeout` and does not wait."""
     try:
+        if "/" in run.tags[PARTITION_TAG]:
+            return _free(Ticket.of(data, run.tags[PARTITION_TAG]))
         partition = partition_of(data, run.tags[PARTITION_TAG])
     except (KeyError, InputError):  # a run without a valid partition takes no lock
         return contextlib.nullcontext()
     return FileLock(partition.lock_path, timeout=0)
+
+
+def _free(ticket: Ticket) -> contextlib.AbstractContextManager[object]:
+    """An import holds its ticket in place of a partition's lock."""
+    if ticket.is_held:
+        raise Timeout(str(ticket.folder))
+    return contextlib.nullcontext()
 
 
 def _may_have_process(instance: dg.DagsterInstance, run: dg.DagsterRun) -> bool:

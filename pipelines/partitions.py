@@ -1,4 +1,4 @@
-"""World × seed, and captures by name. Both are dynamic, so a user can add to them."""
+"""World × seed, captures by name, and the imports of sites. All are dynamic, so a user can add to them."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +14,7 @@ PARTITION_TAG = "dagster/partition"
 WORLDS = dg.DynamicPartitionsDefinition(name="world")
 SEEDS = dg.DynamicPartitionsDefinition(name="seed")
 CAPTURES = dg.DynamicPartitionsDefinition(name="capture")
+IMPORTS = dg.DynamicPartitionsDefinition(name="import")
 PARTITIONS: dict[Kind, dg.PartitionsDefinition] = {
     "worlds": dg.MultiPartitionsDefinition({"world": WORLDS, "seed": SEEDS}),
     "corpus": CAPTURES,

@@ -17,8 +17,8 @@ from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
-from nosgate.tracking.vendors import vendor_of
 from nosgate.tracking.tracker import Tracker
+from nosgate.tracking.vendors import vendor_of
 
 ANN, BOB, REPEATER = "02:00:00:00:00:0a", "02:00:00:00:00:0b", "02:00:00:00:00:99"
 ROUTER, MODEM = ROUTER_MAC.hex(":"), "02:00:00:00:00:fe"

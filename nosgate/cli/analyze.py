@@ -7,13 +7,24 @@ from typing import Any
 from nosgate.basics.addresses import halves
 from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.units import counted, format_bits_per_s, format_bytes
-from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
+from nosgate.cli.common import (
+    ALERTED,
+    data_flag,
+    describe_buffer,
+    given_settings,
+    print_detection_metrics,
+    print_queue_metrics,
+    warn_of_unused_urls,
+)
+from nosgate.cli.status import devices_text, print_alerts, print_wrapped
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.commands import api
 from nosgate.detectors import judges_devices
 from nosgate.readers.paths import expand
 from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, alert_times, leads_to_show
 from nosgate.settings.load import settings_from
+from nosgate.store.partition import data_folder
+from nosgate.store.site import Site
 
 _MOST_LINES, _MOST_NOTICES = 40, 10
 _MOST_LETTERS = 24  # of a name or a vendor, so that the table still fits a terminal
@@ -30,7 +41,9 @@ def ingest(options: Namespace) -> None:
         print(f"{_account_text(account)}\nWritten to {printable(options.output)}")
 
 
-def analyze(options: Namespace) -> None:
+def analyze(options: Namespace) -> int:
+    if options.site is None:
+        warn_of_unused_urls(given_settings(options))
     result = api.analyze(
         options.files,
         name=options.name,
@@ -39,15 +52,44 @@ def analyze(options: Namespace) -> None:
         replace=options.replace,
         settings=given_settings(options),
         data=options.data,
+        site=options.site,
     )
     print_warnings(result["warnings"])
     if options.json:
         print_json(result)
+    elif options.site is None:
+        _print_capture(result, options)
+    else:
+        _print_import(result, options)
+    has_alerted = any(not alert.get("is_muted") for alert in result["alerts"])
+    return ALERTED if options.fail_on_alert and has_alerted else 0
+
+
+def _print_import(result: dict[str, Any], options: Namespace) -> None:
+    site, files = Site(data_folder(options.data), result["site"]), result["files"]
+    added = _account_text(result["input"]) if result["new_rows"] else "no new traffic"
+    others = {"had been added before": files["known"], "held no traffic": files["passed_over"]}
+    print(f"{printable(site)}: {added}")
+    for remark in [*(f"{counted(n, 'file')} {what}." for what, n in others.items() if n), *result["remarks"]]:
+        print_wrapped(remark)
+    if not result["import_id"]:
         return
+    print_wrapped(f"Devices: {devices_text(result['status']['devices'])}")
+    alerts, muted = result["alerts"], sum(alert["is_muted"] for alert in result["alerts"])
+    print_alerts(counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
+    print_alerts("Earlier alerts that went on", result["continued_alerts"], _MOST_LINES)
+    if not alerts:
+        print("\nNo new alert.")
+    _print_leads(result | {"alerts": [*alerts, *result["continued_alerts"]]}, options, "site", before="\n")
+    print(f"\nHow the site is doing: {printable(site.command('status'))}")
+
+
+def _print_capture(result: dict[str, Any], options: Namespace) -> None:
     print(f"\n{printable(result['capture'])}: {_account_text(result['input'])}")
     print(f"Local networks: {', '.join(result['local_networks'])}\n\n{printable(result['verdict'])}\n")
     _print_alerts(result["alerts"], options)
-    _print_leads_and_notices(result, options)
+    _print_leads(result, options, "corpus", after="\n")
+    _print_notices(result, options)
     _print_devices(result["devices"])
     if result["incidents"] and result["detection_metrics"]:
         print(
@@ -104,14 +146,17 @@ def _print_alerts(alerts: list[dict[str, Any]], options: Namespace) -> None:
     print()
 
 
-def _print_leads_and_notices(result: dict[str, Any], options: Namespace) -> None:
+def _print_leads(result: dict[str, Any], options: Namespace, schema: str, before: str = "", after: str = "") -> None:
     if leads := leads_to_show(result):
-        print(f"Leads: {LEADS_EXPLAINED}")
+        print(f"{before}Leads: {LEADS_EXPLAINED}")
         for lead in leads:
             print(f"  {lead['rank']}. {printable(lead['reason'])}")
         if more := len(result["leads"]) - len(leads):
-            print(f'  … and {more:,} more: nosgate sql{data_flag(options)} "FROM corpus.leads"')
-        print()
+            print(f'  … and {more:,} more: nosgate sql{data_flag(options)} "FROM {schema}.leads"')
+        print(end=after)
+
+
+def _print_notices(result: dict[str, Any], options: Namespace) -> None:
     if notices := result["notices"]:
         print(f"Notices: {NOTICES_EXPLAINED}")
         for notice in notices[:_MOST_NOTICES]:

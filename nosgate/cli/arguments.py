@@ -4,6 +4,8 @@ import argparse
 import os
 from typing import Any
 
+_DEVICE = "the device's IP address, MAC or name"
+
 
 def _add_parallel(add: Any, workers: int) -> None:
     add(
@@ -16,7 +18,8 @@ def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="nosgate",
         description="Find misbehaving devices from traffic metadata, and lower their weight in a fair queue.",
-        epilog="Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed; 2 bad input or settings.",
+        epilog="Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed; 2 bad input or settings; "
+        "3 an alert, with --fail-on-alert.",
         allow_abbrev=False,
     )
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -34,6 +37,11 @@ def parser() -> argparse.ArgumentParser:
         )
         common.add_argument("--json", action="store_true", help="print one JSON document, and nothing else")
         return own.add_argument
+
+    def site_command(name: str, handler: str, summary: str) -> Any:
+        add = command(name, handler, summary)
+        add("--site", metavar="NAME", help="can be left out if the data folder has only one")
+        return add
 
     add = command("run", "run:run", "materialise worlds and print their results")
     add("--world", action="append", metavar="ID|FILE.toml", help="can be repeated (default: home-1)")
@@ -71,6 +79,8 @@ def parser() -> argparse.ArgumentParser:
     add("--baseline", action="append", default=[], metavar="FILE", help="learn from this, and judge all of the input")
     add("--labels", metavar="FILE", help="a CSV of address,start,end, which adds detection metrics")
     add("--replace", action="store_true", help="overwrite other traffic that is stored under the same name")
+    add("--site", metavar="NAME", help="add the files to this site, which goes on from what it has learnt")
+    add("--fail-on-alert", action="store_true", help="exit with 3 if this raises an alert that is not muted")
 
     add = command("ingest", "analyze:ingest", "write a capture or flow log as a Parquet table")
     add("files", nargs="+", metavar="FILE", help="files or folders; - is standard input")
@@ -107,6 +117,8 @@ def parser() -> argparse.ArgumentParser:
         metavar="-|FIFO|FILE",
         help="uncompressed pcap or pcapng, as from: tcpdump --immediate-mode -U -w - -i br-lan",
     )
+    add("--site", metavar="NAME", help="keep what is learnt, the alerts and the connections in this site")
+    add("--fail-on-alert", action="store_true", help="exit with 3 if it has raised an alert that is not muted")
     add("--state", metavar="FILE", help="keep what is learnt here, and go on from it after a restart")
     add(
         "--baseline",
@@ -124,13 +136,38 @@ def parser() -> argparse.ArgumentParser:
     add("--mark-only", action="store_true", help="change no queue, and mark gated packets CS1, as is done for CAKE")
     add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
 
+    add = site_command("status", "status:status", "say whether anything is wrong in a site, or with nosgate itself")
+    add("--all", action="store_true", help="list every alert that is not muted, and every device")
+    add("--fail-on-alert", action="store_true", help="exit with 3 if an alert is going on")
+
+    add = site_command("mute", "corrections:mute", "say that a behaviour is fine; without --device, list the mutes")
+    add("--device", metavar="ADDRESS", help=_DEVICE)
+    add("--kind", help="flood, scan, guessing, dns, upload, connections, beacon, other or score (default: all)")
+    add("--peer", metavar="ADDRESS|DOMAIN", help="only towards this address, or this domain and the names under it")
+    add("--for", dest="duration", metavar="DURATION", help="such as 2h or 7d, from the site's latest traffic")
+    add("--remove", type=int, metavar="ID", help="take this mute back")
+
+    add = site_command("relearn", "corrections:relearn", "forget a device's habits, and learn them afresh")
+    add("--device", required=True, metavar="ADDRESS", help=_DEVICE)
+
+    add = site_command("name", "corrections:name", "give a device a name")
+    add("--device", required=True, metavar="ADDRESS", help=_DEVICE)
+    add(
+        "name", metavar="NAME", help='such as "Kitchen speaker"; an empty one brings back the name that it gives itself'
+    )
+
+    add = site_command("notify", "notify:notify", "send the alerts that could not be sent earlier, or a test message")
+    add("--test", action="store_true", help="send a test message to every URL of notify.urls")
+
     add = command("gates", "gates:gates", "list the gates that are enforced, lift one, or remove everything")
     add("--lift", metavar="ADDRESS", help="end this device's gates now")
     add("--remove", action="store_true", help="remove nosgate's nftables table and queues")
     add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
 
     add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")
-    add("name", metavar="NAME", help="a world or a capture")
+    add("name", nargs="?", metavar="NAME", help="a world or a capture")
+    add("--site", metavar="NAME", help="follow this site's alerts back to their files and states instead")
+    add("--alert", type=int, metavar="ID", help="only this alert of the site")
     add("--seed", type=int, metavar="N", help="(default: the lowest that is stored)")
     add("--recompute", action="store_true", help="also rebuild every stage, and compare")
     add("--against", metavar="NAME", help="compare with this run instead; `previous` is the one that this replaced")

@@ -12,7 +12,8 @@ from nosgate.cli.terminal import figure, print_json, print_table, printable
 from nosgate.commands import audit as auditing
 from nosgate.settings.load import describe_settings
 from nosgate.store.files import read_document
-from nosgate.store.partition import Partition, data_folder
+from nosgate.store.partition import Partition, data_folder, stored_partitions
+from nosgate.store.site import find_site, stored_sites
 from nosgate.store.versions import RUN
 
 _MOST_ALERTS, _MOST_WORLD_KEYS = 20, 12
@@ -21,7 +22,20 @@ _MOST_ALERTS, _MOST_WORLD_KEYS = 20, 12
 def audit(options: Namespace) -> None:
     if options.set or options.config:
         raise InputError("An audit uses the settings that the run recorded. Leave out --set and --config.")
-    partition = auditing.find_partition(data_folder(options.data), options.name, options.seed)
+    data = data_folder(options.data)
+    if options.name and options.site:
+        raise InputError("Give either the name of a world or capture, or --site.")
+    if not options.name and not (options.site or stored_sites(data)):
+        raise InputError("Name the world or capture to audit. `nosgate list` shows what is stored.")
+    only_sites = {site.name for site in stored_sites(data)} - {partition.name for partition in stored_partitions(data)}
+    if not options.name or options.name in only_sites:
+        from nosgate.cli import site_audit
+
+        site_audit.audit(find_site(data, options.name or options.site), options)
+        return
+    if options.alert is not None:
+        raise InputError("--alert goes with --site.")
+    partition = auditing.find_partition(data, options.name, options.seed)
     if options.against or options.against_seed is not None or options.against_data:
         _compare(partition, options)
         return

@@ -4,12 +4,29 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
-from nosgate.cli.terminal import figure, print_table
+from nosgate.basics.errors import InputError
+from nosgate.cli.terminal import figure, print_table, print_warnings
 from nosgate.settings.load import flatten, parse_pairs, read_config
+from nosgate.store.partition import data_folder
+from nosgate.store.site import Site, find_site
+
+ALERTED = 3  # the exit code of --fail-on-alert
 
 
 def given_settings(options: Namespace) -> dict[str, Any]:
     return flatten(read_config(options.config)) | parse_pairs(options.set)
+
+
+def chosen_site(options: Namespace) -> Site:
+    """For a command that takes no settings. It accepts the service's --config, so that one alias serves all commands."""
+    if options.set:
+        raise InputError("A site's settings are given with its traffic, to `analyze` or `watch`. Leave out --set.")
+    return find_site(data_folder(options.data), options.site)
+
+
+def warn_of_unused_urls(given: dict[str, Any]) -> None:
+    if given.get("notify.urls"):
+        print_warnings(["Only a site sends notifications, so notify.urls is not used. Add --site NAME."])
 
 
 def data_flag(options: Namespace) -> str:

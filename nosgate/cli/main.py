@@ -17,7 +17,7 @@ GC_THRESHOLDS = (100_000, 20, 50)
 _DISK_FAULTS = {
     **dict.fromkeys(("No space left", "disk is full", "Disk quota exceeded"), "The disk is full."),
     # SQLite says only this when there is no room for the index of its journal.
-    "disk I/O error": "The run history could not be written, most likely because the disk is full.",
+    "disk I/O error": "A database could not be written, most likely because the disk is full.",
 }
 
 

@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_table, printable
-from nosgate.settings.load import settings_from
 from nosgate.commands.query import query_all
-from nosgate.store.site import stored_sites
+from nosgate.settings.load import settings_from
 from nosgate.store.export import export
 from nosgate.store.partition import data_folder, stored_partitions
+from nosgate.store.site import stored_sites
 
 _MOST_ROWS = 200
 

@@ -8,13 +8,15 @@ from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.settings.load import describe_settings
 from nosgate.store import upkeep
 from nosgate.store.partition import data_folder, stored_partitions
+from nosgate.store.site import stored_sites
 
 
 def list_stored(options: Namespace) -> None:
     data = data_folder(options.data)
     stored = [upkeep.describe(partition) for partition in stored_partitions(data)]
+    sites = [{"name": site.name, "bytes": upkeep.size_of(site.folder)} for site in stored_sites(data)]
     if options.json:
-        print_json({"stored": stored})
+        print_json({"stored": stored, "sites": sites})
         return
     rows = [
         [
@@ -25,10 +27,11 @@ def list_stored(options: Namespace) -> None:
         ]
         for each in stored
     ]
+    rows += [["site", each["name"], None, None, None, format_bytes(each["bytes"]), None, ""] for each in sites]
     print_table(
         ["schema", "name", "seed", "state", "detectors", "size", "prunable", "changed settings"], rows, "llrllrr"
     )
-    print(f"\n{format_bytes(sum(each['bytes'] for each in stored))} of tables in {printable(data)}")
+    print(f"\n{format_bytes(sum(each['bytes'] for each in (*stored, *sites)))} of tables in {printable(data)}")
 
 
 def prune(options: Namespace) -> None:

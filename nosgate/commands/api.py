@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from nosgate.basics.errors import InputError
+from nosgate.commands.query import query_all
 from nosgate.pipelines.execute import materialise
 from nosgate.pipelines.workers import materialise_all
 from nosgate.readers.paths import FileName, InputFile, expand
@@ -17,7 +18,6 @@ from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.stages.plan import Plan
 from nosgate.stages.sources import default_name, describe_file, world_plan
-from nosgate.commands.query import query_all
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition, data_folder
 from nosgate.store.versions import SOURCE
@@ -60,11 +60,22 @@ def analyze(
     replace: bool = False,
     settings: Mapping[str, Any] | None = None,
     data: FileName | None = None,
+    site: str | None = None,
 ) -> dict[str, Any]:
     """Judge captures or flow logs as one timeline, and return a summary with the alerts.
 
-    Other traffic that is stored under the same name is kept, unless `replace` is set.
+    Other traffic that is stored under the same name is kept, unless `replace` is set. With `site`, the files are added
+    to the site of that name, and the summary is of what they added.
     """
+    if site is not None:
+        if name is not None or _several(baseline) or labels is not None or replace:
+            raise InputError(
+                "A site learns from its own first traffic, and has no labels. Leave out --name, --baseline, --labels "
+                "and --replace. To have it learn from other files, add those to it first."
+            )
+        from nosgate.commands.sites import add_to_site
+
+        return add_to_site(data_folder(data), site, _several(files), settings or {})
     chosen, inputs = settings_from(settings or {}), _several(files)
     names = {"files": expand(inputs), "baseline": expand(_several(baseline)) if _several(baseline) else []}
     wanted = Partition(data_folder(data), "corpus", default_name(inputs[0]) if name is None else name)

@@ -39,6 +39,9 @@ class Keeper:
     def save(self) -> None:
         """Raises OSError if it cannot."""
 
+    def finish(self, has_input_ended: bool) -> None:
+        """Called after the last save."""
+
     def try_to_save(self) -> None:
         try:
             self.save()

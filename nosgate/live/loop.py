@@ -125,7 +125,9 @@ class Loop:
                 self.tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
                 self._is_live = abs(time.time() * SECOND_US - self._newest_us) < LIVE_WITHIN_US
-                self.watcher.intake.add(originals(packets, self.tally), self.keeper.skips_older_traffic and not self._is_live)
+                self.watcher.intake.add(
+                    originals(packets, self.tally), self.keeper.skips_older_traffic and not self._is_live
+                )
             total += count or 0
             wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
             if total > 64 * _PIPE_BYTES:

@@ -21,6 +21,13 @@ def in_natural_order(name: FileName) -> str:
     return re.sub(r"\d+", lambda run: run[0].zfill(20), os.fspath(name))
 
 
+def members_of(folder: Path) -> list[Path]:
+    """Its files at any depth, other than the hidden ones."""
+    found = (path for path in folder.rglob("*") if path.is_file())
+    shown = (path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts))
+    return sorted(shown, key=in_natural_order)
+
+
 def expand(names: Sequence[FileName]) -> list[InputFile]:
     """Files and the files of folders, each once."""
     found: dict[Path, InputFile] = {}
@@ -30,14 +37,10 @@ def expand(names: Sequence[FileName]) -> list[InputFile]:
             raise InputError(f"Cannot read {name}: no such file or folder.")
         members = [path]
         if path.is_dir():
-            members = [
-                member
-                for member in path.rglob("*")
-                if member.is_file() and not any(part.startswith(".") for part in member.relative_to(path).parts)
-            ]
+            members = members_of(path)
             if not members:
                 raise InputError(f"The folder {name} holds no files.")
-        for member in sorted(members, key=in_natural_order):
+        for member in members:
             found.setdefault(member.resolve(), InputFile(str(member), member is not path))
     if not found:
         raise InputError("Name at least one file.")

@@ -31,7 +31,9 @@ class Tally:
     skipped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     is_log: bool = False
-    spans_us: dict[str, tuple[int, int]] = field(default_factory=dict)  # by file: when its first and last row were written
+    spans_us: dict[str, tuple[int, int]] = field(
+        default_factory=dict
+    )  # by file: when its first and last row were written
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:

@@ -55,7 +55,9 @@ def alert_facts(journal: Journal, closed_before_us: int) -> list[Fact]:
         if alert["level"] == "device"
         and database.values(f"SELECT 1 FROM alerts WHERE {same}", *(alert.get(name) for name in _SAME_ALERT))
     ]
-    taken = database.values("SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", journal.new_alert_ids)
+    taken = database.values(
+        "SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", journal.new_alert_ids
+    )
     facts = [
         Fact("alerts", "new ones that repeat a stored one", len(repeats)),
         Fact("alerts", "new ones with a stored one's id", len(taken)),

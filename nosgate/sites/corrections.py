@@ -58,7 +58,9 @@ def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | 
             is_known = False  # a mute may be set before its device is plugged in
         now_us = records.newest_us(database) or time.time_ns() // 1000
         row = {"device": name, "kind": kind, "peer": _peer(peer), "until_us": _until_us(duration, now_us)}
-        same = database.values(f"SELECT mute_id FROM mutes WHERE {' AND '.join(f'{key} IS ?' for key in row)}", *row.values())
+        same = database.values(
+            f"SELECT mute_id FROM mutes WHERE {' AND '.join(f'{key} IS ?' for key in row)}", *row.values()
+        )
         mute = Mute(same[0] if same else database.put("mutes", row), **row)
         running = database.rows("SELECT * FROM alerts WHERE end_us > ? AND NOT is_muted", records.clock_us(database))
         marked = [alert["alert_id"] for alert in running if records.is_covered(alert, [mute], now_us)]

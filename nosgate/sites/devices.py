@@ -18,7 +18,9 @@ from nosgate.tracking.vendors import vendor_of
 col = pl.col
 # As `calls` in sql/select_minutes.sql: a router's errors and leases are no calls.
 _IS_CALL = (
-    col("is_outbound") & ~col("is_to_group") & ~(col("is_on_lan") & (~col("proto").is_in([6, 17]) | (col("port") == 68)))
+    col("is_outbound")
+    & ~col("is_to_group")
+    & ~(col("is_on_lan") & (~col("proto").is_in([6, 17]) | (col("port") == 68)))
 )
 _HAS_SENT = (col("sent_bytes") > 0) | col("is_outbound")
 _ON_CONFLICT = {

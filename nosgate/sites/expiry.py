@@ -14,7 +14,11 @@ def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import
     database.run("DELETE FROM notices WHERE coalesce(end_us, start_us) < ?", horizon_us)
     database.run("DELETE FROM outbox WHERE queued_us < ?", time.time_ns() // 1000 - keep_us)
     old = "coalesce(last_us, 0) < ? AND import_id < ?"
-    database.run(f"UPDATE imports SET state_before = NULL WHERE {old} AND state_before IS NOT NULL", horizon_us, current_import_id)
+    database.run(
+        f"UPDATE imports SET state_before = NULL WHERE {old} AND state_before IS NOT NULL",
+        horizon_us,
+        current_import_id,
+    )
     database.run(
         f"DELETE FROM imports WHERE {old} AND import_id NOT IN (SELECT import_id FROM alerts)",
         horizon_us,

@@ -50,6 +50,8 @@ class Import:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.ticket.taken())
             self.has_work = bool(self._list_sources())
+            if not (self.has_work or self.site.exists):
+                raise InputError("There is no file with anything in it, so the site cannot begin.")
             self._stack = stack.pop_all()
         return self
 

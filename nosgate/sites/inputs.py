@@ -107,13 +107,18 @@ class Reading:
     def of(cls, sources: list[Source], settings: Input, folder: Path) -> "Reading":
         reading = cls(sources)
         tally = reading.tally
+        if not sources:
+            return reading
         try:
             chunks = read_files([source.file for source in sources], settings, tally, reading.name_logs)
             reading.spool = Spool(folder / "traffic.parquet", without_copies(chunks, tally))
         except NoTraffic as error:
             reading.no_traffic = error
         if reading.spool and not reading.spool.rows_by_day:
-            reading.spool, reading.no_traffic = None, NoTraffic("Every row is marked `is_copy`, so none is left to judge.")
+            reading.spool, reading.no_traffic = (
+                None,
+                NoTraffic("Every row is marked `is_copy`, so none is left to judge."),
+            )
         if reading.spool:
             tally.skip("stray time", reading.spool.warn_of_strays(tally, "They are left out."))
         # A folder of Zeek's always holds logs of other kinds, which is no cause for a warning every hour.

@@ -12,6 +12,7 @@ from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
+from nosgate.sites.expiry import sweep
 from nosgate.sites.journal import Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
 from nosgate.sites.notify import Notifier, receivers_of
@@ -94,11 +95,14 @@ class SiteKeeper(Keeper):
         with self._going_on():
             self.save()
 
-    def review_now(self) -> None:
-        from nosgate.sites.review import review  # DuckDB would take memory for as long as `watch` runs
-
+    def finish(self, has_input_ended: bool) -> None:
+        """After a signal it leaves out the review, so that a service stops at once."""
         self.stop_review()
-        review(self.journal.database)
+        if has_input_ended:
+            from nosgate.sites.review import review  # DuckDB would take memory for as long as `watch` runs
+
+            review(self.journal.database)
+        sweep(self.journal.database)
 
     def stop_review(self) -> None:
         if self._review:

@@ -106,7 +106,9 @@ class Memory:
         saved, settings = state.load(path, advice), self.chosen.settings
         afresh = {name: cause for name in settings.detectors if (cause := _why_afresh(name, settings, saved.settings))}
         stale = tuple(f"watcher.driver.judges.{name}." for name in afresh)
-        state.fill(self.watcher, saved._replace(arrays={k: v for k, v in saved.arrays.items() if not k.startswith(stale)}))
+        state.fill(
+            self.watcher, saved._replace(arrays={k: v for k, v in saved.arrays.items() if not k.startswith(stale)})
+        )
         # A stream may turn its clock back into a gap. In a site, that would let old traffic in as if it were new.
         self.watcher.intake.gaps_us = np.empty((0, 2), np.int64)
         self._follow_settings(saved.settings, afresh)
@@ -145,5 +147,7 @@ def _why_afresh(name: str, settings: Settings, before: Document) -> str | None:
     if name not in before["detectors"]:
         return "it is new"
     shaping = {} if judges_devices(name) else selected(settings, (*state.FLOWS_LEARNT_UNDER, name))
-    changed = [key for key, value in shaping.items() if before.get(key, value) != value and key != "calibration.burn_in"]
+    changed = [
+        key for key, value in shaping.items() if before.get(key, value) != value and key != "calibration.burn_in"
+    ]
     return f"what it had learnt depends on {', '.join(changed)}" if changed else None

@@ -58,7 +58,9 @@ def digest_of(site: Site, alerts: list[Document]) -> Message:
         f"They began at {first}." if first == last else f"They began between {first} and {last}.",
         f"To see each of them and what to do, run:\n{site.command('status')}",
     ]
-    return Message(f"nosgate, {site}: {counted(len(alerts), 'alert')} on {counted(devices, 'device')}", "\n\n".join(paragraphs))
+    return Message(
+        f"nosgate, {site}: {counted(len(alerts), 'alert')} on {counted(devices, 'device')}", "\n\n".join(paragraphs)
+    )
 
 
 def trial_message(site_name: str | None) -> Message:

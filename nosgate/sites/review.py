@@ -35,7 +35,9 @@ def review(database: SiteDatabase) -> pl.DataFrame | None:
             return None
         parts = {table: parts_of(database, table, period.first_us) for table in ("progress", "names")}
         rows = database.rows("SELECT rowid AS device_id, device, device_ip, device_name, makes_calls FROM devices")
-    devices = pl.DataFrame(rows, schema_overrides={"device_id": pl.Int32, "device_ip": pl.String, "device_name": pl.String})
+    devices = pl.DataFrame(
+        rows, schema_overrides={"device_id": pl.Int32, "device_ip": pl.String, "device_name": pl.String}
+    )
     with sql.connect(database.site.folder) as connection:
         _add_views(connection, parts, devices, period)
         found = Review(functools.partial(_query, connection), devices, period)
@@ -95,7 +97,9 @@ def _is_spared(connection: duckdb.DuckDBPyConnection, habits: pl.DataFrame) -> A
 def _store_notices(database: SiteDatabase, found: list[Document], period: Period) -> None:
     """A notice that is found again keeps its id. One that more traffic has disproved goes."""
     keys = {(notice["kind"], notice["start_us"], notice["device"]) for notice in found}
-    for stored in database.rows("SELECT * FROM notices WHERE kind IN ('silent', 'outage') AND start_us >= ?", period.learnt_us):
+    for stored in database.rows(
+        "SELECT * FROM notices WHERE kind IN ('silent', 'outage') AND start_us >= ?", period.learnt_us
+    ):
         if (stored["kind"], stored["start_us"], stored["device"]) not in keys:
             database.run("DELETE FROM notices WHERE notice_id = ?", stored["notice_id"])
     reachable = set(database.values("SELECT device FROM notices WHERE kind = 'reachable'"))
@@ -115,8 +119,12 @@ def _close_old_silences(database: SiteDatabase, minutes: pl.DataFrame, period: P
         WHERE kind = 'silent' AND end_us IS NULL AND start_us < last_sent_us"""
     ):
         if (end_us := back_us.get(notice["device"])) and notice["start_us"] < period.first_us:
-            reason = f"{notice['device_ip']} was silent for {format_duration((end_us - notice['start_us']) / SECOND_US)}"
-            database.run("UPDATE notices SET end_us = ?, reason = ? WHERE notice_id = ?", end_us, reason, notice["notice_id"])
+            reason = (
+                f"{notice['device_ip']} was silent for {format_duration((end_us - notice['start_us']) / SECOND_US)}"
+            )
+            database.run(
+                "UPDATE notices SET end_us = ?, reason = ? WHERE notice_id = ?", end_us, reason, notice["notice_id"]
+            )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
         since_us, mutes = clock_us - DAY_US, records.read_mutes(database)
         alerts = records.read_alerts(database, "end_us > ?", 0 if lists_all else since_us)
         shown = [alert for alert in alerts if not (alert["is_muted"] or records.is_covered(alert, mutes, clock_us))]
-        hidden_count = sum(alert["end_us"] > since_us for alert in alerts) - sum(each["end_us"] > since_us for each in shown)
+        hidden_count = sum(alert["end_us"] > since_us for alert in alerts) - sum(
+            each["end_us"] > since_us for each in shown
+        )
         running = [alert for alert in shown if alert["end_us"] > clock_us]
         relearning = set(database.values("SELECT device FROM relearning"))
         stop = _problem_of_input(database, pulse, is_watched, now_us)
@@ -45,7 +47,9 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             "lead_count": database.values("SELECT count(*) FROM leads")[0],
             "gaps": database.rows("SELECT * FROM gaps WHERE end_us > ?", since_us),
             "devices": [_device(row, clock_us, relearning) for row in records.read_devices(database)],
-            "mutes": [each for each in records.read_listed_mutes(database) if (each["until_us"] or clock_us + 1) > clock_us],
+            "mutes": [
+                each for each in records.read_listed_mutes(database) if (each["until_us"] or clock_us + 1) > clock_us
+            ],
             "settings": database.fact("settings", {}),
         }
     status["gated"] = list(dict.fromkeys(status["gated"]))
@@ -77,7 +81,9 @@ def _verdict(status: Document) -> str:
     if status["problems"]:
         return "nosgate itself needs attention."
     if not any(device["state"] == "judged" for device in status["devices"]):
-        return "No device is judged against its own habits yet. Only what is abnormal for any device can raise an alert."
+        return (
+            "No device is judged against its own habits yet. Only what is abnormal for any device can raise an alert."
+        )
     return "Nothing is wrong now."
 
 
@@ -89,7 +95,9 @@ def _other_problems(database: SiteDatabase, now_us: int) -> list[str]:
         """SELECT service, count(*) AS alerts FROM outbox JOIN receivers USING (receiver)
         GROUP BY receiver HAVING is_failing""",
     )
-    return problems + [f"{counted(row['alerts'], 'alert')} could not be sent to {row['service']} yet." for row in waiting]
+    return problems + [
+        f"{counted(row['alerts'], 'alert')} could not be sent to {row['service']} yet." for row in waiting
+    ]
 
 
 def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool, now_us: int) -> str | None:
@@ -99,7 +107,9 @@ def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool,
     if pulse["is_stream"] and not is_watched:
         return f"`watch` is not running, so nothing is being judged. The last traffic is {silence} old."
     if is_watched and pulse["is_stream"] and now_us - pulse["at_us"] > _MOST_PULSE_PAUSE_US:
-        return f"`watch` has stored nothing for {_ago(pulse['at_us'], now_us)}. Check its log, and that the disk has room."
+        return (
+            f"`watch` has stored nothing for {_ago(pulse['at_us'], now_us)}. Check its log, and that the disk has room."
+        )
     if is_watched and now_us - newest_us > _MOST_SILENCE_US:
         return f"`watch` is running, but its last traffic is {silence} old. Check the capture that feeds it."
     if not is_watched and now_us - newest_us > 2 * _usual_import_us(database) + HOUR_US:
@@ -112,7 +122,8 @@ def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool,
 def _usual_import_us(database: SiteDatabase) -> int:
     """How much traffic an import usually adds, which is how often one is due. A backlog counts as a day."""
     spans_us = database.values(
-        "SELECT last_us - first_us FROM imports WHERE last_us IS NOT NULL ORDER BY import_id DESC LIMIT ?", _RECENT_IMPORTS
+        "SELECT last_us - first_us FROM imports WHERE last_us IS NOT NULL ORDER BY import_id DESC LIMIT ?",
+        _RECENT_IMPORTS,
     )
     return min(DAY_US, int(statistics.median(spans_us or [0])))
 

@@ -43,7 +43,9 @@ def _problems_of_store(database: SiteDatabase) -> list[str]:
     site, problems = database.site, [each for each in database.values("PRAGMA quick_check") if each != "ok"]
     if site.is_watched:  # it replaces files faster than they can be looked at
         return problems
-    if (state := database.fact("state")) and (found := _status(site.state_folder / state["file"], state["sha256"])) != "unchanged":
+    if (state := database.fact("state")) and (
+        found := _status(site.state_folder / state["file"], state["sha256"])
+    ) != "unchanged":
         problems.append(f"The site's state, {state['file']}, is {found}.")
     gone = [name for name in database.values("SELECT name FROM parts") if not (site.detail_folder / name).is_file()]
     return problems + [f"The file {name} of its connections is gone." for name in gone]
@@ -93,7 +95,9 @@ def _recomputed(trail: Document, stored: list[Document]) -> str:
     found = _judged_again(trail)
     if all(alert[key] == found.get(alert["alert_id"], {}).get(key) for alert in stored for key in _COMPARED):
         return "the same"
-    return "differs" if trail["code_version"] == code_version() else "other alerts, but under another version of nosgate"
+    return (
+        "differs" if trail["code_version"] == code_version() else "other alerts, but under another version of nosgate"
+    )
 
 
 def _judged_again(trail: Document) -> dict[int, Document]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from nosgate.basics.errors import InputError
 from nosgate.settings.load import changed_settings, setting_text
 from nosgate.store.parquet import stored_version
-from nosgate.store.partition import Partition, stored_partitions
+from nosgate.store.partition import Partition
 from nosgate.store.versions import require_known_version
 from nosgate.tables import TABLES
 from nosgate.tables.schema import KINDS, Kind, Table

@@ -17,7 +17,7 @@ def _share_of(path: Path) -> int:
     return status.st_size // status.st_nlink
 
 
-def _size(folder: Path) -> int:
+def size_of(folder: Path) -> int:
     return sum(_share_of(path) for path in folder.rglob("*") if path.is_file())
 
 
@@ -35,7 +35,7 @@ def describe(partition: Partition) -> Document:
         "detectors": run["settings"]["detectors"],
         "changed_settings": changed_settings(run["settings"]),
         "state": "partial" if "metrics" not in run["stages"] else "pruned" if run.get("pruned") else "whole",
-        "bytes": _size(partition.folder),
+        "bytes": size_of(partition.folder),
         "prunable_bytes": sum(_share_of(path) for path in _bulky(partition).values() if path.exists()),
     }
 
@@ -43,7 +43,7 @@ def describe(partition: Partition) -> Document:
 def prune(partition: Partition) -> int:
     """Delete the bulky tables, and whatever unfinished runs left behind. Returns the bytes freed."""
     with partition.locked():
-        before, run, bulky = _size(partition.folder), partition.published() or {}, _bulky(partition)
+        before, run, bulky = size_of(partition.folder), partition.published() or {}, _bulky(partition)
         # SQL stops looking for a table before it goes.
         write_document(
             partition.folder / "current.json", run | {"pruned": sorted({*run.get("pruned", ()), *bulky})}, RUN
@@ -55,4 +55,4 @@ def prune(partition: Partition) -> int:
         for folder in kept:
             for table in BULKY_TABLES:
                 (partition.folder / folder / f"{table}.parquet").unlink(missing_ok=True)
-        return max(0, before - _size(partition.folder))
+        return max(0, before - size_of(partition.folder))

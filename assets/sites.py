@@ -1,0 +1,105 @@
+"""The three assets of an import into a site. Each has a blocking check, and `alerts` is stored only once it has passed."""
+
+import logging
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import dagster as dg
+
+from nosgate.assets.factory import CHECK_NAME
+from nosgate.assets.metadata import check_result, text_table
+from nosgate.basics.clock import format_time
+from nosgate.basics.errors import NosgateError
+from nosgate.sites import records
+from nosgate.sites.checks import FailedImport
+from nosgate.sites.imports import Import
+from nosgate.store.files import Document
+from nosgate.store.site_database import SiteDatabase
+
+RESOURCE = "site_import"
+_MOST_ROWS = 20
+
+
+class _Step(NamedTuple):
+    name: str
+    description: str
+    run: Callable[[Import], list[Document]]
+    metadata: Callable[[Import], dict[str, Any]]
+
+
+def _of_traffic(work: Import) -> dict[str, Any]:
+    tally, files = work.reading.tally, [source.described() for source in work.reading.used]
+    times = {"from (UTC)": tally.first_us, "to (UTC)": tally.last_us}
+    return {
+        "files": text_table(files[:_MOST_ROWS], ("path", "sha256")),
+        "new files": len(files),
+        "files added before": work.listing.known,
+        "packets": tally.packets,
+        **{name: format_time(ts_us) for name, ts_us in times.items() if ts_us is not None},
+    }
+
+
+def _of_alerts(work: Import) -> dict[str, Any]:
+    alerts, trail = work.alerts(), work.entry.get("trail", {})
+    rows = [alert | {"began (UTC)": format_time(alert["began_us"])} for alert in alerts[:_MOST_ROWS]]
+    return {
+        "dagster/row_count": len(alerts),
+        "alerts": text_table(rows, ("alert_id", "began (UTC)", "reason", "is_muted", "mute_command")),
+        "rows that were new": work.entry.get("new_rows", 0),
+        "remarks": " ".join(work.remarks) or "none",
+        "settings": dg.MetadataValue.json(work.chosen.given),
+        **{name.replace("_", " "): trail.get(name) or "none" for name in ("state_before", "state_after")},
+    }
+
+
+def _of_leads(work: Import) -> dict[str, Any]:
+    with SiteDatabase(work.site, only_reads=True) as database:
+        leads = records.read_leads(database)
+    return {"dagster/row_count": len(leads), "first leads": text_table(leads[:5], ("rank", "reason"))}
+
+
+_STEPS = (
+    _Step("traffic", "The files that are new to the site, read and put in time order.", Import.read, _of_traffic),
+    _Step("alerts", "That traffic, judged with what the site has learnt so far.", Import.judge, _of_alerts),
+    _Step("leads", "The leads and notices of the site's last days.", Import.review, _of_leads),
+)
+SITE_ASSET_KEYS = [dg.AssetKey(["site", step.name]) for step in _STEPS]
+
+
+def site_assets(partitions: dg.PartitionsDefinition) -> list[dg.AssetsDefinition]:
+    return [_asset(place, partitions) for place in range(len(_STEPS))]
+
+
+def _asset(place: int, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
+    step, key = _STEPS[place], SITE_ASSET_KEYS[place]
+    check = dg.AssetCheckSpec(
+        CHECK_NAME,
+        asset=key,
+        blocking=True,
+        partitions_def=partitions,
+        description="Great Expectations: ranges and invariants.",
+    )
+
+    @dg.multi_asset(
+        name=f"site_{step.name}",
+        partitions_def=partitions,
+        required_resource_keys={RESOURCE},
+        specs=[dg.AssetSpec(key, deps=SITE_ASSET_KEYS[:place][-1:], description=step.description, group_name="sites")],
+        check_specs=[check],
+    )
+    def materialise(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        work: Import = getattr(context.resources, RESOURCE)
+        warned = len(work.warnings)
+        try:
+            checks = step.run(work)
+        except NosgateError as error:
+            if isinstance(error, FailedImport):
+                yield check_result(key, CHECK_NAME, step.name, error.checks)
+            raise dg.Failure(str(error), allow_retries=False) from error
+        context.log.setLevel(logging.WARNING)  # the level that keeps the terminal quiet would hide these in the UI too
+        for warning in work.warnings[warned:]:
+            context.log.warning(warning)
+        result = check_result(key, CHECK_NAME, step.name, checks)
+        yield dg.MaterializeResult(asset_key=key, metadata=step.metadata(work), check_results=[result])
+
+    return materialise

@@ -1,0 +1,46 @@
+"""`nosgate notify`."""
+
+from argparse import Namespace
+
+from nosgate.basics.errors import InputError
+from nosgate.basics.units import counted
+from nosgate.cli.common import given_settings
+from nosgate.cli.terminal import print_json
+from nosgate.settings.load import settings_from
+from nosgate.sites.messages import trial_message
+from nosgate.sites.notify import URLS_VARIABLE, Notifier, Receiver, receivers_of
+from nosgate.store.partition import data_folder
+from nosgate.store.site import Site, find_site
+from nosgate.store.site_database import SiteDatabase
+
+
+def notify(options: Namespace) -> None:
+    receivers = receivers_of(settings_from(given_settings(options)))
+    if not receivers:
+        raise InputError(
+            f"No receiver is set. Put its URL in {URLS_VARIABLE}, or under notify.urls in a --config file."
+        )
+    if options.test:
+        failed = [receiver for receiver in receivers if not receiver.send(trial_message(options.site))]
+        done = "took the test message"
+    else:
+        failed = _send_outbox(find_site(data_folder(options.data), options.site), receivers)
+        done = "has been sent every alert that it was owed"
+    if options.json:
+        print_json({"receivers": [{"receiver": each.service, "ok": each not in failed} for each in receivers]})
+    for receiver in () if options.json else (each for each in receivers if each not in failed):
+        print(f"{receiver.service[0].upper()}{receiver.service[1:]} {done}.")
+    if failed:
+        raise InputError(
+            f"{counted(len(failed), 'receiver')} could not be reached, or refused the message: "
+            f"{', '.join(each.service for each in failed)}. Check the host, the port and the password in the URL."
+        )
+
+
+def _send_outbox(site: Site, receivers: list[Receiver]) -> list[Receiver]:
+    """Returns those that are still owed something."""
+    with SiteDatabase(site) as database:
+        with Notifier(database, receivers):
+            pass  # it sends as it ends
+        owed = database.values("SELECT DISTINCT receiver FROM outbox")
+    return [receiver for receiver in receivers if receiver.key in owed]

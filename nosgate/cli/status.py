@@ -1,0 +1,127 @@
+"""`nosgate status`, and the lines about a site that other commands print too."""
+
+import textwrap
+from argparse import Namespace
+from collections.abc import Sequence
+
+from nosgate.basics.clock import SECOND_US, format_duration
+from nosgate.basics.units import counted
+from nosgate.cli.common import ALERTED, chosen_site
+from nosgate.cli.terminal import print_json, print_table, printable
+from nosgate.sites.messages import local_time, who
+from nosgate.sites.status import DEVICE_STATES, status_of
+from nosgate.store.files import Document
+from nosgate.store.site import Site
+
+# So that it fits one screen.
+_MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
+
+
+def status(options: Namespace) -> int:
+    site = chosen_site(options)
+    found = status_of(site, lists_all=options.all)
+    if options.json:
+        print_json(found)
+    else:
+        _print_status(site, found, options.all)
+    return ALERTED if options.fail_on_alert and found["running_alerts"] else 0
+
+
+def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
+    options = {"break_long_words": False, "break_on_hyphens": False}
+    print(textwrap.fill(printable(text), _WIDTH, initial_indent=indent, subsequent_indent=indent + hang, **options))
+
+
+def print_alerts(heading: str, alerts: Sequence[Document], most: int | None = None) -> None:
+    """The latest of them, if they are too many."""
+    if not alerts:
+        return
+    print(f"\n{heading}")
+    shown = alerts[max(0, len(alerts) - most) :] if most is not None else alerts
+    for alert in shown:
+        name = f"{alert['device_name']}: " if alert["device_name"] else ""
+        marks = ", muted" * alert["is_muted"] + ", gated" * (alert["gate"] in ("enforced", "lifted"))
+        print_wrapped(f"#{alert['alert_id']} {local_time(alert['began_us'])}{marks}  {name}{alert['reason']}", "  ")
+        if alert["mute_command"] and not alert["is_muted"]:
+            print(f"    If it is fine: {printable(alert['mute_command'])}")
+    if len(alerts) > len(shown):
+        print(f"  … and {counted(len(alerts) - len(shown), 'more alert')}, which `nosgate status --all` lists")
+
+
+def devices_text(devices: list[Document]) -> str:
+    counts = {state: sum(device["state"] == state for device in devices) for state in DEVICE_STATES}
+    words = dict(zip(DEVICE_STATES, ("judged", "still learning", "allowed", "that only answer"), strict=True))
+    text = ", ".join(f"{count:,} {words[state]}" for state, count in counts.items() if count or state == "judged")
+    learning = [device for device in devices if device["state"] == "learning"]
+    if not learning:
+        return f"{text}."
+    ends_us = [device["learns_until_us"] for device in learning]
+    until = f", until {local_time(max(ends_us))}" if all(ends_us) else ""
+    return f"{text}. Learning{until}: {_some([who(device) for device in learning])}."
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (
+        f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    )
+
+
+def _print_status(site: Site, found: Document, lists_all: bool) -> None:
+    print_wrapped(f"{site}: {found['verdict']}")
+    for problem in found["problems"]:
+        print_wrapped(f"! {problem}")
+    print()
+    for label, text in _facts(site, found).items():
+        print_wrapped(f"{label:<9}{text}", hang=" " * 9)
+    running, most = found["running_alerts"], None if lists_all else _MOST_ALERTS
+    print_alerts("Going on when the traffic ended" if found["has_input_stopped"] else "Going on", running, most)
+    print_alerts("Ended in the last day of traffic", found["ended_alerts"], most and max(0, most - len(running)))
+    print_alerts("Earlier", found["earlier_alerts"])
+    _print_news(found, lists_all)
+    if lists_all:
+        _print_devices(found["devices"])
+
+
+def _facts(site: Site, found: Document) -> dict[str, str]:
+    last_us, recent = found["last_traffic_us"], len(found["running_alerts"]) + len(found["ended_alerts"])
+    gated = _some(found["gated"]) or "Nothing."
+    facts = {
+        "Traffic": f"The last came at {local_time(last_us)}." if last_us else "None yet.",
+        "Devices": devices_text(found["devices"]),
+        "Gated": gated if found["is_enforcing"] else "Nothing. Only a running `watch --enforce` slows a device down.",
+        "Alerts": f"{recent:,} in the last day of traffic, besides {found['muted_alert_count']:,} muted; "
+        f"{found['alert_count']:,} since the site began.",
+    }
+    facts["Traffic"] += " `watch` is running." * found["is_watched"]
+    if found["mutes"]:
+        facts["Mutes"] = f"{len(found['mutes']):,} in force, which `nosgate mute` lists."
+    return facts
+
+
+def _print_news(found: Document, lists_all: bool) -> None:
+    news = [(notice["start_us"], notice["reason"]) for notice in found["notices"]]
+    for gap in found["gaps"]:
+        length = format_duration((gap["end_us"] - gap["start_us"]) / SECOND_US)
+        news.append((gap["start_us"], f"No traffic was given for {length}, so that time was not judged"))
+    if news:
+        print("\nChanges in the last day of traffic, which are no alerts")
+    for at_us, text in sorted(news)[0 if lists_all else -_MOST_NOTICES :]:
+        print_wrapped(f"{local_time(at_us)}  {text}", "  ")
+    if len(news) > _MOST_NOTICES and not lists_all:
+        print(f"  … and {len(news) - _MOST_NOTICES:,} more, which `nosgate status --all` lists")
+
+
+def _print_devices(devices: list[Document]) -> None:
+    print()
+    print_table(
+        ["device", "MAC", "name", "vendor", "state", "last seen"],
+        [
+            [
+                device["device_ip"],
+                None if device["device"] == device["device_ip"] else device["device"],
+                *(device[key] for key in ("device_name", "vendor", "state")),
+                local_time(device["last_us"]),
+            ]
+            for device in devices
+        ],
+    )

@@ -1,0 +1,46 @@
+"""Add files to a site."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nosgate.pipelines.execute import run_import
+from nosgate.readers.paths import FileName, expand
+from nosgate.sites import records
+from nosgate.sites.imports import Import
+from nosgate.sites.status import status_of
+from nosgate.sites.tickets import Ticket, new_partition_key
+from nosgate.store.files import Document
+from nosgate.store.partition import data_folder
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+
+
+def add_to_site(data: Path, name: str, files: Sequence[FileName], settings: Mapping[str, Any]) -> Document:
+    site = Site(data, name)
+    expand(files)  # a name that is wrong must leave nothing behind
+    work = Import(Ticket.of(data, new_partition_key(name)), functools.partial(expand, files), settings)
+    data_folder(data, create=True)
+    with work:
+        run_import(work)
+    with SiteDatabase(site, only_reads=True) as database, database.snapshot():
+        leads, remembered = records.read_leads(database), database.fact("settings", {})
+    if not work.entry and work.chosen.given != remembered:
+        work.warnings.append(
+            "No traffic was added, so the settings were not changed. Give them again with new traffic."
+        )
+    alerts, import_id = work.alerts(), work.entry.get("import_id")
+    return {
+        "site": name,
+        "import_id": import_id,
+        "files": {"new": len(work.reading.used), "known": work.listing.known, "passed_over": work.reading.passed_over},
+        "input": work.reading.tally.document() if work.reading.spool else None,
+        "new_rows": work.entry.get("new_rows", 0),
+        "alerts": [alert for alert in alerts if alert["import_id"] == import_id],
+        "continued_alerts": [alert for alert in alerts if alert["import_id"] != import_id],
+        "leads": leads,
+        "remarks": work.remarks,
+        "warnings": work.warnings,
+        "status": status_of(site),
+    }
