@@ -43,5 +43,6 @@ def format_time(ts_us: int) -> str:
 def format_duration(seconds: float) -> str:
     for unit, length_s in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length_s:
-            return f"{seconds / length_s:.3g} {unit}"
+            count = seconds / length_s
+            return f"{count:.3g} {unit}" if count < 999.5 else f"{count:,.0f} {unit}"
     return f"{seconds:.3g} s"

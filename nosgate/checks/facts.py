@@ -73,7 +73,7 @@ def _violation(declared: Column) -> str | None:
 def range_facts(table: Table, connection: duckdb.DuckDBPyConnection) -> Iterator[Fact]:
     tests = {declared.name: test for declared in table.columns if (test := _violation(declared))}
     counts = ", ".join(f"coalesce(count_if({test}), 0)" for test in tests.values())
-    [row] = connection.sql(f"SELECT {counts} FROM {table.name}").fetchall()
+    [row] = connection.sql(f'SELECT {counts} FROM "{table.name}"').fetchall()
     broken = [Fact(table.name, f"{name} null or out of range", count) for name, count in zip(tests, row, strict=True)]
     # One fact for a sound table, since each costs an expectation.
     yield from [fact for fact in broken if fact.observed] or [Fact(table.name, "values null or out of range", sum(row))]

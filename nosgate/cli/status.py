@@ -28,8 +28,8 @@ def status(options: Namespace) -> int:
 
 
 def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    print(textwrap.fill(printable(text), _WIDTH, initial_indent=indent, subsequent_indent=indent + hang, **options))
+    wrapper = textwrap.TextWrapper(_WIDTH, indent, indent + hang, break_long_words=False, break_on_hyphens=False)
+    print(wrapper.fill(printable(text)))
 
 
 def print_alerts(heading: str, alerts: Sequence[Document], most: int | None = None) -> None:
@@ -50,7 +50,7 @@ def print_alerts(heading: str, alerts: Sequence[Document], most: int | None = No
 
 def devices_text(devices: list[Document]) -> str:
     counts = {state: sum(device["state"] == state for device in devices) for state in DEVICE_STATES}
-    words = dict(zip(DEVICE_STATES, ("judged", "still learning", "allowed", "that only answer"), strict=True))
+    words = dict(zip(DEVICE_STATES, ("judged", "still learning", "allowed", "making no calls"), strict=True))
     text = ", ".join(f"{count:,} {words[state]}" for state, count in counts.items() if count or state == "judged")
     learning = [device for device in devices if device["state"] == "learning"]
     if not learning:

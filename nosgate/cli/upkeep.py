@@ -1,6 +1,7 @@
 """`nosgate list` and `nosgate prune`."""
 
 from argparse import Namespace
+from typing import Any
 
 from nosgate.basics.errors import InputError, unknown
 from nosgate.basics.units import counted, format_bytes
@@ -14,7 +15,9 @@ from nosgate.store.site import stored_sites
 def list_stored(options: Namespace) -> None:
     data = data_folder(options.data)
     stored = [upkeep.describe(partition) for partition in stored_partitions(data)]
-    sites = [{"name": site.name, "bytes": upkeep.size_of(site.folder)} for site in stored_sites(data)]
+    sites: list[dict[str, Any]] = [
+        {"name": site.name, "bytes": upkeep.size_of(site.folder)} for site in stored_sites(data)
+    ]
     if options.json:
         print_json({"stored": stored, "sites": sites})
         return

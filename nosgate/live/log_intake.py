@@ -38,11 +38,14 @@ class LogIntake:
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
 
-    def add_names(self, logs: NameLogs) -> None:
+    def add_names(self, logs: NameLogs) -> int:
+        """Returns how many of their rows are new."""
+        held = sum(map(len, self.name_rows.values()))
         for log, rows in logs.as_read().items():
             recent = pl.DataFrame(rows).filter(col("ts_us") >= self.settled_us)
             both = [pl.DataFrame(self.name_rows[log]), recent] if len(self.name_rows[log]) else [recent]
             self.name_rows[log] = pl.concat(both).unique(maintain_order=True).to_arrow()
+        return sum(map(len, self.name_rows.values())) - held
 
     def unseen(self, rows: pa.Table) -> pa.Table:
         """Of these log rows, in time order, those that are neither held already nor wholly in settled time. They get ids."""

@@ -74,14 +74,14 @@ def alert_facts(journal: Journal, closed_before_us: int) -> list[Fact]:
 def lead_facts(leads: pl.DataFrame | None) -> list[Fact]:
     if leads is None:
         return []
-    misplaced = (leads["rank"] != pl.int_range(1, len(leads) + 1, eager=True)).sum()
+    misplaced = sum(rank != place for place, rank in enumerate(leads["rank"], 1))
     return [*_range_facts(TABLES["leads"], leads.to_arrow()), Fact("leads", "ranks out of place", misplaced)]
 
 
 def _range_facts(table: Table, rows: list[Path] | pa.Table) -> list[Fact]:
     with sql.connect() as connection:
         if isinstance(rows, list):
-            connection.execute(f"CREATE VIEW {table.name} AS {sql.rows_of(table, rows, 'hive_partitioning = false')}")
+            connection.sql(sql.rows_of(table, rows, "hive_partitioning = false")).create_view(table.name)
         else:
             connection.register(table.name, rows)
         return list(range_facts(table, connection))

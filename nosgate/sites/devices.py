@@ -72,7 +72,7 @@ class DeviceNews:
         identities, known = watcher.tracker.identities, watcher.roster.known
         macs = np.array([identities.mac(each) for each in known])
         for (source, mac, address), name in self._host_names.items():
-            owners = known[macs == mac] if mac else ()
+            owners = known[(macs == mac) & (macs != 0)]
             device_id = owners[0] if len(owners) == 1 else identities.holder_of(address)
             if device := identities.name(device_id):
                 self._by_device[device][f"{source}_name"] = name

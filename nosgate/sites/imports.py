@@ -116,7 +116,7 @@ class Import:
         closed_us, stored_us = journal.memory.closed_us, self._last_times_of_alerts(journal.memory.closed_us)
         too_old = self._too_old(closed_us)
         self._feed(journal, closed_us)
-        if not journal.entry["new_rows"] and not self.reading.name_logs.files:
+        if not journal.entry["new_rows"] and not self.reading.new_names:
             self._add_nothing(too_old, closed_us)
             return []
         self.warnings += [self._too_old_text(too_old, closed_us)] if too_old else []

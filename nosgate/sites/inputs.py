@@ -102,6 +102,7 @@ class Reading:
     spool: Spool | None = None  # None if they hold no traffic, and then this says why:
     no_traffic: NoTraffic | None = None
     passed_over: int = 0
+    new_names: int = 0  # the rows of its name logs that the watcher which it has fed did not know
 
     @classmethod
     def of(cls, sources: list[Source], settings: Input, folder: Path) -> "Reading":
@@ -135,7 +136,7 @@ class Reading:
     def feed(self, watcher: Watcher) -> Iterator[tuple[pa.Table, int, Decisions]]:
         """Give it all to a watcher. For each chunk: its rows, how many of them were new, and what was decided."""
         watcher.intake.resume()
-        watcher.records.add_names(self.name_logs)
+        self.new_names = watcher.records.add_names(self.name_logs)
         for chunk in self.spool.without_strays() if self.spool else ():
             if self.tally.is_log:
                 yield chunk, *watcher.step_log(chunk)
