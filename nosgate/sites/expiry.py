@@ -1,10 +1,13 @@
 """Keep a site within `site.keep`. Alerts, devices, mutes and gaps stay, and so does the trail of an import that alerted."""
 
+import contextlib
 import os
+import shutil
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
 
@@ -30,6 +33,20 @@ def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import
             database.run("UPDATE files SET seen_us = ? WHERE path = ?", horizon_us + keep_us, path)
         else:
             database.run("DELETE FROM files WHERE path = ?", path)
+
+
+@contextlib.contextmanager
+def opened_for_writing(site: Site) -> Iterator[SiteDatabase]:
+    """For the holder of the `writer` lock. It sweeps before and after, and a site that got no traffic is not kept."""
+    with SiteDatabase.created(site) as database:
+        sweep(database)
+        try:
+            yield database
+        finally:
+            with contextlib.suppress(OSError):  # the error that matters is already on its way
+                sweep(database)
+                if not (database.fact("state") or database.values("SELECT 1 FROM mutes")):
+                    shutil.rmtree(site.folder)
 
 
 def sweep(database: SiteDatabase, spared: Iterable[str] = ()) -> None:

@@ -12,7 +12,7 @@ from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import written_us
 from nosgate.sites import checks, records
 from nosgate.sites.coverage import was_judged
-from nosgate.sites.expiry import sweep
+from nosgate.sites.expiry import opened_for_writing
 from nosgate.sites.inputs import Reading, Source, read_new, sort_out
 from nosgate.sites.journal import Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
@@ -77,12 +77,10 @@ class Import:
         first_us = max(self.reading.tally.first_us or 0, spool.main_span_us()[0]) if spool else UNSET_US
         self._stack.enter_context(self.ticket.turn(first_us))
         with self._noting_failure():
-            database = self._database = self._stack.enter_context(SiteDatabase.created(self.site))
+            database = self._database = self._stack.enter_context(opened_for_writing(self.site))
             if spool:
                 require_same_kind(database, self.reading.tally.is_log, Refused)
             self.chosen = SiteSettings.of(self.site, self._given)  # another import may have changed them meanwhile
-            sweep(database)
-            self._stack.callback(sweep, database)
             return self._judge(Journal(database, Memory.of_site(database, self.chosen), self._new_entry(), self._keys))
 
     def review(self) -> list[Document]:

@@ -12,7 +12,7 @@ from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
-from nosgate.sites.expiry import sweep
+from nosgate.sites.expiry import opened_for_writing
 from nosgate.sites.journal import Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
 from nosgate.sites.notify import Notifier, receivers_of
@@ -20,7 +20,6 @@ from nosgate.sites.records import mute_command
 from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, held
-from nosgate.store.site_database import SiteDatabase
 
 # A new alert is stored before anyone is told of it. Lesser news waits this long, to spare a gateway's flash memory.
 _NEWS_EVERY_S = 5
@@ -102,7 +101,6 @@ class SiteKeeper(Keeper):
             from nosgate.sites.review import review  # DuckDB would take memory for as long as `watch` runs
 
             review(self.journal.database)
-        sweep(self.journal.database)
 
     def stop_review(self) -> None:
         if self._review:
@@ -143,14 +141,11 @@ class SiteKeeper(Keeper):
 @contextlib.contextmanager
 def keeping(site: Site, given: Mapping[str, Any], source: str) -> Iterator[SiteKeeper]:
     """Holds the site for one run of `watch`. `source` names its input, for the audit."""
-    chosen = SiteSettings.of(site, given)
-    receivers = receivers_of(chosen.settings)
-    if not site.exists:
-        Memory.load(None, chosen)  # settings that no watcher takes must not leave a site behind
+    receivers = receivers_of(SiteSettings.of(site, given).settings)
     data_folder(site.data, create=True)
     with contextlib.ExitStack() as stack:
         _lock(site, stack)
-        database = stack.enter_context(SiteDatabase.created(site))
+        database = stack.enter_context(opened_for_writing(site))
         require_same_kind(database, is_log=False)
         memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
         trail = {"stream": source, "state_before": database.fact("state", {}).get("sha256"), "settings": chosen.given}

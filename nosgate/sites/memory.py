@@ -105,10 +105,13 @@ class Memory:
             raise InputError(f"{path} is gone, and it held what the site had learnt. {advice}")
         saved, settings = state.load(path, advice), self.chosen.settings
         afresh = {name: cause for name in settings.detectors if (cause := _why_afresh(name, settings, saved.settings))}
-        stale = tuple(f"watcher.driver.judges.{name}." for name in afresh)
-        state.fill(
-            self.watcher, saved._replace(arrays={k: v for k, v in saved.arrays.items() if not k.startswith(stale)})
+        driver = self.watcher.driver
+        judges, driver.judges = (
+            driver.judges,
+            {name: each for name, each in driver.judges.items() if name not in afresh},
         )
+        state.fill(self.watcher, saved)
+        driver.judges = judges | driver.judges
         # A stream may turn its clock back into a gap. In a site, that would let old traffic in as if it were new.
         self.watcher.intake.gaps_us = np.empty((0, 2), np.int64)
         self._follow_settings(saved.settings, afresh)
