@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from nosgate.households.spec import Event, Household, Resident
 from nosgate.live.metrics import METRICS
 from nosgate.report.departures import departures
-from nosgate.response.eve import SIGNATURES
+from nosgate.response.kinds import SIGNATURES
 from nosgate.settings.load import fields
 from nosgate.stages.graph import STAGES
 from nosgate.tables import TABLES

@@ -17,7 +17,7 @@ SHORT = "--set=calibration.burn_in=65m"
 
 def scan(start_us, device=A, hosts=120, pause_s=0.5, net="203.0.113"):
     return [
-        Packet(start_us + int(at * pause_s * SECOND), device, f"{net}.{at + 1}", 999, 2323, 6, b"")
+        Packet(start_us + int(at * pause_s * SECOND), device, f"{net}.{at + 1}", 39_999, 2323, 6, b"")
         for at in range(hosts)
     ]
 

@@ -60,6 +60,23 @@ def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only
     assert net.run("gateway", "nft list ruleset").stdout == ""
 
 
+def test_a_mute_lifts_the_gate_of_a_running_site_and_eve_says_so(net, cli):
+    def next_event():
+        record = json.loads(watch.stdout.readline())
+        return record["event_type"], record.get("gate", {}).get("action")
+
+    watch = net.watch("--enforce", "--wan=wan", "--site=home", f"--data={cli.data}")
+    net.send("flooder", 600, 1200, 60, flows=8)
+    assert [next_event(), next_event()] == [("alert", None), ("gate", "enforced")]
+    status = cli.json("status")
+    assert (status["is_healthy"], status["gated"]) == (True, [ADDRESSES["flooder"][0]])
+    cli("mute", "--device", ADDRESSES["flooder"][0], "--kind", "flood")
+    assert next_event() == ("gate", "lifted")
+    time.sleep(3)  # the flood goes on, and must not be gated again
+    assert net.gates()["gates"] == cli.json("status")["gated"] == []
+    assert cli.rows("SELECT is_muted, gate FROM site.alerts") == [{"is_muted": True, "gate": "lifted"}]
+
+
 def test_the_replay_loses_and_delays_what_the_kernels_plain_queue_does(net):
     kernel, replay = plain_queue_beside_replay(net)
     assert replay.loss_rate == pytest.approx(kernel.loss_rate, abs=0.03)

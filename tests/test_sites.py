@@ -4,6 +4,7 @@ import gzip
 import json
 import shutil
 import sqlite3
+from pathlib import Path
 
 import pytest
 from crafted import flood
@@ -205,8 +206,7 @@ def test_an_audit_follows_an_alert_to_its_files_and_its_state(cli, tmp_path):
     with sqlite3.connect(Site(cli.data, "home").folder / "site.sqlite") as database:
         database.execute("UPDATE alerts SET kind = 'flood'")
     assert "gives other alerts" in cli("audit", "home", "--recompute", code=1).err
-    with open(raising["kept_state"]["path"], "ab") as state:
-        state.write(b"x")
+    Path(raising["kept_state"]["path"]).write_bytes(b"x")
     assert "state before import 2 is changed" in cli("audit", "home", code=1).err
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
 from nosgate.live.loop import Loop
-from nosgate.response.eve import SIGNATURES
+from nosgate.response.kinds import SIGNATURES
 from nosgate.store.files import Document
 
 # name -> (whether it only rises, what it is)

@@ -7,7 +7,7 @@ import time
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError, unknown
-from nosgate.response.eve import SIGNATURES
+from nosgate.response.kinds import SIGNATURES
 from nosgate.response.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nosgate.basics.clock import to_datetime
 from nosgate.basics.units import counted
-from nosgate.response.eve import SIGNATURES
+from nosgate.response.kinds import SIGNATURES
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 

@@ -145,4 +145,9 @@ class SiteDatabase:
 
 
 def _stored(value: Any) -> Any:
+    """SQLite refuses a number over 64 bits and text that is no UTF-8. Either may be typed, and should match nothing."""
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, int) and value.bit_length() > 63:
+        return str(value)
     return json.dumps(value) if isinstance(value, dict | list | tuple) else value
