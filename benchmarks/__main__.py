@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, detection, evasion, kernels, live
+from benchmarks import commands, detection, evasion, kernels, live, sites
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
@@ -22,6 +22,7 @@ GROUPS = {
     "captures": commands.captures,
     "watching": live.watching,
     "gateway": live.gateway,
+    "sites": sites.sites,
     **_ON_SAMPLES,
     "parallel": commands.parallel,
     "growth": commands.growth,
@@ -44,7 +45,7 @@ def main() -> None:
     if unknown := set(names) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        if {"worlds", "captures", "parallel", "growth", "reproduction"} & set(names):
+        if {"worlds", "captures", "sites", "parallel", "growth", "reproduction"} & set(names):
             commands.warm_up(Path(folder))
         print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
         for name in names:

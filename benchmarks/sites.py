@@ -1,0 +1,83 @@
+"""A site of 50 devices that is fed one file a day for a year."""
+
+import statistics
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.measure import Row, Timing, command, nosgate, under, within
+from nosgate import analyze, query
+from nosgate.basics.addresses import format_addresses
+from nosgate.basics.clock import DAY_US
+from nosgate.basics.units import format_bytes
+from nosgate.households.generate import generate
+from nosgate.households.spec import Household
+from nosgate.store.upkeep import size_of
+
+_DAYS, _FIRST_DAY_US = 365, 20_000 * DAY_US
+_DEVICES = {"sensor": 22, "hub": 10, "speaker": 6, "camera": 4, "phone": 5, "laptop": 3}
+# The year is this many generated days, over and over. Each round has a scan and a flood, so alerts pile up.
+_ROUND_DAYS = 14
+# Days that are one whole command each. The others run in this process, which spares its start-up. By the second span
+# the default `site.keep` of 30 days is full. It has the same days of the round as the last.
+_FIRST, _FULL, _LAST = range(1), range(38, 43), range(_DAYS - 5, _DAYS)
+_COLUMNS = ("ts_us", "src_port", "dst_port", "proto", "size", "dns_query", "dns_answered_name", "dns_addresses")
+
+
+def _round_of_days() -> list[pl.DataFrame]:
+    devices = [{"name": f"{kind}-{n}", "behaviour": kind} for kind, count in _DEVICES.items() for n in range(count)]
+    events = [
+        {"device": "hub-0", "kind": "fast-scan", "start_h": 100},
+        {"device": "hub-1", "kind": "flood", "start_h": 200},
+    ]
+    spec = {"kind": "household", "hours": 24 * _ROUND_DAYS, "devices": devices, "events": events}
+    trace = generate(Household.model_validate(spec), seed=0)[0].filter(pl.col("ts_us") < _ROUND_DAYS * DAY_US)
+    ends = {
+        f"{end}_ip": format_addresses(*(trace[f"{end}_{half}"].to_numpy() for half in ("hi", "lo")))
+        for end in ("src", "dst")
+    }
+    days = trace.select(*_COLUMNS, **ends, day=pl.col("ts_us") // DAY_US).with_columns(pl.col("ts_us") % DAY_US)
+    return days.partition_by("day", include_key=False)
+
+
+def sites(folder: Path) -> Iterator[Row]:
+    data, days = folder / "site-data", _round_of_days()
+    timings: dict[int, Timing] = {}
+    sizes: dict[int, tuple[int, int]] = {}
+    for day in range(_DAYS):
+        path = folder / f"day-{day}.parquet"
+        days[day % _ROUND_DAYS].with_columns(pl.col("ts_us") + _FIRST_DAY_US + day * DAY_US).write_parquet(path)
+        if any(day in span for span in (_FIRST, _FULL, _LAST)):
+            words = nosgate("analyze", path, "--site", "home", "--data", data)
+            timings[day] = command(lambda _, words=words: words)  # type: ignore[misc]
+            sizes[day] = size_of(data / "sites"), size_of(data / "dagster")
+        else:
+            analyze(path, site="home", data=data)
+        path.unlink()
+
+    first, full, last = (_median([timings[day] for day in span]) for span in (_FIRST, _FULL, _LAST))
+    packets = sum(map(len, days)) // _ROUND_DAYS
+    yield within(f"the last imports of a year, {packets:,} packets each", last, "the first", first, 1.5)
+    yield within("the same", last, f"those of day {_FULL[0] + 1} to {_FULL[-1] + 1}", full, 1.1)
+    for place, name in enumerate(("the site", "Dagster's history")):
+        early, late = sizes[_FULL[-1]][place], sizes[_LAST[-1]][place]
+        beside = f"after {_FULL[-1] + 1} days: {format_bytes(early)}"
+        yield Row(
+            f"{name} after a year",
+            format_bytes(late),
+            beside,
+            f"{late / early:.2f}× the size",
+            "≤ 1.1×",
+            late <= 1.1 * early,
+        )
+    [alerts] = query("SELECT count(*) FROM site.alerts", data=data)[0].to_pylist()
+    yield under(
+        f"status after a year, with {alerts} alerts", command(lambda _: nosgate("status", "--data", data), 5), 1
+    )
+
+
+def _median(timings: list[Timing]) -> Timing:
+    seconds = [each.seconds for each in timings]
+    median = statistics.median(seconds)
+    return Timing(median, (max(seconds) - min(seconds)) / median, max(each.peak_mb or 0 for each in timings))

@@ -1,0 +1,14 @@
+"""The kinds of alert."""
+
+# kind -> (EVE signature id, name, severity). The ids lie in the range kept for local rules, and never change.
+SIGNATURES = {
+    "score": (1_900_001, "Flow scores above its threshold", 3),
+    "flood": (1_900_002, "Flood", 1),
+    "scan": (1_900_003, "Scan", 1),
+    "guessing": (1_900_004, "Password guessing", 1),
+    "dns": (1_900_005, "DNS tunnel or DNS flood", 1),
+    "upload": (1_900_006, "Unusual upload", 2),
+    "connections": (1_900_007, "Unusually many connections", 2),
+    "beacon": (1_900_008, "New peer that keeps being called", 2),
+    "other": (1_900_009, "Other misbehaviour", 2),
+}
