@@ -72,7 +72,8 @@ def flag(name: str, value: str) -> list[str]:
 def held(path: Path, waits: bool = True) -> Iterator[None]:
     """A lock that ends with its process, and that `is_locked` can look at. Raises BlockingIOError unless it `waits`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab") as file:
+    # For reading, so that a service can use a lock file that root has made.
+    with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o644), "rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
         yield
 
