@@ -40,20 +40,20 @@ def _of_traffic(work: Import) -> dict[str, Any]:
 
 
 def _of_alerts(work: Import) -> dict[str, Any]:
-    alerts, trail = work.alerts(), work.entry.get("trail", {})
+    alerts, trail = work.alerts(), work.entry.trail if work.entry else {}
     rows = [alert | {"began (UTC)": format_time(alert["began_us"])} for alert in alerts[:_MOST_ROWS]]
     return {
         "dagster/row_count": len(alerts),
         "alerts": text_table(rows, ("alert_id", "began (UTC)", "reason", "is_muted", "mute_command")),
-        "rows that were new": work.entry.get("new_rows", 0),
+        "rows that were new": work.entry.new_rows if work.entry else 0,
         "remarks": " ".join(work.remarks) or "none",
         "settings": dg.MetadataValue.json(work.chosen.given),
-        **{name.replace("_", " "): trail.get(name) or "none" for name in ("state_before", "state_after")},
+        **{f"state {when}": trail.get(f"state_{when}_sha256") or "none" for when in ("before", "after")},
     }
 
 
 def _of_leads(work: Import) -> dict[str, Any]:
-    with SiteDatabase(work.site, only_reads=True) as database:
+    with SiteDatabase(work.site, survives_full_disk=True) as database:
         leads = records.read_leads(database)
     return {"dagster/row_count": len(leads), "first leads": text_table(leads[:5], ("rank", "reason"))}
 
@@ -92,7 +92,10 @@ def _asset(place: int, partitions: dg.PartitionsDefinition) -> dg.AssetsDefiniti
         warned = len(work.warnings)
         try:
             checks = step.run(work)
-        except NosgateError as error:
+        except Exception as error:
+            work.error = error
+            if not isinstance(error, NosgateError):
+                raise
             if isinstance(error, FailedImport):
                 yield check_result(key, CHECK_NAME, step.name, error.checks)
             raise dg.Failure(str(error), allow_retries=False) from error

@@ -40,7 +40,7 @@ def forget_old_imports(instance: dg.DagsterInstance, site: Site, keep_us: int) -
 def _newest_us(site: Site) -> int | None:
     if not site.exists:
         return None
-    with SiteDatabase(site, only_reads=True) as database:
+    with SiteDatabase(site, survives_full_disk=True) as database:
         return records.newest_us(database)
 
 

@@ -53,7 +53,8 @@ def site_inbox(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         finished = hash_of([(str(path), status) for path, status in files.items() if status])
         waits_since = None if finished == taken else waits_since or time.time()
         if waits_since and (all(files.values()) or time.time() - waits_since > _MOST_WAIT_S):
-            keys += [new_partition_key(site.name)] * any(files.values())
+            if any(files.values()):
+                keys.append(new_partition_key(site.name))
             taken, waits_since = finished, None
         now[folder.name] = taken, waits_since
     requests = [dg.RunRequest(run_key=key, partition_key=key) for key in keys]

@@ -10,7 +10,6 @@ CREATE TABLE facts (
     -- covered      the first and the last minute that had traffic
     -- pulse        how far the traffic has come, and when that was by the machine's clock
     -- reviewed_us  up to when leads and notices were looked for
-    -- failure      why the latest import failed, if it did
     name TEXT PRIMARY KEY,
     value JSON_TEXT NOT NULL
 );
@@ -22,12 +21,18 @@ CREATE TABLE alerts (
     reason TEXT NOT NULL, first_reason TEXT NOT NULL, advice TEXT, has_baseline BOOLEAN,
     peer_ip TEXT, peer_name TEXT, proto INTEGER, port INTEGER,
     parties JSON_TEXT NOT NULL,  -- what a mute's peer is held against
-    is_muted BOOLEAN NOT NULL,
+    is_muted_by_watcher BOOLEAN NOT NULL,
+    marked_by_mute_id INTEGER,  -- set by `nosgate mute`, until the watcher has heard of that mute
+    is_muted BOOLEAN GENERATED ALWAYS AS (is_muted_by_watcher OR marked_by_mute_id IS NOT NULL),
+    is_lifted BOOLEAN NOT NULL DEFAULT 0,  -- the owner has ended its gate
     gate TEXT,
     import_id INTEGER NOT NULL
 );
 CREATE INDEX alerts_by_end ON alerts (end_us);
 CREATE INDEX alerts_by_import ON alerts (import_id);
+
+-- What a page draws for an alert: see nosgate/judging/curve.py. It is large, and seldom read.
+CREATE TABLE evidence (alert_id INTEGER PRIMARY KEY, evidence JSON_TEXT NOT NULL);
 
 CREATE TABLE devices (
     device TEXT PRIMARY KEY,
@@ -55,7 +60,9 @@ CREATE UNIQUE INDEX notices_once ON notices (kind, start_us, coalesce(device, ''
 
 CREATE TABLE mutes (
     mute_id INTEGER PRIMARY KEY AUTOINCREMENT,
-    device TEXT NOT NULL, kind TEXT, peer TEXT, until_us INTEGER
+    device TEXT NOT NULL, kind TEXT, peer TEXT, until_us INTEGER,
+    -- A removed mute only ends, so that the last hours of a flow log are judged again as they were before.
+    is_removed BOOLEAN NOT NULL DEFAULT 0
 );
 
 -- Devices that are to be relearnt. A row goes in the transaction that stores the memory in which that was done.
@@ -70,7 +77,7 @@ CREATE TABLE imports (
     added_us INTEGER NOT NULL,  -- by the machine's clock
     first_us INTEGER, last_us INTEGER,
     new_rows INTEGER NOT NULL,
-    state_before TEXT,  -- its file in states/, while that is kept for an audit
+    kept_state_file TEXT,  -- the memory before it, in states/, while that is kept for an audit
     trail JSON_TEXT NOT NULL  -- files, hashes, settings, mutes and checks
 );
 
@@ -78,7 +85,7 @@ CREATE TABLE imports (
 CREATE TABLE files (
     path BLOB PRIMARY KEY,
     size INTEGER NOT NULL, mtime_ns INTEGER NOT NULL, sha256 TEXT NOT NULL,
-    is_refused BOOLEAN NOT NULL,  -- it was too old to be judged
+    is_added BOOLEAN NOT NULL,  -- false if it held no traffic, or some that could not be added
     seen_us INTEGER NOT NULL  -- the site's latest traffic then
 );
 CREATE INDEX files_by_hash ON files (sha256);

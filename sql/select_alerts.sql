@@ -2,12 +2,12 @@
 WITH raised AS (
     SELECT
         start_us, end_us, device, device_ip, level, reason, detector, kind, peer_ip, proto, port, has_baseline,
-        peer_name, rule, advice, began_us, last_us, reason AS first_reason, flow_id AS tie
+        peer_name, rule, advice, began_us, last_us, reason AS first_reason, NULL::VARCHAR AS evidence, flow_id AS tie
     FROM flow_alerts
     UNION ALL
     SELECT
         opened_us, max(end_us) + $quarantine_us, device, device_ip, 'device', reason, detector, kind, peer_ip, proto, port,
-        has_baseline, peer_name, rule, advice, began_us, last_us, first_reason, device_id
+        has_baseline, peer_name, rule, advice, began_us, last_us, first_reason, evidence, device_id
     FROM findings
     JOIN (SELECT DISTINCT device_id, device FROM flows) USING (device_id)
     GROUP BY ALL

@@ -22,6 +22,23 @@ services AS (
     GROUP BY ALL
 ),
 
+-- A flow inside the LAN is its sender's. The device that had the address it went to has received it.
+holders AS (
+    SELECT
+        device_ip, device,
+        if(row_number() OVER (PARTITION BY device_ip ORDER BY min(first_us)) = 1, 0, min(first_us)) AS since_us
+    FROM sided
+    GROUP BY device_ip, device
+),
+
+from_lan AS (
+    SELECT holders.device, sum(bytes)::BIGINT AS bytes_from_lan
+    FROM (FROM sided WHERE clique = 'lan') AS sent
+    ASOF JOIN holders ON sent.dst_ip = holders.device_ip AND sent.first_us >= holders.since_us
+    WHERE holders.device <> sent.device
+    GROUP BY ALL
+),
+
 totals AS (
     SELECT
         device,
@@ -44,12 +61,13 @@ SELECT
     judged_s,
     judged_from_us,
     makes_calls,
-    totals.* EXCLUDE (device, latest_ip),
+    totals.* EXCLUDE (device, latest_ip) REPLACE (bytes_received + coalesce(bytes_from_lan, 0) AS bytes_received),
     peers.* EXCLUDE (device),
     top_services,
     (SELECT count(*) FROM corpus.alerts WHERE alerts.device = totals.device) AS alerts
 FROM totals
 LEFT JOIN corpus.devices USING (device)
+LEFT JOIN from_lan USING (device)
 JOIN peers USING (device)
 JOIN services USING (device)
 ORDER BY alerts DESC, bytes_sent + bytes_received DESC, device

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from crafted import flood, pcap
+from crafted import Packet, flood, pcap
 from crafted_logs import DEVICE, conn, zeek
 from processes import wait_for
 from sited import PCAP_HEADER_BYTES, SHORT, A, B, C, add, alerts, at, between, home, scan, watching, write
@@ -31,6 +31,32 @@ def test_a_mute_for_one_devices_scans_leaves_its_flood_and_anothers_scan(cli, tm
     cli("mute", "--remove", mute["mute_id"])
     add(cli, tmp_path / "c.pcap", between(traffic, 9, 16), "--fail-on-alert", code=3)
     assert marks(cli)[4:] == [(A, "scan", False)]
+
+
+@pytest.mark.parametrize("is_heard", [False, True])
+@pytest.mark.parametrize("is_log", [False, True])
+def test_an_attack_that_outlasts_its_mute_counts_again(cli, tmp_path, is_log, is_heard):
+    def give(minute):
+        seconds = range(60 * minute, 60 * minute + 1200)
+        peers = {second: f"203.0.{second // 250}.{second % 250 + 1}" for second in seconds}
+        path = tmp_path / str(minute)
+        if is_log:
+            rows = [conn(at_s, 0, A, peer, service=23, out=(1, 40), back=(0, 0)) for at_s, peer in peers.items()]
+            path.write_text(zeek("conn", rows))
+        else:
+            write(path, [Packet(at(at_s / 3600), A, peer, 39_999, 23, 6, b"") for at_s, peer in peers.items()])
+        return cli.json("analyze", path, "--site", "home")
+
+    give(0)
+    assert cli.json("mute", "--device", A)["muted_alerts"] == [0]
+    if is_heard:
+        assert give(20)["status"]["running_alerts"] == []
+    cli("mute", "--remove", 1)
+    after = give(40 if is_heard else 20)
+    assert len(after["status"]["running_alerts"]) == 1
+    assert [is_muted for *_, is_muted in marks(cli)][-2:] == ([True, False] if len(after["alerts"]) else [False])
+    assert after["alerts"] or not is_heard
+    assert cli.rows("FROM site.mutes") == []
 
 
 def test_a_mute_can_be_for_a_peer_and_for_a_time(cli, tmp_path):
@@ -74,6 +100,7 @@ def test_bad_corrections_are_explained_and_change_nothing(cli, tmp_path):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
     for words, said in {
         f"mute --device {A} --kind scans": "nearest is 'scan'",
+        f"mute --device {A} --for 9999999d": "takes a duration",
         f"mute --device {A} --for soon": "takes a duration",
         f"mute --device {A} --peer 10.0.0.0/8": "is neither",
         f"mute --device {A} --peer 10.0.0": "is neither",
@@ -103,8 +130,8 @@ def test_a_name_stands_for_its_device_everywhere(cli, tmp_path):
 
 
 def test_relearning_takes_effect_with_the_next_import(cli, tmp_path):
-    add(cli, tmp_path / "a.pcap", home(2), SHORT)
-    cli("relearn", "--device", B)
+    add(cli, tmp_path / "a.pcap", home(2, scan(at(1.5), B)), SHORT)
+    assert "has been reported for (scan)" in cli("relearn", "--device", B).out
     assert [device["state"] for device in cli.json("status")["devices"] if device["device_ip"] == B] == ["learning"]
     add(cli, tmp_path / "b.pcap", home(2, start_h=2))
     add(cli, tmp_path / "c.pcap", home(2, start_h=4))

@@ -89,7 +89,8 @@ def test_the_scan_finds_the_hits_that_counting_second_by_second_does(seed, span_
     counts = np.zeros((1, len(ledger.STEP_S), ledger.STEPS_KEPT, 1), np.int64)
     # So large a budget gives the least margin.
     history, totals = np.zeros((1, 1), ledger.HISTORY), np.zeros((1, 1), np.int64)
-    kept = ledger.Ledger(clock, book.table(1e9), devices, history, counts, counts.copy(), totals, 1e9, 1.0)
+    figures = np.zeros((1, 1, ledger.FIGURES_KEPT), ledger.FIGURE)
+    kept = ledger.Ledger(clock, book.table(1e9), devices, history, figures, counts, counts.copy(), totals, 1e9, 1.0)
     hits = evidence.scan(kept, second * 10**6, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
     [entry], by_second = book.entries, dict(zip(second.tolist(), amounts[second].tolist(), strict=True))
     expected = naive.evidence.hits(

@@ -1,13 +1,17 @@
 """Notifications reach a server on loopback: once, late if need be, and without their URL showing anywhere."""
 
 import json
+import os
 
+import pytest
 from crafted import flood, pcap
 from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, A, B, add, at, between, home, hook_url, scan, watching, webhook, write
 
+from nosgate.sites import notify, outbox
 from nosgate.sites.messages import message_of
 from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
 
 
 def test_one_incident_is_one_message_and_its_url_reaches_no_file_or_output(cli, tmp_path):
@@ -51,6 +55,54 @@ def test_a_corrected_url_gets_what_the_wrong_one_was_owed(cli, tmp_path):
         cli("watch", write(tmp_path / "a.pcap", home(0.3, scan(at(0.1)))), "--site", "home", wrong)
         cli("notify", f"--set=notify.urls={first.url} {second.url}")
     assert len(first.messages) == len(second.messages) == 1
+
+
+def test_alerts_wait_for_a_command_that_lacks_some_or_all_of_the_urls(cli, tmp_path):
+    port = free_port()
+    with webhook() as alive:
+        both = f"--set=notify.urls={alive.url} {hook_url(port)}"
+        cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home", both)
+        cli("watch", write(tmp_path / "b.pcap", home(0.3, scan(at(0.2)), start_h=0.1)), "--site", "home")
+        assert "was given no URL" in cli.err
+        assert sum("could not be sent" in problem for problem in cli.json("status")["problems"]) == 2
+        cli("notify", f"--set=notify.urls={alive.url}")
+        with webhook(port) as late:
+            cli("notify", both)
+    assert len(alive.messages) == len(late.messages) == 1
+    cli("watch", write(tmp_path / "c.pcap", home(0.1, start_h=1)), "--site", "home", "--set=notify.urls=")
+    assert cli.json("status")["receivers"] == []
+
+
+def test_a_storm_that_lasts_gives_one_digest_for_each_span_and_a_full_disk_repeats_nothing(cli, tmp_path, monkeypatch):
+    scans = [scan(at(0.1), f"192.168.1.{host}") for host in range(20, 29)]
+    cli("watch", write(tmp_path / "a.pcap", home(0.3, *scans)), "--site", "home")
+    with webhook() as server, SiteDatabase(Site(cli.data, "home")) as database:
+        [receiver] = notify.receivers_of({"notify.urls": server.url})
+        notify.register(database, [receiver])
+        sender = notify._Sender(database.site, receiver)
+
+        def titles_after(*alert_ids):
+            outbox.queue(database, list(alert_ids))
+            sender._send_what_is_due(database, is_last=False)
+            return [message["title"].removeprefix("nosgate, home: ")[:8] for message in server.messages]
+
+        assert titles_after(0, 1) == ["Scan, by"] * 2
+        assert titles_after(2, 3)[2:] == titles_after(4, 5, 6)[2:] == ["2 alerts"]
+        monkeypatch.setattr(notify, "_STORM_S", 0)
+        with monkeypatch.context() as full:
+            full.setattr(
+                outbox, "settle", lambda _, __, alert_ids: alert_ids and os.open(tmp_path / "no/room", os.O_RDONLY)
+            )
+            for more in ((7, 8), ()):
+                with pytest.raises(OSError):
+                    titles_after(*more)
+        assert titles_after()[2:] == ["2 alerts", "5 alerts"]
+
+
+def test_a_url_in_the_wrong_place_is_not_repeated(cli, capsys):
+    with pytest.raises(SystemExit):
+        cli("notify", "--test", hook_url(1))
+    assert "secret" not in capsys.readouterr().err
 
 
 def test_watch_goes_on_while_its_receiver_hangs_and_sends_when_it_is_back(cli):

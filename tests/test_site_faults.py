@@ -30,8 +30,9 @@ def fatal(function, counts):
         if counts(*arguments) and (left := left - 1) < 0: os.kill(os.getpid(), 9)
         return function(*arguments, **options)
     return counted
-SiteDatabase.run = fatal(SiteDatabase.run, lambda _, statement, *rest: statement in ("COMMIT", "BEGIN IMMEDIATE"))
-Path.replace = fatal(Path.replace, lambda path, _: "site=" in str(path))
+SiteDatabase.run = fatal(SiteDatabase.run, lambda database, statement, *rest: statement == "COMMIT" and database._connection.total_changes)
+Path.replace = fatal(Path.replace, lambda path, _: "/states/" in str(path))
+Path.unlink = fatal(Path.unlink, lambda path: path.suffix == ".state" and path.exists())
 sys.exit(main(sys.argv[2:]))"""
 
 
@@ -61,11 +62,16 @@ def assert_whole(cli, expected):
 
 
 def test_an_import_that_is_killed_at_each_of_its_writes(cli, tmp_path, expected):
+    shutil.copytree(cli.data, tmp_path / "before")
     for count in range(100):
+        if alerts(cli):  # the last kill came after the commit, so the next must start from before it again
+            assert told(alerts(cli)) == told(expected)
+            shutil.rmtree(cli.data / "sites")
+            shutil.copytree(tmp_path / "before/sites", cli.data / "sites")
         command = [sys.executable, "-c", DIES_AT, str(count), *words(cli.data, "analyze", tmp_path / "rest.pcap")[3:]]
         if subprocess.run(command, capture_output=True).returncode == 0:
             break
-        assert len(alerts(cli)) in (0, len(expected))
+        assert "The latest import failed" in cli.json("status", "--site", "home")["problems"][-1]
     assert count > 3
     assert_whole(cli, expected)
     add(cli, tmp_path / "more.pcap", home(0.1, start_h=30))
@@ -87,7 +93,8 @@ def test_a_watch_that_is_killed_at_random_moments(cli, tmp_path, expected):
             printed += watch.stdout.read().splitlines()
     printed += cli("watch", tmp_path / "rest.pcap", "--site", "home").out.splitlines()
     ids = [each["nosgate"]["alert_id"] for each in map(json.loads, printed) if each["event_type"] == "alert"]
-    assert len(ids) == len(set(ids))
+    # An alert is stored before it is printed, so each kill may swallow the lines of one step.
+    assert len(expected) // 2 < len(ids) == len(set(ids))
     assert_whole(cli, expected)
 
 

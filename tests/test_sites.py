@@ -4,11 +4,12 @@ import gzip
 import json
 import shutil
 import sqlite3
+import time
 from pathlib import Path
 
 import pytest
 from crafted import flood
-from crafted_logs import conn, zeek
+from crafted_logs import START_S, conn, zeek
 from shared_files import WEEK, needs_shared, sample
 from sited import DAY, HOUR, SHORT, A, B, C, add, alerts, at, between, home, scan, told, week, write
 
@@ -85,7 +86,8 @@ def test_repeats_overlaps_gaps_and_older_files(cli, tmp_path):
     )
 
     before = cli.rows("FROM site.imports"), alerts(cli), cli.json("status")["devices"]
-    for name, packets in {"c.pcap": between(TRAFFIC, 4, 5), "old.pcap": home(1, start_h=-30)}.items():
+    late = {"c.pcap": between(TRAFFIC, 4, 5), "old.pcap": home(1, start_h=-30), "all.pcap": between(TRAFFIC, 0, 7.5)}
+    for name, packets in late.items():
         for _ in range(2):
             add(cli, tmp_path / name, packets, code=2)
             assert "cannot go back" in cli.err and "unchanged" in cli.err
@@ -142,6 +144,46 @@ def test_zeeks_folder_can_be_given_again_and_again(cli, tmp_path):
     assert cli.rows("FROM site.gaps") == []
     add(cli, tmp_path / "a.pcap", home(1, start_h=30), code=2)
     assert "has learnt from flow records" in cli.err
+
+
+def test_a_bad_file_in_a_folder_is_named_and_holds_back_no_other(cli, tmp_path):
+    (logs := tmp_path / "logs").mkdir()
+    hours = zeek_hours(3)
+    (logs / "conn.0.log").write_text(zeek("conn", hours[0]))
+    assert cli.json("analyze", logs, "--site", "home")["remarks"] == ["This begins a new site."]
+    (logs / "conn.1.log").write_text(zeek("conn", hours[1]).split("\n", 3)[3])
+    (logs / "conn.2.log").write_text(zeek("conn", hours[2]))
+    write(logs / "stray.pcap", home(0.1, start_h=2))
+    result = cli.json("analyze", logs, "--site", "home")
+    assert result["new_rows"] == len(hours[2])
+    assert [name in " ".join(result["warnings"]) for name in ("conn.1.log", "stray.pcap")] == [True, True]
+    assert cli.json("analyze", logs, "--site", "home")["warnings"] == []
+    cli("analyze", logs / "conn.1.log", "--site", "home", code=2)
+
+
+def test_wrong_times_in_a_log_move_neither_the_sites_clock_nor_its_horizon(cli, tmp_path):
+    hours, next_year_s = zeek_hours(3), time.time() + 365 * 86_400 - START_S
+    odd = [
+        [],
+        [conn(4000, 40 * 86_400, port=700)],
+        [conn(next_year_s + second, port=second + 1) for second in range(5)],
+    ]
+    for hour in range(3):
+        (tmp_path / f"{hour}.log").write_text(zeek("conn", hours[hour] + odd[hour]))
+        cli("analyze", tmp_path / f"{hour}.log", "--site", "home")
+    (tmp_path / "ahead.log").write_text(zeek("conn", odd[2]))
+    assert "ahead of this machine" in cli("analyze", tmp_path / "ahead.log", "--site", "home", code=2).err
+    assert at(2.9) < cli.json("status")["last_traffic_us"] < at(3)
+    assert cli.rows("SELECT count(*) AS n FROM site.connections") == [{"n": sum(map(len, hours)) + 1}]
+
+
+def test_a_failure_after_the_alerts_are_stored_still_tells_of_them(cli, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("nosgate.sites.imports.review", full)
+    result = add(cli, tmp_path / "a.pcap", home(0.2, scan(at(0.1))), "--fail-on-alert", code=3)
+    assert len(result["alerts"]) == 1 and "No space" in result["warnings"][0]
 
 
 @needs_shared
@@ -204,7 +246,7 @@ def test_an_audit_follows_an_alert_to_its_files_and_its_state(cli, tmp_path):
     assert (raising["recomputed"], raising["kept_state"]["status"]) == ("the same", "unchanged")
     assert raising["partition_key"] in cli("audit", "home").out
     with sqlite3.connect(Site(cli.data, "home").folder / "site.sqlite") as database:
-        database.execute("UPDATE alerts SET kind = 'flood'")
+        database.execute("UPDATE alerts SET port = 80")
     assert "gives other alerts" in cli("audit", "home", "--recompute", code=1).err
     Path(raising["kept_state"]["path"]).write_bytes(b"x")
     assert "state before import 2 is changed" in cli("audit", "home", code=1).err
@@ -225,6 +267,12 @@ def test_status_says_what_is_wrong_and_a_stopped_input_is_not_healthy(cli, tmp_p
     (tmp_path / "bad.pcap").write_text("no capture\n")
     cli("analyze", tmp_path / "bad.pcap", "--site", "home", code=2)
     assert "bad.pcap" in status_of(Site(cli.data, "home"), now_us=at(8))["problems"][0]
+    cli("analyze", tmp_path / "moved", "--site", "home", code=2)
+    assert "no such file" in status_of(Site(cli.data, "home"), now_us=at(8))["problems"][0]
+    cli("analyze", tmp_path / "a.pcap", "--site", "home")
+    (tmp_path / "nothing").touch()
+    cli("watch", tmp_path / "nothing", "--site", "home", code=2)
+    assert status_of(Site(cli.data, "home"), now_us=at(8))["is_healthy"]
 
 
 def test_a_first_import_that_fails_leaves_no_site(cli, tmp_path):
@@ -256,8 +304,9 @@ def test_any_name_can_name_a_site(cli, tmp_path, name):
 
 def test_the_store_has_a_version_and_a_damaged_one_is_named(cli, tmp_path, monkeypatch):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
-    monkeypatch.setattr(site_database, "MIGRATIONS", (("ALTER TABLE devices ADD COLUMN room TEXT",),))
-    assert len(cli.json("status")["devices"]) == 3
+    monkeypatch.setattr(site_database, "MIGRATIONS", (("ALTER TABLE devices ADD COLUMN room TEXT DEFAULT 'hall'",),))
+    with site_database.SiteDatabase(Site(cli.data, "home")) as database:
+        assert database.values("SELECT room FROM devices") == ["hall"] * 3
     monkeypatch.undo()
     assert "format version 2" in cli("status", code=2).err
     (Site(cli.data, "home").folder / "site.sqlite").write_bytes(b"x" * 5000)

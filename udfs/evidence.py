@@ -10,6 +10,7 @@ import numpy as np
 
 from nosgate.udfs.jit import Array, inline, kernel, lean
 from nosgate.udfs.ledger import (
+    FIGURES_KEPT,
     HIT,
     LOWEST_HOUR,
     NETWORK,
@@ -134,7 +135,10 @@ def _is_over(ledger: Ledger, device_id: int, index: int, now_s: int, hit: Any) -
         if steps[step, limit.signal] >= share:
             hit.began_us, hit.since_began = ledger.firsts_us[device_id, limit.level, step, limit.signal], total
     hit.time_s, hit.device_id, hit.limit, hit.total = now_s, device_id, index, ledger.totals[device_id, limit.signal]
-    hit.figure, hit.record, hit.basis = figure, record, basis
+    hit.figure, hit.bound, hit.record, hit.basis = figure, bound, record, basis
+    for back in range(FIGURES_KEPT):
+        kept = ledger.figures[device_id, index, (newest - back) % FIGURES_KEPT]
+        hit.figures[back] = kept.figure if kept.turn == (newest - back) // FIGURES_KEPT else 0
     return bool(limit.guard_least <= guard / figure <= limit.guard_most)
 
 
@@ -221,6 +225,8 @@ def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hits: Ar
             _take_as_peak(history)
         history.has_learnt = not is_learning
         figure = _measure(steps, newest, limit)[0]
+        kept = ledger.figures[device_id, index, newest % FIGURES_KEPT]
+        kept.turn, kept.figure = newest // FIGURES_KEPT, figure
         may_be_over = figure >= min(limit.any_device, limit.least * ledger.strictness)
         if may_be_over and _is_over(ledger, device_id, index, now_s, hits[found]):
             _hold(ledger, hits[found])

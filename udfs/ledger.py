@@ -8,11 +8,12 @@ from nosgate.udfs.jit import Array
 
 STEP_S = (1, 10, 60, 1200)  # by level
 STEPS_KEPT = 16
+FIGURES_KEPT = 32  # of each limit, so that an alert can show how its count rose
 SUM, LOWEST, SECOND_LOWEST, LOWEST_HOUR = range(4)  # how a limit's steps become one figure
 NO_BASELINE, NETWORK, OWN = range(3)  # whose history a figure was held against
 
 
-def _record_type(**fields: type) -> np.dtype[Any]:
+def _record_type(**fields: Any) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -61,11 +62,15 @@ HISTORY = _record_type(
     spared=np.float64,  # what is let pass while the device is relearnt
 )
 CLOCK = _record_type(now_s=np.int64, start_s=np.int64, burn_in_end_s=np.int64, tail_exponent=np.float64)
+# A step's figure lies at its number modulo FIGURES_KEPT, and `turn` is the quotient.
+FIGURE = _record_type(turn=np.int32, figure=np.float32)
 HIT = _record_type(
     time_s=np.int64,
     device_id=np.int64,
     limit=np.int64,
     figure=np.float64,
+    figures=(np.float32, (FIGURES_KEPT,)),  # by steps back; 0 where none was judged
+    bound=np.float64,
     record=np.float64,
     basis=np.int64,
     began_us=np.int64,  # the first row of the first step that had its share of the figure
@@ -79,6 +84,7 @@ class Ledger(NamedTuple):
     limits: Array  # LIMIT, in the order in which they name an alert
     devices: Array  # DEVICE
     history: Array  # HISTORY, by device and limit
+    figures: Array  # FIGURE, by device, limit and place
     counts: Array  # by device, level, step and signal
     firsts_us: Array  # likewise: when the first row added to that count
     totals: Array  # by device and signal

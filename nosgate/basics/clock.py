@@ -1,6 +1,7 @@
 """Time: integer microseconds, cut into windows on the Unix clock."""
 
 import math
+import time
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from typing import NamedTuple
@@ -30,6 +31,11 @@ def burn_in_windows(burn_in: float | str, windows: int) -> int:
     if isinstance(burn_in, str):
         return math.ceil(duration_s(burn_in) / WINDOW_S)
     return math.floor(Fraction(str(burn_in)) * windows)
+
+
+def machine_us() -> int:
+    """This machine's own clock, as opposed to the traffic's."""
+    return time.time_ns() // 1000
 
 
 def to_datetime(ts_us: int) -> datetime:

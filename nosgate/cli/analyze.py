@@ -68,7 +68,7 @@ def analyze(options: Namespace) -> int:
 def _print_import(result: dict[str, Any], options: Namespace) -> None:
     site, files = Site(data_folder(options.data), result["site"]), result["files"]
     added = _account_text(result["input"]) if result["new_rows"] else "no new traffic"
-    others = {"had been added before": files["known"], "held no traffic": files["passed_over"]}
+    others = {"had been added before": files["known"], "held nothing to add": files["passed_over"]}
     print(f"{printable(site)}: {added}")
     for remark in [*(f"{counted(n, 'file')} {what}." for what, n in others.items() if n), *result["remarks"]]:
         print_wrapped(remark)

@@ -2,9 +2,16 @@
 
 import argparse
 import os
-from typing import Any
+import re
+from typing import Any, NoReturn
 
 _DEVICE = "the device's IP address, MAC or name"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """A URL that was typed in the wrong place may be one of `notify.urls`, and so a secret."""
+        super().error(re.sub(r"\S+://\S+", "(a URL, which is not repeated here)", message))
 
 
 def _add_parallel(add: Any, workers: int) -> None:
@@ -15,7 +22,7 @@ def _add_parallel(add: Any, workers: int) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    root = argparse.ArgumentParser(
+    root = _Parser(
         prog="nosgate",
         description="Find misbehaving devices from traffic metadata, and lower their weight in a fair queue.",
         epilog="Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed; 2 bad input or settings; "

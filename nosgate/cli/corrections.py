@@ -7,7 +7,8 @@ from nosgate.basics.units import counted
 from nosgate.cli.common import chosen_site
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.sites import corrections, records
-from nosgate.sites.messages import local_time, who
+from nosgate.sites.messages import local_time
+from nosgate.sites.records import who
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -25,7 +26,7 @@ def mute(options: Namespace) -> None:
     if options.remove is not None:
         with SiteDatabase(site) as database:
             removed = corrections.remove_mute(database, options.remove)
-        _say(options, {"removed": removed}, f"Removed mute {removed['mute_id']}: {_what(removed)}.")
+        _say(options, {"removed": removed}, f"Removed mute {removed['mute_id']}: {records.mute_text(removed)}.")
     elif options.device is not None:
         _add(site, options)
     else:
@@ -36,10 +37,7 @@ def relearn(options: Namespace) -> None:
     site = chosen_site(options)
     with SiteDatabase(site) as database:
         device = corrections.ask_to_relearn(database, options.device)
-    when = "now" if site.is_watched else "with the site's next traffic"
-    _say(
-        options, device, f"{who(device)} begins to learn afresh {when}. What it does while it learns counts as normal."
-    )
+    _say(options, device, corrections.relearning_text(site, device))
 
 
 def name(options: Namespace) -> None:
@@ -56,13 +54,16 @@ def _add(site: Site, options: Namespace) -> None:
     marked = f" It covers {counted(len(added['muted_alerts']), 'running alert')}." if added["muted_alerts"] else ""
     undo = site.command("mute", "--remove", str(added["mute_id"]))
     _say(
-        options, added, f"Mute {added['mute_id']}: {_what(added)}, {_until(added)}.{marked}", f"To take it back: {undo}"
+        options,
+        added,
+        f"Mute {added['mute_id']}: {records.mute_text(added)}, {_until(added)}.{marked}",
+        f"To take it back: {undo}",
     )
 
 
 def _list(site: Site, options: Namespace) -> None:
-    with SiteDatabase(site, only_reads=True) as database:
-        mutes, clock_us = records.read_listed_mutes(database), records.clock_us(database)
+    with SiteDatabase(site, survives_full_disk=True) as database:
+        mutes = records.read_listed_mutes(database)
     if options.json or not mutes:
         _say(options, {"mutes": mutes}, "The site has no mutes.")
         return
@@ -72,16 +73,11 @@ def _list(site: Site, options: Namespace) -> None:
             who(each),
             each["kind"] or "any",
             each["peer"] or "any",
-            _until(each) + " (over)" * (0 < (each["until_us"] or 0) <= clock_us),
+            _until(each) + " (over)" * each["has_ended"],
         ]
         for each in mutes
     ]
     print_table(["id", "device", "kind", "peer", "lasts"], rows, "r")
-
-
-def _what(mute: Document) -> str:
-    kind = f"alerts of the kind {mute['kind']}" if mute["kind"] else "all alerts"
-    return f"{kind} of {who(mute)}" + (f" about {mute['peer']}" if mute["peer"] else "")
 
 
 def _until(mute: Document) -> str:

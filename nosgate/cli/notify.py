@@ -5,23 +5,25 @@ from argparse import Namespace
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings
-from nosgate.cli.terminal import print_json
+from nosgate.cli.terminal import print_json, print_warnings
 from nosgate.settings.load import settings_from
+from nosgate.sites import outbox
 from nosgate.sites.messages import trial_message
-from nosgate.sites.notify import URLS_VARIABLE, Notifier, Receiver, receivers_of
+from nosgate.sites.notify import URLS_VARIABLE, Receiver, receivers_of, register, send_outbox
 from nosgate.store.partition import data_folder
-from nosgate.store.site import Site, find_site
+from nosgate.store.site import Site, find_site, stored_sites
 from nosgate.store.site_database import SiteDatabase
 
 
 def notify(options: Namespace) -> None:
-    receivers = receivers_of(settings_from(given_settings(options)))
+    settings_from(given := given_settings(options))
+    receivers = receivers_of(given)
     if not receivers:
         raise InputError(
             f"No receiver is set. Put its URL in {URLS_VARIABLE}, or under notify.urls in a --config file."
         )
     if options.test:
-        failed = [receiver for receiver in receivers if not receiver.send(trial_message(options.site))]
+        failed = _send_test(options, receivers)
         done = "took the test message"
     else:
         failed = _send_outbox(find_site(data_folder(options.data), options.site), receivers)
@@ -37,10 +39,25 @@ def notify(options: Namespace) -> None:
         )
 
 
+def _send_test(options: Namespace, receivers: list[Receiver]) -> list[Receiver]:
+    """Returns those that failed. Any site that uses one of them is told how it went."""
+    failed = [receiver for receiver in receivers if not receiver.send(trial_message(options.site))]
+    for site in stored_sites(data_folder(options.data)):
+        with SiteDatabase(site) as database:
+            for receiver in receivers:
+                outbox.note_attempt(database, receiver.key, receiver in failed)
+    return failed
+
+
 def _send_outbox(site: Site, receivers: list[Receiver]) -> list[Receiver]:
     """Returns those that are still owed something."""
     with SiteDatabase(site) as database:
-        with Notifier(database, receivers):
-            pass  # it sends as it ends
+        # A new URL is taken for a corrected one. With only some of the known ones, the others keep what they are owed.
+        known = database.values("SELECT receiver FROM receivers")
+        if any(receiver.key not in known for receiver in receivers):
+            if site.is_watched:
+                raise InputError("The running `watch` has other URLs than these. Restart it with the new ones.")
+            print_warnings(register(database, receivers))
+        send_outbox(site, receivers)
         owed = database.values("SELECT DISTINCT receiver FROM outbox")
     return [receiver for receiver in receivers if receiver.key in owed]

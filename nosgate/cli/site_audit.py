@@ -54,7 +54,7 @@ def _lines_of(trail: Document) -> list[str]:
         f"  traffic   {trail['new_rows']:,} packets or records{span}",
         *files[:_MOST_FILES],
         *["  … and more files, which --json lists"] * (len(files) > _MOST_FILES),
-        f"  state     before {(trail['state_before'] or 'none')[:12]}{kept}, after {trail['state_after'][:12]}",
+        f"  state     before {(trail['state_before_sha256'] or 'none')[:12]}{kept}, after {trail['state_after_sha256'][:12]}",
         f"  settings  {describe_settings(trail['settings']) or 'the defaults'}",
         *([f"  judged again: {trail['recomputed']}"] if "recomputed" in trail else []),
     ]

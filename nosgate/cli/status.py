@@ -4,11 +4,12 @@ import textwrap
 from argparse import Namespace
 from collections.abc import Sequence
 
-from nosgate.basics.clock import SECOND_US, format_duration
+from nosgate.basics.clock import SECOND_US, format_duration, machine_us
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, chosen_site
 from nosgate.cli.terminal import print_json, print_table, printable
-from nosgate.sites.messages import local_time, who
+from nosgate.sites.messages import local_time
+from nosgate.sites.records import who
 from nosgate.sites.status import DEVICE_STATES, status_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -72,7 +73,7 @@ def _print_status(site: Site, found: Document, lists_all: bool) -> None:
         print_wrapped(f"! {problem}")
     print()
     for label, text in _facts(site, found).items():
-        print_wrapped(f"{label:<9}{text}", hang=" " * 9)
+        print_wrapped(f"{label:<10}{text}", hang=" " * 10)
     running, most = found["running_alerts"], None if lists_all else _MOST_ALERTS
     print_alerts("Going on when the traffic ended" if found["has_input_stopped"] else "Going on", running, most)
     print_alerts("Ended in the last day of traffic", found["ended_alerts"], most and max(0, most - len(running)))
@@ -86,16 +87,22 @@ def _facts(site: Site, found: Document) -> dict[str, str]:
     last_us, recent = found["last_traffic_us"], len(found["running_alerts"]) + len(found["ended_alerts"])
     gated = _some(found["gated"]) or "Nothing."
     facts = {
-        "Traffic": f"The last came at {local_time(last_us)}." if last_us else "None yet.",
+        "Traffic": f"The last came at {local_time(last_us)}{_age(last_us)}." if last_us else "None yet.",
         "Devices": devices_text(found["devices"]),
         "Gated": gated if found["is_enforcing"] else "Nothing. Only a running `watch --enforce` slows a device down.",
         "Alerts": f"{recent:,} in the last day of traffic, besides {found['muted_alert_count']:,} muted; "
         f"{found['alert_count']:,} since the site began.",
     }
     facts["Traffic"] += " `watch` is running." * found["is_watched"]
+    facts["Messages"] = f"They go to {_some(found['receivers'])}." if found["receivers"] else "None are set up."
     if found["mutes"]:
         facts["Mutes"] = f"{len(found['mutes']):,} in force, which `nosgate mute` lists."
     return facts
+
+
+def _age(ts_us: int) -> str:
+    age_s = round((machine_us() - ts_us) / SECOND_US)
+    return f", {format_duration(age_s)} ago" if age_s > 0 else ""
 
 
 def _print_news(found: Document, lists_all: bool) -> None:

@@ -16,16 +16,15 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, given_settings, warn_of_unused_urls
 from nosgate.cli.terminal import print_json
-from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.keeper import Keeper, StateKeeper
 from nosgate.live.loop import Loop, open_pipe
-from nosgate.live.watcher import Watcher
+from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.paths import expand
 from nosgate.readers.tally import Tally
-from nosgate.settings.load import selected, settings_from
+from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
 from nosgate.settings.plug_ins import rule_entry_points
 from nosgate.sites.keeper import keeping
@@ -65,8 +64,7 @@ def watch(options: Namespace) -> int:
 
 def _state_keeper(options: Namespace, _source: str, stack: contextlib.ExitStack) -> tuple[Keeper, Settings]:
     warn_of_unused_urls(given := given_settings(options))
-    settings = settings_from({"calibration.burn_in": "24h"}, given)
-    settings = settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)})
+    settings = stream_settings(given)
     watcher, path = Watcher(settings), options.state and Path(options.state)
     learnt_under = selected(
         settings, _LEARNT_UNDER + (*state.FLOWS_LEARNT_UNDER, *settings.detectors) * watcher.scores_flows
@@ -88,10 +86,14 @@ def _site_keeper(options: Namespace, source: str, stack: contextlib.ExitStack) -
             "To have it learn from a capture, add that first with `nosgate analyze FILE --site NAME`."
         )
     site = Site(data_folder(options.data), options.site)
-    keeper = stack.enter_context(keeping(site, given_settings(options), source))
-    keeper.journal.is_enforcing, memory = options.enforce and not options.dry_run, keeper.journal.memory
+    keeper = stack.enter_context(
+        keeping(site, given_settings(options), source, options.enforce and not options.dry_run)
+    )
+    memory = keeper.journal.memory
     if known := len(keeper.watcher.roster.known):
         log.info("Going on with the site %s and its %s.", site, counted(known, "device"))
+    else:
+        log.info("This begins the new site %s.", site)
     for change in memory.changes:
         log.info("%s", change)
     return keeper, memory.chosen.settings
@@ -99,11 +101,11 @@ def _site_keeper(options: Namespace, source: str, stack: contextlib.ExitStack) -
 
 def _sum_up(loop: Loop, lines: list[str] | None) -> None:
     figures, watcher = metrics.figures_of(loop), loop.watcher
-    if loop.has_ended and not loop.tally.packets and not watcher.roster.packets.any():
+    if loop.has_ended and not loop.tally.packets and (loop.keeper.is_a_site or not watcher.roster.packets.any()):
         raise InputError(
             f"No IP traffic came on {loop.name} ({loop.tally.records:,} records). Check the capture's command."
         )
-    if loop.keeper.skips_older_traffic and watcher.intake.repeated:
+    if loop.keeper.is_a_site and watcher.intake.repeated:
         log.info(
             "%s came from time that the site had already gone past, and were left out.",
             counted(watcher.intake.repeated, "packet"),

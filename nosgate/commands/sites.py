@@ -19,24 +19,35 @@ from nosgate.store.site_database import SiteDatabase
 
 def add_to_site(data: Path, name: str, files: Sequence[FileName], settings: Mapping[str, Any]) -> Document:
     site = Site(data, name)
-    expand(files)  # a name that is wrong must leave nothing behind
+    if not site.exists:
+        expand(files)  # a name that is wrong must leave nothing behind
     work = Import(Ticket.of(data, new_partition_key(name)), functools.partial(expand, files), settings)
     data_folder(data, create=True)
     with work:
-        run_import(work)
-    with SiteDatabase(site, only_reads=True) as database, database.snapshot():
+        try:
+            run_import(work)
+        except Exception as error:
+            if work.entry is None:
+                raise
+            # The alerts are stored, so running again would not show them.
+            work.warnings.append(f"The traffic was added, but the leads and notices may not have been renewed: {error}")
+    with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
         leads, remembered = records.read_leads(database), database.fact("settings", {})
     if not work.entry and work.chosen.given != remembered:
         work.warnings.append(
             "No traffic was added, so the settings were not changed. Give them again with new traffic."
         )
-    alerts, import_id = work.alerts(), work.entry.get("import_id")
+    alerts, import_id = work.alerts(), work.entry and work.entry.import_id
     return {
         "site": name,
         "import_id": import_id,
-        "files": {"new": len(work.reading.used), "known": work.listing.known, "passed_over": work.reading.passed_over},
+        "files": {
+            "new": len(work.reading.used),
+            "known": work.listing.known,
+            "passed_over": len(work.reading.sources) + len(work.reading.unreadable) - len(work.reading.used),
+        },
         "input": work.reading.tally.document() if work.reading.spool else None,
-        "new_rows": work.entry.get("new_rows", 0),
+        "new_rows": work.entry.new_rows if work.entry else 0,
         "alerts": [alert for alert in alerts if alert["import_id"] == import_id],
         "continued_alerts": [alert for alert in alerts if alert["import_id"] != import_id],
         "leads": leads,

@@ -67,6 +67,7 @@ class DeviceJudge:
         self.clock = np.array([(LONG_AGO_S, LONG_AGO_S, LONG_AGO_S, evidence.PRIOR_EXPONENT)], ledger.CLOCK)
         self.devices: Array = np.zeros(0, ledger.DEVICE)
         self._history: Array = np.zeros((0, len(self._limits)), ledger.HISTORY)
+        self._figures: Array = np.zeros((0, len(self._limits), ledger.FIGURES_KEPT), ledger.FIGURE)
         steps = (0, len(ledger.STEP_S), ledger.STEPS_KEPT, len(self._book.signals))
         shapes = {"counts": steps, "firsts": steps, "totals": (0, len(self._book.signals))}
         self._by_signal: dict[str, Array] = {name: np.zeros(shape, np.int64) for name, shape in shapes.items()}
@@ -131,7 +132,7 @@ class DeviceJudge:
 
     def forget(self, device_ids: Array) -> None:
         known = device_ids[device_ids < len(self.devices)]
-        for values in (self.devices, self._history, *self._by_signal.values()):
+        for values in (self.devices, self._history, self._figures, *self._by_signal.values()):
             values[known] = 0
         self.samples.forget(device_ids)
         self.incidents.forget(device_ids)
@@ -154,6 +155,7 @@ class DeviceJudge:
             saved[f"{part} of {name}"] = values[..., place]
         for place, entry in enumerate(self._book.entries):
             saved[f"history of {entry.name}"] = self._history[:, place]
+            saved[f"figures of {entry.name}"] = self._figures[:, place]
             saved[f"learning of {entry.name}"] = np.array([self._limits[place][name] for name in _LEARNING], float)
         saved |= {f"memory of {name}": table.live for name, table in self._memory.tables.items()}
         saved |= {
@@ -166,7 +168,7 @@ class DeviceJudge:
         def emptied(values: Array) -> Array:
             return np.zeros((len(self.devices), *values.shape[1:]), values.dtype)
 
-        self._history = emptied(self._history)
+        self._history, self._figures = emptied(self._history), emptied(self._figures)
         self._by_signal = {part: emptied(values) for part, values in self._by_signal.items()}
         now_s = int(self.clock["now_s"][0])
         until_s = now_s + max(self._learning_s, evidence.LEAST_HISTORY_S)
@@ -176,6 +178,7 @@ class DeviceJudge:
             values[..., place] = saved.get(f"{part} of {name}", 0)
         for place, entry in enumerate(self._book.entries):
             self._history[:, place] = saved.get(f"history of {entry.name}", 0)
+            self._figures[:, place] = saved.get(f"figures of {entry.name}", 0)
             for name, value in zip(_LEARNING, saved.get(f"learning of {entry.name}", (now_s, until_s, 0)), strict=True):
                 self._limits[place][name] = value
         for name, table in self._memory.tables.items():
@@ -264,7 +267,16 @@ class DeviceJudge:
         strictness = (Alerts().budget_per_device_day / self._budget) ** _STRICTNESS_EXPONENT
         counts, firsts_us, totals = self._by_signal.values()
         return ledger.Ledger(
-            self.clock, self._limits, self.devices, self._history, counts, firsts_us, totals, self._budget, strictness
+            self.clock,
+            self._limits,
+            self.devices,
+            self._history,
+            self._figures,
+            counts,
+            firsts_us,
+            totals,
+            self._budget,
+            strictness,
         )
 
     def _findings(self, hits: Array) -> list[Finding]:
@@ -284,4 +296,5 @@ class DeviceJudge:
     def _grow(self, devices: int) -> None:
         if devices > len(self.devices):
             self.devices, self._history = grown(self.devices, devices), grown(self._history, devices)
+            self._figures = grown(self._figures, devices)
             self._by_signal = {part: grown(values, devices) for part, values in self._by_signal.items()}

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from nosgate.basics.clock import SECOND_US
+from nosgate.judging.curve import Curve
 from nosgate.judging.reasons import Wording
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.targets import Targets
@@ -43,13 +44,21 @@ class Incident:
     gated_s: int = 0
     parties: list[str] = field(default_factory=list)  # as its alert has them
     is_muted: bool = False
+    curve: Curve
 
     @property
     def behaviour(self) -> Behaviour:
         return Behaviour(self.wording.blanks["device_ip"], self.kind, self.parties)
 
     def so_far(self) -> Document:
-        return {"reason": self.reason, "began_us": self.began_us, "last_us": self.last_us}
+        """`evidence` is what a page needs to show the count, and to pick the connections behind it."""
+        whom = {"parties": self.parties, "is_spread": self.is_scattered or self.wording.has_more_peers}
+        return {
+            "reason": self.reason,
+            "began_us": self.began_us,
+            "last_us": self.last_us,
+            "evidence": vars(self.curve) | whom,
+        }
 
     def was_gated_sooner(self, entry: Entry, now_s: int) -> bool:
         """A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already."""
@@ -60,6 +69,7 @@ class Incident:
         """Returns for how many seconds the hit gates the device."""
         now_s, is_sign = int(hit["time_s"]), isinstance(entry.limit, Sign)
         self.hit_s = self.hits_s[entry.signal] = now_s
+        self.curve.note_hit(entry, hit)
         was_gated = self.was_gated_sooner(entry, now_s)
         # Such a limit, or one of another kind, sees the traffic among the device's other, and knows less of whom and when.
         is_blurred = not is_sign and (entry.rule.kind != self.kind or (was_gated and entry.step_s > MINUTE_S))

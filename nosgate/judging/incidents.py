@@ -10,6 +10,7 @@ import polars as pl
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US
+from nosgate.judging.curve import Curve
 from nosgate.judging.incident import Incident, sign_began_us
 from nosgate.judging.reasons import Wording, explain
 from nosgate.judging.rulebook import Entry
@@ -48,7 +49,10 @@ class Incidents:
     @saved.setter
     def saved(self, text: Array) -> None:
         self._of_device = {
-            int(device_id): [Incident(**each | {"wording": Wording(**each["wording"])}) for each in own]
+            int(device_id): [
+                Incident(**each | {"wording": Wording(**each["wording"]), "curve": Curve(**each["curve"])})
+                for each in own
+            ]
             for device_id, own in json.loads(text.tobytes()).items()
         }
 
@@ -132,6 +136,7 @@ class Incidents:
             rule=entry.rule.name,
             is_scattered=entry.rule.same_targets in ("networks", "any"),
             wording=wording,
+            curve=Curve.opened_by(entry, hit, wording),
             reason=reason,
             began_us=min(began_us, last_us),
             last_us=last_us,

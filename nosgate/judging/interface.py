@@ -64,7 +64,7 @@ class Finding(NamedTuple):
     flow_id: int | None = None
     flow: tuple[str, int, int, str, int] | None = None  # source, protocol, its port, destination, its port
     incident_id: int | None = None  # a device can have several incidents at once
-    so_far: Document | None = None  # the alert's `reason`, `began_us` and `last_us`, for the whole incident until now
+    so_far: Document | None = None  # the alert's `reason`, times and `evidence`, for the whole incident until now
     is_muted: bool = False
 
 

@@ -53,8 +53,17 @@ class Wording:
             return f"{said}; it had never kept up more than {self._amount(self.record)} in {self.span}"
         return said + self.basis.format(f"{self._amount(self.record)} in {self.span}")
 
+    def without_figures(self) -> str:
+        """What is counted, such as: tried this many new hosts in 10 s."""
+        figures = {"count": "this many", "size": "this much", "calls": "this many connections"}
+        return self.sentence.format(**figures, span=self.span, **self.blanks)
+
+    @property
+    def counts_bytes(self) -> bool:
+        return "{size}" in self.sentence
+
     def _amount(self, count: int) -> str:
-        return format_bytes(count) if "{size}" in self.sentence else f"{count:,}"
+        return format_bytes(count) if self.counts_bytes else f"{count:,}"
 
     def _said(self, count: int, span: str, prefix: str = "") -> str:
         figures = {"count": f"{count:,}", "size": format_bytes(count), "calls": counted(count, "connection")}

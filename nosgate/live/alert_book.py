@@ -5,7 +5,7 @@ judged for good, its incident takes over the foreseen alert, so that nobody is t
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
@@ -53,6 +53,11 @@ class Entry:
     found_us: int  # its latest finding
     flow: Flow | None = None
     has_ended: bool = False
+    is_lifted: bool = False  # its owner has ended its gate
+
+    @property
+    def is_gated(self) -> bool:
+        return not (self.alert["is_muted"] or self.is_lifted)
 
 
 class AlertBook:
@@ -89,7 +94,7 @@ class AlertBook:
             if known:
                 self._grow(known, finding)
                 decisions.changed[known.alert["alert_id"]] = self.told(known)
-            if _gates(finding) and not (known and known.alert["is_muted"]):
+            if _gates(finding) and (known is None or known.is_gated):
                 decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
 
     def close(self, now_us: int, decisions: Decisions) -> None:
@@ -106,6 +111,11 @@ class AlertBook:
             if not entry.alert["is_muted"] and entry.alert["end_us"] > now_us and self._is_covered(entry, now_us):
                 entry.alert["is_muted"] = True
                 decisions.changed[entry.alert["alert_id"]] = self.told(entry)
+
+    def lift(self, alert_ids: Container[int]) -> None:
+        """These alerts go on, and gate nothing more."""
+        for entry in self._entries:
+            entry.is_lifted |= entry.alert["alert_id"] in alert_ids
 
     def told(self, entry: Entry) -> Document:
         """Its alert, dated by the traffic's own clock."""
@@ -135,7 +145,8 @@ class AlertBook:
         # A finding that a preview has already given changes nothing that was told.
         if finding.start_us > entry.found_us:
             entry.found_us = finding.start_us
-            entry.alert["is_muted"] |= finding.is_muted
+            if not finding.flow:  # a mute may have come and gone between two findings
+                entry.alert["is_muted"] = finding.is_muted
             entry.has_ended &= not _gates(finding)
 
     def _gate_end_us(self, finding: Finding) -> int:

@@ -1,4 +1,4 @@
-"""Follow the gates of a watcher's alerts: pass them to the enforcer, lift the muted, and say what became of each."""
+"""Follow the gates of a watcher's alerts: pass them to the enforcer, lift those that the owner has ended, and say what became of each."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -26,19 +26,19 @@ class Gates:
     actions: dict[int, str] = field(
         default_factory=dict
     )  # by alert: the last thing that the enforcer did with its gate
-    _gated: dict[int, Entry] = field(default_factory=dict)  # the running alerts that are not muted
+    _gated: dict[int, Entry] = field(default_factory=dict)  # the running alerts that are neither muted nor lifted
 
     def follow(self, decisions: Decisions, watcher: Watcher) -> list[GateEvent]:
         now_us, before = watcher.window * WINDOW_US, self._gated
-        running = (entry for entry in watcher.book.running if not entry.alert["is_muted"])
+        running = (entry for entry in watcher.book.running if entry.is_gated)
         self._gated = {entry.alert["alert_id"]: entry for entry in running}
-        muted = [entry for entry in before.values() if entry.alert["is_muted"]]
-        for entry in muted:
+        lifted = [entry for entry in before.values() if not entry.is_gated]
+        for entry in lifted:
             self.ends_us.pop(entry.flow or entry.device_id, None)
             if self.enforcer:
                 self.enforcer.lift(entry.device_id, entry.flow)
         # A device that another alert gates is gated again at once. So is one whose alert has outlasted a restart.
-        lifted_ids = {entry.device_id for entry in muted}
+        lifted_ids = {entry.device_id for entry in lifted}
         renewed = [
             OpenGate(entry.device_id, entry.alert["end_us"], entry.flow)
             for alert_id, entry in self._gated.items()

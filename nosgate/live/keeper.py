@@ -16,8 +16,8 @@ log = logging.getLogger("nosgate")
 class Keeper:
     """This one keeps nothing."""
 
-    # Whether a recording from before the watcher's clock is a repeat, and no sign that the clock was set back.
-    skips_older_traffic = False
+    # In a site, a recording from before the watcher's clock is a repeat, and no sign that the clock was set back.
+    is_a_site = False
 
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from nosgate.basics.clock import SECOND_US, format_time
+from nosgate.basics.clock import SECOND_US, format_time, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import Gates
@@ -107,7 +107,7 @@ class Loop:
 
     def _step(self) -> None:
         flows_before = self.watcher.tracker.next_flow
-        self._act(self.watcher.step(self._silent_until_us(), time.time_ns() // 1000))
+        self._act(self.watcher.step(self._silent_until_us(), machine_us()))
         are_few = 0 < self.watcher.tracker.next_flow - flows_before < _FEW_FLOWS
         self._batch_packets = _LARGE_BATCH_PACKETS if are_few else _BATCH_PACKETS
 
@@ -125,9 +125,7 @@ class Loop:
                 self.tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
                 self._is_live = abs(time.time() * SECOND_US - self._newest_us) < LIVE_WITHIN_US
-                self.watcher.intake.add(
-                    originals(packets, self.tally), self.keeper.skips_older_traffic and not self._is_live
-                )
+                self.watcher.intake.add(originals(packets, self.tally), self.keeper.is_a_site and not self._is_live)
             total += count or 0
             wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
             if total > 64 * _PIPE_BYTES:

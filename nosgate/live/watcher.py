@@ -2,7 +2,8 @@
 
 import copy
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,6 +16,7 @@ from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
 from nosgate.connections.seconds import WholeSeconds
 from nosgate.connections.sightings import sightings_in
+from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.judging.choice import stream_judges
 from nosgate.judging.driver import CLOCK_WAS_SET_US, Driver
 from nosgate.judging.flows import MAX_LIVE_FLOWS
@@ -23,6 +25,7 @@ from nosgate.live.alert_book import AlertBook, Decisions
 from nosgate.live.intake import Intake, Released
 from nosgate.live.log_intake import LogIntake
 from nosgate.response.mutes import Mute, Mutes
+from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
@@ -32,10 +35,16 @@ from nosgate.udfs.owners import DOWN
 log = logging.getLogger("nosgate")
 
 
+def stream_settings(*layers: Mapping[str, Any]) -> Settings:
+    """As `settings_from`, with the defaults of traffic that has no known length."""
+    settings = settings_from({"calibration.burn_in": "24h"}, *layers)
+    return settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)})
+
+
 class Watcher:
     STATE = (
         "intake",
-        "records",
+        "log_intake",
         "tracker",
         "roster",
         "seconds",
@@ -49,14 +58,18 @@ class Watcher:
     def __init__(self, settings: Settings, keeps_rows: bool = False) -> None:
         """With `keeps_rows`, its decisions come with the connections and names that they rest on."""
         if isinstance(settings.calibration.burn_in, float):
-            raise InputError("A stream has no known length, so give calibration.burn_in as a duration, such as 24h.")
+            raise InputError(
+                "A stream or a site has no known length, so give calibration.burn_in as a duration, such as 24h."
+            )
         if settings.calibration.pool == "flow":
-            raise InputError("`watch` pools thresholds by device. Use `analyze` for calibration.pool=flow.")
+            raise InputError(
+                "A stream or a site pools thresholds by device. Use plain `analyze` for calibration.pool=flow."
+            )
         self._settings, self.keeps_rows = settings, keeps_rows
         self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
         self.intake, self.roster, self.allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
-        self.records, self._mutes = LogIntake(), Mutes(self.tracker.device_name)
+        self.log_intake, self._mutes = LogIntake(), Mutes(self.tracker.device_name)
         self.driver = Driver(stream_judges(settings, self.allowance, self._mutes), settings)
         self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
@@ -94,33 +107,33 @@ class Watcher:
                 "Detectors of single flows cannot follow a flow log from file to file. Use nos-plus alone."
             )
         decisions = Decisions()
-        if len(new := self.records.unseen(rows)):
+        if len(new := self.log_intake.unseen(rows)):
             self.allowance.follow_stream(self.tracker.identities)
-            self.records.hold(new, self._tracked(new)[1])
-            self._judge_records(self.records.due_us, decisions)
+            self.log_intake.hold(new, self._tracked(new)[1])
+            self._judge_records(self.log_intake.due_us, decisions)
         return len(new), decisions
 
     def preview(self) -> Decisions:
         """What would be decided if the input ended here. This watcher can still go on as if it had not."""
-        return self.look_ahead()[1]
+        return self.preview_by_twin()[1]
 
-    def look_ahead(self) -> "tuple[Watcher, Decisions]":
+    def preview_by_twin(self) -> "tuple[Watcher, Decisions]":
         """The preview, and the twin that has made it."""
         twin, decisions = copy.deepcopy(self), Decisions()
         twin._previewed = []
         twin._judge(twin.intake.release_all(), decisions)
-        twin._judge_records((twin.records.clock_us // SECOND_US + 1) * SECOND_US, decisions)
+        twin._judge_records((twin.log_intake.clock_us // SECOND_US + 1) * SECOND_US, decisions)
         if twin.driver.has_started and twin.window > 0:
             end_us = twin.window * WINDOW_US
             rest = Traffic(end_us, twin._progress(None, end_us + SECOND_US, decisions))
-            twin._previewed += twin.driver.finish(rest, max(twin.intake.clock_us, twin.records.clock_us))
+            twin._previewed += twin.driver.finish(rest, max(twin.intake.clock_us, twin.log_intake.clock_us))
         self.book.enter(twin._previewed, decisions, is_preview=True)
         return twin, decisions
 
     def mute(self, mutes: list[Mute]) -> Decisions:
         """From now on, these are the mutes."""
         self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.intake.offset_us, Decisions()
-        self.book.apply_mutes(max(self.intake.clock_us, self.records.newest_start_us), decisions)
+        self.book.apply_mutes(max(self.intake.clock_us, self.log_intake.newest_start_us), decisions)
         return decisions
 
     def relearn(self, address: str) -> bool:
@@ -182,11 +195,11 @@ class Watcher:
         return tracked, opened
 
     def _judge_records(self, until_us: int, decisions: Decisions) -> None:
-        if not len(self.records.held) or until_us <= max(self.records.settled_us, self.records.first_us):
+        if not len(self.log_intake.held) or until_us <= max(self.log_intake.settled_us, self.log_intake.first_us):
             return
-        self._start(self.records.first_us)
+        self._start(self.log_intake.first_us)
         self.allowance.follow_stream(self.tracker.identities)
-        for progress, sightings in self.records.release(until_us):
+        for progress, sightings in self.log_intake.release(until_us):
             end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
             self._decide(Traffic(end_us, self._named(progress, sightings, decisions)), decisions)
         self._decide(Traffic(until_us), decisions)
@@ -220,6 +233,6 @@ class Watcher:
         if self.tracker.flows_without_room > self.flows_without_room:
             self.flows_without_room = self.tracker.flows_without_room
             evicted = self.roster.evict(self.window * WINDOW_US)
-            owners = self.tracker, self.allowance, self.connections, self.names, self.records, self.driver
+            owners = self.tracker, self.allowance, self.connections, self.names, self.log_intake, self.driver
             for owner in owners if len(evicted) else ():
                 owner.forget(evicted)

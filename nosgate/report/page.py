@@ -1,17 +1,18 @@
 """A page of headings, text, tables and plots. It loads nothing, runs no script, and escapes all text."""
 
 import base64
+import csv
 import io
+import re
 from dataclasses import dataclass, field
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import polars as pl
 from matplotlib.figure import Figure
 
-from nosgate.store.export import export
+from nosgate.pages.shell import article_html
+from nosgate.store.export import export, inert_text
 from nosgate.store.files import write_text
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers
@@ -38,6 +39,11 @@ def png_uri(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
+def _saved(cell: object) -> object:
+    """A signed number stays a number."""
+    return inert_text(cell) if isinstance(cell, str) and not re.fullmatch(r"[+-][\d.]+", cell) else cell
+
+
 @dataclass
 class Page:
     title: str
@@ -45,22 +51,31 @@ class Page:
     blocks: list[dict[str, Any]] = field(default_factory=list)
 
     def add(self, kind: str, content: Any) -> None:
-        """`kind` is `verdict`, `h2`, `h3`, `p` or `list`."""
+        """`kind` is `verdict`, `caution`, `h2`, `h3`, `p` or `list`."""
         self.blocks.append({"kind": kind, "content": content})
 
     def plot(self, figure: Figure, caption: str) -> None:
         self.blocks.append({"kind": "plot", "content": png_uri(figure), "caption": caption})
 
     def table(self, rows: list[dict[str, Any]]) -> None:
-        if rows:
-            self.blocks.append({"kind": "table", "content": rows})
+        """It can be saved from the page, under its number and the heading above it."""
+        if not rows:
+            return
+        csv.writer(text := io.StringIO()).writerows([list(rows[0]), *(map(_saved, row.values()) for row in rows)])
+        headings = [block["content"] for block in self.blocks if block["kind"] in ("h2", "h3")] or [self.title]
+        number = 1 + sum(block["kind"] == "table" for block in self.blocks)
+        name = "-".join(["table", str(number), *re.findall(r"[a-z0-9]+", headings[-1].lower())])
+        # With a byte order mark, since a spreadsheet would otherwise misread ω and ±.
+        uri = "data:text/csv;base64," + base64.b64encode(text.getvalue().encode("utf-8-sig")).decode()
+        self.blocks.append({"kind": "table", "content": rows, "name": name, "csv_uri": uri})
+
+    def cite(self, text: str, address: str) -> None:
+        self.blocks.append({"kind": "source", "content": text, "address": address})
 
     def csv(self, name: str, frame: pl.DataFrame) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         export(frame.to_arrow(), self.folder / f"{name}.csv")
 
     def write(self) -> Path:
-        template = files("nosgate.report").joinpath("page.html").read_text(encoding="utf-8")
-        html = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template).render(page=self)
-        write_text(self.folder / "report.html", html)
+        write_text(self.folder / "report.html", article_html(self))
         return self.folder / "report.html"

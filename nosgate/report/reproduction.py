@@ -22,6 +22,11 @@ from nosgate.settings.load import describe_settings
 from nosgate.settings.plug_ins import is_plug_in
 from nosgate.store.files import Document
 
+_PAPER = (
+    'This is an independent test of "NOS-Gate: Queue-Aware Streaming IDS for Consumer Gateways under Timing-Controlled '
+    'Evasion" by Muhammad Bilal, Omer Tariq and Hasan Ahmed, IEEE Transactions on Consumer Electronics, 2026.'
+)
+_PAPER_ADDRESS = "https://doi.org/10.1109/TCE.2026.3682516"
 _ABOUT = {
     "paper": "was fitted so that perfect gates give about the paper's gain, by a rule that reads no detector's output and "
     "on other seeds than these. It shows whether the result can be had, and not that it is typical.",
@@ -55,12 +60,16 @@ def write_reproduction(
     is_quick: bool,
 ) -> Document:
     """The first family has the studies. The last one's figures also stand at the top of the returned document."""
-    page, found = Page("NOS-Gate, reproduced", folder), {name: claims(own) for name, own in families.items()}
+    title = "NOS-Gate: a quick run, too small to judge the paper's claims" if is_quick else "NOS-Gate, reproduced"
+    page, found = Page(title, folder), {name: claims(own) for name, own in families.items()}
+    page.cite(_PAPER, _PAPER_ADDRESS)
     (first, studied), *_ = families.items()
     *_, (last, unfitted) = families.items()
     if is_quick:
         page.add(
-            "p", "A quick run, on small worlds unless you named your own. It shows that all works, and decides nothing."
+            "caution",
+            "--quick uses few seeds, and small worlds unless you named your own. It shows that everything works, and none "
+            "of the verdicts below says anything about the paper. Run `nosgate reproduce` without --quick to judge it.",
         )
     for name, evidence in families.items():
         page.add("verdict", _verdict(name, evidence, found[name]))

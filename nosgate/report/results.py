@@ -2,6 +2,7 @@
 
 from nosgate.basics.clock import WINDOW_US
 from nosgate.detectors import judges_devices
+from nosgate.pages.shell import design_version
 from nosgate.report.verdict import add_verdict
 from nosgate.settings.load import changed_settings
 from nosgate.stages.plan import code_version
@@ -14,7 +15,7 @@ def with_report(partition: Partition) -> Document:
     """The summary. For a capture, it also writes the report unless that is up to date."""
     result = summary_of(partition)
     if partition.kind == "corpus":
-        folder, stamp = partition.report_folder, hash_of([result, code_version()])
+        folder, stamp = partition.report_folder, hash_of([result, code_version(), design_version()])
         files = {"report": "report.html", "alerts_csv": "alerts.csv", "alerts_eve": "alerts.eve.json"}
         is_whole = all((folder / name).exists() for name in (*files.values(), ".stamp"))
         if not is_whole or (folder / ".stamp").read_text() != stamp:

@@ -25,10 +25,13 @@ def add_verdict(result: Document, notes: Document, alerted: list[Document], burn
         device["judged_s"] = max(0, min(end_us, device["last_us"]) - from_us) / SECOND_US * is_judged
     statuses = [_status(device, notes) for device in devices]
     for device, status in zip(devices, statuses, strict=True):
+        device["state"] = status  # whatever its alerts
         device["status"] = counted(device["alerts"], "alert") if device["alerts"] else status
     result["verdict"] = _verdict(result, notes, alerted, statuses)
-    if "no alert" in statuses and "learning_devices" in notes and not result["alerts"]:
-        result["verdict"] += _caveat(result, burn_in_end_us)
+    is_quiet = "no alert" in statuses and "learning_devices" in notes and not result["alerts"]
+    caveat = _caveat(result, burn_in_end_us) if is_quiet else ""
+    result["verdict"] += caveat
+    result["has_caveat"] = bool(caveat)
 
     judged_from_us = {device["device"]: device["judged_from_us"] for device in devices if device["judged_s"]}
     raised = sum(alert["start_us"] >= judged_from_us.get(alert["device"], math.inf) for alert in result["alerts"])

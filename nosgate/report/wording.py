@@ -1,7 +1,5 @@
 """What the terminal and the report say alike."""
 
-import itertools
-
 from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.ports import WEB_PORTS
 from nosgate.store.files import Document
@@ -24,14 +22,18 @@ def alert_times(alert: Document) -> dict[str, str]:
     }
 
 
+def untold_leads(result: Document) -> list[Document]:
+    """Those that no alert is about. A channel that moves has other addresses in its alert, but the same port."""
+    beacons = [alert for alert in result["alerts"] if alert["kind"] == "beacon"]
+    return [lead for lead in result["leads"] if not any(_is_about(alert, lead) for alert in beacons)]
+
+
 def leads_to_show(result: Document) -> list[Document]:
-    """The first few that no alert is about. A channel that moves has other addresses in its alert, but the same port."""
-    untold = (lead for lead in result["leads"] if not any(_is_about(alert, lead) for alert in result["alerts"]))
-    return list(itertools.islice(untold, _SHOWN_LEADS))
+    return untold_leads(result)[:_SHOWN_LEADS]
 
 
 def _is_about(alert: Document, lead: Document) -> bool:
-    if alert["device"] != lead["device"] or alert["kind"] != "beacon":
+    if alert["device"] != lead["device"]:
         return False
     if alert["peer_name"] or lead["peer_name"]:
         return bool(alert["peer_name"] == lead["peer_name"])

@@ -12,3 +12,16 @@ SIGNATURES = {
     "beacon": (1_900_008, "New peer that keeps being called", 2),
     "other": (1_900_009, "Other misbehaviour", 2),
 }
+
+# What a device did, for an owner.
+DEEDS = {
+    "score": "had an unusual connection",
+    "flood": "sent a flood of traffic",
+    "scan": "scanned for targets",
+    "guessing": "seemed to guess passwords",
+    "dns": "misused name look-ups (DNS)",
+    "upload": "uploaded unusually much",
+    "connections": "opened unusually many connections",
+    "beacon": "kept calling a new server",
+    "other": "behaved unusually",
+}

@@ -44,10 +44,10 @@ def traffic_facts(reading: Reading) -> list[Fact]:
     ]
 
 
-def alert_facts(journal: Journal, closed_before_us: int) -> list[Fact]:
+def alert_facts(journal: Journal) -> list[Fact]:
     """Of what the journal is about to commit."""
-    database, alerts = journal.database, list(journal.alerts.values())
-    new = [journal.alerts[alert_id] for alert_id in journal.new_alert_ids]
+    database, news = journal.database, journal.news
+    alerts, new = list(news.alerts.values()), [news.alerts[alert_id] for alert_id in news.new_alert_ids]
     same = " AND ".join(f"{name} IS ?" for name in _SAME_ALERT)
     repeats = [
         alert
@@ -56,24 +56,21 @@ def alert_facts(journal: Journal, closed_before_us: int) -> list[Fact]:
         and database.values(f"SELECT 1 FROM alerts WHERE {same}", *(alert.get(name) for name in _SAME_ALERT))
     ]
     taken = database.values(
-        "SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", journal.new_alert_ids
+        "SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", news.new_alert_ids
     )
     facts = [
         Fact("alerts", "new ones that repeat a stored one", len(repeats)),
         Fact("alerts", "new ones with a stored one's id", len(taken)),
         Fact("alerts", "ending before they start", sum(alert["end_us"] < alert["start_us"] for alert in alerts)),
         Fact("alerts", "without a reason", sum(not alert["reason"] for alert in alerts)),
-        Fact("state", "its clock went back", journal.memory.closed_us < closed_before_us),
     ]
     for name, table in DETAIL.items():
-        if paths := [database.site.detail_folder / part["name"] for part in journal.parts if part["of_table"] == name]:
+        if paths := [database.site.detail_folder / part["name"] for part in news.parts if part["of_table"] == name]:
             facts += _range_facts(table, paths)
     return facts
 
 
-def lead_facts(leads: pl.DataFrame | None) -> list[Fact]:
-    if leads is None:
-        return []
+def lead_facts(leads: pl.DataFrame) -> list[Fact]:
     misplaced = sum(rank != place for place, rank in enumerate(leads["rank"], 1))
     return [*_range_facts(TABLES["leads"], leads.to_arrow()), Fact("leads", "ranks out of place", misplaced)]
 

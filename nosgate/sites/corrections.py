@@ -3,18 +3,19 @@
 import contextlib
 import difflib
 import ipaddress
-import time
 
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
 from nosgate.basics.errors import InputError, unknown
 from nosgate.response.kinds import SIGNATURES
 from nosgate.response.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records
 from nosgate.store.files import Document
+from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
 _MOST_NAME_LETTERS = 60
+_LONGEST_MUTE_US = 36_500 * DAY_US
 
 
 def find_device(database: SiteDatabase, text: str) -> Document:
@@ -56,22 +57,29 @@ def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | 
             if not (name := _address_or_mac(device)):
                 raise
             is_known = False  # a mute may be set before its device is plugged in
-        now_us = records.newest_us(database) or time.time_ns() // 1000
+        now_us = records.newest_us(database) or machine_us()
         row = {"device": name, "kind": kind, "peer": _peer(peer), "until_us": _until_us(duration, now_us)}
         same = database.values(
-            f"SELECT mute_id FROM mutes WHERE {' AND '.join(f'{key} IS ?' for key in row)}", *row.values()
+            f"SELECT mute_id FROM mutes WHERE NOT is_removed AND {' AND '.join(f'{key} IS ?' for key in row)}",
+            *row.values(),
         )
         mute = Mute(same[0] if same else database.put("mutes", row), **row)
         running = database.rows("SELECT * FROM alerts WHERE end_us > ? AND NOT is_muted", records.clock_us(database))
         marked = [alert["alert_id"] for alert in running if records.is_covered(alert, [mute], now_us)]
-        database.run("UPDATE alerts SET is_muted = 1 WHERE alert_id IN (SELECT value FROM json_each(?))", marked)
+        database.run(
+            "UPDATE alerts SET marked_by_mute_id = ? WHERE alert_id IN (SELECT value FROM json_each(?))",
+            mute.mute_id,
+            marked,
+        )
         return _listed(database, mute.mute_id) | {"is_device_known": is_known, "muted_alerts": marked}
 
 
 def remove_mute(database: SiteDatabase, mute_id: int) -> Document:
     with database.transaction():
         mute = _listed(database, mute_id)
-        database.run("DELETE FROM mutes WHERE mute_id = ?", mute_id)
+        until_us = min(filter(None, [mute["until_us"], records.clock_us(database)]), default=0)
+        database.run("UPDATE mutes SET is_removed = 1, until_us = ? WHERE mute_id = ?", until_us, mute_id)
+        database.run("UPDATE alerts SET marked_by_mute_id = NULL WHERE marked_by_mute_id = ?", mute_id)
     return mute
 
 
@@ -89,7 +97,26 @@ def ask_to_relearn(database: SiteDatabase, device: str) -> Document:
     with database.transaction():
         found = find_device(database, device)
         database.put("relearning", {"device": found["device"]})
-    return {key: found[key] for key in ("device", "device_ip", "device_name")}
+    kinds = database.values("SELECT DISTINCT kind FROM alerts WHERE device = ? ORDER BY kind", found["device"])
+    return {key: found[key] for key in ("device", "device_ip", "device_name")} | {"reported_for": kinds}
+
+
+def relearning_text(site: Site, device: Document) -> str:
+    """Of what `ask_to_relearn` returned."""
+    when = "now" if site.is_watched else "with the site's next traffic"
+    said = f"{records.who(device)} begins to learn afresh {when}. What it does while it learns will count as normal."
+    if kinds := ", ".join(device["reported_for"]):
+        said += (
+            f" Meanwhile it may do up to twice as much as it has been reported for ({kinds}) without an alert. "
+            "If any of that was an attack, clean the device first."
+        )
+    return said
+
+
+def lift_gate(database: SiteDatabase, alert_id: int) -> None:
+    """The alert goes on, and slows its device no longer."""
+    if not database.run("UPDATE alerts SET is_lifted = 1 WHERE alert_id = ? AND gate = 'enforced'", alert_id).rowcount:
+        raise InputError(f"Alert {alert_id} is not slowing anything down.")
 
 
 def _listed(database: SiteDatabase, mute_id: int) -> Document:
@@ -126,7 +153,11 @@ def _peer(text: str | None) -> str | None:
 
 
 def _until_us(duration: str | None, now_us: int) -> int | None:
-    try:
-        return None if duration is None else now_us + int(duration_s(duration) * SECOND_US)
-    except ValueError:
-        raise InputError(f"--for takes a duration, such as 30m, 12h or 7d, and not {duration!r}.") from None
+    if duration is None:
+        return None
+    with contextlib.suppress(ValueError):
+        if (length_us := int(duration_s(duration) * SECOND_US)) <= _LONGEST_MUTE_US:
+            return now_us + length_us
+    raise InputError(
+        f"--for takes a duration, such as 30m, 12h or 7d, and not {duration!r}. Leave it out for a mute without an end."
+    )

@@ -28,20 +28,23 @@ class Coverage:
             return
         spans = [(first_us // MINUTE_US, last_us // MINUTE_US) for first_us, last_us in spans_us]
         first, last = database.fact("covered", [min(self.minutes)] * 2)
-        touched = "FROM gaps WHERE end_us > ?", min(self.minutes) * MINUTE_US
-        # Each stretch lies between two minutes that had traffic.
-        stretches = [
-            (gap["start_us"] // MINUTE_US - 1, gap["end_us"] // MINUTE_US)
-            for gap in database.rows(f"SELECT * {touched[0]}", touched[1])
-        ]
-        database.run(f"DELETE {touched[0]}", touched[1])
-        for before, after in [*stretches, (last, max(last, *self.minutes))]:
-            busy = [before, *sorted(minute for minute in self.minutes if before < minute < after), after]
-            is_as_stored = len(busy) == 2 and after <= last and before < after
-            for earlier, later in itertools.pairwise(busy):
-                if is_as_stored or _is_gap(earlier, later, spans):
-                    database.put("gaps", {"start_us": (earlier + 1) * MINUTE_US, "end_us": later * MINUTE_US})
-        database.set_facts(covered=[min(first, *self.minutes), max(last, *self.minutes)])
+        newest = max(last, *self.minutes)
+        for gap in database.rows("SELECT * FROM gaps WHERE end_us > ?", min(self.minutes) * MINUTE_US):
+            if len(busy := self._between(gap["start_us"] // MINUTE_US - 1, gap["end_us"] // MINUTE_US)) > 2:
+                database.run("DELETE FROM gaps WHERE start_us = ?", gap["start_us"])
+                _store_gaps(database, busy, spans)
+        _store_gaps(database, self._between(last, newest), spans)
+        database.set_facts(covered=[min(first, *self.minutes), newest])
+
+    def _between(self, before: int, after: int) -> list[int]:
+        """These two minutes with traffic, and those between them that had some too."""
+        return [before, *sorted(minute for minute in self.minutes if before < minute < after), after]
+
+
+def _store_gaps(database: SiteDatabase, busy_minutes: list[int], spans: list[tuple[int, int]]) -> None:
+    for earlier, later in itertools.pairwise(busy_minutes):
+        if _is_gap(earlier, later, spans):
+            database.put("gaps", {"start_us": (earlier + 1) * MINUTE_US, "end_us": later * MINUTE_US})
 
 
 def _is_gap(earlier: int, later: int, spans: list[tuple[int, int]]) -> bool:
@@ -50,10 +53,19 @@ def _is_gap(earlier: int, later: int, spans: list[tuple[int, int]]) -> bool:
     return later - earlier > LEAST_GAP_MINUTES or not any(first <= earlier and later <= last for first, last in spans)
 
 
-def was_judged(database: SiteDatabase, first_us: int, last_us: int) -> bool:
-    """Whether the site has had traffic at the start of this time, at its end and in its middle."""
-    covered = database.fact("covered")
-    return bool(covered and first_us // MINUTE_US >= covered[0]) and not any(
-        database.values("SELECT 1 FROM gaps WHERE start_us <= ?1 AND ?1 < end_us", moment_us)
-        for moment_us in (first_us, (first_us + last_us) // 2, last_us)
-    )
+class Missed:
+    """The minutes in which an input has traffic that comes too late, and for which the site has had none."""
+
+    def __init__(self, database: SiteDatabase) -> None:
+        began_us = database.fact("covered", [0])[0] * MINUTE_US
+        gaps = database.rows("SELECT start_us, end_us FROM gaps ORDER BY start_us")
+        self._edges_us = [began_us, *(edge_us for gap in gaps for edge_us in gap.values())]  # covered and not, in turn
+        self._minutes: Array = np.empty(0, np.int64)
+
+    def note(self, late_times_us: Array) -> None:
+        minutes = np.unique(late_times_us // MINUTE_US)
+        is_missed = np.searchsorted(self._edges_us, minutes * MINUTE_US, "right") % 2 == 0
+        self._minutes = np.union1d(self._minutes, minutes[is_missed])
+
+    def touches(self, first_us: int, last_us: int) -> bool:
+        return bool(np.any((first_us // MINUTE_US <= self._minutes) & (self._minutes <= last_us // MINUTE_US)))

@@ -1,4 +1,7 @@
-"""A site's connections and names, in Parquet files that never change. The table `parts` says which of them count."""
+"""A site's connections and names, in Parquet files that never change. The table `parts` says which of them count.
+
+Rows of time that has not closed yet are provisional. They come from a preview, and the next traffic replaces them.
+"""
 
 import itertools
 import secrets
@@ -7,7 +10,11 @@ from collections.abc import Iterable
 import polars as pl
 import pyarrow as pa
 
+from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import DAY_US, HOUR_US
+from nosgate.basics.names import escaped_names
+from nosgate.live.alert_book import Decisions
+from nosgate.live.watcher import Watcher
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.store.site import Site
@@ -16,6 +23,41 @@ from nosgate.tables.sites import DETAIL, TIME_OF_DETAIL
 
 # `watch` writes a part every minute. Short ones are joined once they make up an hour, or are this many.
 _MOST_SHORT_PARTS = 60
+
+
+class Rows:
+    """Rows on their way into parts: by the traffic's own clock, and with the devices' names, since ids go to others."""
+
+    def __init__(self) -> None:
+        self._frames: dict[str, list[pl.DataFrame]] = {table: [] for table in DETAIL}
+        self.count = 0
+
+    def add(self, decisions: Decisions, watcher: Watcher) -> None:
+        offset_us = watcher.intake.offset_us
+        for progress in filter(len, decisions.progress):
+            columns = [progress[name].to_numpy() for name in ("device_id", "start_us", "peer_hi", "peer_lo")]
+            names = {each: watcher.tracker.device_name(each) for each in progress["device_id"].unique().to_list()}
+            named = progress.with_columns(
+                pl.col("start_us", "last_us") - offset_us,
+                device=pl.col("device_id").replace_strict(names, return_dtype=pl.String),
+                is_spared=watcher.allowance.spares(*columns),
+            )
+            self._frames["progress"].append(named.drop_nulls("device"))
+        for sightings in filter(len, decisions.sightings):
+            self._frames["names"].append(sightings.with_columns(pl.col("ts_us") - offset_us))
+        self.count += sum(map(len, (*decisions.progress, *decisions.sightings)))
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """Those of `DETAIL` that have rows."""
+        joined = {table: pl.concat(frames) for table, frames in self._frames.items() if frames}
+        if (progress := joined.get("progress")) is not None:
+            joined["progress"] = progress.with_columns(
+                format_addresses(progress[f"{end}_hi"].to_numpy(), progress[f"{end}_lo"].to_numpy()).alias(f"{end}_ip")
+                for end in ("device", "peer")
+            )
+        if (names := joined.get("names")) is not None:
+            joined["names"] = names.with_columns(escaped_names(names["name"]))
+        return joined
 
 
 def write_parts(site: Site, table: str, rows: pl.DataFrame, is_provisional: bool = False) -> list[Document]:

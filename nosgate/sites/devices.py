@@ -38,13 +38,20 @@ class DeviceNews:
         self._by_device: dict[str, Document] = defaultdict(dict)
         self._host_names: dict[tuple[str, int, str], str] = {}  # by source, MAC and address
 
-    def note_progress(self, progress: pl.DataFrame) -> None:
+    def note(self, tables: dict[str, pl.DataFrame]) -> None:
+        """Rows of the detail, by table."""
+        if "progress" in tables:
+            self._note_progress(tables["progress"])
+        if "names" in tables:
+            self._note_names(tables["names"])
+
+    def _note_progress(self, progress: pl.DataFrame) -> None:
         sent = progress.filter(_HAS_SENT).group_by("device").agg(pl.max("last_us"), calls=_IS_CALL.any())
         for device, last_us, calls in sent.iter_rows():
             news = self._by_device[device]
             news |= {"last_sent_us": last_us, "makes_calls": calls or news.get("makes_calls", False)}
 
-    def note_names(self, names: pl.DataFrame) -> None:
+    def _note_names(self, names: pl.DataFrame) -> None:
         own = names.filter(col("source").is_in(["dhcp", "mdns"]))
         for source, mac, hi, lo, name in own.select("source", "own_mac", "own_hi", "own_lo", "name").iter_rows():
             self._host_names[source, mac, address_text(hi, lo)] = name
@@ -65,7 +72,7 @@ class DeviceNews:
         )
         database.run("DELETE FROM notices WHERE device NOT IN (SELECT device FROM devices) AND device IS NOT NULL")
         if watcher.driver.has_started:
-            _store_notices(database, max(horizon_us, watcher.traffic_us(watcher.driver.burn_in_end)))
+            _note_new_devices(database, max(horizon_us, watcher.traffic_us(watcher.driver.burn_in_end)))
 
     def _give_names(self, watcher: Watcher) -> None:
         """A name goes by its MAC where one device has that, and else by its address."""
@@ -99,7 +106,7 @@ def _roster(watcher: Watcher) -> list[Document]:
     ]
 
 
-def _store_notices(database: SiteDatabase, since_us: int) -> None:
+def _note_new_devices(database: SiteDatabase, since_us: int) -> None:
     recent = database.rows(
         "SELECT device, device_ip, first_us AS first_sent_us, makes_calls + 0 AS calls FROM devices WHERE first_us >= ?",
         since_us,

@@ -3,10 +3,9 @@
 import contextlib
 import os
 import shutil
-import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
+from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -15,10 +14,11 @@ def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import
     """Delete the rows from before `horizon_us`. Their files go with the next `sweep`."""
     database.run("DELETE FROM parts WHERE last_us < ?", horizon_us)
     database.run("DELETE FROM notices WHERE coalesce(end_us, start_us) < ?", horizon_us)
-    database.run("DELETE FROM outbox WHERE queued_us < ?", time.time_ns() // 1000 - keep_us)
+    database.run("DELETE FROM outbox WHERE queued_us < ?", machine_us() - keep_us)
+    database.run("DELETE FROM mutes WHERE is_removed AND until_us < ?", horizon_us - DAY_US)
     old = "coalesce(last_us, 0) < ? AND import_id < ?"
     database.run(
-        f"UPDATE imports SET state_before = NULL WHERE {old} AND state_before IS NOT NULL",
+        f"UPDATE imports SET kept_state_file = NULL WHERE {old} AND kept_state_file IS NOT NULL",
         horizon_us,
         current_import_id,
     )
@@ -29,7 +29,7 @@ def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import
     )
     # A file that is still in its folder would be read again with every import if it were forgotten.
     for path in database.values("SELECT path FROM files WHERE seen_us < ?", horizon_us):
-        if Path(os.fsdecode(path)).exists():
+        if os.access(path, os.F_OK):
             database.run("UPDATE files SET seen_us = ? WHERE path = ?", horizon_us + keep_us, path)
         else:
             database.run("DELETE FROM files WHERE path = ?", path)
@@ -54,7 +54,7 @@ def sweep(database: SiteDatabase, spared: Iterable[str] = ()) -> None:
     site = database.site
     named = {
         *spared,
-        *database.values("SELECT name FROM parts UNION ALL SELECT state_before FROM imports"),
+        *database.values("SELECT name FROM parts UNION ALL SELECT kept_state_file FROM imports"),
         database.fact("state", {}).get("file"),
     }
     for path in (*site.detail_folder.glob("*"), *site.state_folder.glob("*"), *site.folder.glob(".draft-*")):

@@ -1,22 +1,22 @@
 """One import: read the new files, judge them with the site's memory, and look for leads. Dagster calls the three steps."""
 
 import contextlib
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from nosgate.basics.clock import DAY_US, format_time
-from nosgate.basics.errors import InputError, NosgateError
+from nosgate.basics.clock import DAY_US, HOUR_US, format_time
+from nosgate.basics.errors import InputError
 from nosgate.live.intake import UNSET_US
 from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import written_us
 from nosgate.sites import checks, records
-from nosgate.sites.coverage import was_judged
+from nosgate.sites.coverage import Missed
 from nosgate.sites.expiry import opened_for_writing
+from nosgate.sites.failures import Refused, noting_failure
 from nosgate.sites.inputs import Reading, Source, read_new, sort_out
-from nosgate.sites.journal import Journal
+from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
-from nosgate.sites.notify import Notifier, receivers_of
+from nosgate.sites.notify import receivers_of, register, send_outbox
 from nosgate.sites.review import review
 from nosgate.sites.tickets import Ticket, refuse_if_watched
 from nosgate.stages.plan import code_version
@@ -26,28 +26,26 @@ from nosgate.store.site_database import SiteDatabase
 _MOST_NAMED_FILES = 3
 
 
-class Refused(InputError):
-    """The input does not belong in the site. That says nothing about the site's health."""
-
-
 class Import:
     """Enter it, and if it `has_work`, call `read`, `judge` and `review`. Each returns the checks that it passed."""
 
     def __init__(self, ticket: Ticket, list_files: Callable[[], list[InputFile]], given: Mapping[str, Any]) -> None:
         self.site, self.ticket, self._list_files, self._given = ticket.site, ticket, list_files, given
         self.chosen = SiteSettings.of(self.site, given)
-        self._receivers = receivers_of(self.chosen.settings)
+        self._receivers = receivers_of(given)
         self._stack = contextlib.ExitStack()
         self.reading = Reading([])
-        self.entry: Document = {}  # its row of `imports`, once it has one
+        self.entry: ImportRow | None = None  # once it is stored
         self.changed_alert_ids: list[int] = []
-        self.remarks: list[str] = []
+        self.remarks = [] if self.site.exists else ["This begins a new site."]
         self.warnings: list[str] = []
+        self.error: Exception | None = None  # of a step. In a run of the UI, Dagster keeps it from `__exit__`.
         self._checks: list[Document] = []
 
     def __enter__(self) -> Self:
         refuse_if_watched(self.site)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(noting_failure(self.site))
             stack.enter_context(self.ticket.taken())
             self.has_work = bool(self._list_sources())
             if not (self.has_work or self.site.exists):
@@ -55,142 +53,138 @@ class Import:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *_error: object) -> None:
-        self._stack.close()
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*((type(self.error), self.error, None) if self.error else error))
         if self._receivers and self.site.exists:
-            with contextlib.suppress(OSError), SiteDatabase(self.site) as database, Notifier(database, self._receivers):
-                pass  # it sends what the outbox holds as it ends
+            with contextlib.suppress(OSError):
+                send_outbox(self.site, self._receivers)
 
     def read(self) -> list[Document]:
-        with self._noting_failure():
-            reading = self.reading = read_new(self._list_sources, self.chosen.settings.input, self.ticket.folder)
-            self.warnings += reading.tally.warnings
-            # A folder that is fed every hour need not have new traffic every hour.
-            is_named = not all(source.file.is_from_folder for source in reading.sources) and not reading.name_logs.files
-            if reading.no_traffic and (is_named or not self.site.exists):
-                raise reading.no_traffic
-            self._checks = checks.validated("traffic", checks.traffic_facts(reading))
-            return self._checks
+        reading = self.reading = read_new(self.site, self._list_sources, self.chosen.settings.input, self.ticket.folder)
+        self.warnings += reading.tally.warnings
+        # A folder that is fed every hour need not have new traffic every hour.
+        is_named = not all(source.file.is_from_folder for source in reading.sources) and not reading.name_logs.files
+        if reading.no_traffic and (is_named or not self.site.exists):
+            raise reading.no_traffic
+        self._checks = checks.validated("traffic", checks.traffic_facts(reading))
+        return self._checks
 
     def judge(self) -> list[Document]:
         spool = self.reading.spool
         first_us = max(self.reading.tally.first_us or 0, spool.main_span_us()[0]) if spool else UNSET_US
         self._stack.enter_context(self.ticket.turn(first_us))
-        with self._noting_failure():
-            database = self._database = self._stack.enter_context(opened_for_writing(self.site))
-            if spool:
-                require_same_kind(database, self.reading.tally.is_log, Refused)
-            self.chosen = SiteSettings.of(self.site, self._given)  # another import may have changed them meanwhile
-            return self._judge(Journal(database, Memory.of_site(database, self.chosen), self._new_entry(), self._keys))
+        database = self._database = self._stack.enter_context(opened_for_writing(self.site))
+        if spool:
+            require_same_kind(database, self.reading.tally.is_log)
+        self.chosen = SiteSettings.of(self.site, self._given)  # another import may have changed them meanwhile
+        self.warnings += register(database, self._receivers)
+        return self._judge(Journal(database, Memory.of_site(database, self.chosen), self._new_entry()))
 
     def review(self) -> list[Document]:
-        with self._noting_failure():
-            return checks.validated("leads", checks.lead_facts(review(self._database))) if self.entry else []
+        passed: list[Document] = []
+        if self.entry:
+            review(self._database, lambda leads: passed.extend(checks.validated("leads", checks.lead_facts(leads))))
+        return passed
 
     def alerts(self) -> list[Document]:
         """Those that it raised, and those of earlier imports that went on in it."""
-        with SiteDatabase(self.site, only_reads=True) as database:
+        with SiteDatabase(self.site, survives_full_disk=True) as database:
             return records.read_alerts(database, "alert_id IN (SELECT value FROM json_each(?))", self.changed_alert_ids)
 
-    @property
-    def _keys(self) -> list[str]:
-        return [receiver.key for receiver in self._receivers]
-
     def _list_sources(self) -> list[Source]:
-        self.listing = sort_out(self.site, self._list_files())
+        self.listing = sort_out(self.site, self._list_files(), self.chosen.changes_input)
         return self.listing.new
 
-    def _new_entry(self) -> Document:
+    def _new_entry(self) -> ImportRow:
         before = self._database.fact("state", {})
         trail = {
             "files": [source.described() for source in self.reading.used],
-            "state_before": before.get("sha256"),
+            "state_before_sha256": before.get("sha256"),
             "settings": self.chosen.given,
             "code_version": code_version(),
         }
-        return {"partition_key": self.ticket.partition_key, "state_before": before.get("file"), "trail": trail}
+        return ImportRow(partition_key=self.ticket.partition_key, kept_state_file=before.get("file"), trail=trail)
 
     def _judge(self, journal: Journal) -> list[Document]:
-        closed_us, stored_us = journal.memory.closed_us, self._last_times_of_alerts(journal.memory.closed_us)
-        too_old = self._too_old(closed_us)
-        self._feed(journal, closed_us)
-        if not journal.entry["new_rows"] and not self.reading.new_names:
-            self._add_nothing(too_old, closed_us)
+        entry, closed_us = journal.entry, journal.memory.closed_us
+        # The alerts that the coming traffic may continue, or judge again.
+        recent = self._database.rows("SELECT alert_id, last_us FROM alerts WHERE end_us >= ?", closed_us - DAY_US)
+        stored_last_us = {row["alert_id"]: row["last_us"] for row in recent}
+        left_out, why = self._feed(journal, closed_us)
+        if not entry.new_rows and not self.reading.new_names:
+            self._add_nothing(left_out, why)
             return []
-        self.warnings += [self._too_old_text(too_old, closed_us)] if too_old else []
-        journal.record(journal.look_ahead())
+        self.warnings += why
+        journal.record(journal.preview())
         journal.write_parts()
-        passed = checks.validated("alerts", checks.alert_facts(journal, closed_us))
-        journal.entry["trail"] |= {"checks_passed": len(self._checks) + len(passed)}
-        if not journal.new_alert_ids:  # the state before it is kept only so that its alerts can be audited
-            journal.entry["state_before"] = None
-        changed = [key for key, alert in journal.alerts.items() if alert["last_us"] != stored_us.get(key)]
-        journal.commit(also=lambda: self._store_files(too_old))
-        self.entry, self.changed_alert_ids = journal.entry, changed
+        passed = checks.validated("alerts", checks.alert_facts(journal))
+        entry.trail["checks_passed"] = len(self._checks) + len(passed)
+        if not journal.news.new_alert_ids:  # the state before it is kept only so that its alerts can be audited
+            entry.kept_state_file = None
+        changed = [key for key, alert in journal.news.alerts.items() if alert["last_us"] != stored_last_us.get(key)]
+        journal.commit(self.reading.tally.spans_us.values(), also=lambda: self._store_files(left_out))
+        self.entry, self.changed_alert_ids = entry, changed
         self.remarks += journal.memory.changes
         journal.tidy()
         return passed
 
-    def _feed(self, journal: Journal, closed_us: int) -> None:
-        memory, entry = journal.memory, journal.entry
-        muted, relearnt = journal.follow_owner()
+    def _feed(self, journal: Journal, closed_us: int) -> tuple[list[Source], list[str]]:
+        """Returns the files of which some traffic had to be left out, and the sentences that say why."""
+        memory, missed = journal.memory, Missed(self._database)
+        muted, corrections = journal.follow_owner()
         journal.record(muted)
-        self.remarks += [f"{device} learns afresh from here on." for device in relearnt]
-        entry["trail"] |= {"mutes": records.read_mutes(self._database), "relearnt": memory.relearnt}
-        journal.spans_us = list(self.reading.tally.spans_us.values())
-        for chunk, new_rows, decisions in self.reading.feed(memory.watcher):
+        self.remarks += records.relearnt_texts(self._database, memory.relearnt)
+        end_us = self.reading.believed_until_us(memory.newest_us)
+        journal.entry.trail |= {"corrections": corrections, "believed_until_us": end_us}
+        for chunk, new_rows, decisions in self.reading.feed(memory.watcher, end_us):
             journal.record(decisions)
-            if new_rows:
-                times_us = written_us(chunk)
-                journal.note_traffic(times_us[times_us >= closed_us], new_rows)
+            journal.entry.new_rows += new_rows
+            times_us = written_us(chunk)
+            missed.note(times_us[times_us < closed_us])
+            # A log's row with a wrong duration must not make the time up to its end count as judged.
+            is_open = (times_us >= closed_us) & (times_us <= chunk["ts_us"][-1].as_py() + HOUR_US)
+            journal.note_traffic(times_us[is_open & (new_rows > 0)])
 
-    def _last_times_of_alerts(self, closed_us: int) -> dict[int, int]:
-        """Those that the coming traffic may continue, or judge again."""
-        rows = self._database.rows("SELECT alert_id, last_us FROM alerts WHERE end_us >= ?", closed_us - DAY_US)
-        return {row["alert_id"]: row["last_us"] for row in rows}
+        old = self.reading.sources_with(missed.touches)
+        ahead = self.reading.sources_with(lambda _, last_us: last_us >= end_us) if end_us is not None else []
+        why = [_too_old_text(old, closed_us)] if old else []
+        why += [_too_new_text(ahead, end_us)] if ahead and end_us else []
+        return [*old, *ahead], why
 
-    def _too_old(self, closed_us: int) -> list[Source]:
-        """The files with traffic from before `closed_us` that the site has never judged."""
-        spans_us = self.reading.tally.spans_us
-        main_from_us = self.reading.spool.main_span_us()[0] if self.reading.spool else 0
-        old = {name: (max(span[0], main_from_us), min(span[1], closed_us)) for name, span in spans_us.items()}
-        names = {name for name, span in old.items() if span[0] < closed_us and not was_judged(self._database, *span)}
-        return [source for source in self.reading.sources if source.file.name in names]
-
-    def _too_old_text(self, sources: list[Source], closed_us: int) -> str:
-        names = ", ".join(source.file.name for source in sources[:_MOST_NAMED_FILES])
-        more = f" and {len(sources) - _MOST_NAMED_FILES:,} more" if len(sources) > _MOST_NAMED_FILES else ""
-        return (
-            f"{names}{more}: the traffic from before {format_time(closed_us)} UTC was not added. The site has already "
-            "gone past that time, and cannot go back. To judge older traffic, give it to `nosgate analyze` without "
-            "--site, or begin another site with it."
-        )
-
-    def _add_nothing(self, too_old: list[Source], closed_us: int) -> None:
-        if any(not source.file.is_from_folder for source in too_old):
-            raise Refused(f"{self._too_old_text(too_old, closed_us)} The site is unchanged.")
-        if too_old:
-            self.warnings.append(self._too_old_text(too_old, closed_us))
-        elif self.reading.spool:
+    def _add_nothing(self, left_out: list[Source], why: list[str]) -> None:
+        if any(not source.file.is_from_folder for source in left_out):
+            raise Refused(" ".join([*why, "The site is unchanged."]))
+        self.warnings += why
+        if self.reading.spool and not why:
             self.remarks.append("All of this traffic lies in time that the site has already judged.")
         with self._database.transaction():
-            self._store_files(too_old)
+            self._store_files(left_out)
 
-    def _store_files(self, too_old: list[Source]) -> None:
-        seen_us = records.newest_us(self._database) or 0
-        for source in self.reading.sources:
+    def _store_files(self, left_out: list[Source]) -> None:
+        seen_us, whole = records.newest_us(self._database) or 0, {each.file for each in self.reading.used}
+        whole -= {each.file for each in left_out}
+        for source in (*self.reading.sources, *self.reading.unreadable):
             if source.row:
-                self._database.put("files", source.row | {"is_refused": source in too_old, "seen_us": seen_us})
+                self._database.put("files", source.row | {"is_added": source.file in whole, "seen_us": seen_us})
         if self.reading.spool:
             self._database.set_facts(is_log=self.reading.tally.is_log)
 
-    @contextlib.contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        """So that `status` can say why an import that nobody watches has failed."""
-        try:
-            yield
-        except (NosgateError, OSError) as error:
-            if self.site.exists and not isinstance(error, Refused):
-                with contextlib.suppress(NosgateError, OSError), SiteDatabase(self.site) as database:
-                    database.set_facts(failure={"at_us": time.time_ns() // 1000, "message": str(error)})
-            raise
+
+def _too_old_text(sources: list[Source], closed_us: int) -> str:
+    return (
+        f"{_names(sources)}: some traffic from before {format_time(closed_us)} UTC is new to the site, and was not added. "
+        "The site has already gone past that time, and cannot go back. To judge older traffic, give it to "
+        "`nosgate analyze` without --site, or begin another site with it."
+    )
+
+
+def _too_new_text(sources: list[Source], end_us: int) -> str:
+    return (
+        f"{_names(sources)}: the traffic from {format_time(end_us)} UTC on was not added, since it is dated days ahead of "
+        "this machine and of the traffic before it. Check the clocks of both machines."
+    )
+
+
+def _names(sources: list[Source]) -> str:
+    more = f" and {len(sources) - _MOST_NAMED_FILES:,} more" if len(sources) > _MOST_NAMED_FILES else ""
+    return ", ".join(source.file.name for source in sources[:_MOST_NAMED_FILES]) + more

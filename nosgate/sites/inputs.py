@@ -1,13 +1,16 @@
 """Which of the files that a site is given are new to it, and what they hold."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
@@ -24,6 +27,9 @@ from nosgate.store.site_database import SiteDatabase
 
 # Zeek moves and packs its logs on the hour, which is also when an hourly job reads them.
 _TRIES = 3
+# A folder of Zeek's always holds logs of other kinds, which is no cause for a warning every hour. These names are.
+_NAMED_LIKE_TRAFFIC = re.compile(r"^conn[._]|\.(p?cap\w*|[ct]sv|parquet|binetflow|zip)\b|eve.*\.json", re.IGNORECASE)
+_MOST_LEAP_DAYS = 2
 
 
 class Source(NamedTuple):
@@ -32,7 +38,8 @@ class Source(NamedTuple):
 
     @property
     def has_changed(self) -> bool:
-        return self.row is not None and not (_status(Path(self.file.name)) or {"": 0}).items() <= self.row.items()
+        now = _status(Path(self.file.name))
+        return self.row is not None and (now is None or any(self.row[key] != value for key, value in now.items()))
 
     def described(self) -> Document:
         if self.row is None:
@@ -46,23 +53,27 @@ class Listing:
     known: int = 0
 
 
-def sort_out(site: Site, files: list[InputFile]) -> Listing:
-    """A file is known by its path, size and time, or else by its hash, so a copy or a renamed one is known too."""
+def sort_out(site: Site, files: list[InputFile], retries_all: bool) -> Listing:
+    """A file is known by its path, size and time, or else by its hash, so a copy or a renamed one is known too.
+
+    One that could not be added is tried again if it is named itself, or with `retries_all`.
+    """
     if not site.exists:
-        return _sorted_out(None, files)
+        return _sorted_out(None, files, retries_all)
     with SiteDatabase(site) as database:
-        return _sorted_out(database, files)
+        return _sorted_out(database, files, retries_all)
 
 
-def _sorted_out(database: SiteDatabase | None, files: list[InputFile]) -> Listing:
+def _sorted_out(database: SiteDatabase | None, files: list[InputFile], retries_all: bool) -> Listing:
     listing = Listing()
     for file in files:
         path = Path(file.name)
         row = _status(path) if file.name != "-" else None
         if file.is_from_folder and not (row and row["size"]):  # moved away since it was listed, or just begun
             continue
-        if row and database and _is_known(database, file, row):
-            listing.known += 1
+        stored = _stored_row(database, file, row) if row and database else None
+        if stored and (stored["is_added"] or (file.is_from_folder and not retries_all)):
+            listing.known += stored["is_added"]
             continue
         try:
             listing.new.append(Source(file, row and row | {"sha256": hash_file(path)}))
@@ -82,14 +93,13 @@ def _status(path: Path) -> Document | None:
     return row if path.is_file() else None
 
 
-def _is_known(database: SiteDatabase, file: InputFile, row: Document) -> bool:
+def _stored_row(database: SiteDatabase, file: InputFile, row: Document) -> Document | None:
     stored = database.row("SELECT * FROM files WHERE path = ? AND size = ? AND mtime_ns = ?", *row.values())
     if stored is None and os.access(file.name, os.R_OK):
         stored = database.row("SELECT * FROM files WHERE sha256 = ?", hash_file(Path(file.name)))
         if stored:
             database.put("files", stored | row)  # so that it is not hashed again
-    # Whoever names a file that was too old is told so again.
-    return stored is not None and (file.is_from_folder or not stored["is_refused"])
+    return stored
 
 
 @dataclass
@@ -101,7 +111,7 @@ class Reading:
     name_logs: NameLogs = field(default_factory=NameLogs)
     spool: Spool | None = None  # None if they hold no traffic, and then this says why:
     no_traffic: NoTraffic | None = None
-    passed_over: int = 0
+    unreadable: list[Source] = field(default_factory=list)  # files of folders, which are not among the `sources`
     new_names: int = 0  # the rows of its name logs that the watcher which it has fed did not know
 
     @classmethod
@@ -122,9 +132,13 @@ class Reading:
             )
         if reading.spool:
             tally.skip("stray time", reading.spool.warn_of_strays(tally, "They are left out."))
-        # A folder of Zeek's always holds logs of other kinds, which is no cause for a warning every hour.
-        others = [warning for warning in tally.warnings if not warning.startswith(PASSED_OVER)]
-        reading.passed_over, tally.warnings = len(tally.warnings) - len(others), others
+        worrying = [each.file.name for each in sources if _NAMED_LIKE_TRAFFIC.search(Path(each.file.name).name)]
+        tally.warnings = [
+            warning
+            for warning in tally.warnings
+            if not warning.startswith(PASSED_OVER)
+            or any(f"{name} " in warning or f"{name}:" in warning for name in worrying)
+        ]
         return reading
 
     @property
@@ -133,24 +147,75 @@ class Reading:
         names = {*self.tally.spans_us, *self.name_logs.files}
         return [source for source in self.sources if source.file.name in names]
 
-    def feed(self, watcher: Watcher) -> Iterator[tuple[pa.Table, int, Decisions]]:
-        """Give it all to a watcher. For each chunk: its rows, how many of them were new, and what was decided."""
+    def sources_with(self, fits: Callable[[int, int], bool]) -> list[Source]:
+        """Those whose first and last moment fit."""
+        spans_us = self.tally.spans_us
+        return [each for each in self.sources if each.file.name in spans_us and fits(*spans_us[each.file.name])]
+
+    def believed_until_us(self, newest_us: int | None) -> int | None:
+        """Where its clock leaps into the machine's future, if it does. After such traffic, all real traffic would be too old."""
+        start_us, end_us = self.spool.main_span_us() if self.spool else (0, 0)
+        days = sorted(
+            day for day in (self.spool.rows_by_day if self.spool else ()) if start_us <= day * DAY_US < end_us
+        )
+        reached = days[0] if newest_us is None and days else (newest_us or 0) // DAY_US
+        for day in days:
+            if day > max(reached, machine_us() // DAY_US) + _MOST_LEAP_DAYS:
+                return day * DAY_US
+            reached = max(reached, day)
+        return None
+
+    def feed(self, watcher: Watcher, end_us: int | None) -> Iterator[tuple[pa.Table, int, Decisions]]:
+        """Give what lies before `end_us` to a watcher. For each chunk: its rows, how many were new, and what was decided."""
         watcher.intake.resume()
-        self.new_names = watcher.records.add_names(self.name_logs)
-        for chunk in self.spool.without_strays() if self.spool else ():
+        self.new_names = watcher.log_intake.add_names(self.name_logs)
+        for whole in self.spool.without_strays() if self.spool else ():
+            if not len(chunk := whole if end_us is None else whole.filter(pc.field("ts_us") < end_us)):
+                return
             if self.tally.is_log:
                 yield chunk, *watcher.step_log(chunk)
             else:
                 yield chunk, watcher.intake.add_sorted(chunk), watcher.step()
 
 
-def read_new(list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:
+def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:
     """If a file is moved or grows under the reader, the files are listed and read again."""
-    tries_left = _TRIES
-    while True:
-        sources, tries_left = list_sources(), tries_left - 1
+    is_log = None
+    if site.exists:
+        with SiteDatabase(site) as database:
+            is_log = database.fact("is_log")
+    for tries_left in reversed(range(_TRIES)):
+        sources = list_sources()
+        can_read_again = all(source.row for source in sources)
         try:
-            return Reading.of(sources, settings, folder)
+            reading = Reading.of(sources, settings, folder)
         except InputError:
-            if not (tries_left and all(source.row for source in sources) and any(s.has_changed for s in sources)):
+            if not can_read_again:
                 raise
+            if not (tries_left and any(source.has_changed for source in sources)):
+                break
+        else:
+            if reading.spool and is_log not in (None, reading.tally.is_log) and can_read_again:
+                break
+            return reading
+    return _without_bad_files(sources, settings, folder, is_log)
+
+
+def _without_bad_files(sources: list[Source], settings: Input, folder: Path, is_log: bool | None) -> Reading:
+    """One bad file in a folder must not hold back the others for good. Each is read alone to find it."""
+    faults = {}
+    for source in (source for source in sources if source.file.is_from_folder):
+        try:
+            alone = Reading.of([source], settings, folder)
+            if alone.spool and is_log not in (None, alone.tally.is_log):
+                faults[source.file] = (
+                    f"{source.file.name} is left out, since the site takes {'flow logs' if is_log else 'packets'}."
+                )
+        except InputError as error:
+            faults[source.file] = f"{source.file.name} is left out. {error}"
+    reading = Reading.of([source for source in sources if source.file not in faults], settings, folder)
+    reading.unreadable = [source for source in sources if source.file in faults]
+    reading.tally.warnings += faults.values()
+    if not reading.sources:
+        reading.no_traffic = NoTraffic(" ".join(faults.values()))
+    return reading

@@ -13,10 +13,11 @@ from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
 from nosgate.sites.expiry import opened_for_writing
-from nosgate.sites.journal import Journal
+from nosgate.sites.failures import forget_failure
+from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
-from nosgate.sites.notify import Notifier, receivers_of
-from nosgate.sites.records import mute_command
+from nosgate.sites.notify import Notifier, receivers_of, register
+from nosgate.sites.records import mute_command, relearnt_texts
 from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, held
@@ -28,7 +29,7 @@ log = logging.getLogger("nosgate")
 
 
 class SiteKeeper(Keeper):
-    skips_older_traffic = True
+    is_a_site = True
 
     def __init__(self, journal: Journal, notifier: Notifier) -> None:
         super().__init__(journal.memory.watcher)
@@ -41,10 +42,9 @@ class SiteKeeper(Keeper):
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         journal, watcher = self.journal, self.watcher
-        if journal.is_enforcing:
-            journal.gate_actions |= {event.alert["alert_id"]: event.action for event in gate_events}
+        journal.note_gates({event.alert["alert_id"]: event.action for event in gate_events})
         for progress in decisions.progress:
-            journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us, 0)
+            journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us)
         with self._going_on():
             journal.record(decisions)
         if decisions.alerts:
@@ -58,9 +58,10 @@ class SiteKeeper(Keeper):
     def attend(self) -> Decisions:
         decisions, now = Decisions(), time.monotonic()
         with self._going_on():
-            decisions, relearnt = self.journal.follow_owner()
-            for device in relearnt:
-                log.info("%s learns afresh from here on.", device)
+            followed = len(self.journal.memory.relearnt)
+            decisions = self.journal.follow_owner()[0]
+            if relearnt := self.journal.memory.relearnt[followed:]:
+                log.info("%s", " ".join(relearnt_texts(self.journal.database, relearnt)))
             self._has_news |= bool(relearnt) or len(self.watcher.roster.known) != self._stored_devices
         if self._has_news and now - self._tried_at > _NEWS_EVERY_S:
             self.try_to_save()
@@ -72,7 +73,7 @@ class SiteKeeper(Keeper):
 
     def preview(self) -> Decisions:
         self._has_news, self._tried_at = True, -float("inf")
-        return self.journal.look_ahead()
+        return self.journal.preview()
 
     def save(self) -> None:
         self._tried_at, self._has_news = time.monotonic(), True
@@ -80,9 +81,11 @@ class SiteKeeper(Keeper):
             return
         if not self._is_reviewing:
             self.journal.tidy()
-        self.journal.entry["new_rows"] = self.watcher.judged_packets
-        had_alerts = bool(self.journal.new_alert_ids)
-        self.journal.commit(also=lambda: self.journal.database.set_facts(is_log=False))
+        entry, had_alerts = self.journal.entry, bool(self.journal.news.new_alert_ids)
+        entry.new_rows = self.watcher.judged_packets
+        # A stream is one input, from its first traffic on.
+        spans_us = [(entry.first_us or 0, entry.last_us or 0)]
+        self.journal.commit(spans_us, also=lambda: self.journal.database.set_facts(is_log=False))
         self._has_news, self._stored_devices = False, len(self.watcher.roster.known)
         if self._is_failing:
             log.info("The site can be written again.")
@@ -139,18 +142,24 @@ class SiteKeeper(Keeper):
 
 
 @contextlib.contextmanager
-def keeping(site: Site, given: Mapping[str, Any], source: str) -> Iterator[SiteKeeper]:
+def keeping(site: Site, given: Mapping[str, Any], source: str, is_enforcing: bool) -> Iterator[SiteKeeper]:
     """Holds the site for one run of `watch`. `source` names its input, for the audit."""
-    receivers = receivers_of(SiteSettings.of(site, given).settings)
+    receivers = receivers_of(given)
     data_folder(site.data, create=True)
     with contextlib.ExitStack() as stack:
         _lock(site, stack)
         database = stack.enter_context(opened_for_writing(site))
         require_same_kind(database, is_log=False)
         memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
-        trail = {"stream": source, "state_before": database.fact("state", {}).get("sha256"), "settings": chosen.given}
-        journal = Journal(database, memory, {"partition_key": None, "trail": trail}, [each.key for each in receivers])
-        keeper = SiteKeeper(journal, stack.enter_context(Notifier(database, receivers)))
+        for warning in register(database, receivers):
+            log.warning("warning: %s", warning)
+        forget_failure(site)
+        before = database.fact("state", {}).get("sha256")
+        entry = ImportRow(
+            partition_key=None, trail={"stream": source, "state_before_sha256": before, "settings": chosen.given}
+        )
+        notifier = stack.enter_context(contextlib.closing(Notifier(site, receivers or ())))
+        keeper = SiteKeeper(Journal(database, memory, entry, is_enforcing), notifier)
         stack.callback(keeper.stop_review)
         yield keeper
 

@@ -8,45 +8,45 @@ from typing import Any
 
 import numpy as np
 
-from nosgate.basics.clock import SECOND_US, burn_in_windows
+from nosgate.basics.clock import HOUR_US, SECOND_US, burn_in_windows
 from nosgate.basics.errors import InputError
-from nosgate.detectors import DEFAULT_ON_TRAFFIC, judges_devices
+from nosgate.detectors import judges_devices
 from nosgate.live import state
+from nosgate.live.alert_book import Decisions
 from nosgate.live.intake import UNSET_US
-from nosgate.live.watcher import Watcher
-from nosgate.settings.load import flatten, is_setting, selected, setting_text, settings_from, values_of
+from nosgate.live.watcher import Watcher, stream_settings
+from nosgate.response.mutes import Mute
+from nosgate.settings.load import flatten, is_setting, selected, setting_text, values_of
 from nosgate.settings.model import Settings
 from nosgate.settings.values import duration_s
 from nosgate.store.files import Document, hash_file
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
-_SITE_DEFAULTS = {"calibration.burn_in": "24h"}
-
 
 @dataclass(frozen=True)
 class SiteSettings:
     settings: Settings
     given: Document  # now or earlier, and without the secret ones. The site remembers these.
+    changes_input: bool  # whether files are now read in another way
 
     @classmethod
     def of(cls, site: Site, given: Mapping[str, Any]) -> "SiteSettings":
         """What is given now wins over what was given before."""
         remembered: Document = {}
         if site.exists:
-            with SiteDatabase(site, only_reads=True) as database:
+            with SiteDatabase(site, survives_full_disk=True) as database:
                 remembered = database.fact("settings", {})
         return cls.layered(remembered, given)
 
     @classmethod
     def layered(cls, remembered: Document, given: Mapping[str, Any]) -> "SiteSettings":
         remembered = {key: value for key, value in remembered.items() if is_setting(key)}  # a plug-in may be gone
-        settings = settings_from(_SITE_DEFAULTS, remembered, given)
-        if isinstance(settings.calibration.burn_in, float):
-            raise InputError("A site has no known length, so give calibration.burn_in as a duration, such as 24h.")
+        settings = stream_settings(remembered, given)
         values = values_of(settings)
         kept = {key: values[key] for key in (*remembered, *flatten(given)) if key in values}
-        return cls(settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)}), kept)
+        changes_input = any(key.startswith("input.") and remembered.get(key) != value for key, value in kept.items())
+        return cls(settings, kept, changes_input)
 
     @property
     def keep_us(self) -> int:
@@ -81,23 +81,28 @@ class Memory:
 
     @property
     def newest_us(self) -> int | None:
-        newest_us = max(self.watcher.intake.newest_us, self.watcher.records.clock_us)
+        """The latest traffic. A log's row that ends long after all others began has a wrong duration, or is an exception."""
+        log = self.watcher.log_intake
+        of_log_us = log.clock_us if log.clock_us - log.newest_start_us <= HOUR_US else log.newest_start_us
+        newest_us = max(self.watcher.intake.newest_us, of_log_us)
         return None if newest_us == UNSET_US else newest_us
 
     @property
     def closed_us(self) -> int:
         """Traffic from before this can no longer be added."""
         intake = self.watcher.intake
-        return max(self.watcher.traffic_us(intake.closed_window), self.watcher.records.settled_us)
+        return max(self.watcher.traffic_us(intake.closed_window), self.watcher.log_intake.settled_us)
 
-    def relearn(self, requests: list[Document]) -> list[str]:
-        """Follow the requests that it has not followed yet, and return their devices."""
-        new = [request for request in requests if request not in self.relearnt]
-        devices, known = [request["device"] for request in new], self.watcher.roster.known
-        if devices:
-            self.watcher.driver.relearn(known[[self.watcher.tracker.device_name(each) in devices for each in known]])
+    def follow(self, corrections: Document) -> Decisions:
+        """The owner's `mutes`, the rows of `relearning`, and the ids of the `lifted` alerts. Giving them again does no harm."""
+        watcher = self.watcher
+        new = [request for request in corrections["relearning"] if request not in self.relearnt]
+        if devices := {request["device"] for request in new}:
+            known = watcher.roster.known
+            watcher.driver.relearn(known[[watcher.tracker.device_name(each) in devices for each in known]])
         self.relearnt += new
-        return devices
+        watcher.book.lift(corrections["lifted"])
+        return watcher.mute([Mute(*each) for each in corrections["mutes"]])
 
     def _fill(self, path: Path) -> None:
         advice = f"Restore the folder {path.parents[1]} from a backup, or move it away to begin the site afresh."
@@ -105,13 +110,10 @@ class Memory:
             raise InputError(f"{path} is gone, and it held what the site had learnt. {advice}")
         saved, settings = state.load(path, advice), self.chosen.settings
         afresh = {name: cause for name in settings.detectors if (cause := _why_afresh(name, settings, saved.settings))}
-        driver = self.watcher.driver
-        judges, driver.judges = (
-            driver.judges,
-            {name: each for name, each in driver.judges.items() if name not in afresh},
-        )
+        judges = self.watcher.driver.judges
+        set_aside = {name: judges.pop(name) for name in afresh}  # so that nothing is restored into them
         state.fill(self.watcher, saved)
-        driver.judges = judges | driver.judges
+        self.watcher.driver.judges |= set_aside
         # A stream may turn its clock back into a gap. In a site, that would let old traffic in as if it were new.
         self.watcher.intake.gaps_us = np.empty((0, 2), np.int64)
         self._follow_settings(saved.settings, afresh)
@@ -138,11 +140,13 @@ class Memory:
         self.changes.append(f"All {'else ' if afresh else ''}that was learnt is kept.")
 
 
-def require_same_kind(database: SiteDatabase, is_log: bool, error: type[InputError] = InputError) -> None:
+def require_same_kind(database: SiteDatabase, is_log: bool) -> None:
     """Packets and flow records count the same traffic differently, so what was learnt from one misjudges the other."""
     if database.fact("is_log", is_log) != is_log:
         had, given = ("packets", "flow records") if is_log else ("flow records", "packets")
-        raise error(f"The site {database.site.name!r} has learnt from {had}, and these are {given}. Name another site.")
+        raise InputError(
+            f"The site {database.site.name!r} has learnt from {had}, and these are {given}. Name another site."
+        )
 
 
 def _why_afresh(name: str, settings: Settings, before: Document) -> str | None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from nosgate.basics.clock import to_datetime
 from nosgate.basics.units import counted
 from nosgate.response.kinds import SIGNATURES
+from nosgate.sites.records import who
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 
@@ -30,12 +31,6 @@ def local_time(ts_us: int) -> str:
     return to_datetime(ts_us).astimezone().strftime("%Y-%m-%d %H:%M %Z")
 
 
-def who(row: Document) -> str:
-    """The device of an alert, a mute or a row of `devices`."""
-    address = row["device_ip"] or row["device"] or "an unknown device"
-    return f"{row['device_name']} ({address})" if row.get("device_name") else str(address)
-
-
 def message_of(site: Site, alert: Document) -> Message:
     paragraphs = [
         f"{_inert(alert['reason']).rstrip('.')}.",
@@ -56,7 +51,7 @@ def digest_of(site: Site, alerts: list[Document]) -> Message:
     paragraphs = [
         "\n".join(lines),
         f"They began at {first}." if first == last else f"They began between {first} and {last}.",
-        f"To see each of them and what to do, run:\n{site.command('status')}",
+        f"To see each of them and what to do, run:\n{site.command('status', '--all')}",
     ]
     return Message(
         f"nosgate, {site}: {counted(len(alerts), 'alert')} on {counted(devices, 'device')}", "\n\n".join(paragraphs)

@@ -9,12 +9,12 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from nosgate.basics.errors import InputError, NosgateError
-from nosgate.settings.load import settings_from
-from nosgate.settings.model import Settings
+from nosgate.basics.units import counted
+from nosgate.settings.load import flatten, settings_from
 from nosgate.sites import outbox
 from nosgate.sites.messages import Message, digest_of, message_of
 from nosgate.store.site import Site, held
@@ -45,8 +45,8 @@ class Receiver:
                 f"URL number {number} of notify.urls is none that Apprise can use. It is not repeated here, since it "
                 "may hold a secret. Compare it with the examples in docs/sites.md."
             )
-        # Too short to give the URL away, and long enough to tell a few receivers apart.
-        self.key = hashlib.sha256(url.encode(errors="replace")).hexdigest()[:6]
+        # Long enough to tell a few receivers apart, and slow to compute, so that guesses at the URL cannot be tried in bulk.
+        self.key = hashlib.scrypt(url.encode(errors="replace"), salt=b"nosgate", n=2**14, r=8, p=1, dklen=3).hex()
         self.service = f"receiver {number} ({self._apprise[0].service_name})"
 
     def send(self, message: Message) -> bool:
@@ -55,25 +55,44 @@ class Receiver:
         return False
 
 
-def receivers_of(settings: Settings) -> list[Receiver]:
-    urls = settings.notify.urls or settings_from({"notify.urls": os.environ.get(URLS_VARIABLE, "")}).notify.urls
-    return [Receiver(url, number) for number, url in enumerate(urls, 1)]
+def receivers_of(given: Mapping[str, Any]) -> list[Receiver] | None:
+    """None if this process has not been told of any. An empty list means that the owner wants none."""
+    urls = flatten(given).get("notify.urls", os.environ.get(URLS_VARIABLE))
+    if urls is None:
+        return None
+    return [Receiver(url, number) for number, url in enumerate(settings_from({"notify.urls": urls}).notify.urls, 1)]
+
+
+def register(database: SiteDatabase, receivers: Sequence[Receiver] | None) -> list[str]:
+    """Make these the site's receivers. Returns warnings."""
+    if receivers is None:
+        warning = (
+            f"This site sends notifications, but this command was given no URL for them. Set {URLS_VARIABLE} or "
+            "notify.urls; alerts wait until then. To send none any more, give `--set notify.urls=` once."
+        )
+        return [warning] if database.values("SELECT 1 FROM receivers") else []
+    lost = outbox.replace_receivers(database, {receiver.key: receiver.service for receiver in receivers})
+    return (
+        [f"A receiver is no longer in notify.urls, and will not get the {counted(lost, 'alert')} that it was owed."]
+        if lost
+        else []
+    )
+
+
+def send_outbox(site: Site, receivers: Sequence[Receiver]) -> None:
+    """Try each receiver once."""
+    Notifier(site, receivers).close()
 
 
 class Notifier:
-    """Sends for as long as it is entered, and tries once more at the end. What is left stays in the outbox."""
+    """Sends until it is closed, and tries once more then. What is left stays in the outbox."""
 
-    def __init__(self, database: SiteDatabase, receivers: Sequence[Receiver]) -> None:
-        if receivers:
-            outbox.register(database, {receiver.key: receiver.service for receiver in receivers})
-        self._senders = [_Sender(database.site, receiver) for receiver in receivers]
-
-    def __enter__(self) -> Self:
+    def __init__(self, site: Site, receivers: Sequence[Receiver]) -> None:
+        self._senders = [_Sender(site, receiver) for receiver in receivers]
         for sender in self._senders:
             sender.start()
-        return self
 
-    def __exit__(self, *_error: object) -> None:
+    def close(self) -> None:
         deadline = time.monotonic() + _LAST_TRY_S
         for sender in self._senders:
             sender.is_ending.set()
@@ -94,23 +113,26 @@ class _Sender(threading.Thread):
         self.has_news, self.is_ending = threading.Event(), threading.Event()
         self._singles_at: list[float] = []
         self._digest_at = -float("inf")
+        self._delivered: set[int] = set()  # and still in the outbox
         self._retry_s = 0.0  # 0 unless the last try failed
 
     def run(self) -> None:
-        wait_s: float | None = 0
-        while True:
-            if self._retry_s:
-                self.is_ending.wait(self._retry_s)
-            else:
-                self.has_news.wait(wait_s)
-            self._wait_for_pause()
-            is_last = self.is_ending.is_set()
-            try:
-                wait_s = self._send_what_is_due(is_last)
-            except (OSError, NosgateError):  # the site's database; whoever writes to it says so
-                self._retry_s = _LAST_RETRY_S
-            if is_last:
-                return
+        # Opened once, so that it goes on if a newer nosgate migrates the database meanwhile.
+        with contextlib.suppress(OSError), SiteDatabase(self._site) as database:
+            wait_s: float | None = 0
+            is_last = False
+            while not is_last:
+                if self._retry_s:
+                    self.is_ending.wait(self._retry_s)
+                else:
+                    self.has_news.wait(wait_s)
+                self._wait_for_pause()
+                is_last = self.is_ending.is_set()
+                try:
+                    with held(self._site.lock_path(f"notify-{self._receiver.key}")):
+                        wait_s = self._send_what_is_due(database, is_last)
+                except (OSError, NosgateError):  # the site's database; whoever feeds the site says so
+                    self._retry_s = _LAST_RETRY_S
 
     def _wait_for_pause(self) -> None:
         deadline = time.monotonic() + _MOST_WAIT_S
@@ -118,30 +140,39 @@ class _Sender(threading.Thread):
             self.has_news.clear()
             self.is_ending.wait(_PAUSE_S)
 
-    def _send_what_is_due(self, is_last: bool) -> float | None:
+    def _send_what_is_due(self, database: SiteDatabase, is_last: bool) -> float | None:
         """Returns how long a digest must still wait, if one does."""
-        site, key, now = self._site, self._receiver.key, time.monotonic()
-        with held(site.lock_path(f"notify-{key}")), SiteDatabase(site) as database:
-            alerts = outbox.owed_to(database, key)
-            self._singles_at = [at for at in self._singles_at if now - at < _STORM_S]
-            is_storm = len(alerts) + len(self._singles_at) > _MOST_SINGLE_MESSAGES or now - self._digest_at < _STORM_S
-            if alerts and now - self._digest_at < _STORM_S and not is_last:
-                return self._digest_at + _STORM_S - now
-            for batch in [alerts] if is_storm and alerts else [[alert] for alert in alerts]:
-                is_sent = self._receiver.send(digest_of(site, batch) if len(batch) > 1 else message_of(site, batch[0]))
-                self._note(database, is_sent)
-                if not is_sent:
-                    return None
-                outbox.settle(database, key, batch)
-                if is_storm:
-                    self._digest_at = now
-                else:
-                    self._singles_at.append(now)
+        self._settle(database)
+        alerts, now = outbox.owed_to(database, self._receiver.key), time.monotonic()
+        self._singles_at = [at for at in self._singles_at if now - at < _STORM_S]
+        storm_left_s = self._digest_at + _STORM_S - now
+        if alerts and storm_left_s > 0 and not is_last:
+            return storm_left_s
+        is_storm = storm_left_s > 0 or len(alerts) + len(self._singles_at) > _MOST_SINGLE_MESSAGES
+        for batch in [alerts] if is_storm and alerts else [[alert] for alert in alerts]:
+            if not self._receiver.send(
+                digest_of(self._site, batch) if len(batch) > 1 else message_of(self._site, batch[0])
+            ):
+                self._note_failure(database)
+                return None
+            if is_storm:
+                self._digest_at = now
+            else:
+                self._singles_at.append(now)
+            self._delivered = {alert["alert_id"] for alert in batch}
+            self._settle(database)
         self._retry_s = 0
         return None
 
-    def _note(self, database: SiteDatabase, is_sent: bool) -> None:
-        if not is_sent and not self._retry_s:
+    def _settle(self, database: SiteDatabase) -> None:
+        """Nothing more is sent until this has worked, or a full disk would repeat a message with every try."""
+        if self._delivered:
+            outbox.settle(database, self._receiver.key, self._delivered)
+            outbox.note_attempt(database, self._receiver.key, has_failed=False)
+            self._delivered = set()
+
+    def _note_failure(self, database: SiteDatabase) -> None:
+        if not self._retry_s:
             log.warning("warning: %s did not take a notification. It is kept, and sent later.", self._receiver.service)
-        self._retry_s = 0 if is_sent else min(_LAST_RETRY_S, 2 * self._retry_s or _FIRST_RETRY_S)
-        outbox.note_attempt(database, self._receiver.key, not is_sent)
+        self._retry_s = min(_LAST_RETRY_S, 2 * self._retry_s or _FIRST_RETRY_S)
+        outbox.note_attempt(database, self._receiver.key, has_failed=True)

@@ -1,50 +1,50 @@
 """The alerts that each receiver is still owed. They are queued in the transaction that stores them."""
 
-import time
 from collections.abc import Iterable, Mapping
 
+from nosgate.basics.clock import machine_us
 from nosgate.sites import records
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
 
 
-def queue(database: SiteDatabase, receivers: Iterable[str], alert_ids: list[int]) -> None:
-    for receiver in receivers:
+def queue(database: SiteDatabase, alert_ids: list[int], receivers: Iterable[str] | None = None) -> None:
+    """By default for every receiver that the site knows, even if this process has not been given its URL."""
+    for receiver in database.values("SELECT receiver FROM receivers") if receivers is None else receivers:
         for alert_id in alert_ids:
-            database.put("outbox", {"receiver": receiver, "alert_id": alert_id, "queued_us": time.time_ns() // 1000})
+            database.put("outbox", {"receiver": receiver, "alert_id": alert_id, "queued_us": machine_us()})
 
 
-def register(database: SiteDatabase, services: Mapping[str, str]) -> None:
-    """These are the receivers from now on. A new one inherits what a dropped one was owed, as when a URL is corrected."""
-    known = set(database.values("SELECT receiver FROM receivers"))
-    if known == services.keys():
-        return
-    dropped = "receiver NOT IN (SELECT value FROM json_each(?))", list(services)
+def replace_receivers(database: SiteDatabase, services: Mapping[str, str]) -> int:
+    """A new one inherits what a dropped one was owed, as when a URL is corrected. Returns how many alerts none inherits."""
     with database.transaction():
-        owed = database.values(f"SELECT DISTINCT alert_id FROM outbox WHERE {dropped[0]}", dropped[1])
-        queue(database, services.keys() - known, owed)
-        for table in ("outbox", "receivers"):
-            database.run(f"DELETE FROM {table} WHERE {dropped[0]}", dropped[1])
+        known = set(database.values("SELECT receiver FROM receivers"))
+        orphans = [row for row in database.rows("SELECT * FROM outbox") if row["receiver"] not in services]
+        owed = sorted({row["alert_id"] for row in orphans})
+        queue(database, owed, heirs := services.keys() - known)
+        for receiver in known - services.keys():
+            database.run("DELETE FROM outbox WHERE receiver = ?", receiver)
+            database.run("DELETE FROM receivers WHERE receiver = ?", receiver)
         for receiver, service in services.items():
             database.put("receivers", {"receiver": receiver, "service": service})
+    return 0 if heirs else len(owed)
 
 
 def owed_to(database: SiteDatabase, receiver: str) -> list[Document]:
     """An alert that its owner has muted since is owed no longer."""
     alerts = records.read_alerts(database, "alert_id IN (SELECT alert_id FROM outbox WHERE receiver = ?)", receiver)
     mutes = records.read_mutes(database)
-    muted = [alert for alert in alerts if alert["is_muted"] or records.is_covered(alert, mutes, alert["start_us"])]
-    if muted:
-        settle(database, receiver, muted)
-    return [alert for alert in alerts if alert not in muted]
+    muted = {
+        each["alert_id"] for each in alerts if each["is_muted"] or records.is_covered(each, mutes, each["start_us"])
+    }
+    settle(database, receiver, muted)
+    return [alert for alert in alerts if alert["alert_id"] not in muted]
 
 
-def settle(database: SiteDatabase, receiver: str, alerts: list[Document]) -> None:
-    database.run(
-        "DELETE FROM outbox WHERE receiver = ? AND alert_id IN (SELECT value FROM json_each(?))",
-        receiver,
-        [alert["alert_id"] for alert in alerts],
-    )
+def settle(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:
+    if alert_ids:
+        condition = "receiver = ? AND alert_id IN (SELECT value FROM json_each(?))"
+        database.run(f"DELETE FROM outbox WHERE {condition}", receiver, list(alert_ids))
 
 
 def note_attempt(database: SiteDatabase, receiver: str, has_failed: bool) -> None:

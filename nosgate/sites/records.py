@@ -23,20 +23,30 @@ def clock_us(database: SiteDatabase) -> int:
     return int(database.fact("pulse", {}).get("clock_us", 0))
 
 
-def read_mutes(database: SiteDatabase) -> list[Mute]:
-    return [Mute(**row) for row in database.rows("SELECT * FROM mutes ORDER BY mute_id")]
+def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]:
+    query = f"SELECT {', '.join(Mute._fields)} FROM mutes WHERE ? OR NOT is_removed ORDER BY mute_id"
+    return [Mute(**row) for row in database.rows(query, with_removed)]
+
+
+def mutes_covering(alert: Document, mutes: list[Mute], at_us: int) -> list[Mute]:
+    return covering(mutes, alert["device"], Behaviour.of(alert), at_us)
 
 
 def is_covered(alert: Document, mutes: list[Mute], at_us: int) -> bool:
-    return bool(covering(mutes, alert["device"], Behaviour.of(alert), at_us))
+    return bool(mutes_covering(alert, mutes, at_us))
+
+
+def mute_fields(alert: Document) -> Document:
+    """The `kind` and `peer` of the narrowest mute that covers the alert."""
+    return {"kind": alert["kind"], "peer": next(filter(PLAIN_PEER.fullmatch, alert["parties"]), None)}
 
 
 def mute_command(site: Site, alert: Document, device: str | None = None) -> str | None:
-    """The narrowest mute that covers the alert. `device` stands in for an address that the device no longer has."""
+    """`device` stands in for an address that the device no longer has."""
     if not (device := device or alert["device_ip"]):
         return None
-    peers = [flag("--peer", party) for party in alert["parties"] if PLAIN_PEER.fullmatch(party)]
-    return site.command("mute", "--device", device, "--kind", alert["kind"], *(peers[0] if peers else ()))
+    flags = [word for name, value in mute_fields(alert).items() if value for word in flag(f"--{name}", value)]
+    return site.command("mute", "--device", device, *flags)
 
 
 def read_alerts(database: SiteDatabase, condition: str = "true", *parameters: object) -> list[Document]:
@@ -48,6 +58,7 @@ def read_alerts(database: SiteDatabase, condition: str = "true", *parameters: ob
     )
     holders = holders_of_addresses(database) if alerts else {}
     for alert in alerts:
+        del alert["is_muted_by_watcher"], alert["marked_by_mute_id"]
         has_moved = holders.get(alert["device_ip"]) != alert["device"]
         alert["mute_command"] = mute_command(database.site, alert, alert["device"] if has_moved else None)
     return alerts
@@ -89,6 +100,26 @@ def read_notices(database: SiteDatabase) -> list[Document]:
 
 def read_listed_mutes(database: SiteDatabase) -> list[Document]:
     return database.rows(
-        """SELECT mutes.*, coalesce(device_ip, device) AS device_ip, device_name
-        FROM mutes LEFT JOIN devices USING (device) ORDER BY mute_id"""
+        """SELECT mute_id, device, kind, peer, until_us, coalesce(device_ip, device) AS device_ip, device_name,
+        coalesce(until_us <= ?, false) AS has_ended
+        FROM mutes LEFT JOIN devices USING (device) WHERE NOT is_removed ORDER BY mute_id""",
+        clock_us(database),
     )
+
+
+def relearnt_texts(database: SiteDatabase, requests: list[Document]) -> list[str]:
+    query = "SELECT * FROM devices WHERE device IN (SELECT value FROM json_each(?))"
+    return [
+        f"{who(row)} learns afresh from here on." for row in database.rows(query, [each["device"] for each in requests])
+    ]
+
+
+def who(row: Document) -> str:
+    """The device of an alert, a mute or a row of `devices`."""
+    address = row["device_ip"] or row["device"] or "an unknown device"
+    return f"{row['device_name']} ({address})" if row.get("device_name") else str(address)
+
+
+def mute_text(mute: Document) -> str:
+    kind = f"{mute['kind']} alerts" if mute["kind"] else "all alerts"
+    return f"{kind} of {who(mute)}" + (f" about {mute['peer']}" if mute["peer"] else "")

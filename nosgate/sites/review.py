@@ -3,7 +3,7 @@
 import functools
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +28,11 @@ _LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
 _LEAD_COLUMNS = [column.name for column in TABLES["leads"].columns if column.name != "device_name"]
 
 
-def review(database: SiteDatabase) -> pl.DataFrame | None:
-    """Replaces the leads, and returns them. None if the site has no connections."""
+def review(database: SiteDatabase, check_leads: Callable[[pl.DataFrame], None] = lambda _: None) -> None:
+    """Replaces the leads, unless `check_leads` raises an error."""
     with database.snapshot():
         if (period := _period(database)) is None:
-            return None
+            return
         parts = {table: parts_of(database, table, period.first_us) for table in ("progress", "names")}
         rows = database.rows("SELECT rowid AS device_id, device, device_ip, device_name, makes_calls FROM devices")
     devices = pl.DataFrame(
@@ -42,6 +42,7 @@ def review(database: SiteDatabase) -> pl.DataFrame | None:
         _add_views(connection, parts, devices, period)
         found = Review(functools.partial(_query, connection), devices, period)
         leads, changes = found.leads(functools.partial(_is_spared, connection)), found.changes()
+    check_leads(leads)
     with database.transaction():
         database.run("DELETE FROM leads")
         for lead in leads.select(_LEAD_COLUMNS).iter_rows(named=True):
@@ -49,7 +50,6 @@ def review(database: SiteDatabase) -> pl.DataFrame | None:
         _store_notices(database, changes, period)
         _close_old_silences(database, found.minutes, period)
         database.set_facts(reviewed_us=period.end_us)
-    return leads
 
 
 def _period(database: SiteDatabase) -> Period | None:
@@ -73,7 +73,7 @@ def _add_views(
     connection.register("device_ids", devices.select("device", "device_id").to_arrow())
     connection.execute(
         f"""CREATE VIEW progress AS FROM ({detail_query("progress", parts["progress"])}) JOIN device_ids USING (device)
-        WHERE start_us >= {period.first_us};
+        WHERE start_us >= {period.first_us} AND start_us < {period.end_us};
         CREATE VIEW names AS {detail_query("names", parts["names"])};
         CREATE VIEW connections AS {sql.query_text("view_site_connections")}"""
     )

@@ -1,25 +1,26 @@
 """How a site is doing. What is going on is judged by the traffic's clock, and whether traffic still comes by the machine's."""
 
 import statistics
-import time
 
-from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration
+from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration, machine_us
 from nosgate.basics.units import counted
 from nosgate.sites import records
+from nosgate.sites.failures import failure_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
 # Even an idle home sends something within minutes, and `watch` reports every few seconds.
 _MOST_SILENCE_US, _MOST_PULSE_PAUSE_US = 10 * MINUTE_US, 2 * MINUTE_US
+_MOST_DIGEST_WAIT_US = 15 * MINUTE_US  # in a storm, `watch` holds messages back for ten
 _RECENT_IMPORTS = 5
 DEVICE_STATES = ("judged", "learning", "allowed", "makes no calls")
 
 
 def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) -> Document:
     """With `lists_all`, `earlier_alerts` lists those from before the last day too."""
-    now_us, is_watched = now_us or time.time_ns() // 1000, site.is_watched
-    with SiteDatabase(site, only_reads=True) as database, database.snapshot():
+    now_us, is_watched = now_us or machine_us(), site.is_watched
+    with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
         pulse, clock_us = database.fact("pulse", {}), records.clock_us(database)
         since_us, mutes = clock_us - DAY_US, records.read_mutes(database)
         alerts = records.read_alerts(database, "end_us > ?", 0 if lists_all else since_us)
@@ -32,7 +33,7 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
         stop = _problem_of_input(database, pulse, is_watched, now_us)
         status: Document = {
             "site": site.name,
-            "problems": [*filter(None, [stop]), *_other_problems(database, now_us)],
+            "problems": [*filter(None, [stop]), *_other_problems(database, is_watched, now_us)],
             "has_input_stopped": stop is not None,
             "last_traffic_us": pulse.get("newest_us"),
             "is_watched": is_watched,
@@ -47,9 +48,8 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             "lead_count": database.values("SELECT count(*) FROM leads")[0],
             "gaps": database.rows("SELECT * FROM gaps WHERE end_us > ?", since_us),
             "devices": [_device(row, clock_us, relearning) for row in records.read_devices(database)],
-            "mutes": [
-                each for each in records.read_listed_mutes(database) if (each["until_us"] or clock_us + 1) > clock_us
-            ],
+            "mutes": [mute for mute in records.read_listed_mutes(database) if not mute["has_ended"]],
+            "receivers": database.values("SELECT service FROM receivers ORDER BY service"),
             "settings": database.fact("settings", {}),
         }
     status["gated"] = list(dict.fromkeys(status["gated"]))
@@ -75,9 +75,11 @@ def _device(row: Document, clock_us: int, relearning: set[str]) -> Document:
 
 def _verdict(status: Document) -> str:
     if running := len(status["running_alerts"]):
-        has_stopped = status["has_input_stopped"]
-        verb = (("is", "are"), ("was", "were"))[has_stopped][running > 1]
-        return f"{counted(running, 'alert')} {verb} going on{' when its traffic ended' * has_stopped}."
+        if status["has_input_stopped"]:
+            return f"{counted(running, 'alert')} had not ended when the traffic stopped."
+        return f"{counted(running, 'alert')} {'is' if running == 1 else 'are'} going on."
+    if status["last_traffic_us"] is None and status["is_watched"]:
+        return "`watch` is starting."
     if status["problems"]:
         return "nosgate itself needs attention."
     if not any(device["state"] == "judged" for device in status["devices"]):
@@ -87,22 +89,28 @@ def _verdict(status: Document) -> str:
     return "Nothing is wrong now."
 
 
-def _other_problems(database: SiteDatabase, now_us: int) -> list[str]:
+def _other_problems(database: SiteDatabase, is_watched: bool, now_us: int) -> list[str]:
     problems = []
-    if failure := database.fact("failure"):
-        problems.append(f"The latest import failed {_ago(failure['at_us'], now_us)} ago: {failure['message']}")
-    waiting = database.rows(
-        """SELECT service, count(*) AS alerts FROM outbox JOIN receivers USING (receiver)
-        GROUP BY receiver HAVING is_failing""",
-    )
-    return problems + [
-        f"{counted(row['alerts'], 'alert')} could not be sent to {row['service']} yet." for row in waiting
-    ]
+    if failure := failure_of(database.site):
+        cause = failure[1] or "It was stopped, or the disk was full."
+        problems.append(f"The latest import failed {_ago(failure[0], now_us)} ago. {cause}")
+    for row in database.rows(
+        """SELECT service, is_failing, count(alert_id) AS owed, min(queued_us) AS since_us
+        FROM receivers LEFT JOIN outbox USING (receiver) GROUP BY receiver"""
+    ):
+        is_overdue = row["owed"] and now_us - row["since_us"] > (_MOST_DIGEST_WAIT_US if is_watched else 0)
+        if row["owed"] and (row["is_failing"] or is_overdue):
+            problems.append(
+                f"{counted(row['owed'], 'alert')} could not be sent to {row['service']} yet. `nosgate notify` tries again."
+            )
+        elif row["is_failing"]:
+            problems.append(f"The last message to {row['service']} failed. `nosgate notify --test` tries it again.")
+    return problems
 
 
 def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool, now_us: int) -> str | None:
     if (newest_us := pulse.get("newest_us")) is None:
-        return "No traffic has come yet."
+        return "No traffic has been judged yet." + " The first start takes about a minute." * is_watched
     silence = _ago(newest_us, now_us)
     if pulse["is_stream"] and not is_watched:
         return f"`watch` is not running, so nothing is being judged. The last traffic is {silence} old."
@@ -112,20 +120,21 @@ def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool,
         )
     if is_watched and now_us - newest_us > _MOST_SILENCE_US:
         return f"`watch` is running, but its last traffic is {silence} old. Check the capture that feeds it."
-    if not is_watched and now_us - newest_us > 2 * _usual_import_us(database) + HOUR_US:
+    if not is_watched and now_us - newest_us > _overdue_after_us(database):
         return f"No new traffic has been added: the last is {silence} old. Check the job that feeds this site."
     if newest_us - now_us > DAY_US:
         return f"The traffic is dated {_ago(now_us, newest_us)} ahead of this machine. Check both clocks."
     return None
 
 
-def _usual_import_us(database: SiteDatabase) -> int:
-    """How much traffic an import usually adds, which is how often one is due. A backlog counts as a day."""
+def _overdue_after_us(database: SiteDatabase) -> int:
+    """An import is due as often as the traffic that one usually adds is long. A backlog counts as a day."""
     spans_us = database.values(
         "SELECT last_us - first_us FROM imports WHERE last_us IS NOT NULL ORDER BY import_id DESC LIMIT ?",
         _RECENT_IMPORTS,
     )
-    return min(DAY_US, int(statistics.median(spans_us or [0])))
+    usual_us = min(DAY_US, int(statistics.median(spans_us or [0])))
+    return usual_us + min(usual_us, 2 * HOUR_US) + HOUR_US
 
 
 def _ago(then_us: int, now_us: int) -> str:

@@ -17,6 +17,7 @@ from nosgate.store.files import write_text
 from nosgate.store.site import Site, held, is_locked
 
 _LOOK_EVERY_S = 0.1
+_MOST_WAIT_FOR_READERS_S = 600  # one that reads a stalled pipe must not hold up the site for good
 log = logging.getLogger("nosgate")
 
 
@@ -66,8 +67,8 @@ class Ticket:
         """Holds the site's `writer` lock, once no other import may have earlier traffic than this."""
         write_text(self.folder / "first_us", str(first_us))
         with contextlib.ExitStack() as stack:
-            has_told = False
-            while not (self._is_next(first_us) and self._try_to_lock(stack)):
+            has_told, deadline = False, time.monotonic() + _MOST_WAIT_FOR_READERS_S
+            while not (self._is_next(first_us, time.monotonic() < deadline) and self._try_to_lock(stack)):
                 refuse_if_watched(self.site)
                 if not has_told:
                     log.info("%s: waiting for another import to finish", self.site)
@@ -75,13 +76,14 @@ class Ticket:
                 time.sleep(_LOOK_EVERY_S)
             yield
 
-    def _is_next(self, first_us: int) -> bool:
+    def _is_next(self, first_us: int, waits_for_readers: bool) -> bool:
         for other in self._others():
             try:
                 if (int((other.folder / "first_us").read_text()), other.token) < (first_us, self.token):
                     return False
             except FileNotFoundError:  # it is still reading its files
-                return False
+                if waits_for_readers:
+                    return False
         return True
 
     def _try_to_lock(self, stack: contextlib.ExitStack) -> bool:

@@ -31,7 +31,7 @@ def add_sites(connection: duckdb.DuckDBPyConnection, sites: Sequence[Site], stat
     rows: dict[str, list[Document]] = {name: [] for name in _READERS}
     parts: list[Path] = []
     for site in sites if needed else ():
-        with SiteDatabase(site, only_reads=True) as database, database.snapshot():
+        with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
             for name in _READERS.keys() & needed:
                 rows[name] += [row | {"site": site.name} for row in _READERS[name](database)]
             parts += parts_of(database, "progress") if "connections" in needed else []

@@ -1,6 +1,7 @@
 """Judge the devices on their stored connections."""
 
 import functools
+import json
 import math
 
 import numpy as np
@@ -101,4 +102,6 @@ def _merged(findings: list[Finding]) -> list[Document]:
         else:
             latest[key] = {"incident": key, "start_us": finding.start_us, "end_us": finding.end_us}
             spans.append(latest[key])
+    for alert in alerts.values():
+        alert["evidence"] = json.dumps(alert["evidence"])
     return [alerts[span.pop("incident")] | span for span in spans]

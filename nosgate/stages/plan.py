@@ -35,7 +35,7 @@ log = logging.getLogger("nosgate")
 # The file that an audit leaves in a stage which came out differently when it was rebuilt. The next run builds it anew.
 REFUTED = "refuted"
 # Every other package can change a table, so a new one counts without being listed.
-_PRESENTING_PACKAGES = ("assets", "cli", "commands", "live", "pipelines", "report", "sites")
+_PRESENTING_PACKAGES = ("assets", "cli", "commands", "console", "live", "pages", "pipelines", "report", "sites")
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Write a result as CSV or Parquet."""
 
+import re
 from pathlib import Path
 
 import pyarrow as pa
@@ -9,6 +10,8 @@ import pyarrow.parquet as pq
 from nosgate.basics.errors import InputError
 from nosgate.store import database
 from nosgate.store.files import replacing
+
+_FORMULA_START = r"^([=+\-@\t\r])"
 
 
 def require_exportable(path: Path) -> None:
@@ -31,5 +34,9 @@ def export(table: pa.Table, path: Path) -> None:
 def _inert(values: pa.ChunkedArray) -> pa.ChunkedArray:
     """A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe."""
     if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
-        return pc.replace_substring_regex(values, r"^([=+\-@\t\r])", r"'\1")
+        return pc.replace_substring_regex(values, _FORMULA_START, r"'\1")
     return values
+
+
+def inert_text(text: str) -> str:
+    return re.sub(_FORMULA_START, r"'\1", text)

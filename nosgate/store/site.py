@@ -57,10 +57,7 @@ class Site:
 
     def command(self, verb: str, *arguments: str) -> str:
         """A command about this site that can be pasted into a shell, in any folder."""
-        usual = os.environ.get("NOSGATE_DATA")
-        is_usual = usual and Path(usual).is_absolute() and Path(usual).resolve() == self.data
-        data = [] if is_usual else flag("--data", str(self.data))
-        return shlex.join(["nosgate", verb, *flag("--site", self.name), *arguments, *data])
+        return shlex.join(["nosgate", verb, *flag("--site", self.name), *arguments, *flag("--data", str(self.data))])
 
 
 def flag(name: str, value: str) -> list[str]:

@@ -26,14 +26,15 @@ sqlite3.register_converter("BOOLEAN", lambda stored: stored != b"0")
 class SiteDatabase:
     """For one thread. A full or failing disk raises OSError, and a damaged file InputError."""
 
-    def __init__(self, site: Site, only_reads: bool = False) -> None:
+    def __init__(self, site: Site, survives_full_disk: bool = False) -> None:
+        """With `survives_full_disk`, it opens on a full disk too, and can then only be read."""
         self.site, self._path = site, site.folder / DATABASE_FILE
         try:
             self._open("mode=rw")
         except OSError:
             # WAL needs room for its index. With no journal to replay, the file can be read without one.
             journal = self._path.with_name(f"{DATABASE_FILE}-wal")
-            if not only_reads or (journal.exists() and journal.stat().st_size):
+            if not survives_full_disk or (journal.exists() and journal.stat().st_size):
                 raise
             self._open("immutable=1")
 

@@ -38,10 +38,11 @@ _ABOUT = (
     ),
     time("last_us", "Its last traffic.").but(is_nullable=True),
     Column("first_reason", "VARCHAR", "The sentence as it stood at `start_us`, which is what `watch` prints."),
+    hidden("evidence", "VARCHAR", "JSON: the count against its limit, and whom it was about. Null for a score.", True),
 )
 _ADDED_IN_VERSION_2 = (
     "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice, NULL::BIGINT AS began_us, "
-    "NULL::BIGINT AS last_us, reason AS first_reason"
+    "NULL::BIGINT AS last_us, reason AS first_reason, NULL::VARCHAR AS evidence"
 )
 DETECTION = (
     Table(

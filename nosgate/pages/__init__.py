@@ -1,0 +1,1 @@
+"""The one page design, and the data behind it. A report packs that data into the page, and the console serves it."""

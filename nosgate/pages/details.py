@@ -1,0 +1,185 @@
+"""What an alert, a lead or a device opens onto.
+
+The connection must have two views. `traffic` is the table `progress` with `device`, `device_ip` and `peer_ip` as text, and
+`devices` has `device`, `device_ip` and `first_us`.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from nosgate.basics.addresses import PROTOCOL_NAMES
+from nosgate.basics.clock import MINUTE_US, SECOND_US
+from nosgate.basics.ports import COMMON_PORTS, WEB_PORTS
+from nosgate.pages.story import lead_key
+from nosgate.store.database import query_text
+from nosgate.store.files import Document
+
+_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 21_600, 86_400)
+_STEPS_OF_A_BEHAVIOUR, _MOST_PEERS = 300, 50
+# What all details together may hold, so that a report of 100 devices and a month stays well under 10 MB; and one alone.
+_ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 5000
+_ALL_STEPS, _MOST_STEPS = 250_000, 2500
+_OTHERS_SHARE = 5  # for so many of a behaviour's own connections, there is room for one other
+
+
+class Behaviour(NamedTuple):
+    """Which of a device's connections an alert or a lead is about: those that match its address, name or service."""
+
+    key: str
+    device: str
+    began_us: int
+    last_us: int
+    address: str | None
+    name: str | None  # a peer's name or a name that was asked for, with those under it
+    proto: int | None
+    port: int | None
+
+    @classmethod
+    def of_alert(cls, alert: Document, evidence: Document | None) -> "Behaviour":
+        span = f"alert/{alert['alert_id']}", alert["device"], alert["began_us"], alert["last_us"]
+        parties, name = evidence["parties"] if evidence else [alert["peer_ip"]], alert["peer_name"]
+        if alert["kind"] == "dns" and parties and parties[0] not in (alert["peer_ip"], (name or "").lower()):
+            return cls(*span, None, parties[0], None, None)  # its peer is only the resolver
+        # On a web port, the service alone would take in all the device's browsing.
+        is_spread = evidence and evidence["is_spread"] and (alert["port"] not in WEB_PORTS or alert["kind"] == "scan")
+        service = (alert["proto"], alert["port"]) if is_spread or not parties else (None, None)
+        return cls(*span, alert["peer_ip"], name and name.lower(), *service)
+
+    @classmethod
+    def of_lead(cls, lead: Document) -> "Behaviour":
+        span = f"lead/{lead_key(lead)}", lead["device"], lead["began_us"], lead["last_us"]
+        if lead["peer_name"]:
+            return cls(*span, None, lead["peer_name"].lower(), None, None)
+        service = (None, None) if lead["port"] in COMMON_PORTS else (lead["proto"], lead["port"])
+        return cls(*span, lead["peer_ip"], None, *service)
+
+
+class DeviceTime(NamedTuple):
+    device: str
+    judged_from_us: int | None
+    unusual_us: list[tuple[int, int]]  # the spans of its alerts and labelled incidents
+
+
+class _Grid(NamedTuple):
+    start_us: int
+    step_us: int
+    steps: int
+
+    @classmethod
+    def over(cls, first_us: int, last_us: int, most_steps: int) -> "_Grid":
+        fitting = (step_s * SECOND_US for step_s in _STEPS_S if last_us - first_us <= most_steps * step_s * SECOND_US)
+        step_us = next(fitting, _STEPS_S[-1] * SECOND_US)
+        return cls(first_us // step_us * step_us, step_us, last_us // step_us - first_us // step_us + 1)
+
+    def timeline(self, rows: pl.DataFrame, names: Iterable[str]) -> Document:
+        """`rows` have a `step`, counted from the start."""
+        inside, series = rows.filter(pl.col("step").is_between(0, self.steps, "left")), {}
+        for name in names:
+            values = np.zeros(self.steps, np.int64)
+            values[inside["step"].to_numpy()] = inside[name].to_numpy()
+            series[name] = values.tolist()
+        return {"start_us": self.start_us, "step_us": self.step_us, **series}
+
+
+def behaviour_details(
+    connection: duckdb.DuckDBPyConnection, behaviours: Sequence[Behaviour], period_us: tuple[int, int]
+) -> dict[str, Document]:
+    """By key. A timeline shows some time on both sides, within the period."""
+    if not behaviours:
+        return {}
+    grids = {each.key: _grid_around(each, period_us) for each in behaviours}
+    texts = dict.fromkeys(("device", "address", "name"), pl.String) | dict.fromkeys(("proto", "port"), pl.Int32)
+    wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in behaviours], schema_overrides=texts)
+    connection.register("behaviours", wanted.unique("key").to_arrow())
+    connection.execute(query_text("create_page_views") + query_text("create_behind"))
+    most = min(_MOST_CONNECTIONS, _ALL_CONNECTIONS // len(behaviours))
+    steps = _by_key(connection, "select_behind_steps")
+    peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
+    calls = _by_key(
+        connection, "select_behind_connections", most=most, most_others=most // _OTHERS_SHARE, protocols=_PROTOCOLS
+    )
+    return {
+        key: {
+            "timeline": grid.timeline(steps[key], ("sent_bytes", "other_sent_bytes", "calls", "other_calls")),
+            **_table("peer", peers[key]),
+            **_table("connection", calls[key]),
+        }
+        for key, grid in grids.items()
+    }
+
+
+def device_details(
+    connection: duckdb.DuckDBPyConnection, devices: Sequence[DeviceTime], period_us: tuple[int, int]
+) -> dict[str, Document]:
+    if not devices:
+        return {}
+    grid = _Grid.over(*period_us, min(_MOST_STEPS, _ALL_STEPS // len(devices)))
+    wanted = {
+        "device": [each.device for each in devices],
+        "judged_from_us": pl.Series([each.judged_from_us for each in devices], dtype=pl.Int64),
+    }
+    connection.register("wanted", pl.DataFrame(wanted).to_arrow())
+    connection.execute(query_text("create_page_views"))
+    steps = _by_key(connection, "select_device_steps", start_us=grid.start_us, step_us=grid.step_us)
+    peers = _by_key(connection, "select_device_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
+    return {
+        f"device/{each.device}": {
+            "timeline": grid.timeline(own, ("sent_bytes", "received_bytes", "calls")) if len(own) else None,
+            "usual": _usual(own, each, grid),
+            **_table("peer", peers[each.device]),
+        }
+        for each in devices
+        for own in [steps[each.device]]
+    }
+
+
+_PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]
+
+
+class _Parts(dict[str, pl.DataFrame]):
+    """A result by its column `key`. A key without rows gives an empty part."""
+
+    def __init__(self, rows: pl.DataFrame) -> None:
+        super().__init__(
+            {key: part for (key,), part in rows.partition_by("key", include_key=False, as_dict=True).items()}
+        )
+        self._empty = rows.drop("key").clear()
+
+    def __missing__(self, _key: str) -> pl.DataFrame:
+        return self._empty
+
+
+def _by_key(connection: duckdb.DuckDBPyConnection, query: str, **parameters: Any) -> _Parts:
+    return _Parts(connection.sql(query_text(query), params=parameters or None).pl())
+
+
+def _table(noun: str, rows: pl.DataFrame) -> Document:
+    """Its rows by column, and how many there would be without a limit."""
+    count = rows["all_rows"][0] if len(rows) else 0
+    return {f"{noun}s": rows.drop("all_rows").to_dict(as_series=False), f"{noun}_count": count}
+
+
+def _grid_around(behaviour: Behaviour, period_us: tuple[int, int]) -> _Grid:
+    margin_us = max(2 * MINUTE_US, (behaviour.last_us - behaviour.began_us) // 2)
+    first_us = min(behaviour.began_us, max(period_us[0], behaviour.began_us - margin_us))
+    last_us = max(behaviour.last_us, min(period_us[1], behaviour.last_us + margin_us))
+    return _Grid.over(first_us, last_us, _STEPS_OF_A_BEHAVIOUR)
+
+
+def _usual(steps: pl.DataFrame, device: DeviceTime, grid: _Grid) -> Document | None:
+    """The most in one step while it learnt, or in all that is kept if that time is gone. No step of an attack counts."""
+    if device.judged_from_us is None:
+        return None
+    start_us = grid.start_us + steps["step"].to_numpy() * grid.step_us
+    is_calm = np.ones(len(steps), bool)
+    for began_us, last_us in device.unusual_us:
+        is_calm &= (start_us > last_us) | (start_us + grid.step_us <= began_us)
+    is_learnt = start_us < device.judged_from_us
+    calm = steps.filter(is_calm & is_learnt if is_learnt.any() else is_calm)
+    if calm.is_empty():
+        return None
+    return calm.select("sent_bytes", "calls").max().row(0, named=True) | {"is_of_learning": bool(is_learnt.any())}

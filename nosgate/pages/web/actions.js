@@ -1,0 +1,60 @@
+// What an owner can change from the console. A report shows none of these.
+import { change } from "./source.js";
+import { html, useState } from "./ui.js";
+
+const DURATIONS = { "": "until I take it back", "2h": "for 2 hours", "1d": "for a day", "7d": "for a week" };
+
+// A form that sends its own fields and the `fixed` ones. The outcome is told by `Outcome`, since the form may be gone by then.
+function Action({ action, fixed, button, children }) {
+  const [isBusy, setBusy] = useState(false);
+  const submit = async (event) => {
+    event.preventDefault();
+    if (isBusy) return;
+    setBusy(true);
+    const fields = { ...fixed, ...Object.fromEntries(new FormData(event.target)) };
+    const detail = await change(action, fields).then(
+      (text) => ({ text }),
+      (error) => ({ text: error.message, hasFailed: true }),
+    );
+    setBusy(false);
+    dispatchEvent(new CustomEvent("outcome", { detail }));
+  };
+  return html`<form class="action" onSubmit=${submit}>${children}<button>${button}</button></form>`;
+}
+
+const HowLong = () =>
+  html`<select name="duration" aria-label="How long to mute it">
+    ${Object.entries(DURATIONS).map(([value, label]) => html`<option value=${value}>${label}</option>`)}
+  </select>`;
+
+export const Unmute = ({ muteId }) => html`<${Action} action="unmute" fixed=${{ mute_id: muteId }} button="Unmute" />`;
+
+export function AlertActions({ alert }) {
+  return html`<div class="actions">
+    ${alert.mute_id !== null && html`<${Unmute} muteId=${alert.mute_id} />`}
+    ${alert.mute_id === null && alert.mute &&
+    html`<${Action} action="mute" fixed=${alert.mute} button="Mute">
+      <span>If this is fine, mute ${alert.mute_text}</span><${HowLong} />
+    <//>`}
+    ${alert.response === "slowing" &&
+    html`<${Action} action="lift" fixed=${{ alert_id: alert.alert_id }} button="Stop slowing it down" />`}
+  </div>`;
+}
+
+export function DeviceActions({ device }) {
+  const fixed = { device: device.device };
+  return html`<div class="actions stacked">
+    <${Action} action="name" fixed=${fixed} button="Save name">
+      <label>Name <input name="name" maxlength="60" defaultValue=${device.device_name ?? ""} /></label>
+    <//>
+    <details>
+      <summary>It has changed for good, as after an update</summary>
+      <p>nosgate then forgets its habits and learns them afresh. Whatever it does while it learns will count as normal.</p>
+      <${Action} action="relearn" fixed=${fixed} button="Relearn this device" />
+    </details>
+    <details>
+      <summary>Whatever it does is fine</summary>
+      <${Action} action="mute" fixed=${fixed} button="Mute this device"><span>Mute all its alerts</span><${HowLong} /><//>
+    </details>
+  </div>`;
+}

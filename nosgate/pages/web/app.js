@@ -1,0 +1,67 @@
+// The frame of the page, and which view the address asks for.
+import { DeviceView } from "./device.js";
+import { AlertView, LeadView } from "./evidence.js";
+import { ZONE } from "./format.js";
+import { Overview } from "./overview.js";
+import { IS_CONSOLE, useOverview } from "./source.js";
+import { html, useEffect, useState } from "./ui.js";
+
+function useEvent(name, read, first) {
+  const [value, setValue] = useState(first);
+  useEffect(() => {
+    const listener = (event) => setValue(read(event));
+    addEventListener(name, listener);
+    return () => removeEventListener(name, listener);
+  }, []);
+  return [value, setValue];
+}
+
+function View({ page, hash }) {
+  const [, view, key] = hash.split("/");
+  const find = (rows, field) => rows.find((row) => encodeURIComponent(row[field]) === key);
+  const alert = view === "alert" && find(page.alerts, "alert_id");
+  const lead = view === "lead" && find(page.leads, "key");
+  const device = view === "device" && find(page.devices, "device");
+  if (alert) return html`<${AlertView} key=${hash} alert=${alert} />`;
+  if (lead) return html`<${LeadView} key=${hash} lead=${lead} />`;
+  if (device) return html`<${DeviceView} key=${hash} page=${page} device=${device} />`;
+  return view ? html`<h1 tabindex="-1">That is not on this page</h1>` : html`<${Overview} page=${page} />`;
+}
+
+function Outcome() {
+  const [outcome, setOutcome] = useEvent("outcome", (event) => event.detail, null);
+  return html`<div role="status">
+    ${outcome &&
+    html`<p class="outcome ${outcome.hasFailed ? "bad" : ""}">${outcome.text} <button onClick=${() => setOutcome(null)}>Close</button></p>`}
+  </div>`;
+}
+
+function App() {
+  const { data: page, error } = useOverview();
+  const [hash] = useEvent("hashchange", () => location.hash, location.hash);
+  const [firstHash] = useState(hash);
+  const [hasMoved, setHasMoved] = useState(false);
+  useEffect(() => {
+    if (hash === firstHash && !hasMoved) return;
+    setHasMoved(true);
+    document.querySelector("h1")?.focus({ preventScroll: true }); // so that the keyboard and a screen reader start there
+    if (hash.length > 2) scrollTo(0, 0);
+  }, [hash]);
+  useEffect(() => {
+    if (page) document.title = `${page.name}: ${page.headline} · nosgate`;
+  }, [page?.headline]);
+
+  return html`<nav>
+      <a href="#/">${hash.length > 2 && "← "}<b>nosgate</b> ${page?.name}</a>
+      <span class="note">Times are in your zone, ${ZONE}.</span>
+    </nav>
+    <main>
+      ${error && html`<p class="answer bad" role="alert">${error.message} ${page && "What you see below is out of date."}</p>`}
+      ${page && html`<${View} page=${page} hash=${hash} />`}
+    </main>
+    ${IS_CONSOLE && html`<${Outcome} />`}`;
+}
+
+const root = document.getElementById("app");
+root.replaceChildren();
+preact.render(html`<${App} />`, root);

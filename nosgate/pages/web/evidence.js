@@ -1,0 +1,101 @@
+// The views of one alert and of one lead.
+import { AlertFacts, DeviceLink } from "./cards.js";
+import { Chart } from "./chart.js";
+import { SECOND_US, bytes, counted, duration, number, time } from "./format.js";
+import { useData } from "./source.js";
+import { Connections, Peers, closed, useTimes } from "./traffic.js";
+import { Facts, Section, html, useMemo } from "./ui.js";
+
+const BASES = {
+  own: "The limit was learnt from this device's own habits.",
+  network: "The device was still learning, so the limit comes from the other devices here.",
+  any: "The limit is what would be too much for any home device.",
+};
+
+// A point is the end of its step. Between two that do not touch, nothing was counted.
+function stepsOf(curve, opened_us) {
+  const [times, counts, limits] = [[], [], []];
+  const add = (seconds, count, limit) => {
+    times.push(opened_us + seconds * SECOND_US);
+    counts.push(count);
+    limits.push(limit);
+  };
+  const margin = Math.max(2 * curve.step_s, (curve.points.at(-1)[0] - curve.points[0][0]) / 10);
+  let reached = curve.points[0][0] - curve.step_s - margin;
+  for (const [end, count, limit] of curve.points) {
+    if (end - curve.step_s - reached >= curve.step_s) add(reached, 0, limit);
+    add(times.length && counts.at(-1) ? reached : end - curve.step_s, count, limit);
+    reached = end;
+  }
+  add(reached, null, limits.at(-1));
+  add(reached + margin, null, limits.at(-1));
+  return { times, counts, limits };
+}
+
+function CountChart({ alert, curve }) {
+  const { times, counts, limits } = useMemo(() => stepsOf(curve, alert.start_us), [curve]);
+  const format = curve.is_bytes ? bytes : number;
+  const series = [
+    { label: "Count", values: counts, look: "sent" },
+    { label: "Limit", values: limits, look: "limit", isLine: true },
+  ];
+  const isSteep = Math.max(...counts) > 10 * limits[0];
+  const wasOverEarly = curve.points.some(([end, count, limit]) => end < 0 && count >= limit);
+  return html`<${Chart} title="The count against its limit" times=${times} series=${series} format=${format} isLog=${isSteep} band=${curve.basis === "own" ? curve.record : 0}>
+    <p>The device ${curve.counts}. The limit is ${format(limits[0])}. ${BASES[curve.basis]} ${curve.why}</p>
+    ${wasOverEarly && html`<p>The count had passed the limit before, but the rule's other conditions were not met then.</p>`}
+  <//>`;
+}
+
+function TrafficChart({ timeline, shades, countsCalls }) {
+  const times = useTimes(timeline);
+  const [key, label, format] = countsCalls ? ["calls", "Connections", number] : ["sent_bytes", "Sent", bytes];
+  const series = [
+    { label: `${label}, for this`, values: closed(timeline[key]), look: "sent" },
+    { label: "For all else", values: closed(timeline[`other_${key}`]), look: "other", isLine: true },
+  ];
+  const title = `${countsCalls ? "New connections" : "What the device sent"}, in each ${duration(timeline.step_us)}`;
+  return html`<${Chart} title=${title} times=${times} series=${series} format=${format} shades=${shades} isLog />`;
+}
+
+function Traffic({ detail, shades = [], children }) {
+  if (detail.error && !detail.data) return html`<p role="alert">${detail.error.message}</p>`;
+  if (detail.data === undefined) return html`<p class="note">Loading…</p>`;
+  if (detail.data === null) return html`<p class="note">This page has no room for the evidence of so many. <code>nosgate sql</code> has it.</p>`;
+  const { timeline, peers, peer_count, connections, connection_count } = detail.data;
+  if (!connection_count) return html`${children}<p class="note">The connections of that time are not kept.</p>`;
+  const countsCalls = timeline.calls.filter(Boolean).length > 2;
+  return html`<${Section} title="Over time">
+      ${children}
+      <${TrafficChart} timeline=${timeline} shades=${shades} />
+      ${countsCalls && html`<${TrafficChart} timeline=${timeline} shades=${shades} countsCalls />`}
+    <//>
+    <${Section} title="Peers" note="With ${counted(peer_count, "peer")}."><${Peers} peers=${peers} count=${peer_count} /><//>
+    <${Section} title="Connections"><${Connections} connections=${connections} count=${connection_count} /><//>`;
+}
+
+export function AlertView({ alert }) {
+  const detail = useData(`alert/${alert.alert_id}`, Math.floor(alert.last_us / (10 * SECOND_US)) + alert.course);
+  const curve = detail.data?.curve;
+  const more = [
+    ["Device", html`<${DeviceLink} of=${alert} />`],
+    ["Reported", `${time(alert.start_us)}, ${duration(alert.start_us - alert.began_us)} after it began.`],
+    ["Why that counts", curve?.is_sign && `${curve.why} This rule looks at how steady the contact is, so no count has a limit.`],
+  ];
+  const shades = [{ from_us: alert.began_us, to_us: alert.last_us, look: "alert" }];
+  return html`<h1 tabindex="-1">${alert.label} ${alert.deed}</h1>
+    <div class="card ${alert.is_muted ? "" : alert.course}"><${AlertFacts} alert=${alert} more=${more} /></div>
+    <${Traffic} detail=${detail} shades=${shades}>${curve?.points.length > 0 && html`<${CountChart} alert=${alert} curve=${curve} />`}<//>`;
+}
+
+export function LeadView({ lead }) {
+  const pairs = [
+    ["What stands out", `${lead.reason}.`],
+    ["When", `From ${time(lead.began_us)} to ${time(lead.last_us)}.`],
+    ["Device", html`<${DeviceLink} of=${lead} />`],
+    ["What to do", "This is a lead and no alert, and most leads are harmless. Ask whether you can explain it, for instance by the device's maker or by a program on it."],
+  ];
+  return html`<h1 tabindex="-1">${lead.label} keeps in touch with ${lead.peer_name ?? lead.peer_ip}</h1>
+    <div class="card"><${Facts} pairs=${pairs} /></div>
+    <${Traffic} detail=${useData(`lead/${lead.key}`, lead.last_us)} />`;
+}

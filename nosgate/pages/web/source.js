@@ -1,0 +1,62 @@
+// Where the data comes from: packed into the file of a report, or from the console's server.
+import { useEffect, useState } from "./ui.js";
+
+export const IS_CONSOLE = !document.getElementById("data:overview");
+const ASK_EVERY_MS = 2000;
+
+async function unpacked(key) {
+  const holder = document.getElementById(`data:${key}`);
+  if (!holder) return null;
+  const packed = Uint8Array.from(atob(holder.textContent), (letter) => letter.charCodeAt(0));
+  return new Response(new Blob([packed]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
+}
+
+async function asked(path, options) {
+  // From the origin, since `fetch` refuses an address that was opened with a password in it.
+  const response = await fetch(new URL(path, location.origin + location.pathname), options).catch(() => {
+    throw new Error("The console cannot be reached. Is `nosgate console` still running?");
+  });
+  const answer = await response.json().catch(() => ({ error: `The console answered with status ${response.status}.` }));
+  if (answer?.error) throw new Error(answer.error);
+  return answer;
+}
+
+const load = (key) => (IS_CONSOLE ? asked(`api/data?key=${encodeURIComponent(key)}`) : unpacked(key));
+
+// Gives { data, error }. `data` is undefined at first, and null if there is none. It is loaded again when `version` changes.
+export function useData(key, version) {
+  const [state, setState] = useState({ key });
+  useEffect(() => {
+    let isWanted = true;
+    load(key).then(
+      (data) => isWanted && setState({ key, data }),
+      (error) => isWanted && setState((old) => ({ key, data: old.key === key ? old.data : undefined, error })),
+    );
+    return () => (isWanted = false);
+  }, [key, version]);
+  return state.key === key ? state : {};
+}
+
+// The console asks again a moment after each answer, and at once after a change.
+export function useOverview() {
+  const [version, setVersion] = useState(0);
+  const state = useData("overview", version);
+  useEffect(() => {
+    if (!IS_CONSOLE || (state.data === undefined && !state.error)) return undefined;
+    const again = () => setVersion((old) => old + 1);
+    const timer = setTimeout(again, ASK_EVERY_MS);
+    addEventListener("changed", again);
+    return () => {
+      clearTimeout(timer);
+      removeEventListener("changed", again);
+    };
+  }, [state]);
+  return state;
+}
+
+export async function change(action, fields) {
+  const headers = { "Content-Type": "application/json" };
+  const { done } = await asked(`api/${action}`, { method: "POST", headers, body: JSON.stringify(fields) });
+  dispatchEvent(new Event("changed"));
+  return done;
+}

@@ -1,0 +1,73 @@
+"""What a capture's report says of the queues, and what it rests on."""
+
+from nosgate.basics.units import format_bits_per_s, format_bytes
+from nosgate.settings.load import setting_text
+from nosgate.stages.corpus import LOG_LIMITS
+from nosgate.store.files import Document
+
+_QUEUES = {
+    "none": "A fair queue that slows nobody",
+    "fifo": "One plain queue, as in a simple router",
+    "oracle": "A fair queue that slows exactly the labelled incidents",
+}
+_PACKETS = {"all": "all", "collateral": "outside labelled incidents"}
+_LINKS = {"up": "uplink", "down": "downlink", "lan": "local network"}
+_MUCH_LONGER = 1.5  # times the wait, from which a reader would wonder
+
+
+def queues(result: Document, warnings: list[str]) -> Document:
+    metrics = [row for row in result["queue_metrics"] if row["population"] == "all" or result["incidents"]]
+    rows = [
+        {
+            "queue": _QUEUES.get(row["gating"], f"A fair queue that slows what {row['gating']} reported"),
+            "packets": _PACKETS[row["population"]],
+            **{key: row[key] for key in ("mean_ms", "p99_ms", "p999_ms", "loss_rate")},
+        }
+        for row in metrics
+    ]
+    notes = ["The same packets were sent through a model of your gateway's queue, in each of these ways."]
+    if metrics[0]["is_estimate"]:
+        notes.append("A flow log has no packet times, so these figures are estimates.")
+    return {"rows": rows, "notes": [*notes, *_explanations(metrics), *warnings]}
+
+
+def _explanations(metrics: list[Document]) -> list[str]:
+    """Why slowing an attacker down can make a figure worse."""
+    tails = {(row["gating"], row["population"]): row["p999_ms"] or 0 for row in metrics}
+    worse = {
+        population
+        for (gating, population), tail_ms in tails.items()
+        if gating not in ("none", "fifo") and tail_ms > _MUCH_LONGER * tails["none", population]
+    }
+    said = {
+        "all": "Where a device is slowed, the wait of all packets grows. That is as intended: most of the packets that "
+        "wait longer are that device's own, and they wait so that others need not.",
+        "collateral": "A device is slowed as a whole, so its ordinary packets wait behind its attack. They count among "
+        "the packets outside labelled incidents, and can make that figure grow too.",
+    }
+    return [text for population, text in said.items() if population in worse]
+
+
+def assumptions(result: Document) -> list[str]:
+    account = result["input"]
+    changed = [f"{key} = {setting_text(value)}" for key, value in result["changed_settings"].items()]
+    return [
+        f"The input ({account['format']}) has {account['records']:,} records, {account['packets']:,} packets and "
+        f"{format_bytes(account['bytes'])}.",
+        *(f"Skipped {count:,}: {reason}." for reason, count in account["skipped"].items()),
+        *[LOG_LIMITS] * (LOG_LIMITS in result["warnings"]),
+        f"These addresses count as local: {', '.join(result['local_networks'])}.",
+        f"Normal is what a device did {'in the baseline' if result['baseline'] else 'before it was judged'}. "
+        "Misbehaviour that was already going on then may have been learnt, and shows only as a lead.",
+        *(
+            f"The {_LINKS[name]} runs at {format_bits_per_s(rate)}"
+            + (f", which is a guess: set network.{name}_bps." if name in result["assumed_links"] else ".")
+            for name, rate in result["link_bps"].items()
+        ),
+        "Queues have no limit."
+        if result["buffer_ms"] is None
+        else f"Each link holds {result['buffer_ms']:g} ms of traffic, and drops packets beyond that (queue.buffer_ms).",
+        "Senders do not slow down when their packets are delayed or dropped.",
+        f"Detectors: {', '.join(result['settings']['detectors'])}.",
+        f"Settings that differ from the defaults: {'; '.join(changed) or 'none'}.",
+    ]
