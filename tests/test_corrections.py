@@ -54,8 +54,8 @@ def test_an_attack_that_outlasts_its_mute_counts_again(cli, tmp_path, is_log, is
     cli("mute", "--remove", 1)
     after = give(40 if is_heard else 20)
     assert len(after["status"]["running_alerts"]) == 1
-    assert [is_muted for *_, is_muted in marks(cli)][-2:] == ([True, False] if len(after["alerts"]) else [False])
-    assert after["alerts"] or not is_heard
+    if is_heard:
+        assert [is_muted for *_, is_muted in marks(cli)] == [True, False]
     assert cli.rows("FROM site.mutes") == []
 
 

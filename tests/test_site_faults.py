@@ -134,10 +134,10 @@ def test_watch_goes_on_over_a_full_disk_and_stores_its_alerts_afterwards(cli, tm
             raise OSError(28, "No space left on device")
         return run(database, statement, *parameters)
 
-    def failing(journal, **options):
+    def failing(journal, *arguments, **options):
         with monkeypatch.context() as patch:
             patch.setattr(SiteDatabase, "run", full)
-            commit(journal, **options)
+            commit(journal, *arguments, **options)
 
     monkeypatch.setattr(Journal, "commit", failing)
     monkeypatch.setattr("nosgate.live.loop._BATCH_PACKETS", 1000)

@@ -151,7 +151,7 @@ def test_a_bad_file_in_a_folder_is_named_and_holds_back_no_other(cli, tmp_path):
     hours = zeek_hours(3)
     (logs / "conn.0.log").write_text(zeek("conn", hours[0]))
     assert cli.json("analyze", logs, "--site", "home")["remarks"] == ["This begins a new site."]
-    (logs / "conn.1.log").write_text(zeek("conn", hours[1]).split("\n", 3)[3])
+    (logs / "conn.1.log").write_bytes(bytes(range(256)) * 9)
     (logs / "conn.2.log").write_text(zeek("conn", hours[2]))
     write(logs / "stray.pcap", home(0.1, start_h=2))
     result = cli.json("analyze", logs, "--site", "home")

@@ -147,6 +147,17 @@ def parser() -> argparse.ArgumentParser:
     add("--all", action="store_true", help="list every alert that is not muted, and every device")
     add("--fail-on-alert", action="store_true", help="exit with 3 if an alert is going on")
 
+    add = site_command("console", "console:console", "serve a site's web page")
+    add("--port", type=int, default=8470, metavar="N", help="(default: 8470)")
+    add("--host", default="127.0.0.1", metavar="ADDRESS", help="listen here; any but the default demands a password")
+    add(
+        "--allow-name",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a host name by which it is opened; can be repeated",
+    )
+
     add = site_command("mute", "corrections:mute", "say that a behaviour is fine; without --device, list the mutes")
     add("--device", metavar="ADDRESS", help=_DEVICE)
     add("--kind", help="flood, scan, guessing, dns, upload, connections, beacon, other or score (default: all)")

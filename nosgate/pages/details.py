@@ -23,6 +23,7 @@ _STEPS_OF_A_BEHAVIOUR, _MOST_PEERS = 300, 50
 # What all details together may hold, so that a report of 100 devices and a month stays well under 10 MB; and one alone.
 _ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 5000
 _ALL_STEPS, _MOST_STEPS = 250_000, 2500
+_PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]
 _OTHERS_SHARE = 5  # for so many of a behaviour's own connections, there is room for one other
 
 
@@ -88,10 +89,10 @@ class _Grid(NamedTuple):
 def behaviour_details(
     connection: duckdb.DuckDBPyConnection, behaviours: Sequence[Behaviour], period_us: tuple[int, int]
 ) -> dict[str, Document]:
-    """By key. A timeline shows some time on both sides, within the period."""
+    """By key."""
     if not behaviours:
         return {}
-    grids = {each.key: _grid_around(each, period_us) for each in behaviours}
+    grids = {each.key: _Grid.over(*shown_span_us(each, period_us), _STEPS_OF_A_BEHAVIOUR) for each in behaviours}
     texts = dict.fromkeys(("device", "address", "name"), pl.String) | dict.fromkeys(("proto", "port"), pl.Int32)
     wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in behaviours], schema_overrides=texts)
     connection.register("behaviours", wanted.unique("key").to_arrow())
@@ -137,9 +138,6 @@ def device_details(
     }
 
 
-_PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]
-
-
 class _Parts(dict[str, pl.DataFrame]):
     """A result by its column `key`. A key without rows gives an empty part."""
 
@@ -163,11 +161,11 @@ def _table(noun: str, rows: pl.DataFrame) -> Document:
     return {f"{noun}s": rows.drop("all_rows").to_dict(as_series=False), f"{noun}_count": count}
 
 
-def _grid_around(behaviour: Behaviour, period_us: tuple[int, int]) -> _Grid:
+def shown_span_us(behaviour: Behaviour, period_us: tuple[int, int]) -> tuple[int, int]:
+    """Its timeline shows some time on both sides, within the period."""
     margin_us = max(2 * MINUTE_US, (behaviour.last_us - behaviour.began_us) // 2)
     first_us = min(behaviour.began_us, max(period_us[0], behaviour.began_us - margin_us))
-    last_us = max(behaviour.last_us, min(period_us[1], behaviour.last_us + margin_us))
-    return _Grid.over(first_us, last_us, _STEPS_OF_A_BEHAVIOUR)
+    return first_us, max(behaviour.last_us, min(period_us[1], behaviour.last_us + margin_us))
 
 
 def _usual(steps: pl.DataFrame, device: DeviceTime, grid: _Grid) -> Document | None:

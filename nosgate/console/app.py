@@ -1,0 +1,64 @@
+"""The console's routes: the page, its data, and the owner's changes."""
+
+import json
+import threading
+from collections.abc import Callable
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.middleware import Middleware
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, Response
+from starlette.routing import Route
+
+from nosgate.basics.errors import InputError, NosgateError, unknown
+from nosgate.console.changes import CHANGES
+from nosgate.console.details import detail_of
+from nosgate.console.guard import Access, Guard
+from nosgate.console.overview import overview_of
+from nosgate.pages.shell import console_html
+from nosgate.settings.load import validated
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+
+
+def console_app(site: Site, access: Access) -> Starlette:
+    html, reading_detail = console_html(site.name), threading.Lock()
+
+    def page(_request: Request) -> Response:
+        return HTMLResponse(html)
+
+    def data(request: Request) -> Response:
+        if (key := request.query_params.get("key", "overview")) == "overview":
+            return _answer(lambda: overview_of(site))
+        with reading_detail:  # one at a time, since each may take a gigabyte beside `watch`
+            return _answer(lambda: detail_of(site, key))
+
+    async def change(request: Request) -> Response:
+        body = await request.body()
+        return await run_in_threadpool(_answer, lambda: {"done": _changed(site, request.path_params["action"], body)})
+
+    routes = [Route("/", page), Route("/api/data", data), Route("/api/{action}", change, methods=["POST"])]
+    return Starlette(routes=routes, middleware=[Middleware(Guard, access=access)])
+
+
+def _changed(site: Site, action: str, body: bytes) -> str:
+    if action not in CHANGES:
+        raise unknown("change", action, CHANGES)
+    try:
+        fields = json.loads(body)
+    except (ValueError, RecursionError):
+        raise InputError("A change is one JSON object.") from None
+    change = validated(CHANGES[action], fields, "change")
+    with SiteDatabase(site) as database:
+        return change.make(database)
+
+
+def _answer(compute: Callable[[], object]) -> Response:
+    try:
+        document, status = compute(), 200
+    except NosgateError as error:
+        document, status = {"error": str(error)}, 400
+    except OSError as error:
+        document, status = {"error": f"The site cannot be read or written: {error.strerror or error}."}, 503
+    return Response(json.dumps(document, allow_nan=False), status, media_type="application/json")
