@@ -1,6 +1,8 @@
 """What the Dagster UI shows of a table."""
 
+import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import dagster as dg
@@ -9,14 +11,20 @@ import pyarrow.parquet as pq
 from nosgate.assets.lineage import column_lineage
 from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.assets.provenance import budgets_behind, run_settings
+from nosgate.basics.clock import format_time
+from nosgate.report.results import judged_so_far
+from nosgate.report.wording import alert_times
 from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
 from nosgate.store.files import Document
+from nosgate.store.reports import report_url
 from nosgate.tables import TABLES
 from nosgate.tables.schema import Kind
 
-_PREVIEW_ROWS, _PREVIEW_LETTERS = 12, 120
+_PREVIEW_ROWS, _PREVIEW_LETTERS, _MOST_ALERTS = 12, 400, 20
+_MOMENTS = {"ts_us", "start_us", "end_us", "first_us", "last_us", "began_us", "opened_us", "judged_from_us"}
+_YEAR_9999_US = 253_370_764_800_000_000
 
 
 def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
@@ -29,14 +37,10 @@ def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
 
 def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Document) -> dict[str, Any]:
     path = plan.folder(stage) / f"{table}.parquet"
-    extra: dict[str, Any] = run_settings(plan) | key_figures(table, path) | budgets_behind(plan, table)
+    extra = _verdict(plan) if table == "alerts" else {}
+    extra |= _link_to_report(plan, table) | run_settings(plan) | key_figures(table, path) | budgets_behind(plan, table)
     if table in PLOTS and manifest["outputs"][table]["rows"]:
-        extra["plot"] = PLOTS[table](path)
-    if table == "queue_metrics" and plan.partition.kind == "corpus":
-        report = plan.partition.report_folder / "report.html"
-        extra |= {"report": dg.MetadataValue.url(report.as_uri()), "report path": dg.MetadataValue.path(report)}
-    elif table == "queue_metrics" and (report := plan.partition.data / "reports/reproduce/report.html").exists():
-        extra["report of reproduce"] = dg.MetadataValue.url(report.as_uri())
+        extra["plot"] = PLOTS[table](path, plan)
     return extra | {
         "dagster/column_lineage": column_lineage(plan.partition.kind, table, manifest),
         "input hashes": dg.MetadataValue.json(manifest["inputs"] | manifest["source"]),
@@ -44,17 +48,42 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
         "dagster/row_count": manifest["outputs"][table]["rows"],
         "bytes": manifest["outputs"][table]["bytes"],
         "path": dg.MetadataValue.path(path),
-        "preview": _preview(path),
+        "preview": _preview(path, is_dated=plan.partition.kind == "corpus"),
         "settings": dg.MetadataValue.json(values_of(plan.settings)),
         "stage settings": dg.MetadataValue.json(manifest["settings"]),
         "stage settings hash": manifest["settings_hash"],
     }
 
 
-def _preview(path: Any) -> dg.TableMetadataValue:
+def _verdict(plan: Plan) -> dict[str, Any]:
+    result = judged_so_far(plan)
+    alerts = [alert_times(alert) | {"what happened": alert["reason"]} for alert in result["alerts"][:_MOST_ALERTS]]
+    sentences = {
+        f"alert {number + 1}": "From {began (UTC)} UTC, for {lasted}: {what happened}.".format_map(alert)
+        for number, alert in enumerate(alerts)
+    }
+    more = {"more alerts": "The report has the others."} if len(result["alerts"]) > _MOST_ALERTS else {}
+    return {"verdict": result["verdict"], **sentences, **more}
+
+
+def _link_to_report(plan: Plan, table: str) -> dict[str, Any]:
+    data = plan.partition.data
+    if plan.partition.kind == "corpus" and table in ("alerts", "queue_metrics"):
+        report = plan.partition.report_folder / "report.html"  # which is written when the run ends
+        return {"report": dg.MetadataValue.url(report_url(data, report)), "report path": dg.MetadataValue.path(report)}
+    if table == "queue_metrics" and (report := data / "reports/reproduce/report.html").exists():
+        return {"report of reproduce": dg.MetadataValue.url(report_url(data, report))}
+    return {}
+
+
+def _preview(path: Path, is_dated: bool) -> dg.TableMetadataValue:
     with pq.ParquetFile(path) as file:
         rows = next(file.iter_batches(_PREVIEW_ROWS)).to_pylist() if file.metadata.num_rows else []
-        return text_table(rows, file.schema_arrow.names, _PREVIEW_LETTERS)
+        names = [name for name in file.schema_arrow.names if name != "evidence"]
+    for row, name in itertools.product(rows, _MOMENTS & set(names) if is_dated else ()):
+        if 0 < (row[name] or 0) < _YEAR_9999_US:  # a baseline lies before 1970
+            row[name] = f"{format_time(row[name])} UTC"
+    return text_table(rows, names, _PREVIEW_LETTERS)
 
 
 def text_table(rows: list[Document], names: Sequence[str], most_letters: int | None = None) -> dg.TableMetadataValue:

@@ -19,7 +19,7 @@ UNFINISHED = (".part", ".partial", ".tmp", ".crdownload")
 
 
 def _claim(data: Path, path: Path) -> str | None:
-    """The partition that now has this file as its source, or None if that very traffic already has one."""
+    """The partition that now has this file as its source, or None if that very traffic has been analysed."""
     source = {"files": [describe_file(str(path))], "baseline": [], "labels": None}
     sha256 = source["files"][0]["sha256"]  # type: ignore[index]
     for name in (default_name(path), f"{default_name(path)}-{sha256[:8]}"):
@@ -28,27 +28,37 @@ def _claim(data: Path, path: Path) -> str | None:
         if stored is None:
             write_document(partition.folder / "source.json", source, SOURCE)
         if stored is None or [entry["sha256"] for entry in stored["files"]] == [sha256]:
-            return None if partition.published() else name
+            # A run that was cancelled or killed has published only its first stages.
+            return None if "metrics" in (partition.published() or {}).get("stages", ()) else name
     return None
 
 
 @dg.sensor(job=CORPUS_JOB, minimum_interval_seconds=STILL_FOR_S, default_status=dg.DefaultSensorStatus.RUNNING)
 def inbox(context: dg.SensorEvaluationContext) -> dg.SensorResult:
-    """Starts one run for each new file, once it has not changed between two looks."""
+    """Starts one run for each file that is dropped in, once it has not changed between two looks."""
     data = data_folder(None)
-    before, now, requests = json.loads(context.cursor or "{}"), {}, []
+    before, now, requests, remarks = json.loads(context.cursor or "{}"), {}, [], []
     for path in _files(data / "inbox"):
         try:
             status = path.stat()
-            size_and_age, was_taken = before.get(path.name, (None, False))
-            is_still = size_and_age == [status.st_size, status.st_mtime_ns] and status.st_size > 0
-            now[path.name] = [status.st_size, status.st_mtime_ns], is_still
-            if is_still and not was_taken and (name := _claim(data, path)):
-                requests.append(dg.RunRequest(run_key=f"{name} {status.st_mtime_ns}", partition_key=name))
+            # Unlike the time of its content, `ctime` also changes when the same file is moved or copied in again.
+            looks = [status.st_size, status.st_ctime_ns]
+            earlier_looks, was_taken = before.get(path.name, (None, False))
+            now[path.name] = looks, looks == earlier_looks
+            if looks == earlier_looks and status.st_size == 0:
+                remarks.append(f"{path.name} is empty, so there is nothing to analyse. Copy it in again.")
+                if not was_taken:
+                    context.log.warning("%s", remarks[-1])
+            elif looks == earlier_looks and not was_taken:
+                if name := _claim(data, path):
+                    requests.append(dg.RunRequest(run_key=f"{name} {status.st_ctime_ns}", partition_key=name))
+                else:
+                    remarks.append(f"{path.name} has been analysed before.")
         except (OSError, InputError) as error:  # one file that vanishes or cannot be read must not stop the others
             context.log.warning("%s: %s", path, error)
     added = [CAPTURES.build_add_request([str(request.partition_key) for request in requests])] if requests else []
-    return dg.SensorResult(requests, None if requests else "No new, finished file.", json.dumps(now), added)
+    why_none = " ".join(remarks) or "No new, finished file."
+    return dg.SensorResult(requests, None if requests else why_none, json.dumps(now), added)
 
 
 def _files(folder: Path) -> Iterator[Path]:

@@ -42,7 +42,7 @@ def _look(folder: Path) -> dict[Path, tuple[int, int] | None]:
 def site_inbox(context: dg.SensorEvaluationContext) -> dg.SensorResult:
     """Starts an import whenever the finished files in a folder of the inbox have changed."""
     data = data_folder(None)
-    before, now, keys = json.loads(context.cursor or "{}"), {}, []
+    before, now, keys, remarks = json.loads(context.cursor or "{}"), {}, [], []
     for folder in sorted(path for path in data.glob("inbox/[!.]*") if path.is_dir()):
         taken, waits_since = before.get(folder.name, (hash_of([]), None))
         try:
@@ -50,13 +50,20 @@ def site_inbox(context: dg.SensorEvaluationContext) -> dg.SensorResult:
         except (OSError, InputError) as error:  # one folder that cannot be used must not stop the others
             context.log.warning("%s: %s", folder, error)
             continue
+        if all(status and status[0] == 0 for status in files.values()):
+            remarks.append(
+                f"The folder {folder.name} would feed the site of that name, but holds no file with anything in it."
+            )
+            if folder.name not in before:
+                context.log.warning("%s", remarks[-1])
         finished = hash_of([(str(path), status) for path, status in files.items() if status])
         waits_since = None if finished == taken else waits_since or time.time()
         if waits_since and (all(files.values()) or time.time() - waits_since > _MOST_WAIT_S):
-            if any(files.values()):
+            if any(status and status[0] for status in files.values()):
                 keys.append(new_partition_key(site.name))
             taken, waits_since = finished, None
         now[folder.name] = taken, waits_since
     requests = [dg.RunRequest(run_key=key, partition_key=key) for key in keys]
     added = [IMPORTS.build_add_request(keys)] if keys else []
-    return dg.SensorResult(requests, None if keys else "No folder has new, finished files.", json.dumps(now), added)
+    why_none = " ".join(remarks) or "No folder has new, finished files."
+    return dg.SensorResult(requests, None if keys else why_none, json.dumps(now), added)

@@ -2,14 +2,14 @@
 
 import os
 import socket
+import subprocess
 import sys
 from pathlib import Path
 from typing import NoReturn
 
 from nosgate.basics.errors import InputError
 from nosgate.pipelines.storage import dagster_home, open_instance
-
-HOST = "127.0.0.1"
+from nosgate.store.reports import HOST, report_port
 
 
 def serve(data: Path, port: int) -> NoReturn:
@@ -19,8 +19,9 @@ def serve(data: Path, port: int) -> NoReturn:
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {HOST}:{port}: {error}. Choose another with --port.") from None
     with open_instance(data):
-        for folder in ("inbox", "world-files"):
+        for folder in ("inbox", "world-files", "reports"):
             (data / folder).mkdir(exist_ok=True)
+    _start_report_server(data)
     environment = os.environ | {
         "DAGSTER_HOME": str(dagster_home(data)),
         "NOSGATE_DATA": str(data),
@@ -32,3 +33,21 @@ def serve(data: Path, port: int) -> NoReturn:
     options = ["--module-name", "nosgate.pipelines.definitions", "--host", HOST, "--port", str(port)]
     levels = ["--log-level", "warning", "--code-server-log-level", "warning"]
     os.execve(sys.executable, [sys.executable, "-m", "dagster", "dev", *options, *levels], environment)
+
+
+def _start_report_server(data: Path) -> None:
+    try:
+        listener = socket.create_server((HOST, report_port(data)))
+    except OSError as error:
+        print(
+            f"warning: links to reports will not open, since port {report_port(data)} is taken: {error}",
+            file=sys.stderr,
+        )
+        return
+    # Dagster inherits the pipe's other end, so the server ends with it, however that ends.
+    reading, writing = os.pipe()
+    os.set_inheritable(writing, True)
+    with listener:
+        command = [sys.executable, "-P", "-m", "nosgate.pipelines.report_server", str(data), str(listener.fileno())]
+        subprocess.Popen(command, stdin=reading, pass_fds=[listener.fileno()])
+    os.close(reading)

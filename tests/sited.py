@@ -8,10 +8,12 @@ import sys
 import threading
 
 from crafted import T0_US, Packet, chatter, flood, pcap
+from crafted_logs import DEVICE, START_S, conn, zeek
 
 SECOND, HOUR, DAY = 10**6, 3600 * 10**6, 86_400 * 10**6
 A, B, C = (f"192.168.1.{host}" for host in (10, 11, 12))
 PCAP_HEADER_BYTES = 24
+HOSTILE = "=</script><img/src=x/onerror=alert(1)>\"'${x}"
 SHORT = "--set=calibration.burn_in=65m"
 
 
@@ -45,6 +47,19 @@ def week():
     """One scan and one flood run across midnight, and a scan comes back within its alert."""
     attacks = scan(at(48) - 20 * SECOND), flood(at(72) - 2 * SECOND, 4, B), scan(at(100), C), scan(at(101), C)
     return home(168, *attacks, scan(at(168) - 30 * SECOND, B, 60), rate=0.01)
+
+
+def hostile_logs(folder):
+    """A device that calls itself and its server by names with markup, and then scans."""
+    calls = [conn(at_s, port=2000 + at_s // 60) for at_s in range(0, 7200, 60)]
+    probes = [conn(7200 + n / 4, 0, peer=f"203.0.113.{n}", service=23, out=(1, 40), back=(0, 0)) for n in range(1, 200)]
+    keys = ("ts", "uid", "id.orig_h", "id.orig_p", "id.resp_h", "id.resp_p")
+    hellos = [{key: call[key] for key in keys} | {"server_name": f"{HOSTILE}{'x' * 150}.example"} for call in calls]
+    lease = {"ts": START_S + 1, "uids": "C1", "client_addr": DEVICE, "mac": "02:00:00:00:00:07", "host_name": HOSTILE}
+    folder.mkdir()
+    for name, rows in {"conn": calls + probes, "ssl": hellos, "dhcp": [lease]}.items():
+        (folder / f"{name}.log").write_text(zeek(name, rows))
+    return folder
 
 
 def told(rows):

@@ -16,6 +16,7 @@ TESTS = Path(__file__).parent
 # A test is slow if it uses anything of these modules, or of the modules inside them.
 SLOW_MODULES = (
     "benchmarks",
+    "browsing",
     "dagster",
     "multiprocessing",
     "nosgate.cli.main",

@@ -11,11 +11,15 @@ from test_watch import feed
 
 from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.testbed import ADDRESSES, open_testbed, why_not
+from nosgate.console.changes import CHANGES
+from nosgate.console.overview import overview_of
 from nosgate.live.alert_book import OpenGate
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall, address_element, flow_element
 from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
 
 
 @pytest.fixture
@@ -60,7 +64,8 @@ def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only
     assert net.run("gateway", "nft list ruleset").stdout == ""
 
 
-def test_a_mute_lifts_the_gate_of_a_running_site_and_eve_says_so(net, cli):
+@pytest.mark.parametrize("is_muted", [True, False])
+def test_a_mute_or_the_console_lifts_the_gate_of_a_running_site_and_eve_says_so(net, cli, is_muted):
     def next_event():
         record = json.loads(watch.stdout.readline())
         return record["event_type"], record.get("gate", {}).get("action")
@@ -70,11 +75,18 @@ def test_a_mute_lifts_the_gate_of_a_running_site_and_eve_says_so(net, cli):
     assert [next_event(), next_event()] == [("alert", None), ("gate", "enforced")]
     status = cli.json("status")
     assert (status["is_healthy"], status["gated"]) == (True, [ADDRESSES["flooder"][0]])
-    cli("mute", "--device", ADDRESSES["flooder"][0], "--kind", "flood")
+    site = Site(cli.data, "home")
+    assert overview_of(site)["alerts"][0]["response"] == "slowing"
+    if is_muted:
+        cli("mute", "--device", ADDRESSES["flooder"][0], "--kind", "flood")
+    else:
+        with SiteDatabase(site) as database:
+            CHANGES["lift"](alert_id=0).make(database)
     assert next_event() == ("gate", "lifted")
     time.sleep(3)  # the flood goes on, and must not be gated again
     assert net.gates()["gates"] == cli.json("status")["gated"] == []
-    assert cli.rows("SELECT is_muted, gate FROM site.alerts") == [{"is_muted": True, "gate": "lifted"}]
+    assert cli.rows("SELECT is_muted, gate FROM site.alerts") == [{"is_muted": is_muted, "gate": "lifted"}]
+    assert overview_of(site)["alerts"][0]["response"] == "slowed"
 
 
 def test_the_replay_loses_and_delays_what_the_kernels_plain_queue_does(net):

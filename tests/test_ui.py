@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import urllib.request
@@ -18,13 +19,17 @@ from playwright.sync_api import TimeoutError as BrowserTimeout
 from playwright.sync_api import expect, sync_playwright
 from processes import free_port, wait_for
 
+from nosgate.pipelines import site_inbox
 from nosgate.pipelines.definitions import defs
 from nosgate.pipelines.inbox import inbox
 from nosgate.pipelines.storage import open_instance
+from nosgate.stages.graph import STAGES
 from nosgate.store.partition import Partition
+from nosgate.store.reports import report_port
 from nosgate.worlds.catalogue import find_world
 
 PATIENCE_MS = 240_000
+FIRST_ASSETS = [dg.AssetKey(["corpus", table]) for table in STAGES["corpus"][0].makes]
 
 
 @contextlib.contextmanager
@@ -66,6 +71,8 @@ def is_tiny_chosen(page, address):
 def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, tmp_path):
     if not (chromium := shutil.which("chromium")):
         pytest.skip("the browser test needs Debian's chromium")
+    (tmp_path / "a flood.pcap").write_bytes(pcap(sorted(chatter(30) + flood(T0_US + 20 * 10**6, 2))))
+    cli("analyze", tmp_path / "a flood.pcap")
     with serving(cli.data, tmp_path / "ui.log") as (address, _), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
@@ -76,14 +83,21 @@ def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, 
         page.get_by_role("dialog").get_by_role("button", name="Launch 1 run").click()
         page.get_by_text("View", exact=True).wait_for()
         page.goto(f"{address}/runs")
-        expect(page.get_by_text("Success", exact=True).first).to_be_visible(timeout=PATIENCE_MS)
+        expect(page.get_by_text("Success", exact=True).nth(1)).to_be_visible(timeout=PATIENCE_MS)
 
         page.goto(f"{address}/assets/worlds/queue_metrics")
         expect(page.get_by_text("p99.9 ms, nos, collateral").first).to_be_visible(timeout=PATIENCE_MS)
         page.goto(f"{address}/assets/worlds/features?view=checks")
         expect(page.get_by_text(re.compile("Passed|Succeeded")).first).to_be_visible(timeout=PATIENCE_MS)
+
+        page.goto(f"{address}/assets/corpus/alerts")
+        expect(page.get_by_text("1 alert, on 192.168.1.10.").first).to_be_visible(timeout=PATIENCE_MS)
+        with page.context.expect_page() as opened:
+            page.get_by_role("link", name=re.compile("http.*report.html")).first.click()
+        expect(opened.value.get_by_role("heading", level=1)).to_have_text("192.168.1.10 sent a flood of traffic")
         browser.close()
     assert cli.json("audit", "tiny")["ok"]
+    wait_for(lambda: socket.create_server(("127.0.0.1", report_port(cli.data))).close() is None)  # it has ended too
 
 
 def ask(address, query, **variables):
@@ -195,5 +209,58 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
             job.execute_in_process(instance=instance, partition_key="bad")
         assert job.execute_in_process(instance=instance, partition_key="good").success
         assert instance.get_runs(limit=1)[0].tags["detectors"] == "nos-plus"
+
+        shown = instance.get_latest_materialization_event(dg.AssetKey(["corpus", "alerts"])).asset_materialization
+        assert list(shown.metadata)[:3] == ["verdict", "alert 1", "report"]
+        [alert] = cli.rows("FROM corpus.alerts")
+        assert shown.metadata["alert 1"].text.startswith("From 2023-11-14 22:13:40 UTC")
+        assert alert["reason"] in shown.metadata["alert 1"].text
+
+        (folder / "short.pcap").write_bytes(pcap(chatter(30)))
+        (folder / "empty.pcap").touch()
+        assert [look(), look()] == [[], ["short"]]
+        instance.add_dynamic_partitions("capture", ["short"])
+        job.execute_in_process(
+            instance=instance, partition_key="short", asset_selection=FIRST_ASSETS
+        )  # as if cancelled
+        for name in ("short.pcap", "good.pcap"):
+            (folder / name).rename(cli.data / name)
+            (cli.data / name).rename(folder / name)
+        assert [look(), look()] == [[], ["short"]]
+        assert "empty.pcap is empty" in inbox(dg.build_sensor_context(instance, cursor)).skip_reason.skip_message
+        job.execute_in_process(instance=instance, partition_key="short")
+        shown = instance.get_latest_materialization_event(dg.AssetKey(["corpus", "alerts"])).asset_materialization
+        assert "too short" in shown.metadata["verdict"].text
     assert cli.rows("SELECT capture, kind FROM corpus.alerts") == [{"capture": "good", "kind": "flood"}]
     assert (Partition(cli.data, "corpus", "good").report_folder / "report.html").exists()
+
+
+def test_a_folder_in_the_inbox_feeds_the_site_of_its_name_once_all_of_it_is_still(cli, monkeypatch):
+    monkeypatch.setenv("NOSGATE_DATA", str(cli.data))
+    (folder := cli.data / "inbox/home").mkdir(parents=True)
+    traffic, cursor = sorted(chatter(60) + flood(T0_US + 20 * 10**6, 2)), None
+    with open_instance(cli.data) as instance:
+
+        def look():
+            nonlocal cursor
+            result = site_inbox.site_inbox(dg.build_sensor_context(instance, cursor))
+            cursor = result.cursor
+            return [request.partition_key for request in result.run_requests] or result.skip_reason.skip_message
+
+        assert "holds no file" in look()
+        (folder / "b.pcap").write_bytes(pcap(traffic[2000:]))
+        (folder / "a.pcap.part").write_bytes(pcap(traffic[:2000]))
+        monkeypatch.setattr(site_inbox, "STILL_FOR_S", 0)
+        assert "No folder" in look()
+        (folder / "a.pcap.part").rename(folder / "a.pcap")
+        [key] = look()
+        assert "No folder" in look()
+        instance.add_dynamic_partitions("import", [key])
+        config = {"resources": {"site_import": {"config": {"site": {"keep": "9d"}}}}}
+        result = defs.resolve_job_def("import_to_site").execute_in_process(config, instance, key)
+        assert [check.passed for check in result.get_asset_check_evaluations()] == [True] * 3
+    assert cli.rows("SELECT site, kind FROM site.alerts") == [{"site": "home", "kind": "flood"}]
+    assert cli.rows("SELECT partition_key, new_rows FROM site.imports") == [
+        {"partition_key": key, "new_rows": len(traffic)}
+    ]
+    assert cli.json("status")["settings"] == {"site.keep": "9d"}

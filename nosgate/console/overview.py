@@ -31,7 +31,7 @@ def overview_of(site: Site) -> Document:
     alerts = [_alert_entry(alert, labels, status, mutes, clock_us) for alert in reversed(stored)]
     alerts.sort(key=lambda alert: alert["course"] == "ended")
     recent = [alert for alert in alerts if alert["group"] == "recent"]
-    devices = [
+    devices: list[Document] = [
         story.device_entry(
             each, labels, _STATES[each["state"]], sum(alert["device"] == each["device"] for alert in recent)
         )

@@ -21,7 +21,7 @@ from nosgate.store.files import Document
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 21_600, 86_400)
 _STEPS_OF_A_BEHAVIOUR, _MOST_PEERS = 300, 50
 # What all details together may hold, so that a report of 100 devices and a month stays well under 10 MB; and one alone.
-_ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 5000
+_ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 10_000
 _ALL_STEPS, _MOST_STEPS = 250_000, 2500
 _PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]
 _OTHERS_SHARE = 5  # for so many of a behaviour's own connections, there is room for one other
@@ -87,9 +87,9 @@ class _Grid(NamedTuple):
 
 
 def behaviour_details(
-    connection: duckdb.DuckDBPyConnection, behaviours: Sequence[Behaviour], period_us: tuple[int, int]
+    connection: duckdb.DuckDBPyConnection, behaviours: Sequence[Behaviour], period_us: tuple[int, int], share: float = 1
 ) -> dict[str, Document]:
-    """By key."""
+    """By key. `share` is how much of the room for connections they may take."""
     if not behaviours:
         return {}
     grids = {each.key: _Grid.over(*shown_span_us(each, period_us), _STEPS_OF_A_BEHAVIOUR) for each in behaviours}
@@ -97,7 +97,7 @@ def behaviour_details(
     wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in behaviours], schema_overrides=texts)
     connection.register("behaviours", wanted.unique("key").to_arrow())
     connection.execute(query_text("create_page_views") + query_text("create_behind"))
-    most = min(_MOST_CONNECTIONS, _ALL_CONNECTIONS // len(behaviours))
+    most = min(_MOST_CONNECTIONS, int(share * _ALL_CONNECTIONS) // len(behaviours))
     steps = _by_key(connection, "select_behind_steps")
     peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
     calls = _by_key(

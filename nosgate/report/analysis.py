@@ -24,6 +24,7 @@ from nosgate.store.partition import Partition
 # What the page has room for: all of these are listed, and the first of them can be opened.
 _MOST_ALERTS, _MOST_LEADS, _MOST_NOTICES = 2000, 30, 500
 _MOST_OPENED_ALERTS, _MOST_OPENED_DEVICES = 200, 300
+_SHARE_OF_LEADS = 0.15  # of the connections that it holds
 _STATES = {
     "no alert": "judged",
     "still learning": "learning",
@@ -58,8 +59,9 @@ def write_analysis(partition: Partition, result: Document, folder: Path) -> None
         opened = alerts.filter(pl.col("device").is_not_null()).head(_MOST_OPENED_ALERTS).to_dicts()
         curves = {alert["alert_id"]: json.loads(alert["evidence"] or "null") for alert in opened}
         behaviours = [Behaviour.of_alert(alert, curves[alert["alert_id"]]) for alert in opened]
-        behaviours += map(Behaviour.of_lead, untold_leads(result)[:_MOST_LEADS])
-        details = behaviour_details(connection, behaviours, period_us)
+        leads = list(map(Behaviour.of_lead, untold_leads(result)[:_MOST_LEADS]))
+        details = behaviour_details(connection, behaviours, period_us, 1 - _SHARE_OF_LEADS)
+        details |= behaviour_details(connection, leads, period_us, _SHARE_OF_LEADS)
         for alert_id, curve in curves.items():
             details[f"alert/{alert_id}"]["curve"] = curve
         details |= device_details(connection, _device_times(result, overview["incidents"]), period_us)

@@ -1,11 +1,16 @@
 """A published run, summed up as plain data. This is what `--json` prints and the Python functions return."""
 
+import functools
+from dataclasses import dataclass
+
+import duckdb
+
 from nosgate.basics.clock import WINDOW_US
 from nosgate.detectors import judges_devices
 from nosgate.pages.shell import design_version
 from nosgate.report.verdict import add_verdict
 from nosgate.settings.load import changed_settings
-from nosgate.stages.plan import code_version
+from nosgate.stages.plan import Plan, code_version
 from nosgate.store.database import connect_published, query_text
 from nosgate.store.files import Document, hash_of, write_text
 from nosgate.store.partition import Partition
@@ -30,46 +35,15 @@ def with_report(partition: Partition) -> Document:
 def summary_of(partition: Partition) -> Document:
     run = partition.published()
     assert run is not None
-    notes: Document = {}
-    for manifest in run["stages"].values():
-        notes |= manifest["notes"]
+    notes = _notes_of(run)
     with connect_published([partition]) as connection:
-
-        def select(statement: str) -> list[Document]:
-            return connection.sql(statement).to_arrow_table().to_pylist()  # type: ignore[no-any-return]
-
-        def rows(table: str) -> list[Document]:
-            keys = "world, seed" if partition.kind == "worlds" else "capture"
-            return select(f"SELECT * EXCLUDE ({keys}) FROM {partition.kind}.{table}")
-
-        timeline = rows("timeline")[0]
-        head: Document
+        rows = functools.partial(_rows, connection, partition)
         if partition.kind == "worlds":
-            head = {
-                "world": partition.name,
-                "seed": partition.seed,
-                "flows": select("SELECT count(*) AS n FROM worlds.flows")[0]["n"],
-            }
+            [flows] = _select(connection, "SELECT count(*) AS flows FROM worlds.flows")
+            head = {"world": partition.name, "seed": partition.seed, **flows}
         else:
-            head = {
-                "capture": partition.name,
-                "input": notes["input"],
-                "baseline": notes.get("baseline"),
-                "calibrated": all(
-                    notes["has_history" if judges_devices(name) else "is_calibrated"]
-                    for name in run["settings"]["detectors"]
-                ),
-                "local_networks": notes["local_networks"],
-                "link_bps": dict(zip(("up", "down", "lan"), notes["link_bps"], strict=True)),
-                "assumed_links": notes["assumed_links"],
-                "devices": select(query_text("select_devices")),
-                "alerts": rows("alerts"),
-                "leads": rows("leads"),
-                "notices": rows("notices"),
-                "suppressed_alerts": notes["suppressed_alerts"],
-            }
-            learnt_us, end_us = (timeline[name] * WINDOW_US for name in ("burn_in_end", "end_window"))
-            add_verdict(head, notes, select(query_text("select_alerted")), learnt_us, end_us)
+            head = _judged(connection, partition)
+        [timeline] = rows("timeline")
         return head | {
             "contract": notes["contract"],
             "buffer_ms": notes["buffer_ms"],
@@ -81,6 +55,59 @@ def summary_of(partition: Partition) -> Document:
             "settings": run["settings"],
             "changed_settings": changed_settings(run["settings"]),
         }
+
+
+@dataclass(frozen=True)
+class _UnderWay(Partition):
+    """A partition as it will be once its run is published."""
+
+    run: Document | None = None
+
+    def published(self) -> Document | None:
+        return self.run
+
+
+def judged_so_far(plan: Plan) -> Document:
+    """The verdict, devices and alerts of a capture whose run has got as far as its alerts."""
+    partition = _UnderWay(plan.partition.data, "corpus", plan.partition.name, run=plan.stored_run())
+    with connect_published([partition]) as connection:
+        return _judged(connection, partition)
+
+
+def _judged(connection: duckdb.DuckDBPyConnection, partition: Partition) -> Document:
+    run = partition.published() or {}
+    notes, rows = _notes_of(run), functools.partial(_rows, connection, partition)
+    result = {
+        "capture": partition.name,
+        "input": notes["input"],
+        "baseline": notes.get("baseline"),
+        "calibrated": all(
+            notes["has_history" if judges_devices(name) else "is_calibrated"] for name in run["settings"]["detectors"]
+        ),
+        "local_networks": notes["local_networks"],
+        "link_bps": dict(zip(("up", "down", "lan"), notes["link_bps"], strict=True)),
+        "assumed_links": notes["assumed_links"],
+        "devices": _select(connection, query_text("select_devices")),
+        **{table: rows(table) for table in ("alerts", "leads", "notices")},
+        "suppressed_alerts": notes["suppressed_alerts"],
+    }
+    [timeline] = rows("timeline")
+    learnt_us, end_us = (timeline[name] * WINDOW_US for name in ("burn_in_end", "end_window"))
+    add_verdict(result, notes, _select(connection, query_text("select_alerted")), learnt_us, end_us)
+    return result
+
+
+def _notes_of(run: Document) -> Document:
+    return {key: note for manifest in run["stages"].values() for key, note in manifest["notes"].items()}
+
+
+def _select(connection: duckdb.DuckDBPyConnection, statement: str) -> list[Document]:
+    return connection.sql(statement).to_arrow_table().to_pylist()  # type: ignore[no-any-return]
+
+
+def _rows(connection: duckdb.DuckDBPyConnection, partition: Partition, table: str) -> list[Document]:
+    keys = "world, seed" if partition.kind == "worlds" else "capture"
+    return _select(connection, f"SELECT * EXCLUDE ({keys}) FROM {partition.kind}.{table}")
 
 
 def known_details(devices: list[Document]) -> dict[str, str]:

@@ -200,14 +200,16 @@ class Plan:
         source = {part: self.source.get(part) for part in stage.source_parts}
         return Work(self.partition, restricted(self.settings, stage.reads), source, paths, folder, self._key_of, known)
 
+    def stored_run(self) -> Document:
+        manifests = {stage.name: manifest for stage in self.stages if (manifest := self.stored(stage))}
+        return {"settings": values_of(self.settings), "source": self.source, "stages": manifests}
+
     def publish(self) -> None:
         """Show the stored stages to SQL. Part of a run never replaces the whole of an earlier one."""
-        manifests = {stage.name: manifest for stage in self.stages if (manifest := self.stored(stage))}
-        is_whole = "metrics" in manifests
-        before = self.partition.published()
-        if not manifests or (before and "metrics" in before["stages"] and not is_whole):
+        run, before = self.stored_run(), self.partition.published()
+        is_whole = "metrics" in run["stages"]
+        if not run["stages"] or (before and "metrics" in before["stages"] and not is_whole):
             return
-        run = {"settings": values_of(self.settings), "source": self.source, "stages": manifests}
         if before and {key: before.get(key) for key in (*run, "pruned")} == run | {"pruned": None}:
             return
         if before and (before["settings"], before["source"]) != (run["settings"], run["source"]):

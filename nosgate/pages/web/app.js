@@ -4,7 +4,7 @@ import { AlertView, LeadView } from "./evidence.js";
 import { ZONE } from "./format.js";
 import { Overview } from "./overview.js";
 import { IS_CONSOLE, useOverview } from "./source.js";
-import { html, useEffect, useState } from "./ui.js";
+import { html, useEffect, useState, withCode } from "./ui.js";
 
 function useEvent(name, read, first) {
   const [value, setValue] = useState(first);
@@ -56,7 +56,7 @@ function App() {
       <span class="note">Times are in your zone, ${ZONE}.</span>
     </nav>
     <main>
-      ${error && html`<p class="answer bad" role="alert">${error.message} ${page && "What you see below is out of date."}</p>`}
+      ${error && html`<p class="answer bad" role="alert">${withCode(error.message)} ${page && "What you see below is out of date."}</p>`}
       ${page && html`<${View} page=${page} hash=${hash} />`}
     </main>
     ${IS_CONSOLE && html`<${Outcome} />`}`;

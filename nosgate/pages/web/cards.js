@@ -2,7 +2,7 @@
 import { AlertActions } from "./actions.js";
 import { counted, duration, time } from "./format.js";
 import { IS_CONSOLE } from "./source.js";
-import { Badge, Facts, html, linkTo } from "./ui.js";
+import { Badge, Facts, html, linkTo, withCode } from "./ui.js";
 
 const COURSES = {
   running: ["bad", "Still going on"],
@@ -47,7 +47,7 @@ export function AlertFacts({ alert, more = [] }) {
   const pairs = [
     ["When", html`<${When} alert=${alert} />`],
     ["What it did", alert.reason],
-    ["What nosgate did", RESPONSES[alert.response](alert.level === "flow" ? "this connection" : "the device")],
+    ["What nosgate did", withCode(RESPONSES[alert.response](alert.level === "flow" ? "this connection" : "the device"))],
     ["What to do", !alert.is_muted && alert.advice],
     ...more,
   ];

@@ -42,14 +42,18 @@ function paintBackground(plot, { shades = [], band }) {
   for (const shade of shades) {
     const [left, right] = [shade.from_us, shade.to_us].map((us) => plot.valToPos(us / SECOND_US, "x", true));
     ctx.fillStyle = colour(`shade-${shade.look}`);
-    ctx.fillRect(left, bbox.top, Math.max(3 * devicePixelRatio, right - left), bbox.height);
+    const width = Math.max(5 * devicePixelRatio, right - left);
+    ctx.fillRect(left, bbox.top, width, bbox.height);
+    if (shade.look !== "alert") continue;
+    ctx.fillStyle = colour("bad"); // a solid edge, so that a brief alert is seen in a long chart
+    ctx.fillRect(left, bbox.top, width, 4 * devicePixelRatio);
   }
   ctx.restore();
 }
 
 function optionsOf(props, width, onZoom) {
   const axis = { stroke: colour("faint"), grid: { stroke: colour("line"), width: 1 }, ticks: { show: false } };
-  const range = (_plot, _least, most) => [0, Math.max(1, most ?? 0, props.band ?? 0) * (props.isLog ? 2 : 1.1)];
+  const range = (_plot, _least, most) => [0, Math.max(1, most ?? 0, props.band ?? 0) * (props.isLog ? 3 : 1.15)];
   const logTicks = props.isLog ? { splits: powersOfTen, filter: (_plot, splits) => splits } : {};
   return {
     width,
@@ -66,7 +70,7 @@ function optionsOf(props, width, onZoom) {
         label,
         stroke: colour(look),
         fill: isLine ? undefined : `${colour(look)}55`,
-        width: isLine ? 2 : 1,
+        width: look === "limit" ? 2 : 1,
         dash: look === "limit" ? [8, 6] : undefined,
         points: { show: false },
         paths: uPlot.paths.stepped({ align: 1 }),

@@ -1,7 +1,7 @@
 // The views of one alert and of one lead.
 import { AlertFacts, DeviceLink } from "./cards.js";
 import { Chart } from "./chart.js";
-import { SECOND_US, bytes, counted, duration, number, time } from "./format.js";
+import { SECOND_US, bytes, duration, number, time } from "./format.js";
 import { useData } from "./source.js";
 import { Connections, Peers, closed, useTimes } from "./traffic.js";
 import { Facts, Section, html, useMemo } from "./ui.js";
@@ -42,17 +42,17 @@ function CountChart({ alert, curve }) {
   const isSteep = Math.max(...counts) > 10 * limits[0];
   const wasOverEarly = curve.points.some(([end, count, limit]) => end < 0 && count >= limit);
   return html`<${Chart} title="The count against its limit" times=${times} series=${series} format=${format} isLog=${isSteep} band=${curve.basis === "own" ? curve.record : 0}>
-    <p>The device ${curve.counts}. The limit is ${format(limits[0])}. ${BASES[curve.basis]} ${curve.why}</p>
+    <p>What is counted: the device ${curve.counts}. The limit is ${format(limits[0])}. ${BASES[curve.basis]} ${curve.why}</p>
     ${wasOverEarly && html`<p>The count had passed the limit before, but the rule's other conditions were not met then.</p>`}
   <//>`;
 }
 
 function TrafficChart({ timeline, shades, countsCalls }) {
   const times = useTimes(timeline);
-  const [key, label, format] = countsCalls ? ["calls", "Connections", number] : ["sent_bytes", "Sent", bytes];
+  const [key, format] = countsCalls ? ["calls", number] : ["sent_bytes", bytes];
   const series = [
-    { label: `${label}, for this`, values: closed(timeline[key]), look: "sent" },
-    { label: "For all else", values: closed(timeline[`other_${key}`]), look: "other", isLine: true },
+    { label: "This behaviour", values: closed(timeline[key]), look: "sent" },
+    { label: "Everything else", values: closed(timeline[`other_${key}`]), look: "other", isLine: true },
   ];
   const title = `${countsCalls ? "New connections" : "What the device sent"}, in each ${duration(timeline.step_us)}`;
   return html`<${Chart} title=${title} times=${times} series=${series} format=${format} shades=${shades} isLog />`;
@@ -70,7 +70,7 @@ function Traffic({ detail, shades = [], children }) {
       <${TrafficChart} timeline=${timeline} shades=${shades} />
       ${countsCalls && html`<${TrafficChart} timeline=${timeline} shades=${shades} countsCalls />`}
     <//>
-    <${Section} title="Peers" note="With ${counted(peer_count, "peer")}."><${Peers} peers=${peers} count=${peer_count} /><//>
+    <${Section} title="Peers"><${Peers} peers=${peers} count=${peer_count} /><//>
     <${Section} title="Connections"><${Connections} connections=${connections} count=${connection_count} /><//>`;
 }
 

@@ -4,7 +4,7 @@ import { DeviceLink, Status, drawAlert, drawLead, drawNotice, statusOf } from ".
 import { bytes, counted, duration, isoTime, number, time } from "./format.js";
 import { IS_CONSOLE } from "./source.js";
 import { Table } from "./table.js";
-import { Badge, Facts, Few, Section, html, linkTo, useMemo } from "./ui.js";
+import { Badge, Facts, Few, Section, html, linkTo, useMemo, withCode } from "./ui.js";
 
 const MOST_NAMED = 6;
 const NOT_JUDGED = {
@@ -29,7 +29,7 @@ function Worth({ page }) {
   const from_us = Math.min(...judged.map((device) => device.judged_from_us));
   const missing_us = page.gaps.reduce((sum, gap) => sum + gap.end_us - gap.start_us, 0);
   const pairs = [
-    ["Traffic", page.last_us && `From ${time(page.first_us)} to ${time(page.last_us)}. ${page.traffic_note}`],
+    ["Traffic", page.last_us && withCode(`From ${time(page.first_us)} to ${time(page.last_us)}. ${page.traffic_note}`)],
     [
       "Judged",
       judged.length
@@ -83,7 +83,7 @@ function Mutes({ mutes }) {
   <//>`;
 }
 
-const milliseconds = (value) => `${number(value)} ms`;
+const milliseconds = (value) => `${value.toLocaleString("en-US", { maximumFractionDigits: value < 100 ? 2 : 0 })} ms`;
 const QUEUE_COLUMNS = [
   { label: "Queue", key: "queue" },
   { label: "Packets", key: "packets" },
@@ -103,7 +103,7 @@ function Background({ page }) {
     </details>`}
     <details>
       <summary>What was assumed</summary>
-      <ul>${page.assumptions.map((each) => html`<li>${each}</li>`)}</ul>
+      <ul>${page.assumptions.map((each) => html`<li>${withCode(each)}</li>`)}</ul>
     </details>
   <//>`;
 }
@@ -115,9 +115,9 @@ function Alerts({ title, note, alerts, first }) {
 
 export function Overview({ page }) {
   const inGroup = (group) => page.alerts.filter((alert) => alert.group === group);
-  const drawWarning = (warning) => html`<li>${warning}</li>`;
+  const drawWarning = (warning) => html`<li>${withCode(warning)}</li>`;
   return html`<header class="answer ${page.tone}" aria-live="polite">
-      <h1 tabindex="-1">${page.headline}</h1>
+      <h1 tabindex="-1">${withCode(page.headline)}</h1>
       <p>${page.summary}</p>
       ${page.warnings.length > 0 &&
       html`<${Few} tag="ul" listClass="warnings" items=${page.warnings} first=${4} noun="warnings" draw=${drawWarning} />`}

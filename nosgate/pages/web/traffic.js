@@ -7,7 +7,7 @@ const SENT = { label: "Sent", key: "sent_bytes", text: bytes, isNumber: true };
 const RECEIVED = { label: "Received", key: "received_bytes", text: bytes, isNumber: true, minor: true };
 const PEER_COLUMNS = [
   { label: "Peer", key: "peer" },
-  { label: "Known", key: "known", minor: false },
+  { label: "Known", key: "known" },
   { label: "Services", key: "services", minor: true },
   { label: "Connections", key: "connections", text: number, isNumber: true, minor: true },
   SENT,
@@ -16,8 +16,8 @@ const PEER_COLUMNS = [
 ];
 const CONNECTION_COLUMNS = [
   { label: "Began", key: "start_us", text: exactTime, saved: isoTime },
-  { label: "Peer", key: "peer_name", text: (name) => name, draw: (row) => row.peer_name ?? row.peer_ip },
-  { label: "Address", key: "peer_ip", minor: true },
+  { label: "Peer", key: "peer_name", draw: (row) => row.peer_name ?? row.peer_ip },
+  { label: "Address", key: "peer_ip" },
   { label: "Asked for", key: "dns_query" },
   { label: "Service", key: "service", minor: true },
   { label: "Call", key: "call", minor: true },
@@ -33,7 +33,9 @@ function rowsOf(columns) {
 }
 
 function filled(columns, rows) {
-  return columns.filter((column) => column.draw || rows.some((row) => (row[column.key] ?? null) !== null));
+  const shown = columns.filter((column) => rows.some((row) => (row[column.key] ?? null) !== null));
+  const hasNames = shown.some((column) => column.key === "peer_name" || column.key === "dns_query");
+  return shown.map((column) => (column.key === "peer_ip" ? { ...column, minor: hasNames } : column));
 }
 
 export function Peers({ peers, count }) {

@@ -5,10 +5,13 @@ export const { useEffect, useMemo, useRef, useState } = preactHooks;
 
 export const linkTo = (view, key) => `#/${view}/${encodeURIComponent(key)}`;
 
+// For nosgate's own sentences, which put commands between backticks.
+export const withCode = (text) => text.split("`").map((part, place) => (place % 2 ? html`<code>${part}</code>` : part));
+
 export function Section({ title, note, children }) {
   return html`<section>
     <h2>${title}</h2>
-    ${note && html`<p class="note">${note}</p>`} ${children}
+    ${note && html`<p class="note">${withCode(note)}</p>`} ${children}
   </section>`;
 }
 

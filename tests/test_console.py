@@ -1,0 +1,152 @@
+"""The console: what an owner can see and change in it, and who is kept out."""
+
+import base64
+import http.client
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from browsing import PHONE, assert_fits, browser, console, visit_every_view, visiting  # noqa: F401
+from crafted import pcap
+from playwright.sync_api import expect
+from shared_files import WEEK, needs_shared, sample
+from sited import HOSTILE, PCAP_HEADER_BYTES, SHORT, A, B, at, between, home, hostile_logs, scan, watching, write
+
+import nosgate
+
+
+def test_an_owner_sees_an_alert_arrive_and_corrects_the_site(browser, cli):  # noqa: F811
+    traffic = home(3, scan(at(2)))
+    with watching(cli.data, SHORT) as watch:
+        watch.stdin.write(pcap(between(traffic, 0, 1.9)))
+        watch.stdin.flush()
+        watch.stderr.readline()
+        with console(cli.data) as (address, _), visiting(browser, address, PHONE) as page:
+            expect(page.locator("header")).to_contain_text("Check the capture that feeds it")
+            watch.stdin.write(pcap(between(traffic, 1.9, 2.01))[PCAP_HEADER_BYTES:])
+            watch.stdin.flush()
+            headline = page.get_by_role("heading", level=1)
+            expect(headline).to_have_text(f"{A} scanned for targets")
+            assert_fits(page)
+
+            page.get_by_role("combobox").select_option("2h")
+            page.get_by_role("button", name="Mute", exact=True).click()
+            expect(page.get_by_role("heading", name="Muted alerts")).to_be_visible()
+            [mute] = cli.json("mute")["mutes"]
+            assert (mute["device_ip"], mute["kind"], mute["until_us"] > at(4)) == (A, "scan", True)
+            page.get_by_role("button", name="Unmute").first.click()
+            expect(page.get_by_role("heading", name="Mutes")).to_be_hidden()
+            assert cli.json("mute")["mutes"] == []
+
+            page.get_by_role("link", name="See the evidence").click()
+            expect(page.get_by_role("group", name="Chart: The count against its limit")).to_be_visible()
+            page.evaluate("() => { location.hash = '#/' }")
+            page.get_by_role("group", name="devices").get_by_role("link", name=B).click()
+            page.get_by_label("Name").fill("Hall <b>lamp</b>")
+            page.wait_for_timeout(2500)  # what is typed outlasts a refresh
+            page.get_by_role("button", name="Save name").click()
+            expect(headline).to_have_text(f"Hall <b>lamp</b> ({B})")
+            page.get_by_text("It has changed for good").click()
+            page.get_by_role("button", name="Relearn").click()
+            expect(page.locator("main .badge").first).to_have_text("Still learning")
+            assert_fits(page)
+
+
+def test_hostile_names_stay_text_and_a_lost_console_says_so(browser, cli, tmp_path):  # noqa: F811
+    cli("analyze", hostile_logs(tmp_path / "logs"), "--site", "home")
+    with console(cli.data) as (address, server), visiting(browser, address, allowed_errors=["ERR_CONNECTION"]) as page:
+        expect(page.get_by_role("heading", level=1)).to_contain_text(HOSTILE)
+        assert all(HOSTILE in text for text in visit_every_view(page))
+        server.terminate()
+        expect(page.get_by_role("alert")).to_contain_text("out of date")
+
+
+@pytest.fixture(scope="module")
+def real_sites(tmp_path_factory):
+    data = tmp_path_factory.mktemp("real")
+    nosgate.analyze(sample("dns-tunnel-iodine.pcap"), site="attack", data=data)
+    nosgate.analyze(WEEK, site="week", data=data)
+    return data
+
+
+@needs_shared
+@pytest.mark.parametrize(("site", "said"), [("attack", "misused name look-ups"), ("week", "No new traffic")])
+def test_real_sites(browser, real_sites, site, said):  # noqa: F811
+    with console(real_sites, "--site", site) as (address, _), visiting(browser, address, PHONE) as page:
+        expect(page.locator("header")).to_contain_text(said)
+        assert len(list(visit_every_view(page))) >= 2
+
+
+def ask(address, path="/api/data", body=None, **headers):
+    connection = http.client.HTTPConnection("127.0.0.1", int(address.rpartition(":")[2]))
+    sent = {"Content-Type": "application/json"} | {name.replace("_", "-"): value for name, value in headers.items()}
+    connection.request(
+        "GET" if body is None else "POST", path, body if isinstance(body, bytes | None) else json.dumps(body), sent
+    )
+    with connection.getresponse() as response:
+        return response.status, response.read().decode(), response.headers
+
+
+def test_other_sites_and_rebound_names_can_neither_read_nor_change(cli, tmp_path):
+    cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
+    with console(cli.data) as (address, _):
+        assert address.startswith("http://127.0.0.1:")
+        policy = ask(address, "/")[2]["Content-Security-Policy"]
+        assert "default-src 'none'" in policy and "frame-ancestors 'none'" in policy and "unsafe" not in policy
+        for host in ("evil.example", "127.0.0.1.evil.example", "192.168.1.5", "[", ""):
+            assert ask(address, Host=host)[0] == 403, host
+        for headers in (
+            {"Origin": "http://evil.example"},
+            {"Origin": "null"},
+            {"Origin": "http://127.0.0.1:1"},
+            {"Sec_Fetch_Site": "same-site"},
+            {"Content_Type": "text/plain"},
+            {"Host": "evil.example", "Origin": "http://evil.example"},
+        ):
+            assert ask(address, "/api/mute", {"device": A}, **headers)[0] == 403, headers
+        assert ask(address, f"/api/mute?device={A}")[0] == 405
+        for path, body in (
+            ("mute", b"{"),
+            ("mute", []),
+            ("mute", {"device": "\udcff", "peer": "\udcff"}),
+            ("mute", {"device": A, "kind": "x"}),
+            ("unmute", {"mute_id": 10**30}),
+            ("lift", {"alert_id": 0}),
+            ("nothing", {}),
+        ):
+            status, text, _ = ask(address, f"/api/{path}", body)
+            assert status == 400 and json.loads(text)["error"], body
+        assert [ask(address, f"/api/data?key={key}")[1] for key in ("alert/x", "device/x", "lead/x", "x")] == [
+            "null"
+        ] * 4
+        assert cli.json("mute")["mutes"] == []
+        assert ask(address, "/api/mute", {"device": A}, Origin=address)[0] == 200
+        assert "Cannot listen" in cli("console", "--port", address.rpartition(":")[2], code=2).err
+
+
+def test_beyond_this_machine_it_demands_a_password(cli, tmp_path, monkeypatch):
+    cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
+    with console(cli.data, "--allow-name", "nas.example") as (address, server):
+        password = server.stdout.readline().split()[-1]
+        basic = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
+        assert [ask(address, path)[0] for path in ("/", "/api/data")] == [401, 401]
+        assert ask(address, "/api/mute", {"device": A}, Authorization="Bearer wrong")[0] == 401
+        assert ask(address, Authorization=basic, Host="nas.example:80")[0] == 200
+        assert ask(address, Authorization=f"Bearer {password}", Host="192.168.1.5")[0] == 200
+        assert ask(address, Authorization=basic, Host="evil.example")[0] == 403
+    monkeypatch.setenv("NOSGATE_CONSOLE_PASSWORD", "short")
+    assert "at least 8" in cli("console", code=2).err
+
+
+def test_on_every_address_it_makes_a_password(cli, tmp_path):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode:
+        pytest.skip("listening on every address is tried only in a network namespace, which is not allowed here")
+    cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
+    command = ["unshare", "--net", sys.executable, "-m", "nosgate", "console", "--host", "0.0.0.0", "--data", cli.data]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        said = server.stdout.readline() + server.stdout.readline()
+        server.terminate()
+    assert re.search(r"the password \S{16}$", said)
