@@ -43,7 +43,8 @@ def visiting(browser, address, width=DESKTOP, allowed_errors=(), **options):
         page.locator("nav").wait_for()
         yield page
         faults += [name for name in page.evaluate(_LOADED) if not name.startswith((address, "data:", "blob:"))]
-        assert [fault for fault in faults if not any(allowed in fault for allowed in allowed_errors)] == []
+        unexpected = [fault for fault in faults if not any(allowed in fault for allowed in allowed_errors)]
+        assert not unexpected, unexpected
 
 
 def assert_fits(page):

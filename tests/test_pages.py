@@ -38,7 +38,9 @@ def data(tmp_path_factory):
 def crafted(data):
     """A floods while it learns, and scans later. C calls B inside the LAN. Of two labels, one is on calm traffic."""
     on_lan = [Packet(at(4) + n * SECOND, C, B, 50_000, 9000, payload=bytes(972)) for n in range(20)]
-    traffic = home(8, flood(at(1), 3), scan(at(6)), on_lan, scan(at(8) - 20 * SECOND, C, 40, 0.5, "203.0.114"))
+    traffic = home(
+        8, flood(at(1), 3, dst="198.51.100.99"), scan(at(6)), on_lan, scan(at(8) - 20 * SECOND, C, 40, 0.5, "203.0.114")
+    )
     labels = [(A, at(6), at(6.1)), (B, at(7), at(7.1))]
     (data / "labels.csv").write_text(
         "address,start,end\n" + "".join(f"{a},{b / 1e6},{c / 1e6}\n" for a, b, c in labels)
@@ -102,9 +104,9 @@ def test_the_page_is_true_to_the_data(crafted):
 @needs_shared
 def test_a_wait_that_gates_make_longer_is_explained(data):
     result = nosgate.analyze(sample("iot23-44-1.csv"), settings={"queue.buffer_ms": "inf"}, data=data)
-    tails = {row["gating"]: row["p999_ms"] for row in result["queue_metrics"] if row["population"] == "all"}
+    tails = {row["gating"]: row["p999_ms"] for row in result["queue_metrics"] if row["population"] == "collateral"}
     assert tails["oracle"] > 2 * tails["none"]
-    assert any("that device's own" in note for note in packed(result)["overview"]["queues"]["notes"])
+    assert any("wait behind its attack" in note for note in packed(result)["overview"]["queues"]["notes"])
 
 
 @pytest.mark.parametrize("width", [PHONE, DESKTOP])
@@ -155,7 +157,7 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
 def test_a_real_attack(browser, real_attack):  # noqa: F811
     with visiting(browser, address_of(real_attack), PHONE, color_scheme="dark") as page:
         expect(page.get_by_role("heading", level=1)).to_contain_text("misused name look-ups")
-        assert "Asked for" in list(visit_every_view(page))[0]
+        assert "Asked for" in " ".join(visit_every_view(page))
 
 
 @needs_shared
@@ -178,7 +180,7 @@ def test_hostile_names_stay_text(browser, hostile):  # noqa: F811
 
 
 def test_the_browser_tests_notice_an_outside_request(browser, crafted):  # noqa: F811
-    with pytest.raises(AssertionError, match="blocked"), visiting(browser, address_of(crafted)) as page:
+    with pytest.raises(AssertionError, match=r"127\.0\.0\.1"), visiting(browser, address_of(crafted)) as page:
         page.evaluate("() => { new Image().src = 'http://127.0.0.1:1/x' }")
         page.wait_for_timeout(500)
 

@@ -35,10 +35,7 @@ def overview_of(site: Site) -> Document:
         story.device_entry(
             each, labels, _STATES[each["state"]], sum(alert["device"] == each["device"] for alert in recent)
         )
-        | {
-            "learns_until_us": each["learns_until_us"],
-            "judged_from_us": each["learns_until_us"] if each["state"] == "judged" else None,
-        }
+        | {"learns_until_us": each["learns_until_us"]}
         for each in status["devices"]
     ]
     slowed = dict.fromkeys(alert["label"] for alert in alerts if alert["response"] == "slowing")

@@ -42,8 +42,8 @@ def _explanations(metrics: list[Document]) -> list[str]:
     said = {
         "all": "Where a device is slowed, the wait of all packets grows. That is as intended: most of the packets that "
         "wait longer are that device's own, and they wait so that others need not.",
-        "collateral": "A device is slowed as a whole, so its ordinary packets wait behind its attack. They count among "
-        "the packets outside labelled incidents, and can make that figure grow too.",
+        "collateral": "Slowing a device also makes the packets outside labelled incidents wait longer here. A device is "
+        "slowed as a whole, in one queue, so its own ordinary packets wait behind its attack, and they count among those.",
     }
     return [text for population, text in said.items() if population in worse]
 

@@ -70,7 +70,8 @@ def _device(row: Document, clock_us: int, relearning: set[str]) -> Document:
     else:
         state = "learning" if until_us is None or until_us > clock_us else "judged"
     keys = ("device", "device_ip", "device_name", "vendor", "first_us", "last_us", "judged_s")
-    return {key: row[key] for key in keys} | {"state": state, "learns_until_us": until_us}
+    times = {"learns_until_us": until_us, "judged_from_us": until_us if state == "judged" else None}
+    return {key: row[key] for key in keys} | {"state": state} | times
 
 
 def _verdict(status: Document) -> str:
