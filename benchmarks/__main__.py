@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, detection, evasion, kernels, live, sites
+from benchmarks import commands, detection, evasion, kernels, live, pages, sites
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
@@ -23,6 +23,7 @@ GROUPS = {
     "watching": live.watching,
     "gateway": live.gateway,
     "sites": sites.sites,
+    "pages": pages.pages,
     **_ON_SAMPLES,
     "parallel": commands.parallel,
     "growth": commands.growth,
@@ -45,7 +46,7 @@ def main() -> None:
     if unknown := set(names) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        if {"worlds", "captures", "sites", "parallel", "growth", "reproduction"} & set(names):
+        if {"worlds", "captures", "sites", "pages", "parallel", "growth", "reproduction"} & set(names):
             commands.warm_up(Path(folder))
         print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
         for name in names:

@@ -1,7 +1,7 @@
 """A site of 50 devices that is fed one file a day for a year."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
@@ -16,38 +16,44 @@ from nosgate.households.spec import Household
 from nosgate.store.upkeep import size_of
 
 _DAYS, _FIRST_DAY_US = 365, 20_000 * DAY_US
-_DEVICES = {"sensor": 22, "hub": 10, "speaker": 6, "camera": 4, "phone": 5, "laptop": 3}
+DEVICES = {"sensor": 22, "hub": 10, "speaker": 6, "camera": 4, "phone": 5, "laptop": 3}
 # The year is this many generated days, over and over. Each round has a scan and a flood, so alerts pile up.
 _ROUND_DAYS = 14
+_EVENTS: list[dict[str, object]] = [
+    {"device": "hub-0", "kind": "fast-scan", "start_h": 100},
+    {"device": "hub-1", "kind": "flood", "start_h": 200},
+]
 # Days that are one whole command each. The others run in this process, which spares its start-up. By the second span
 # the default `site.keep` of 30 days is full. It has the same days of the round as the last.
 _FIRST, _FULL, _LAST = range(1), range(38, 43), range(_DAYS - 5, _DAYS)
 _COLUMNS = ("ts_us", "src_port", "dst_port", "proto", "size", "dns_query", "dns_answered_name", "dns_addresses")
 
 
-def _round_of_days() -> list[pl.DataFrame]:
-    devices = [{"name": f"{kind}-{n}", "behaviour": kind} for kind, count in _DEVICES.items() for n in range(count)]
-    events = [
-        {"device": "hub-0", "kind": "fast-scan", "start_h": 100},
-        {"device": "hub-1", "kind": "flood", "start_h": 200},
-    ]
-    spec = {"kind": "household", "hours": 24 * _ROUND_DAYS, "devices": devices, "events": events}
-    trace = generate(Household.model_validate(spec), seed=0)[0].filter(pl.col("ts_us") < _ROUND_DAYS * DAY_US)
+def generated_days(devices: Mapping[str, int], days: int, events: list[dict[str, object]]) -> list[pl.DataFrame]:
+    """Packet tables of a home with so many devices of each kind, each dated from time 0."""
+    listed = [{"name": f"{kind}-{n}", "behaviour": kind} for kind, count in devices.items() for n in range(count)]
+    spec = {"kind": "household", "hours": 24 * days, "devices": listed, "events": events}
+    trace = generate(Household.model_validate(spec), seed=0)[0].filter(pl.col("ts_us") < days * DAY_US)
     ends = {
         f"{end}_ip": format_addresses(*(trace[f"{end}_{half}"].to_numpy() for half in ("hi", "lo")))
         for end in ("src", "dst")
     }
-    days = trace.select(*_COLUMNS, **ends, day=pl.col("ts_us") // DAY_US).with_columns(pl.col("ts_us") % DAY_US)
-    return days.partition_by("day", include_key=False)
+    table = trace.select(*_COLUMNS, **ends, day=pl.col("ts_us") // DAY_US).with_columns(pl.col("ts_us") % DAY_US)
+    return table.partition_by("day", include_key=False)
+
+
+def write_day(days: list[pl.DataFrame], day: int, path: Path) -> Path:
+    """After the last of the `days`, they begin again."""
+    days[day % len(days)].with_columns(pl.col("ts_us") + _FIRST_DAY_US + day * DAY_US).write_parquet(path)
+    return path
 
 
 def sites(folder: Path) -> Iterator[Row]:
-    data, days = folder / "site-data", _round_of_days()
+    data, days = folder / "site-data", generated_days(DEVICES, _ROUND_DAYS, _EVENTS)
     timings: dict[int, Timing] = {}
     sizes: dict[int, tuple[int, int]] = {}
     for day in range(_DAYS):
-        path = folder / f"day-{day}.parquet"
-        days[day % _ROUND_DAYS].with_columns(pl.col("ts_us") + _FIRST_DAY_US + day * DAY_US).write_parquet(path)
+        path = write_day(days, day, folder / f"day-{day}.parquet")
         if any(day in span for span in (_FIRST, _FULL, _LAST)):
             words = nosgate("analyze", path, "--site", "home", "--data", data)
             timings[day] = command(lambda _, words=words: words)  # type: ignore[misc]

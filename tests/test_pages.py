@@ -133,7 +133,7 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
         chart.locator(".u-over").hover()
         expect(chart).to_contain_text("Count20")
 
-        table = page.get_by_role("group", name="connections")
+        table = page.get_by_role("group", name="connections", exact=True)
         table.get_by_role("searchbox").fill("203.0.113.11")
         expect(table.locator("tbody tr")).to_have_count(11)
         for _ in range(2):
