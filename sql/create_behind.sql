@@ -8,7 +8,7 @@ SELECT
     coalesce(
         peer_ip = address
         OR is_under(peer_name, name)
-        OR is_under(dns_query, name)
+        OR is_under(dns_query, asked)
         OR (is_outbound AND rows.proto = behaviours.proto AND rows.port = behaviours.port),
         false
     ) AS is_own

@@ -197,3 +197,11 @@ def test_how_the_packets_are_cut_changes_no_incident(cuts):
     events = [{"kind": "moving-beacon", "start_h": 13, "quiet": True}, {"kind": "slow-upload", "start_h": 14}]
     trace = beside(household(events, hours=20, behaviour="sensor"), scans([13, 15]))
     assert findings(trace, 12, cuts) == findings(trace, 12) != []
+
+
+def test_a_channel_that_was_reported_is_never_adopted_as_a_servers_successor():
+    """With this seed, the hub's own server on that port pauses for long enough to seem replaced."""
+    events = [{"device": "hub", "kind": "named-beacon", "start_h": 38}]
+    trace = household(events, 48, "camera", seed=1, others=[{"name": "hub", "behaviour": "hub"}])
+    [alert] = final_alerts(trace, burn_in_h=28.8)
+    assert (alert["last_us"] - alert["began_us"]) / HOUR_US == pytest.approx(6, abs=0.1)

@@ -68,10 +68,10 @@ def _answer(status: Document, recent: list[Document]) -> Document:
     )
     if going_on:
         return {"headline": story.headline_of(going_on), "tone": "bad", "summary": status["verdict"] + ended}
-    if status["problems"]:
-        return {"headline": status["verdict"].rstrip("."), "tone": "warn", "summary": ended.strip()}
     if recent:
         return {"headline": story.headline_of(recent), "tone": "warn", "summary": f"It is no longer going on.{ended}"}
+    if status["problems"]:
+        return {"headline": status["verdict"].rstrip("."), "tone": "warn", "summary": ""}
     if not judged:
         return {"headline": "Still learning what is normal", "tone": "warn", "summary": status["verdict"]}
     summary = f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."

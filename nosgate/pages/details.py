@@ -13,7 +13,7 @@ import polars as pl
 
 from nosgate.basics.addresses import PROTOCOL_NAMES
 from nosgate.basics.clock import MINUTE_US, SECOND_US
-from nosgate.basics.ports import COMMON_PORTS, WEB_PORTS
+from nosgate.basics.ports import COMMON_PORTS, DNS_PORT, WEB_PORTS
 from nosgate.pages.story import lead_key
 from nosgate.store.database import query_text
 from nosgate.store.files import Document
@@ -35,7 +35,8 @@ class Behaviour(NamedTuple):
     began_us: int
     last_us: int
     address: str | None
-    name: str | None  # a peer's name or a name that was asked for, with those under it
+    name: str | None  # a peer's name, with those under it
+    asked: str | None  # likewise, a name that was looked up
     proto: int | None
     port: int | None
 
@@ -44,19 +45,20 @@ class Behaviour(NamedTuple):
         span = f"alert/{alert['alert_id']}", alert["device"], alert["began_us"], alert["last_us"]
         parties, name = evidence["parties"] if evidence else [alert["peer_ip"]], alert["peer_name"]
         if alert["kind"] == "dns" and parties and parties[0] not in (alert["peer_ip"], (name or "").lower()):
-            return cls(*span, None, parties[0], None, None)  # its peer is only the resolver
+            return cls(*span, None, None, parties[0], None, None)  # its peer is only the resolver
         # On a web port, the service alone would take in all the device's browsing.
         is_spread = evidence and evidence["is_spread"] and (alert["port"] not in WEB_PORTS or alert["kind"] == "scan")
         service = (alert["proto"], alert["port"]) if is_spread or not parties else (None, None)
-        return cls(*span, alert["peer_ip"], name and name.lower(), *service)
+        return cls(*span, alert["peer_ip"], name and name.lower(), None, *service)
 
     @classmethod
     def of_lead(cls, lead: Document) -> "Behaviour":
         span = f"lead/{lead_key(lead)}", lead["device"], lead["began_us"], lead["last_us"]
         if lead["peer_name"]:
-            return cls(*span, None, lead["peer_name"].lower(), None, None)
+            name = lead["peer_name"].lower()
+            return cls(*span, None, name, name if lead["port"] == DNS_PORT else None, None, None)
         service = (None, None) if lead["port"] in COMMON_PORTS else (lead["proto"], lead["port"])
-        return cls(*span, lead["peer_ip"], None, *service)
+        return cls(*span, lead["peer_ip"], None, None, *service)
 
 
 class DeviceTime(NamedTuple):
@@ -93,7 +95,9 @@ def behaviour_details(
     if not behaviours:
         return {}
     grids = {each.key: _Grid.over(*shown_span_us(each, period_us), _STEPS_OF_A_BEHAVIOUR) for each in behaviours}
-    texts = dict.fromkeys(("device", "address", "name"), pl.String) | dict.fromkeys(("proto", "port"), pl.Int32)
+    texts = dict.fromkeys(("device", "address", "name", "asked"), pl.String) | dict.fromkeys(
+        ("proto", "port"), pl.Int32
+    )
     wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in behaviours], schema_overrides=texts)
     connection.register("behaviours", wanted.unique("key").to_arrow())
     connection.execute(query_text("create_page_views") + query_text("create_behind"))

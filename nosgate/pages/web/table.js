@@ -7,6 +7,7 @@ import { html, useMemo, useState } from "./ui.js";
 
 const FIRST_ROWS = 15;
 const MORE_ROWS = 200;
+const SHORT_LETTERS = 18; // a time or an IPv4 address, which must not be broken
 const NATURAL_ORDER = new Intl.Collator(undefined, { numeric: true });
 
 function textOf(column, row) {
@@ -53,8 +54,11 @@ export function Table({ name, columns, rows, children }) {
       <button onClick=${() => setOrder({ key: column.key, sign })}>${column.label}</button>
     </th>`;
   };
-  const cell = (row) => (column) =>
-    html`<td class=${classOf(column)}>${column.draw ? column.draw(row) : textOf(column, row) || "–"}</td>`;
+  const cell = (row) => (column) => {
+    const text = textOf(column, row);
+    const isShort = text.length <= SHORT_LETTERS && !column.draw;
+    return html`<td class="${classOf(column)} ${isShort ? "short" : ""}">${column.draw ? column.draw(row) : text || "–"}</td>`;
+  };
 
   return html`<div class="table" role="group" aria-label=${name}>
     <div class="tools">

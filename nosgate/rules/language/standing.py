@@ -83,8 +83,10 @@ is_one_too_many = {pace: _cannot_replace | (_together[pace] > _room(pace)) for p
 
 _is_known_name = learnt("known names", is_named, per=("name_id",)) > 0
 is_new_name = is_named & ~is_stranger & ~is_known_by_address & ~_is_known_name
-# A party that has stood for hours in the place of another is as good as known.
-_replaces = stands_at["half hours"] & ~is_one_too_many["half hours"] & (is_stranger | is_new_name)
+# A party that has stood for hours in the place of another is as good as known, unless it was reported at a quicker pace.
+_is_reported = ~is_computer & is_stranger & stands_at["five minutes"] & is_one_too_many["five minutes"]
+_was_reported = earlier_sum("reported parties", _is_reported, per=PARTY, forgets_after_s=DAY_S) > 0
+_replaces = stands_at["half hours"] & ~is_one_too_many["half hours"] & (is_stranger | is_new_name) & ~_was_reported
 _is_adopted = earlier_sum("adopted parties", _replaces, per=PARTY, forgets_after_s=30 * DAY_S) > 0
 # A silent address on a known service is the device's own cloud, while that is down.
 _may_be_down = ~is_named & is_known_service & ~is_answered & ~has_answered
