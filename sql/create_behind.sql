@@ -1,17 +1,17 @@
--- A device's rows around each of the `behaviours` of nosgate/pages/details.py. `is_own` marks the behaviour's.
+-- A device's rows around each of the `subjects` of nosgate/pages/details.py. `is_own` marks the behaviour's.
 CREATE OR REPLACE TEMP TABLE behind AS
 SELECT
     key,
     rows.*,
-    (rows.start_us - behaviours.start_us) // step_us AS step,
-    rows.last_us >= began_us AND rows.start_us <= behaviours.last_us AS is_meanwhile,
+    (rows.start_us - subjects.start_us) // step_us AS step,
+    rows.last_us >= began_us AND rows.start_us <= subjects.last_us AS is_meanwhile,
     coalesce(
         peer_ip = address
         OR is_under(peer_name, name)
         OR is_under(dns_query, asked)
-        OR (is_outbound AND rows.proto = behaviours.proto AND rows.port = behaviours.port),
+        OR (is_outbound AND rows.proto = subjects.proto AND rows.port = subjects.port),
         false
     ) AS is_own
-FROM behaviours
+FROM subjects
 JOIN both_ends AS rows USING (device)
-WHERE rows.start_us >= behaviours.start_us AND rows.start_us < behaviours.start_us + steps * step_us;
+WHERE rows.start_us >= subjects.start_us AND rows.start_us < subjects.start_us + steps * step_us;

@@ -42,6 +42,7 @@ CREATE TABLE devices (
     first_us INTEGER NOT NULL, last_us INTEGER NOT NULL,
     last_sent_us INTEGER,
     makes_calls BOOLEAN NOT NULL,
+    relearnt_us INTEGER,  -- when its owner last asked for that
     learns_until_us INTEGER,  -- null until a judge has seen it
     is_allowed BOOLEAN NOT NULL
 );

@@ -8,7 +8,8 @@ WITH summed AS (
         any_value(peer_ip) AS peer_ip,
         max(peer_name) AS peer_name,
         service_text($protocols, any_value(proto), any_value(port)) AS service,
-        if(any_value(is_outbound), 'out', 'in') || if(bool_or(is_answered), ', answered', ', no answer') AS call,
+        if(any_value(is_outbound), 'outgoing', 'incoming') AS direction,
+        if(bool_or(is_answered), 'answered', 'no answer') AS answer,
         sum(sent_bytes)::BIGINT AS sent_bytes,
         sum(received_bytes)::BIGINT AS received_bytes
     FROM behind

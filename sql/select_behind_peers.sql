@@ -7,10 +7,9 @@ SELECT
     count(DISTINCT connection_id) AS connections,
     sum(sent_bytes)::BIGINT AS sent_bytes,
     sum(received_bytes)::BIGINT AS received_bytes,
-    min(start_us) AS first_us,
     count(*) OVER (PARTITION BY key) AS all_rows
 FROM behind
 WHERE is_own AND is_meanwhile
 GROUP BY key, peer
-QUALIFY row_number() OVER (PARTITION BY key ORDER BY sum(behind.sent_bytes) DESC, first_us, peer) <= $most
-ORDER BY key, sent_bytes DESC, first_us, peer
+QUALIFY row_number() OVER (PARTITION BY key ORDER BY sum(behind.sent_bytes) DESC, peer) <= $most
+ORDER BY key, sent_bytes DESC, peer

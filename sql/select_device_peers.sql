@@ -3,7 +3,7 @@ WITH peers AS (
     SELECT
         device,
         coalesce(peer_name, peer_ip) AS peer,
-        min(start_us) < any_value(judged_from_us) AS was_learnt,
+        bool_or(start_us < judged_from_us AND start_us >= coalesce(relearnt_us, start_us)) AS was_learnt,
         count(DISTINCT start_us // 3600000000) FILTER (start_us >= 0) AS hours,
         min(service_text($protocols, proto, port))
             || if(min((proto, port)) <> max((proto, port)), ' and others', '') AS services,
@@ -19,7 +19,7 @@ WITH peers AS (
 SELECT
     device AS key,
     peer,
-    CASE WHEN was_learnt THEN 'usual' WHEN bool_or(was_learnt) OVER own THEN 'new since learning' END AS known,
+    CASE WHEN was_learnt THEN 'while learning' WHEN bool_or(was_learnt) OVER own THEN 'later' END AS known,
     services, connections, sent_bytes, received_bytes, first_us,
     count(*) OVER own AS all_rows
 FROM peers

@@ -13,7 +13,7 @@ from crafted_logs import DEVICE, START_S, conn, zeek
 SECOND, HOUR, DAY = 10**6, 3600 * 10**6, 86_400 * 10**6
 A, B, C = (f"192.168.1.{host}" for host in (10, 11, 12))
 PCAP_HEADER_BYTES = 24
-HOSTILE = "=</script><img/src=x/onerror=alert(1)>\"'${x}"
+HOSTILE = "=</script><img/src=x/onerror=alert(1)>\"'${x}`y`"
 SHORT = "--set=calibration.burn_in=65m"
 
 

@@ -12,10 +12,13 @@ import pytest
 from browsing import PHONE, assert_fits, browser, console, visit_every_view, visiting  # noqa: F401
 from crafted import pcap
 from playwright.sync_api import expect
+from processes import wait_for
 from shared_files import WEEK, needs_shared, sample
-from sited import HOSTILE, PCAP_HEADER_BYTES, SHORT, A, B, at, between, home, hostile_logs, scan, watching, write
+from sited import HOSTILE, PCAP_HEADER_BYTES, SHORT, A, B, C, at, between, home, hostile_logs, scan, watching, write
 
 import nosgate
+from nosgate.console import overview
+from nosgate.store.site import Site
 
 
 def test_an_owner_sees_an_alert_arrive_and_corrects_the_site(browser, cli):  # noqa: F811
@@ -50,6 +53,7 @@ def test_an_owner_sees_an_alert_arrive_and_corrects_the_site(browser, cli):  # n
             page.get_by_role("button", name="Save name").click()
             expect(headline).to_have_text(f"Hall <b>lamp</b> ({B})")
             page.get_by_text("It has changed for good").click()
+            page.get_by_label("I am sure").check()
             page.get_by_role("button", name="Relearn").click()
             expect(page.locator("main .badge").first).to_have_text("Still learning")
             assert_fits(page)
@@ -60,6 +64,7 @@ def test_hostile_names_stay_text_and_a_lost_console_says_so(browser, cli, tmp_pa
     with console(cli.data) as (address, server), visiting(browser, address, allowed_errors=["ERR_CONNECTION"]) as page:
         expect(page.get_by_role("heading", level=1)).to_contain_text(HOSTILE)
         assert all(HOSTILE in text for text in visit_every_view(page))
+        assert page.locator("main img, main script").count() == 0
         server.terminate()
         expect(page.get_by_role("alert")).to_contain_text("out of date")
 
@@ -78,6 +83,21 @@ def test_real_sites(browser, real_sites, site, said):  # noqa: F811
     with console(real_sites, "--site", site) as (address, _), visiting(browser, address, PHONE) as page:
         expect(page.locator("header")).to_contain_text(said)
         assert len(list(visit_every_view(page))) >= 2
+
+
+def test_the_answer_rests_on_every_alert_and_calls_no_silent_device_judged(cli, tmp_path, monkeypatch):
+    traffic = home(3, scan(at(2), B), scan(at(2.5)), scan(at(2.8), net="203.0.114"))
+    traffic = [packet for packet in traffic if C not in (packet.src, packet.dst) or packet.ts_us < at(0.5)]
+    cli("watch", write(tmp_path / "a.pcap", traffic), "--site", "home", SHORT)
+    cli("mute", "--device", A)
+    monkeypatch.setattr(overview, "_MOST_ALERTS", 1)
+    page = overview.overview_of(Site(cli.data, "home"))
+    assert (page["headline"], page["alert_count"], len(page["alerts"])) == (f"{B} scanned for targets", 3, 2)
+    assert {each["device_ip"]: (each["state"], each["alerts"]) for each in page["devices"]} == {
+        A: ("judged", 0),
+        B: ("judged", 1),
+        C: ("silent", 0),
+    }
 
 
 def ask(address, path="/api/data", body=None, **headers):
@@ -107,6 +127,7 @@ def test_other_sites_and_rebound_names_can_neither_read_nor_change(cli, tmp_path
             {"Host": "evil.example", "Origin": "http://evil.example"},
         ):
             assert ask(address, "/api/mute", {"device": A}, **headers)[0] == 403, headers
+        assert ask(address, "/api/name", {"device": A, "name": "x" * 5000})[0] == 413
         assert ask(address, f"/api/mute?device={A}")[0] == 405
         for path, body in (
             ("mute", b"{"),
@@ -134,9 +155,14 @@ def test_beyond_this_machine_it_demands_a_password(cli, tmp_path, monkeypatch):
         basic = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
         assert [ask(address, path)[0] for path in ("/", "/api/data")] == [401, 401]
         assert ask(address, "/api/mute", {"device": A}, Authorization="Bearer wrong")[0] == 401
+        wait_for(lambda: ask(address, Authorization=basic)[0] == 200)
         assert ask(address, Authorization=basic, Host="nas.example:80")[0] == 200
         assert ask(address, Authorization=f"Bearer {password}", Host="192.168.1.5")[0] == 200
         assert ask(address, Authorization=basic, Host="evil.example")[0] == 403
+    monkeypatch.setenv("NOSGATE_CONSOLE_PASSWORD", "of my own choice")
+    with console(cli.data) as (address, _):
+        assert [ask(address)[0], ask(address, Authorization="Bearer of my own choice")[0]] == [401, 200]
+        assert 429 in [ask(address, Authorization=f"Bearer {guess}")[0] for guess in range(20)]
     monkeypatch.setenv("NOSGATE_CONSOLE_PASSWORD", "short")
     assert "at least 8" in cli("console", code=2).err
 

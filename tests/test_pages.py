@@ -17,6 +17,8 @@ from shared_files import WEEK, needs_shared, sample
 from sited import HOSTILE, SECOND, A, B, C, at, home, hostile_logs, scan, write
 
 import nosgate
+from nosgate.judging.curve import Curve
+from nosgate.pages.shell import MODULES
 
 
 def packed(result):
@@ -134,13 +136,13 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
         expect(chart).to_contain_text("Count20")
 
         table = page.get_by_role("group", name="connections", exact=True)
-        table.get_by_role("searchbox").fill("203.0.113.11")
+        table.get_by_role("searchbox").fill("no answer, 203.0.113.11")
         expect(table.locator("tbody tr")).to_have_count(11)
         for _ in range(2):
             table.get_by_role("button", name="Address").click()
         expect(table.locator("tbody tr").first).to_contain_text("203.0.113.119")
         rows = list(csv.DictReader(io.StringIO(saved_text(page, table.get_by_role("button", name="Save as CSV")))))
-        assert (len(rows), rows[-1]["peer_ip"], rows[-1]["start_us"]) == (
+        assert (len(rows), rows[-1]["peer_ip"], rows[-1]["start_utc"]) == (
             11,
             "203.0.113.11",
             "2023-11-15T04:13:25.000Z",
@@ -148,7 +150,9 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
         assert_fits(page)
 
         page.get_by_role("link", name=A, exact=True).click()
-        expect(page.get_by_role("group", name="peers").locator("tbody tr").first).to_contain_text("198.51.100.10usual")
+        expect(page.get_by_role("group", name="peers").locator("tbody tr").first).to_contain_text(
+            "198.51.100.10while learning"
+        )
         expect(page.locator("article")).to_have_count(2)
         assert_fits(page)
 
@@ -183,6 +187,44 @@ def test_the_browser_tests_notice_an_outside_request(browser, crafted):  # noqa:
     with pytest.raises(AssertionError, match=r"127\.0\.0\.1"), visiting(browser, address_of(crafted)) as page:
         page.evaluate("() => { new Image().src = 'http://127.0.0.1:1/x' }")
         page.wait_for_timeout(500)
+
+
+def test_the_modules_can_be_joined_into_one_script():
+    folder = Path(nosgate.__file__).parent / "pages/web"
+    assert sorted(MODULES) == sorted(path.stem for path in folder.glob("*.js"))
+    exported, declared = {}, []
+    for module in MODULES:
+        text = (folder / f"{module}.js").read_text()
+        tops = re.findall(r"^(export )?(?:async )?(?:function|const) (\w+|\{[^}]*\})", text, re.MULTILINE)
+        own = {name: bool(export) for export, names in tops for name in re.findall(r"\w+", names)}
+        imported = set()
+        for names, source in re.findall(r'^import \{([^}]*)\} from "./(\w+).js";', text, re.MULTILINE):
+            imported |= (names := set(re.findall(r"\w+", names)))
+            assert names <= exported[source], module
+        called = set(re.findall(r"(?<![.\w])(\w+)\(|<\$\{(\w+)\}", text))
+        assert {a or b for a, b in called} & set(declared) <= imported, module
+        exported[module] = {name for name, is_exported in own.items() if is_exported}
+        declared += own
+    assert len(declared) == len(set(declared))
+
+
+def test_a_long_count_is_thinned_out_and_keeps_its_peak():
+    texts = dict.fromkeys(("entry_name", "counts", "why", "basis"), "")
+    curve = Curve(**texts, is_bytes=False, is_sign=False, record=0, opened_s=0, step_s=1)
+    for second in range(5000):
+        curve._add([second, 999 if second == 1234 else 5, 3])
+    assert (curve.step_s, len(curve.points)) == (32, 157)
+    assert [point for point in curve.points if point[1] > 5] == [[1247, 999, 3]]
+
+
+def test_alerts_on_scores_a_baseline_and_ipv6_are_shown(browser, data):  # noqa: F811
+    in_ipv6 = [Packet(at(2) + n * SECOND // 4, "fd00::7", f"2001:db8::{n + 1}", 39_999, 23, 6, b"") for n in range(200)]
+    files = write(data / "both.pcap", home(0.5, in_ipv6, flood(at(2.2), 3), start_h=2, rate=0.3))
+    baseline = write(data / "baseline.pcap", home(1.5, rate=0.3))
+    result = nosgate.analyze(files, baseline=baseline, settings={"detectors": "nos,nos-plus"}, data=data)
+    assert {alert["kind"] for alert in result["alerts"]} == {"scan", "flood", "score"}
+    with visiting(browser, address_of(result), PHONE) as page:
+        assert "2001:db8::1" in " ".join(visit_every_view(page))
 
 
 def test_without_scripts_the_report_still_gives_the_answer(hostile):

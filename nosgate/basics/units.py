@@ -1,4 +1,4 @@
-"""Sizes and rates, for people."""
+"""Sizes, rates and devices, for people."""
 
 
 def _scaled(value: float, units: tuple[str, ...]) -> str:
@@ -19,3 +19,7 @@ def format_bits_per_s(rate: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def device_label(name: str | None, address: str) -> str:
+    return f"{name} ({address})" if name else address

@@ -51,7 +51,13 @@ def print_alerts(heading: str, alerts: Sequence[Document], most: int | None = No
 
 def devices_text(devices: list[Document]) -> str:
     counts = {state: sum(device["state"] == state for device in devices) for state in DEVICE_STATES}
-    words = dict(zip(DEVICE_STATES, ("judged", "still learning", "allowed", "making no calls"), strict=True))
+    words = dict(
+        zip(
+            DEVICE_STATES,
+            ("judged", "still learning", "silent since they learnt", "allowed", "making no calls"),
+            strict=True,
+        )
+    )
     text = ", ".join(f"{count:,} {words[state]}" for state, count in counts.items() if count or state == "judged")
     learning = [device for device in devices if device["state"] == "learning"]
     if not learning:

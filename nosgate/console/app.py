@@ -4,6 +4,7 @@ import json
 import threading
 from collections.abc import Callable
 
+import duckdb
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.middleware import Middleware
@@ -30,19 +31,19 @@ def console_app(site: Site, access: Access) -> Starlette:
 
     def data(request: Request) -> Response:
         if (key := request.query_params.get("key", "overview")) == "overview":
-            return _answer(lambda: overview_of(site))
+            return _json_response(lambda: overview_of(site))
         with reading_detail:  # one at a time, since each may take a gigabyte beside `watch`
-            return _answer(lambda: detail_of(site, key))
+            return _json_response(lambda: detail_of(site, key))
 
     async def change(request: Request) -> Response:
         body = await request.body()
-        return await run_in_threadpool(_answer, lambda: {"done": _changed(site, request.path_params["action"], body)})
+        return await run_in_threadpool(_json_response, lambda: _changed(site, request.path_params["action"], body))
 
     routes = [Route("/", page), Route("/api/data", data), Route("/api/{action}", change, methods=["POST"])]
     return Starlette(routes=routes, middleware=[Middleware(Guard, access=access)])
 
 
-def _changed(site: Site, action: str, body: bytes) -> str:
+def _changed(site: Site, action: str, body: bytes) -> dict[str, object]:
     if action not in CHANGES:
         raise unknown("change", action, CHANGES)
     try:
@@ -51,14 +52,16 @@ def _changed(site: Site, action: str, body: bytes) -> str:
         raise InputError("A change is one JSON object.") from None
     change = validated(CHANGES[action], fields, "change")
     with SiteDatabase(site) as database:
-        return change.make(database)
+        return change.make(database)._asdict()
 
 
-def _answer(compute: Callable[[], object]) -> Response:
+def _json_response(compute: Callable[[], object]) -> Response:
     try:
         document, status = compute(), 200
     except NosgateError as error:
         document, status = {"error": str(error)}, 400
+    except duckdb.Error as error:
+        document, status = {"error": f"The site's connections cannot be read: {str(error).splitlines()[0]}"}, 503
     except OSError as error:
         document, status = {"error": f"The site cannot be read or written: {error.strerror or error}."}, 503
     return Response(json.dumps(document, allow_nan=False), status, media_type="application/json")

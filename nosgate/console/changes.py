@@ -1,15 +1,22 @@
 """The changes that the console can make. Each is a request's fields, and `make` says what was done."""
 
+from typing import NamedTuple
+
 from pydantic import BaseModel, ConfigDict
 
 from nosgate.sites import corrections, records
 from nosgate.store.site_database import SiteDatabase
 
 
+class Outcome(NamedTuple):
+    text: str
+    mute_id: int | None = None  # of a new mute, so that the page can offer to take it back
+
+
 class Change(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    def make(self, database: SiteDatabase) -> str:
+    def make(self, database: SiteDatabase) -> Outcome:
         raise NotImplementedError
 
 
@@ -19,39 +26,43 @@ class _Mute(Change):
     peer: str | None = None
     duration: str | None = None
 
-    def make(self, database: SiteDatabase) -> str:
+    def make(self, database: SiteDatabase) -> Outcome:
         mute = corrections.add_mute(database, self.device, self.kind, self.peer, self.duration or None)
-        return f"Muted {records.mute_text(mute)}."
+        return Outcome(f"Muted {records.mute_text(mute)}.", mute["mute_id"])
 
 
 class _Unmute(Change):
     mute_id: int
 
-    def make(self, database: SiteDatabase) -> str:
-        return f"No longer muted: {records.mute_text(corrections.remove_mute(database, self.mute_id))}."
+    def make(self, database: SiteDatabase) -> Outcome:
+        return Outcome(f"No longer muted: {records.mute_text(corrections.remove_mute(database, self.mute_id))}.")
 
 
 class _Name(Change):
     device: str
     name: str
 
-    def make(self, database: SiteDatabase) -> str:
-        return f"The device is now shown as {records.who(corrections.name_device(database, self.device, self.name))}."
+    def make(self, database: SiteDatabase) -> Outcome:
+        return Outcome(
+            f"The device is now shown as {records.who(corrections.name_device(database, self.device, self.name))}."
+        )
 
 
 class _Relearn(Change):
     device: str
 
-    def make(self, database: SiteDatabase) -> str:
-        return corrections.relearning_text(database.site, corrections.ask_to_relearn(database, self.device))
+    def make(self, database: SiteDatabase) -> Outcome:
+        return Outcome(corrections.relearning_text(database.site, corrections.ask_to_relearn(database, self.device)))
 
 
 class _Lift(Change):
     alert_id: int
 
-    def make(self, database: SiteDatabase) -> str:
+    def make(self, database: SiteDatabase) -> Outcome:
         corrections.lift_gate(database, self.alert_id)
-        return "This alert stops slowing the device down within a few seconds. A new alert would slow it again."
+        return Outcome(
+            "This alert stops slowing the device down within a few seconds. A new alert would slow it again."
+        )
 
 
 CHANGES: dict[str, type[Change]] = {"mute": _Mute, "unmute": _Unmute, "name": _Name, "relearn": _Relearn, "lift": _Lift}

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import duckdb
 import pyarrow as pa
 
-from nosgate.basics.errors import InputError
-from nosgate.pages.details import Behaviour, DeviceTime, behaviour_details, device_details, shown_span_us
+from nosgate.pages.details import DeviceTime, Subject, device_details, shown_span_us, subject_details
 from nosgate.pages.story import lead_key
 from nosgate.sites import records
 from nosgate.sites.views import detail_query
@@ -21,10 +20,9 @@ _DEVICES = pa.schema({"device": pa.string(), "device_ip": pa.string(), "first_us
 
 def detail_of(site: Site, key: str) -> Document | None:
     """`key` is `alert/ID`, `lead/KEY` or `device/DEVICE`. None if there is no such thing."""
-    for _ in range(2):
-        with contextlib.suppress(duckdb.IOException):  # an import has just replaced one of the files
-            return _detail_of(site, key)
-    raise InputError(f"Some of the site's connections cannot be read. `{site.command('audit')}` says which.")
+    with contextlib.suppress(duckdb.IOException):  # an import has just replaced one of the files
+        return _detail_of(site, key)
+    return _detail_of(site, key)
 
 
 def _detail_of(site: Site, key: str) -> Document | None:
@@ -35,28 +33,32 @@ def _detail_of(site: Site, key: str) -> Document | None:
         period_us = kept_from_us or newest_us, newest_us
         if view == "device":
             return _device(database, name, period_us)
-        behaviour, curve = _behaviour(database, view, name)
-        if behaviour is None:
+        subject, curve = _subject(database, view, name)
+        if subject is None:
             return None
-        with _traffic(database, shown_span_us(behaviour, period_us)) as connection:
-            return behaviour_details(connection, [behaviour], period_us)[behaviour.key] | {"curve": curve}
+        with _traffic(database, shown_span_us(subject, period_us)) as connection:
+            return subject_details(connection, [subject], period_us)[subject.key] | {"curve": curve}
 
 
-def _behaviour(database: SiteDatabase, view: str, name: str) -> tuple[Behaviour | None, Document | None]:
-    for alert in records.read_alerts(database, "alert_id = ?", name) if view == "alert" else ():
-        evidence = next(iter(database.values("SELECT evidence FROM evidence WHERE alert_id = ?", name)), None)
-        return Behaviour.of_alert(alert, evidence), evidence
-    leads = (lead for lead in records.read_leads(database) if view == "lead" and lead_key(lead) == name)
-    return next(map(Behaviour.of_lead, leads), None), None
+def _subject(database: SiteDatabase, view: str, name: str) -> tuple[Subject | None, Document | None]:
+    """And an alert's evidence."""
+    if view == "alert" and (
+        alert := database.row("SELECT * FROM alerts LEFT JOIN evidence USING (alert_id) WHERE alert_id = ?", name)
+    ):
+        return Subject.of_alert(alert, alert["evidence"]), alert["evidence"]
+    leads = {lead_key(lead): lead for lead in records.read_leads(database)}
+    return Subject.of_lead(leads[name]) if view == "lead" and name in leads else None, None
 
 
 def _device(database: SiteDatabase, name: str, period_us: tuple[int, int]) -> Document | None:
-    for device in (each for each in records.read_devices(database) if each["device"] == name):
-        alerts = database.rows("SELECT began_us, last_us FROM alerts WHERE device = ?", name)
-        time = DeviceTime(name, device["judged_from_us"], [(each["began_us"], each["last_us"]) for each in alerts])
-        with _traffic(database, period_us) as connection:
-            return device_details(connection, [time], period_us)[f"device/{name}"]
-    return None
+    device = next((each for each in records.read_devices(database) if each["device"] == name), None)
+    if device is None:
+        return None
+    alerts = database.rows("SELECT began_us, last_us FROM alerts WHERE device = ?", name)
+    spans_us = [(each["began_us"], each["last_us"]) for each in alerts]
+    time = DeviceTime(name, device["relearnt_us"], device["judged_from_us"], spans_us)
+    with _traffic(database, period_us) as connection:
+        return device_details(connection, [time], period_us)[f"device/{name}"]
 
 
 @contextlib.contextmanager

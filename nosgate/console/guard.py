@@ -1,11 +1,11 @@
 """Who may use the console. Every request passes here first."""
 
-import asyncio
 import base64
 import contextlib
 import hmac
 import ipaddress
 import socket
+import time
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 from nosgate.pages.shell import content_policy
 
 _PAUSE_AFTER_WRONG_PASSWORD_S = 1
+_MOST_GUESSING_ADDRESSES = 100  # in one such pause, since one machine can have many
 _MOST_BODY_BYTES = 4096
 
 
@@ -36,7 +37,8 @@ class Access:
 class Guard(BaseHTTPMiddleware):
     def __init__(self, app: ASGIApp, access: Access) -> None:
         super().__init__(app)
-        self._access, self._guessing = access, asyncio.Lock()
+        self._access = access
+        self._wrong_at: dict[str, float] = {}  # by client
         self._headers = {
             "Content-Security-Policy": f"{content_policy(has_script=True, may_fetch=True)}; frame-ancestors 'none'",
             "X-Content-Type-Options": "nosniff",
@@ -45,21 +47,19 @@ class Guard(BaseHTTPMiddleware):
         }
 
     async def dispatch(self, request: Request, call_next: RequestResponseEndpoint) -> Response:
-        response = await self._refusal(request) or await call_next(request)
+        response = self._refusal(request) or await call_next(request)
         response.headers.update(self._headers)
         return response
 
-    async def _refusal(self, request: Request) -> Response | None:
+    def _refusal(self, request: Request) -> Response | None:
         headers = request.headers
         if not self._access.is_own_host(_parts(f"//{headers.get('host', '')}")[1]):
             return _error(
                 403,
                 "The console does not answer to that host name. Open it by its address, or start it with --allow-name.",
             )
-        if self._access.password and not await self._has_password(headers.get("authorization")):
-            return _error(
-                401, "The console needs its password.", {"WWW-Authenticate": 'Basic realm="nosgate", charset="UTF-8"'}
-            )
+        if self._access.password and (refusal := self._refusal_of_password(request)):
+            return refusal
         if request.method in ("GET", "HEAD"):
             return None
         # A browser says where a request comes from. Without asking first, it also lets no other site send JSON.
@@ -72,18 +72,27 @@ class Guard(BaseHTTPMiddleware):
             return _error(413, f"A change needs a Content-Length of at most {_MOST_BODY_BYTES} bytes.")
         return None
 
-    async def _has_password(self, authorization: str | None) -> bool:
-        if authorization is None:
-            return False
-        scheme, _, given = authorization.encode("latin-1").partition(b" ")
-        if scheme.lower() == b"basic":
-            with contextlib.suppress(ValueError):
-                given = base64.b64decode(given).partition(b":")[2]
-        # One at a time, so that guesses in parallel are no faster.
-        async with self._guessing:
-            is_right = hmac.compare_digest(given, (self._access.password or "").encode(errors="surrogateescape"))
-            await asyncio.sleep(0 if is_right else _PAUSE_AFTER_WRONG_PASSWORD_S)
-        return is_right
+    def _refusal_of_password(self, request: Request) -> Response | None:
+        """After a wrong password, that address is not heard for a moment. Others are not held up."""
+        now, client = time.monotonic(), request.client.host if request.client else ""
+        self._wrong_at = {each: at for each, at in self._wrong_at.items() if now - at < _PAUSE_AFTER_WRONG_PASSWORD_S}
+        if client in self._wrong_at or len(self._wrong_at) >= _MOST_GUESSING_ADDRESSES:
+            return _error(429, "A wrong password was just given. Try again in a moment.")
+        if (authorization := request.headers.get("authorization")) is not None:
+            password = (self._access.password or "").encode(errors="surrogateescape")
+            if hmac.compare_digest(_password_in(authorization), password):
+                return None
+            self._wrong_at[client] = now
+        return _error(
+            401, "The console needs its password.", {"WWW-Authenticate": 'Basic realm="nosgate", charset="UTF-8"'}
+        )
+
+
+def _password_in(authorization: str) -> bytes:
+    scheme, _, given = authorization.encode("latin-1").partition(b" ")
+    with contextlib.suppress(ValueError):
+        return base64.b64decode(given).partition(b":")[2] if scheme.lower() == b"basic" else given
+    return b""
 
 
 def _parts(address: str) -> tuple[str | None, str | None]:

@@ -1,5 +1,7 @@
 """The page's overview of a site: what `status` knows, with its earlier alerts, leads and notices."""
 
+from collections import Counter
+
 from nosgate.basics.clock import DAY_US, MINUTE_US
 from nosgate.basics.units import counted
 from nosgate.pages import story
@@ -12,70 +14,107 @@ from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
-# The page asks for this every two seconds, so it holds only so many of each. Alerts that go on are always among them.
-_MOST_ALERTS, _MOST_LEADS, _MOST_NOTICES = 200, 30, 200
-_STATES = {"judged": "judged", "learning": "learning", "allowed": "allowed", "makes no calls": "passive"}
+# The page asks for this every two seconds, so it lists only so many. Its answer rests on all that `status` knows.
+_MOST_ALERTS, _MOST_MUTED_ALERTS = 200, 50
 _RESPONSES = {"lifted": "slowed", "refused": "refused", None: "reported"}
 
 
-def overview_of(site: Site) -> Document:
+def overview_of(site: Site) -> story.Overview:
     status = status_of(site)
     with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
         clock_us, mutes = records.clock_us(database), records.read_mutes(database)
-        latest = "alert_id IN (SELECT alert_id FROM alerts ORDER BY end_us DESC LIMIT ?)"
-        stored = records.read_alerts(database, latest, _MOST_ALERTS)
-        leads = untold_leads({"alerts": stored, "leads": records.read_leads(database)})[:_MOST_LEADS]
+        latest = "alert_id IN (SELECT alert_id FROM alerts WHERE is_muted = ? ORDER BY end_us DESC LIMIT ?)"
+        stored = records.read_alerts(database, latest, False, _MOST_ALERTS)
+        stored += records.read_alerts(database, latest, True, _MOST_MUTED_ALERTS)
+        leads = untold_leads({"alerts": stored, "leads": records.read_leads(database)})
         notices, gaps = records.read_notices(database), database.rows("SELECT * FROM gaps")
         first_us = database.fact("covered", [0])[0] * MINUTE_US
     labels = story.device_labels(status["devices"])
-    alerts = [_alert_entry(alert, labels, status, mutes, clock_us) for alert in reversed(stored)]
-    alerts.sort(key=lambda alert: alert["course"] == "ended")
-    recent = [alert for alert in alerts if alert["group"] == "recent"]
-    devices: list[Document] = [
-        story.device_entry(
-            each, labels, _STATES[each["state"]], sum(alert["device"] == each["device"] for alert in recent)
+
+    def entries(alerts: list[Document]) -> list[Document]:
+        latest_first = sorted(alerts, key=lambda alert: -alert["alert_id"])
+        return [_alert_entry(alert, labels, status, mutes, clock_us) for alert in latest_first]
+
+    recent = entries(status["running_alerts"]) + entries(status["ended_alerts"])
+    alerts = recent[:_MOST_ALERTS] + [alert for alert in entries(stored) if alert["group"] != "recent"]
+    headline, tone, summary = _verdict(status, recent)
+    return story.Overview(
+        name=site.name,
+        headline=headline,
+        tone=tone,
+        summary=summary,
+        warnings=status["problems"],
+        first_us=first_us,
+        last_us=status["last_traffic_us"],
+        gaps=gaps,
+        facts=_facts(status, recent),
+        alerts=alerts,
+        alert_count=status["alert_count"],
+        incidents=[],
+        leads=story.lead_entries(leads, labels),
+        lead_count=len(leads),
+        notices=story.notice_entries(notices),
+        notice_count=len(notices),
+        devices=_devices(status, labels, recent, alerts, clock_us),
+        mutes=[mute | {"text": records.mute_text(mute)} for mute in status["mutes"]],
+        queues=None,
+        assumptions=[
+            "Normal is what a device did while it learnt. Misbehaviour that was already going on then may have been learnt, "
+            "and shows only as a lead.",
+            "A device's status counts its alerts of the last day of traffic.",
+            f"Settings that were given: {describe_settings(status['settings']) or 'none'}.",
+        ],
+    )
+
+
+def _verdict(status: Document, recent: list[Document]) -> tuple[str, str, str]:
+    """The headline, its tone and the sentence under it."""
+    going_on = [alert for alert in recent if alert["course"] != "ended"]
+    judged = sum(device["state"] == "judged" for device in status["devices"])
+    ended = f"{counted(len(recent) - len(going_on), 'alert')} ended in the last day of traffic."
+    if going_on:
+        return (
+            story.headline_of(going_on),
+            "bad",
+            status["verdict"] + (f" {ended}" if len(recent) > len(going_on) else ""),
         )
-        | {"learns_until_us": each["learns_until_us"]}
-        for each in status["devices"]
-    ]
-    slowed = dict.fromkeys(alert["label"] for alert in alerts if alert["response"] == "slowing")
-    return _answer(status, recent) | {
-        "name": site.name,
-        "warnings": status["problems"],
-        "first_us": first_us,
-        "last_us": status["last_traffic_us"],
-        "traffic_note": "`nosgate watch` is running." * status["is_watched"],
-        "gaps": gaps,
-        "slowed": ", ".join(slowed) or ("Nothing." if status["is_enforcing"] else None),
-        "alerts": alerts,
-        "alerts_note": f"This page has the latest {_MOST_ALERTS} alerts of the site. `nosgate status --all` lists them all."
-        * (status["alert_count"] > _MOST_ALERTS),
-        "incidents": [],
-        "leads": [story.lead_entry(lead, labels) for lead in leads],
-        "notices": story.notice_entries(notices)[:_MOST_NOTICES],
-        "devices": sorted(devices, key=lambda device: (-device["alerts"], device["state"] == "passive")),
-        "mutes": [mute | {"text": _capitalised(records.mute_text(mute))} for mute in status["mutes"]],
-        "queues": None,
-        "assumptions": _assumptions(status),
+    if recent:
+        return story.headline_of(recent), "warn", f"Nothing is going on now. {ended}"
+    if status["problems"]:
+        return status["verdict"].rstrip("."), "warn", ""
+    if not judged:
+        return "Still learning what is normal", "warn", status["verdict"]
+    return (
+        "Nothing is wrong now",
+        "good",
+        f"No alert in the last day of traffic, on {counted(judged, 'judged device')}.",
+    )
+
+
+def _facts(status: Document, recent: list[Document]) -> dict[str, str]:
+    slowed = ", ".join(dict.fromkeys(alert["label"] for alert in recent if alert["response"] == "slowing"))
+    not_enforced = "Nothing. Only a running `nosgate watch --enforce` slows a device down."
+    return {
+        "Fed by": "`nosgate watch`, which is running." if status["is_watched"] else "",
+        "Slowed down now": (slowed or "Nothing.") if status["is_enforcing"] else not_enforced,
+        "Notifications": f"They go to {', '.join(status['receivers'])}."
+        if status["receivers"]
+        else "None are set up, so nobody is told of an alert.",
     }
 
 
-def _answer(status: Document, recent: list[Document]) -> Document:
-    going_on = [alert for alert in recent if alert["course"] != "ended"]
-    judged = sum(device["state"] == "judged" for device in status["devices"])
-    ended = f" {counted(len(recent) - len(going_on), 'alert')} ended in the last day of traffic." * (
-        len(recent) > len(going_on)
-    )
-    if going_on:
-        return {"headline": story.headline_of(going_on), "tone": "bad", "summary": status["verdict"] + ended}
-    if recent:
-        return {"headline": story.headline_of(recent), "tone": "warn", "summary": f"It is no longer going on.{ended}"}
-    if status["problems"]:
-        return {"headline": status["verdict"].rstrip("."), "tone": "warn", "summary": ""}
-    if not judged:
-        return {"headline": "Still learning what is normal", "tone": "warn", "summary": status["verdict"]}
-    summary = f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."
-    return {"headline": "Nothing is wrong now", "tone": "good", "summary": summary}
+def _devices(
+    status: Document, labels: dict[str, str], recent: list[Document], listed: list[Document], clock_us: int
+) -> list[Document]:
+    alerts = Counter(alert["device"] for alert in recent)
+    muted = {alert["device"] for alert in listed if alert["is_muted"] and alert["last_us"] > clock_us - DAY_US}
+    devices = [
+        story.device_entry(each, labels, alerts[each["device"]])
+        | {key: each[key] for key in ("learns_from_us", "learns_until_us")}
+        | {"has_muted_alerts": each["device"] in muted}
+        for each in status["devices"]
+    ]
+    return sorted(devices, key=lambda device: (-alerts[device["device"]], device["state"] == "passive"))
 
 
 def _alert_entry(
@@ -88,25 +127,7 @@ def _alert_entry(
         response = "slowing" if course != "ended" and status["is_enforcing"] else "slowed"
     else:
         response = "muted" if alert["is_muted"] and alert["gate"] is None else _RESPONSES[alert["gate"]]
-    fields = records.mute_fields(alert)
     return story.alert_entry(alert, labels, course, response, group) | {
         "mute_id": covering[0].mute_id if covering else None,
-        "mute": alert["device"] and fields | {"device": alert["device"]},
-        "mute_text": f"this device's {fields['kind']} alerts" + (f" about {fields['peer']}" if fields["peer"] else ""),
+        "mute": records.mute_fields(alert) | {"device": alert["device"]} if alert["device"] else None,
     }
-
-
-def _assumptions(status: Document) -> list[str]:
-    return [
-        "Normal is what a device did while it learnt. Misbehaviour that was already going on then may have been learnt, "
-        "and shows only as a lead.",
-        "A device's status counts its alerts of the last day of traffic that are not muted.",
-        f"Notifications go to {', '.join(status['receivers'])}."
-        if status["receivers"]
-        else "No notifications are set up.",
-        f"Settings that were given: {describe_settings(status['settings']) or 'none'}.",
-    ]
-
-
-def _capitalised(text: str) -> str:
-    return text[0].upper() + text[1:]

@@ -14,7 +14,7 @@ _BASES = {ledger.OWN: "own", ledger.NETWORK: "network", ledger.NO_BASELINE: "any
 
 @dataclass(kw_only=True)
 class Curve:
-    limit: str  # the entry's name
+    entry_name: str
     counts: str  # what is counted, as the rule's sentence says it
     why: str  # the reason for the limit
     is_bytes: bool
@@ -28,7 +28,7 @@ class Curve:
     @classmethod
     def opened_by(cls, entry: Entry, hit: Any, wording: Wording) -> "Curve":
         return cls(
-            limit=entry.name,
+            entry_name=entry.name,
             counts=wording.without_figures(),
             why=entry.limit.why,
             is_bytes=wording.counts_bytes,
@@ -41,7 +41,7 @@ class Curve:
 
     def note_hit(self, entry: Entry, hit: Any) -> None:
         """A hit brings the steps before it too, so those below the bound are not missing."""
-        if entry.name != self.limit or self.is_sign:
+        if entry.name != self.entry_name or self.is_sign:
             return
         now_s, bound = int(hit["time_s"]) - self.opened_s, round(float(hit["bound"]), 1)
         unseen = (now_s - int(self.points[-1][0])) // entry.step_s if self.points else ledger.FIGURES_KEPT

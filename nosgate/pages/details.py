@@ -19,7 +19,7 @@ from nosgate.store.database import query_text
 from nosgate.store.files import Document
 
 _STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 21_600, 86_400)
-_STEPS_OF_A_BEHAVIOUR, _MOST_PEERS = 300, 50
+_STEPS_OF_A_SUBJECT, _MOST_PEERS = 300, 50
 # What all details together may hold, so that a report of 100 devices and a month stays well under 10 MB; and one alone.
 _ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 10_000
 _ALL_STEPS, _MOST_STEPS = 250_000, 2500
@@ -27,42 +27,49 @@ _PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in ran
 _OTHERS_SHARE = 5  # for so many of a behaviour's own connections, there is room for one other
 
 
-class Behaviour(NamedTuple):
+class Subject(NamedTuple):
     """Which of a device's connections an alert or a lead is about: those that match its address, name or service."""
 
     key: str
     device: str
     began_us: int
     last_us: int
-    address: str | None
-    name: str | None  # a peer's name, with those under it
-    asked: str | None  # likewise, a name that was looked up
-    proto: int | None
-    port: int | None
+    address: str | None = None
+    name: str | None = None  # a peer's name, with those under it
+    asked: str | None = None  # likewise, a name that was looked up
+    proto: int | None = None
+    port: int | None = None
 
     @classmethod
-    def of_alert(cls, alert: Document, evidence: Document | None) -> "Behaviour":
-        span = f"alert/{alert['alert_id']}", alert["device"], alert["began_us"], alert["last_us"]
-        parties, name = evidence["parties"] if evidence else [alert["peer_ip"]], alert["peer_name"]
-        if alert["kind"] == "dns" and parties and parties[0] not in (alert["peer_ip"], (name or "").lower()):
-            return cls(*span, None, None, parties[0], None, None)  # its peer is only the resolver
+    def of_alert(cls, alert: Document, evidence: Document | None) -> "Subject":
+        """An alert about a flow's score has no `evidence`."""
+        subject = cls(f"alert/{alert['alert_id']}", alert["device"], alert["began_us"], alert["last_us"])
+        name = alert["peer_name"] and alert["peer_name"].lower()
+        with_peer = subject._replace(address=alert["peer_ip"], name=name)
+        if evidence is None:
+            return with_peer
+        parties = evidence["parties"]
+        if alert["kind"] == "dns" and parties and parties[0] not in (alert["peer_ip"], name):
+            return subject._replace(asked=parties[0])  # its peer is only the resolver
         # On a web port, the service alone would take in all the device's browsing.
-        is_spread = evidence and evidence["is_spread"] and (alert["port"] not in WEB_PORTS or alert["kind"] == "scan")
-        service = (alert["proto"], alert["port"]) if is_spread or not parties else (None, None)
-        return cls(*span, alert["peer_ip"], name and name.lower(), None, *service)
+        tells_by_port = alert["port"] not in WEB_PORTS or alert["kind"] == "scan"
+        if not parties or (evidence["is_spread"] and tells_by_port):
+            return with_peer._replace(proto=alert["proto"], port=alert["port"])
+        return with_peer
 
     @classmethod
-    def of_lead(cls, lead: Document) -> "Behaviour":
-        span = f"lead/{lead_key(lead)}", lead["device"], lead["began_us"], lead["last_us"]
-        if lead["peer_name"]:
-            name = lead["peer_name"].lower()
-            return cls(*span, None, name, name if lead["port"] == DNS_PORT else None, None, None)
-        service = (None, None) if lead["port"] in COMMON_PORTS else (lead["proto"], lead["port"])
-        return cls(*span, lead["peer_ip"], None, None, *service)
+    def of_lead(cls, lead: Document) -> "Subject":
+        subject = cls(f"lead/{lead_key(lead)}", lead["device"], lead["began_us"], lead["last_us"])
+        if name := (lead["peer_name"] or "").lower():
+            return subject._replace(name=name, asked=name if lead["port"] == DNS_PORT else None)
+        if lead["port"] in COMMON_PORTS:
+            return subject._replace(address=lead["peer_ip"])
+        return subject._replace(address=lead["peer_ip"], proto=lead["proto"], port=lead["port"])
 
 
 class DeviceTime(NamedTuple):
     device: str
+    relearnt_us: int | None  # what it did before that was forgotten
     judged_from_us: int | None
     unusual_us: list[tuple[int, int]]  # the spans of its alerts and labelled incidents
 
@@ -88,20 +95,20 @@ class _Grid(NamedTuple):
         return {"start_us": self.start_us, "step_us": self.step_us, **series}
 
 
-def behaviour_details(
-    connection: duckdb.DuckDBPyConnection, behaviours: Sequence[Behaviour], period_us: tuple[int, int], share: float = 1
+def subject_details(
+    connection: duckdb.DuckDBPyConnection, subjects: Sequence[Subject], period_us: tuple[int, int], share: float = 1
 ) -> dict[str, Document]:
     """By key. `share` is how much of the room for connections they may take."""
-    if not behaviours:
+    if not subjects:
         return {}
-    grids = {each.key: _Grid.over(*shown_span_us(each, period_us), _STEPS_OF_A_BEHAVIOUR) for each in behaviours}
+    grids = {each.key: _Grid.over(*shown_span_us(each, period_us), _STEPS_OF_A_SUBJECT) for each in subjects}
     texts = dict.fromkeys(("device", "address", "name", "asked"), pl.String) | dict.fromkeys(
         ("proto", "port"), pl.Int32
     )
-    wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in behaviours], schema_overrides=texts)
-    connection.register("behaviours", wanted.unique("key").to_arrow())
+    wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in subjects], schema_overrides=texts)
+    connection.register("subjects", wanted.unique("key").to_arrow())
     connection.execute(query_text("create_page_views") + query_text("create_behind"))
-    most = min(_MOST_CONNECTIONS, int(share * _ALL_CONNECTIONS) // len(behaviours))
+    most = min(_MOST_CONNECTIONS, int(share * _ALL_CONNECTIONS) // len(subjects))
     steps = _by_key(connection, "select_behind_steps")
     peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
     calls = _by_key(
@@ -123,11 +130,9 @@ def device_details(
     if not devices:
         return {}
     grid = _Grid.over(*period_us, min(_MOST_STEPS, _ALL_STEPS // len(devices)))
-    wanted = {
-        "device": [each.device for each in devices],
-        "judged_from_us": pl.Series([each.judged_from_us for each in devices], dtype=pl.Int64),
-    }
-    connection.register("wanted", pl.DataFrame(wanted).to_arrow())
+    schema = {"device": pl.String, "relearnt_us": pl.Int64, "judged_from_us": pl.Int64}
+    wanted = pl.DataFrame([each[: len(schema)] for each in devices], schema, orient="row")
+    connection.register("wanted", wanted.to_arrow())
     connection.execute(query_text("create_page_views"))
     steps = _by_key(connection, "select_device_steps", start_us=grid.start_us, step_us=grid.step_us)
     peers = _by_key(connection, "select_device_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
@@ -165,11 +170,11 @@ def _table(noun: str, rows: pl.DataFrame) -> Document:
     return {f"{noun}s": rows.drop("all_rows").to_dict(as_series=False), f"{noun}_count": count}
 
 
-def shown_span_us(behaviour: Behaviour, period_us: tuple[int, int]) -> tuple[int, int]:
+def shown_span_us(subject: Subject, period_us: tuple[int, int]) -> tuple[int, int]:
     """Its timeline shows some time on both sides, within the period."""
-    margin_us = max(2 * MINUTE_US, (behaviour.last_us - behaviour.began_us) // 2)
-    first_us = min(behaviour.began_us, max(period_us[0], behaviour.began_us - margin_us))
-    return first_us, max(behaviour.last_us, min(period_us[1], behaviour.last_us + margin_us))
+    margin_us = max(2 * MINUTE_US, (subject.last_us - subject.began_us) // 2)
+    first_us = min(subject.began_us, max(period_us[0], subject.began_us - margin_us))
+    return first_us, max(subject.last_us, min(period_us[1], subject.last_us + margin_us))
 
 
 def _usual(steps: pl.DataFrame, device: DeviceTime, grid: _Grid) -> Document | None:
@@ -180,6 +185,8 @@ def _usual(steps: pl.DataFrame, device: DeviceTime, grid: _Grid) -> Document | N
     is_calm = np.ones(len(steps), bool)
     for began_us, last_us in device.unusual_us:
         is_calm &= (start_us > last_us) | (start_us + grid.step_us <= began_us)
+    if device.relearnt_us is not None:
+        is_calm &= start_us >= device.relearnt_us
     is_learnt = start_us < device.judged_from_us
     calm = steps.filter(is_calm & is_learnt if is_learnt.any() else is_calm)
     if calm.is_empty():

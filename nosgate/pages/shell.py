@@ -12,12 +12,13 @@ from typing import Any
 
 import jinja2
 
+from nosgate.pages.story import Overview
 from nosgate.store.files import Document
 
 _LIBRARIES = ("preact.js", "preact-hooks.js", "htm.js", "uplot.js")
 # Each imports only from those before it. A page that is opened as a file cannot load modules, so they are joined into
-# one script, and all their top-level names must differ.
-_MODULES = (
+# one script, and all their top-level names must differ. A test holds them to both.
+MODULES = (
     "format",
     "ui",
     "source",
@@ -45,7 +46,7 @@ def _style() -> str:
 
 @functools.cache
 def _script() -> str:
-    own = "\n".join(_IMPORT_OR_EXPORT.sub("", _web_file(f"{name}.js")) for name in _MODULES)
+    own = "\n".join(_IMPORT_OR_EXPORT.sub("", _web_file(f"{name}.js")) for name in MODULES)
     libraries = ";\n".join(_web_file(f"vendor/{name}") for name in _LIBRARIES)
     return f'/*\n{_web_file("vendor/LICENSES.txt")}\n*/\n{libraries};\n(() => {{\n"use strict";\n{own}}})();'
 
@@ -68,7 +69,7 @@ def content_policy(has_script: bool, may_fetch: bool = False) -> str:
     return "; ".join(f"{name} {sources}" for name, sources in directives.items())
 
 
-def report_html(overview: Document, details: Mapping[str, Document]) -> str:
+def report_html(overview: Overview, details: Mapping[str, Document]) -> str:
     """Each detail is packed by itself, so that the browser unpacks only what is opened."""
     packed = {key: _packed(document) for key, document in {"overview": overview, **details}.items()}
     title = f"{overview['name']}: {overview['headline']} · nosgate"
@@ -89,7 +90,7 @@ def _rendered(template: str, title: str, policy: str, **values: Any) -> str:
     return environment.get_template(template).render(title=title, policy=policy, style=_style(), **values)
 
 
-def _packed(document: Document) -> str:
+def _packed(document: object) -> str:
     text = json.dumps(document, separators=(",", ":"), allow_nan=False)
     return base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()
 

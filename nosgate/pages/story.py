@@ -2,23 +2,58 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import TypedDict
 
-from nosgate.basics.units import counted
+from nosgate.basics.units import counted, device_label
 from nosgate.response.kinds import DEEDS
 from nosgate.settings.values import parse_mac
 from nosgate.store.files import Document
 
-_ADVICE_ON_A_SCORE = (
-    "Look at the connection and its peer. The paper's detectors raise many false alerts on real traffic."
-)
+_ADVICE_ON_A_SCORE = "Look at the connection and its peer. This detector raises many false alerts on real traffic."
+MOST_LEADS, _MOST_NOTICES = 30, 200
 _MOST_DEEDS = 2  # in a headline
-_ALERT_KEYS = ("alert_id", "device", "level", "kind", "began_us", "last_us", "start_us")
-_DEVICE_KEYS = ("device", "device_ip", "device_name", "vendor", "first_us", "last_us", "judged_s", "judged_from_us")
+_ALERT_KEYS = ("alert_id", "device", "level", "began_us", "last_us", "start_us")
+_DEVICE_KEYS = (
+    "device",
+    "device_ip",
+    "device_name",
+    "vendor",
+    "state",
+    "first_us",
+    "last_us",
+    "judged_s",
+    "judged_from_us",
+)
+
+
+class Overview(TypedDict):
+    """What web/overview.js shows. A list may hold fewer than its count says."""
+
+    name: str
+    headline: str
+    tone: str  # "good", "warn" or "bad"
+    summary: str
+    warnings: list[str]  # those that may undo the headline
+    first_us: int
+    last_us: int | None  # None before any traffic
+    gaps: list[Document]
+    facts: dict[str, str]  # more rows under "What was judged", by label
+    alerts: list[Document]  # from `alert_entry`; the console adds `mute` and `mute_id`
+    alert_count: int
+    incidents: list[Document]  # the labelled ones
+    leads: list[Document]
+    lead_count: int
+    notices: list[Document]
+    notice_count: int
+    devices: list[Document]  # from `device_entry`; a report adds their bytes, and the console their time of learning
+    mutes: list[Document]
+    queues: Document | None
+    assumptions: list[str]
 
 
 def device_labels(devices: Iterable[Document]) -> dict[str, str]:
     """By device. Two that would read the same, as after an address has changed hands, get their MACs too."""
-    plain = {each["device"]: _label(each["device_name"], each["device_ip"] or each["device"]) for each in devices}
+    plain = {each["device"]: device_label(each["device_name"], each["device_ip"] or each["device"]) for each in devices}
     uses = Counter(plain.values())
     return {
         device: label if uses[label] == 1 else f"{label}, first known as {device}" for device, label in plain.items()
@@ -30,13 +65,12 @@ def label_of(row: Document, labels: Mapping[str, str]) -> str:
     return labels.get(row["device"]) or row["device_ip"] or "An unknown device"
 
 
-def device_entry(device: Document, labels: Mapping[str, str], state: str, alerts: int) -> Document:
-    """`state` is one of `STATES` in web/cards.js."""
+def device_entry(device: Document, labels: Mapping[str, str], alerts: int) -> Document:
+    """The device's `state` is one of `STATES` in web/cards.js."""
     mac = device["device"] if parse_mac(device["device"]) is not None else None
     return {key: device[key] for key in _DEVICE_KEYS} | {
         "label": labels[device["device"]],
         "mac": mac,
-        "state": state,
         "alerts": alerts,
     }
 
@@ -62,14 +96,19 @@ def lead_key(lead: Document) -> str:
     return f"{lead['device']} {lead['peer_name'] or lead['peer_ip']} {lead['proto']} {lead['port']}"
 
 
-def lead_entry(lead: Document, labels: Mapping[str, str]) -> Document:
+def lead_entries(leads: list[Document], labels: Mapping[str, str]) -> list[Document]:
     keys = ("device", "device_name", "peer_ip", "peer_name", "reason", "began_us", "last_us")
-    return {key: lead[key] for key in keys} | {"key": lead_key(lead), "label": label_of(lead, labels)}
+    return [
+        {key: lead[key] for key in keys} | {"key": lead_key(lead), "label": label_of(lead, labels)}
+        for lead in leads[:MOST_LEADS]
+    ]
 
 
 def notice_entries(notices: Iterable[Document]) -> list[Document]:
     """The latest first."""
-    return [{key: each[key] for key in ("start_us", "device", "device_name", "reason")} for each in notices][::-1]
+    return [{key: each[key] for key in ("start_us", "device", "device_name", "reason")} for each in notices][::-1][
+        :_MOST_NOTICES
+    ]
 
 
 def headline_of(alerts: list[Document]) -> str:
@@ -80,7 +119,3 @@ def headline_of(alerts: list[Document]) -> str:
     if sum(map(len, deeds.values())) <= _MOST_DEEDS:
         return ", and ".join(f"{label} {' and '.join(own)}" for label, own in deeds.items())
     return f"{next(iter(deeds)) if len(deeds) == 1 else counted(len(deeds), 'device')} misbehaved"
-
-
-def _label(name: str | None, address: str) -> str:
-    return f"{name} ({address})" if name else address

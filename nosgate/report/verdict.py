@@ -9,6 +9,13 @@ from nosgate.store.files import Document
 _MOST_NAMED = 4  # in the verdict, which is one line
 # The slow rules look at four hours, and learn for three times that. A minute less is only the edge of a recording.
 _FINDS_SLOW_ATTACKS_S, _LEARNS_SLOW_ATTACKS_S = 4 * 3600, 12 * 3600 - 60
+_STATES = {
+    "no alert": "judged",
+    "still learning": "learning",
+    "not judged": "silent",
+    "makes no calls": "passive",
+    "allowed": "allowed",
+}
 _TOO_SHORT = "the input is too short to calibrate"  # the only cause that release 0.1.0 knew
 
 
@@ -25,7 +32,7 @@ def add_verdict(result: Document, notes: Document, alerted: list[Document], burn
         device["judged_s"] = max(0, min(end_us, device["last_us"]) - from_us) / SECOND_US * is_judged
     statuses = [_status(device, notes) for device in devices]
     for device, status in zip(devices, statuses, strict=True):
-        device["state"] = status  # whatever its alerts
+        device["state"] = _STATES[status]  # whatever its alerts, and as a site's status has it
         device["status"] = counted(device["alerts"], "alert") if device["alerts"] else status
     result["verdict"] = _verdict(result, notes, alerted, statuses)
     is_quiet = "no alert" in statuses and "learning_devices" in notes and not result["alerts"]

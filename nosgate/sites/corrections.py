@@ -97,6 +97,7 @@ def ask_to_relearn(database: SiteDatabase, device: str) -> Document:
     with database.transaction():
         found = find_device(database, device)
         database.put("relearning", {"device": found["device"]})
+        database.run("UPDATE devices SET relearnt_us = ? WHERE device = ?", records.clock_us(database), found["device"])
     kinds = database.values("SELECT DISTINCT kind FROM alerts WHERE device = ? ORDER BY kind", found["device"])
     return {key: found[key] for key in ("device", "device_ip", "device_name")} | {"reported_for": kinds}
 

@@ -3,6 +3,7 @@
 import re
 
 from nosgate.basics.clock import SECOND_US
+from nosgate.basics.units import device_label
 from nosgate.response.mutes import Behaviour, Mute, covering
 from nosgate.store.files import Document
 from nosgate.store.site import Site, flag
@@ -116,8 +117,7 @@ def relearnt_texts(database: SiteDatabase, requests: list[Document]) -> list[str
 
 def who(row: Document) -> str:
     """The device of an alert, a mute or a row of `devices`."""
-    address = row["device_ip"] or row["device"] or "an unknown device"
-    return f"{row['device_name']} ({address})" if row.get("device_name") else str(address)
+    return device_label(row["device_name"], row["device_ip"] or row["device"] or "an unknown device")
 
 
 def mute_text(mute: Document) -> str:

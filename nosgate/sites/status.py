@@ -14,7 +14,7 @@ from nosgate.store.site_database import SiteDatabase
 _MOST_SILENCE_US, _MOST_PULSE_PAUSE_US = 10 * MINUTE_US, 2 * MINUTE_US
 _MOST_DIGEST_WAIT_US = 15 * MINUTE_US  # in a storm, `watch` holds messages back for ten
 _RECENT_IMPORTS = 5
-DEVICE_STATES = ("judged", "learning", "allowed", "makes no calls")
+DEVICE_STATES = ("judged", "learning", "silent", "allowed", "passive")
 
 
 def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) -> Document:
@@ -66,11 +66,18 @@ def _device(row: Document, clock_us: int, relearning: set[str]) -> Document:
     if row["is_allowed"]:
         state = "allowed"
     elif not row["makes_calls"]:
-        state = "makes no calls"
+        state = "passive"
+    elif until_us is None or until_us > clock_us:
+        state = "learning"
     else:
-        state = "learning" if until_us is None or until_us > clock_us else "judged"
-    keys = ("device", "device_ip", "device_name", "vendor", "first_us", "last_us", "judged_s")
-    times = {"learns_until_us": until_us, "judged_from_us": until_us if state == "judged" else None}
+        state = "judged" if row["judged_s"] else "silent"
+    keys = ("device", "device_ip", "device_name", "vendor", "first_us", "last_us")
+    times = {
+        "learns_from_us": row["relearnt_us"] or row["first_us"],
+        "learns_until_us": until_us,
+        "judged_from_us": until_us if state == "judged" else None,
+        "judged_s": row["judged_s"] if state == "judged" else 0,
+    }
     return {key: row[key] for key in keys} | {"state": state} | times
 
 
@@ -80,7 +87,7 @@ def _verdict(status: Document) -> str:
             return f"{counted(running, 'alert')} had not ended when the traffic stopped."
         return f"{counted(running, 'alert')} {'is' if running == 1 else 'are'} going on."
     if status["last_traffic_us"] is None and status["is_watched"]:
-        return "`watch` is starting."
+        return "Watching is starting."
     if status["problems"]:
         return "nosgate itself needs attention."
     if not any(device["state"] == "judged" for device in status["devices"]):

@@ -2,7 +2,7 @@
 import { change } from "./source.js";
 import { html, useState } from "./ui.js";
 
-const DURATIONS = { "": "until I take it back", "2h": "for 2 hours", "1d": "for a day", "7d": "for a week" };
+const DURATIONS = { "1d": "for a day", "2h": "for 2 hours", "7d": "for a week", "": "until I take it back" };
 
 // A form that sends its own fields and the `fixed` ones. The outcome is told by `Outcome`, since the form may be gone by then.
 function Action({ action, fixed, button, children }) {
@@ -12,10 +12,7 @@ function Action({ action, fixed, button, children }) {
     if (isBusy) return;
     setBusy(true);
     const fields = { ...fixed, ...Object.fromEntries(new FormData(event.target)) };
-    const detail = await change(action, fields).then(
-      (text) => ({ text }),
-      (error) => ({ text: error.message, hasFailed: true }),
-    );
+    const detail = await change(action, fields).catch((error) => ({ text: error.message, hasFailed: true }));
     setBusy(false);
     dispatchEvent(new CustomEvent("outcome", { detail }));
   };
@@ -27,14 +24,14 @@ const HowLong = () =>
     ${Object.entries(DURATIONS).map(([value, label]) => html`<option value=${value}>${label}</option>`)}
   </select>`;
 
-export const Unmute = ({ muteId }) => html`<${Action} action="unmute" fixed=${{ mute_id: muteId }} button="Unmute" />`;
+export const Unmute = ({ muteId, button = "Unmute" }) => html`<${Action} action="unmute" fixed=${{ mute_id: muteId }} button=${button} />`;
 
 export function AlertActions({ alert }) {
   return html`<div class="actions">
     ${alert.mute_id !== null && html`<${Unmute} muteId=${alert.mute_id} />`}
     ${alert.mute_id === null && alert.mute &&
     html`<${Action} action="mute" fixed=${alert.mute} button="Mute">
-      <span>If this is fine, mute ${alert.mute_text}</span><${HowLong} />
+      <span>If you know that this is fine, mute it${alert.mute.peer && ` for ${alert.mute.peer}`}:</span><${HowLong} />
     <//>`}
     ${alert.response === "slowing" &&
     html`<${Action} action="lift" fixed=${{ alert_id: alert.alert_id }} button="Stop slowing it down" />`}
@@ -49,8 +46,11 @@ export function DeviceActions({ device }) {
     <//>
     <details>
       <summary>It has changed for good, as after an update</summary>
-      <p>nosgate then forgets its habits and learns them afresh. Whatever it does while it learns will count as normal.</p>
-      <${Action} action="relearn" fixed=${fixed} button="Relearn this device" />
+      <p>nosgate then forgets its habits and learns them afresh. Whatever it does while it learns will count as normal, and
+        it may go on doing what it was reported for. This cannot be taken back.</p>
+      <${Action} action="relearn" fixed=${fixed} button="Relearn this device">
+        <label><input type="checkbox" required /> I am sure that it is not infected</label>
+      <//>
     </details>
     <details>
       <summary>Whatever it does is fine</summary>

@@ -1,10 +1,11 @@
 // The frame of the page, and which view the address asks for.
+import { Unmute } from "./actions.js";
 import { DeviceView } from "./device.js";
 import { AlertView, LeadView } from "./evidence.js";
 import { ZONE } from "./format.js";
 import { Overview } from "./overview.js";
 import { IS_CONSOLE, useOverview } from "./source.js";
-import { html, useEffect, useState, withCode } from "./ui.js";
+import { html, useEffect, useRef, useState, withCode } from "./ui.js";
 
 function useEvent(name, read, first) {
   const [value, setValue] = useState(first);
@@ -30,9 +31,14 @@ function View({ page, hash }) {
 
 function Outcome() {
   const [outcome, setOutcome] = useEvent("outcome", (event) => event.detail, null);
+  const close = useRef();
+  useEffect(() => close.current?.focus(), [outcome]); // the button that was pressed may be gone
   return html`<div role="status">
     ${outcome &&
-    html`<p class="outcome ${outcome.hasFailed ? "bad" : ""}">${outcome.text} <button onClick=${() => setOutcome(null)}>Close</button></p>`}
+    html`<div class="outcome tools ${outcome.hasFailed ? "bad" : ""}">
+      ${outcome.text} ${outcome.mute_id && html`<${Unmute} muteId=${outcome.mute_id} button="Undo" />`}
+      <button ref=${close} onClick=${() => setOutcome(null)}>Close</button>
+    </div>`}
   </div>`;
 }
 

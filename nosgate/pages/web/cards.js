@@ -2,7 +2,7 @@
 import { AlertActions } from "./actions.js";
 import { counted, duration, time } from "./format.js";
 import { IS_CONSOLE } from "./source.js";
-import { Badge, Facts, html, linkTo, withCode } from "./ui.js";
+import { Badge, Facts, Few, html, linkTo, withCode } from "./ui.js";
 
 const COURSES = {
   running: ["bad", "Still going on"],
@@ -26,7 +26,8 @@ export const STATES = {
 };
 
 export function statusOf(device) {
-  return device.alerts ? ["bad", counted(device.alerts, "alert")] : STATES[device.state];
+  if (device.alerts) return ["bad", counted(device.alerts, "alert")];
+  return device.has_muted_alerts ? ["plain", "Only muted alerts"] : STATES[device.state];
 }
 
 export function Status({ device }) {
@@ -54,16 +55,34 @@ export function AlertFacts({ alert, more = [] }) {
   return html`<${Facts} pairs=${pairs} />${IS_CONSOLE && html`<${AlertActions} alert=${alert} />`}`;
 }
 
-export function AlertCard({ alert }) {
+// `alike` are other alerts of the same device and kind.
+function AlertCard({ alert, alike }) {
+  const drawOther = (other) => html`<li><a href=${linkTo("alert", other.alert_id)}>${time(other.began_us)}</a>: ${other.reason}</li>`;
   const link = linkTo("alert", alert.alert_id);
   return html`<article class="card ${alert.is_muted ? "" : alert.course}">
     <h3><a href=${link}>${alert.label} ${alert.deed}</a></h3>
     <${AlertFacts} alert=${alert} />
     <p><a href=${link}>See the evidence</a>${alert.device && html` · <a href=${linkTo("device", alert.device)}>See the device</a>`}</p>
+    ${alike.length > 0 &&
+    html`<details>
+      <summary>${counted(alike.length, "more alert")} of this kind</summary>
+      <${Few} tag="ul" items=${alike} first=${20} noun="alerts" draw=${drawOther} />
+    </details>`}
   </article>`;
 }
 
-export const drawAlert = (alert) => html`<${AlertCard} key=${alert.alert_id} alert=${alert} />`;
+// One group for each device and kind. An alert that goes on is kept apart from those that have ended.
+export function grouped(alerts) {
+  const groups = new Map();
+  for (const alert of alerts) {
+    const key = JSON.stringify([alert.label, alert.deed, alert.course, alert.is_muted]);
+    if (!groups.has(key)) groups.set(key, []);
+    groups.get(key).push(alert);
+  }
+  return [...groups.values()];
+}
+
+export const drawAlerts = ([alert, ...alike]) => html`<${AlertCard} key=${alert.alert_id} alert=${alert} alike=${alike} />`;
 
 export const drawLead = (lead) =>
   html`<li>${lead.device_name && `${lead.device_name}: `}${lead.reason}. <a href=${linkTo("lead", lead.key)}>See the traffic</a></li>`;

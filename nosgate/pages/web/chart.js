@@ -1,7 +1,9 @@
 // A chart over time, drawn by uPlot. Drag or use the buttons to zoom. Hover, tap or use the arrow keys to read a value.
 //
 // `times` are in µs, and a value holds from its time until the next. A series has a `label`, its `values` and a `look`
-// from page.css. `shades` are { from_us, to_us, look }, and `band` is a value up to which the chart is green.
+// from page.css, and is filled unless it `isLine`. `shades` are { from_us, to_us, look }, and `band` is a value up to which
+// the chart is green. `format` words a value, and `isLog` makes the scale logarithmic. The chart is drawn again when `times`
+// is another array, or the shades or the band differ.
 import { SECOND_US, exactTime, tick } from "./format.js";
 import { html, useEffect, useRef } from "./ui.js";
 
@@ -104,7 +106,7 @@ export function Chart(props) {
       removeEventListener("resize", fit);
       IS_DARK.removeEventListener("change", draw);
     };
-  }, [props.times]);
+  }, [props.times, props.band, JSON.stringify(props.shades)]);
   useEffect(() => () => plot.current?.destroy(), []);
 
   const move = (factor, shift) => () => {
@@ -138,7 +140,8 @@ export function Chart(props) {
     <div class="chart" ref=${holder} tabindex="0" role="group" aria-label="Chart: ${props.title}" onKeyDown=${stepCursor}></div>
     <figcaption>
       ${props.band > 0 && html`<span class="key usual">its usual range</span>`}
-      ${looks.map((look) => html`<span class="key shade-${look}">${SHADE_NAMES[look]}</span>`)} ${props.children}
+      ${looks.map((look) => html`<span class="key shade-${look}">${SHADE_NAMES[look]}</span>`)}
+      ${props.isLog && "The scale is logarithmic."} ${props.children}
     </figcaption>
   </figure>`;
 }

@@ -1,19 +1,20 @@
 // The view of one device: its timeline, its peers and its history.
 import { DeviceActions } from "./actions.js";
-import { STATES, Status, drawAlert, drawLead, drawNotice } from "./cards.js";
+import { STATES, Status, drawAlerts, drawLead, drawNotice, grouped } from "./cards.js";
 import { Chart } from "./chart.js";
 import { SECOND_US, bytes, duration, number, time } from "./format.js";
 import { IS_CONSOLE, useData } from "./source.js";
-import { Peers, closed, useTimes } from "./traffic.js";
+import { Peers, withEnd, useTimes } from "./traffic.js";
 import { Facts, Few, Section, html } from "./ui.js";
 
 const RELOAD_EVERY_US = 60 * SECOND_US; // of traffic, in the console
 
 function shadesOf(page, device) {
   const own = (rows) => rows.filter((row) => row.device === device.device);
+  const learns_from_us = device.learns_from_us ?? device.first_us;
   const learnt_us = device.judged_from_us ?? (device.state === "learning" ? page.last_us : null);
   return [
-    ...(learnt_us > page.first_us ? [{ from_us: page.first_us, to_us: learnt_us, look: "learning" }] : []),
+    ...(learnt_us > learns_from_us ? [{ from_us: learns_from_us, to_us: learnt_us, look: "learning" }] : []),
     ...page.gaps.map((gap) => ({ from_us: gap.start_us, to_us: gap.end_us, look: "gap" })),
     ...own(page.incidents).map((each) => ({ from_us: each.start_us, to_us: each.end_us, look: "label" })),
     ...own(page.alerts).map((alert) => ({ from_us: alert.began_us, to_us: alert.last_us, look: "alert" })),
@@ -24,10 +25,10 @@ function Timeline({ timeline, usual, shades }) {
   const times = useTimes(timeline);
   const step = duration(timeline.step_us);
   const sizes = [
-    { label: "Sent", values: closed(timeline.sent_bytes), look: "sent" },
-    { label: "Received", values: closed(timeline.received_bytes), look: "other", isLine: true },
+    { label: "Sent", values: withEnd(timeline.sent_bytes), look: "sent" },
+    { label: "Received", values: withEnd(timeline.received_bytes), look: "other", isLine: true },
   ];
-  const calls = [{ label: "New connections", values: closed(timeline.calls), look: "sent" }];
+  const calls = [{ label: "New connections", values: withEnd(timeline.calls), look: "sent" }];
   return html`<${Chart} title="Traffic in each ${step}" times=${times} series=${sizes} format=${bytes} shades=${shades} band=${usual?.sent_bytes} isLog>
       ${usual && html`<p>Green reaches up to the most that it sent ${usual.is_of_learning ? "while it learnt" : "in the time that is kept"}, leaving out alerts and labelled incidents.</p>`}
     <//>
@@ -35,11 +36,14 @@ function Timeline({ timeline, usual, shades }) {
 }
 
 export function DeviceView({ page, device }) {
-  const { data, error } = useData(`device/${device.device}`, Math.floor(device.last_us / RELOAD_EVERY_US));
+  const { data, error } = useData(`device/${device.device}`, `${device.state} ${Math.floor(device.last_us / RELOAD_EVERY_US)}`);
   const [alerts, leads, notices] = [page.alerts, page.leads, page.notices].map((rows) => rows.filter((row) => row.device === device.device));
   const sum = (key) => bytes(data.timeline[key].reduce((total, value) => total + value, 0));
   const judged = device.judged_s ? ` That was for ${duration(device.judged_s * SECOND_US)}, from ${time(device.judged_from_us)} on.` : "";
   const learns = device.state === "learning" && device.learns_until_us ? ` It learns until ${time(device.learns_until_us)}.` : "";
+  const isCut = page.alert_count > page.alerts.length || page.notice_count > page.notices.length;
+  const emptyNote = alerts.length + notices.length ? "" : "It has no alert and no notice.";
+  const historyNote = isCut ? "This page does not hold every alert and notice. `nosgate sql` has them all." : emptyNote;
   const pairs = [
     ["Status", html`<${Status} device=${device} /> ${STATES[device.state][2]}${judged}${learns}`],
     ["Address", device.device_ip],
@@ -58,8 +62,8 @@ export function DeviceView({ page, device }) {
       <${Section} title="Peers" note="Those that it is in touch with most steadily come first.">
         <${Peers} peers=${data.peers} count=${data.peer_count} />
       <//>`}
-    <${Section} title="History" note=${alerts.length + notices.length ? "" : "It has no alert and no notice."}>
-      <${Few} items=${alerts} first=${5} noun="alerts" draw=${drawAlert} />
+    <${Section} title="History" note=${historyNote}>
+      <${Few} items=${grouped(alerts)} first=${5} noun="alerts" draw=${drawAlerts} />
       <${Few} tag="ul" listClass="rows" items=${notices} first=${5} noun="notices" draw=${drawNotice} />
     <//>
     ${leads.length > 0 &&

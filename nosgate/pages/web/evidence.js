@@ -3,13 +3,13 @@ import { AlertFacts, DeviceLink } from "./cards.js";
 import { Chart } from "./chart.js";
 import { SECOND_US, bytes, duration, number, time } from "./format.js";
 import { useData } from "./source.js";
-import { Connections, Peers, closed, useTimes } from "./traffic.js";
+import { Connections, Peers, withEnd, useTimes } from "./traffic.js";
 import { Facts, Section, html, useMemo } from "./ui.js";
 
 const BASES = {
-  own: "The limit was learnt from this device's own habits.",
-  network: "The device was still learning, so the limit comes from the other devices here.",
-  any: "The limit is what would be too much for any home device.",
+  own: "That lies well above this device's own record, and is never set lower than a fixed least.",
+  network: "The device was still learning, so that comes from the other devices here.",
+  any: "That would be too much for any home device.",
 };
 
 // A point is the end of its step. Between two that do not touch, nothing was counted.
@@ -42,7 +42,7 @@ function CountChart({ alert, curve }) {
   const isSteep = Math.max(...counts) > 10 * limits[0];
   const wasOverEarly = curve.points.some(([end, count, limit]) => end < 0 && count >= limit);
   return html`<${Chart} title="The count against its limit" times=${times} series=${series} format=${format} isLog=${isSteep} band=${curve.basis === "own" ? curve.record : 0}>
-    <p>What is counted: the device ${curve.counts}. The limit is ${format(limits[0])}. ${BASES[curve.basis]} ${curve.why}</p>
+    <p>What is counted: the device ${curve.counts}. The limit is ${format(limits[0])}. ${BASES[curve.basis]}</p>
     ${wasOverEarly && html`<p>The count had passed the limit before, but the rule's other conditions were not met then.</p>`}
   <//>`;
 }
@@ -51,8 +51,8 @@ function TrafficChart({ timeline, shades, countsCalls }) {
   const times = useTimes(timeline);
   const [key, format] = countsCalls ? ["calls", number] : ["sent_bytes", bytes];
   const series = [
-    { label: "This behaviour", values: closed(timeline[key]), look: "sent" },
-    { label: "Everything else", values: closed(timeline[`other_${key}`]), look: "other", isLine: true },
+    { label: "This behaviour", values: withEnd(timeline[key]), look: "sent" },
+    { label: "Everything else", values: withEnd(timeline[`other_${key}`]), look: "other", isLine: true },
   ];
   const title = `${countsCalls ? "New connections" : "What the device sent"}, in each ${duration(timeline.step_us)}`;
   return html`<${Chart} title=${title} times=${times} series=${series} format=${format} shades=${shades} isLog />`;
@@ -61,7 +61,7 @@ function TrafficChart({ timeline, shades, countsCalls }) {
 function Traffic({ detail, shades = [], children }) {
   if (detail.error && !detail.data) return html`<p role="alert">${detail.error.message}</p>`;
   if (detail.data === undefined) return html`<p class="note">Loading…</p>`;
-  if (detail.data === null) return html`<p class="note">This page has no room for the evidence of so many. <code>nosgate sql</code> has it.</p>`;
+  if (detail.data === null) return html`<p class="note">This page does not hold the evidence for this one. <code>nosgate sql</code> has its connections.</p>`;
   const { timeline, peers, peer_count, connections, connection_count } = detail.data;
   if (!connection_count) return html`${children}<p class="note">The connections of that time are not kept.</p>`;
   const countsCalls = timeline.calls.filter(Boolean).length > 2;

@@ -1,7 +1,7 @@
 // The first view: the answer, what it is worth, and then everything else.
 import { Unmute } from "./actions.js";
-import { DeviceLink, Status, drawAlert, drawLead, drawNotice, statusOf } from "./cards.js";
-import { bytes, counted, duration, isoTime, number, time } from "./format.js";
+import { DeviceLink, Status, drawAlerts, drawLead, drawNotice, grouped, statusOf } from "./cards.js";
+import { bytes, counted, duration, number, time } from "./format.js";
 import { IS_CONSOLE } from "./source.js";
 import { Table } from "./table.js";
 import { Badge, Facts, Few, Section, html, linkTo, useMemo, withCode } from "./ui.js";
@@ -14,8 +14,8 @@ const NOT_JUDGED = {
   allowed: "Spared by your settings",
 };
 const WHY_NOT = {
-  learning: "Only scans, floods, password guessing and DNS tunnels could be found for these.",
-  passive: "These only answer or broadcast, as a router does.",
+  learning: "Only scans, floods, password guessing and DNS tunnels could be found there.",
+  passive: "Such a device only answers or broadcasts, as a router does.",
 };
 
 function Named({ devices }) {
@@ -23,13 +23,13 @@ function Named({ devices }) {
   return html`${links}${devices.length > MOST_NAMED && ` and ${number(devices.length - MOST_NAMED)} more`}.`;
 }
 
-function Worth({ page }) {
+function WhatWasJudged({ page }) {
   const inState = (state) => page.devices.filter((device) => device.state === state);
   const judged = inState("judged");
   const from_us = Math.min(...judged.map((device) => device.judged_from_us));
   const missing_us = page.gaps.reduce((sum, gap) => sum + gap.end_us - gap.start_us, 0);
   const pairs = [
-    ["Traffic", page.last_us && withCode(`From ${time(page.first_us)} to ${time(page.last_us)}. ${page.traffic_note}`)],
+    ["Traffic", page.last_us && `From ${time(page.first_us)} to ${time(page.last_us)}.`],
     [
       "Judged",
       judged.length
@@ -41,7 +41,7 @@ function Worth({ page }) {
       inState(state).length && html`<${Named} devices=${inState(state)} /> ${WHY_NOT[state]}`,
     ]),
     ["Time not judged", missing_us && `${duration(missing_us)} in ${counted(page.gaps.length, "gap")} without any traffic.`],
-    ["Slowed down now", page.slowed],
+    ...Object.entries(page.facts).map(([label, text]) => [label, text && withCode(text)]),
   ];
   return html`<${Section} title="What was judged"><${Facts} pairs=${pairs} /><//>`;
 }
@@ -50,7 +50,7 @@ function Incidents({ incidents }) {
   const draw = (incident) => html`<li>
     <${Badge} tone=${incident.alert_id === null ? "bad" : "good"}>${incident.alert_id === null ? "Missed" : "Found"}<//>${" "}
     <${DeviceLink} of=${incident} />, from ${time(incident.start_us)} for ${duration(incident.end_us - incident.start_us)}.${" "}
-    ${incident.alert_id !== null && html`<a href=${linkTo("alert", incident.alert_id)}>See its alert</a>`}
+    ${incident.alert_id !== null && html`It was first reported ${duration(incident.reported_us - incident.start_us)} after its start. <a href=${linkTo("alert", incident.alert_id)}>See that alert</a>`}
   </li>`;
   return html`<${Section} title="Labelled incidents" note="These come from the labels that were given with the traffic.">
     <${Few} tag="ul" listClass="rows" items=${incidents} first=${10} noun="incidents" draw=${draw} />
@@ -64,18 +64,17 @@ const DEVICE_COLUMNS = [
   { label: "Judged for", key: "judged_s", text: (s) => (s ? duration(s * 1e6) : ""), isNumber: true, minor: true },
   { label: "Sent", key: "bytes_sent", text: bytes, isNumber: true },
   { label: "Received", key: "bytes_received", text: bytes, isNumber: true, minor: true },
-  { label: "Last seen", key: "last_us", text: time, saved: isoTime, isNumber: true, minor: true },
+  { label: "Last seen", key: "last_us", text: time, isTime: true, isNumber: true, minor: true },
 ];
 
 function Devices({ devices }) {
   const rows = useMemo(() => devices.map((device) => ({ ...device, status: statusOf(device)[1] })), [devices]);
-  const columns = DEVICE_COLUMNS.filter((column) => rows.some((row) => (row[column.key] ?? null) !== null));
-  return html`<${Section} title="Devices"><${Table} name="devices" columns=${columns} rows=${rows} /><//>`;
+  return html`<${Section} title="Devices"><${Table} name="devices" columns=${DEVICE_COLUMNS} rows=${rows} /><//>`;
 }
 
 function Mutes({ mutes }) {
   const draw = (mute) => html`<li key=${mute.mute_id} class="with-action">
-    <span>${mute.text}, ${mute.until_us ? `until ${time(mute.until_us)}` : "until you take it back"}.</span>
+    <span>Muted: ${mute.text}, ${mute.until_us ? `until ${time(mute.until_us)}` : "until you take it back"}.</span>
     <${Unmute} muteId=${mute.mute_id} />
   </li>`;
   return html`<${Section} title="Mutes" note="What you have said is fine.">
@@ -108,29 +107,36 @@ function Background({ page }) {
   <//>`;
 }
 
+function cutNote(listed, count, table) {
+  return count > listed.length ? `This page lists ${number(listed.length)} of ${number(count)} ${table}, and \`nosgate sql\` has them all.` : "";
+}
+
 function Alerts({ title, note, alerts, first }) {
   if (!alerts.length) return null;
-  return html`<${Section} title=${title} note=${note}><${Few} items=${alerts} first=${first} noun="alerts" draw=${drawAlert} /><//>`;
+  return html`<${Section} title=${title} note=${note}><${Few} items=${grouped(alerts)} first=${first} noun="alerts" draw=${drawAlerts} /><//>`;
 }
 
 export function Overview({ page }) {
   const inGroup = (group) => page.alerts.filter((alert) => alert.group === group);
+  const groups = grouped(inGroup("recent"));
+  const drawDeed = ([alert]) => html`<li>${alert.label} ${alert.deed}, from ${time(alert.began_us)}.</li>`;
   const drawWarning = (warning) => html`<li>${withCode(warning)}</li>`;
   return html`<header class="answer ${page.tone}" aria-live="polite">
-      <h1 tabindex="-1">${withCode(page.headline)}</h1>
-      <p>${page.summary}</p>
+      <h1 tabindex="-1">${page.headline}</h1>
+      ${groups.length > 2 && html`<${Few} tag="ul" listClass="deeds" items=${groups} first=${5} noun="lines" draw=${drawDeed} />`}
+      <p>${page.summary} ${IS_CONSOLE && page.last_us && `The last traffic came at ${time(page.last_us)}.`}</p>
       ${page.warnings.length > 0 &&
       html`<${Few} tag="ul" listClass="warnings" items=${page.warnings} first=${4} noun="warnings" draw=${drawWarning} />`}
     </header>
-    <${Alerts} title=${IS_CONSOLE ? "Alerts of the last day" : "Alerts"} note=${page.alerts_note} alerts=${inGroup("recent")} first=${5} />
+    <${Alerts} title=${IS_CONSOLE ? "Alerts of the last day" : "Alerts"} note=${cutNote(page.alerts, page.alert_count, "alerts")} alerts=${inGroup("recent")} first=${5} />
     ${page.incidents.length > 0 && html`<${Incidents} incidents=${page.incidents} />`}
-    <${Worth} page=${page} />
+    <${WhatWasJudged} page=${page} />
     ${page.leads.length > 0 &&
-    html`<${Section} title="Leads" note="The steady contacts that most deserve a look. They are no alerts, and most are harmless.">
+    html`<${Section} title="Leads" note="The steady contacts that most deserve a look. They are no alerts, and most are harmless. ${cutNote(page.leads, page.lead_count, "leads")}">
       <${Few} tag="ol" listClass="rows" items=${page.leads} first=${3} noun="leads" draw=${drawLead} />
     <//>`}
     ${page.notices.length > 0 &&
-    html`<${Section} title="Notices" note="Changes in the network. They are no alerts.">
+    html`<${Section} title="Notices" note="Changes in the network. They are no alerts. ${cutNote(page.notices, page.notice_count, "notices")}">
       <${Few} tag="ul" listClass="rows" items=${page.notices} first=${5} noun="notices" draw=${drawNotice} />
     <//>`}
     ${page.devices.length > 0 && html`<${Devices} devices=${page.devices} />`}

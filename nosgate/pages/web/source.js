@@ -1,5 +1,5 @@
 // Where the data comes from: packed into the file of a report, or from the console's server.
-import { useEffect, useState } from "./ui.js";
+import { useEffect, useRef, useState } from "./ui.js";
 
 export const IS_CONSOLE = !document.getElementById("data:overview");
 const ASK_EVERY_MS = 2000;
@@ -23,18 +23,24 @@ async function asked(path, options) {
 
 const load = (key) => (IS_CONSOLE ? asked(`api/data?key=${encodeURIComponent(key)}`) : unpacked(key));
 
-// Gives { data, error }. `data` is undefined at first, and null if there is none. It is loaded again when `version` changes.
+// Gives { data, error }. `data` is undefined at first, and null if there is none. It is loaded again when `version` has
+// changed, but never twice at once. A component keeps one `key` for its life.
 export function useData(key, version) {
-  const [state, setState] = useState({ key });
+  const [state, setState] = useState({ version: NaN });
+  const isLoading = useRef(false);
   useEffect(() => {
-    let isWanted = true;
+    if (isLoading.current || state.version === version) return;
+    isLoading.current = true;
+    const settle = (news) => {
+      isLoading.current = false;
+      setState({ data: state.data, version, ...news });
+    };
     load(key).then(
-      (data) => isWanted && setState({ key, data }),
-      (error) => isWanted && setState((old) => ({ key, data: old.key === key ? old.data : undefined, error })),
+      (data) => settle({ data }),
+      (error) => settle({ error }),
     );
-    return () => (isWanted = false);
-  }, [key, version]);
-  return state.key === key ? state : {};
+  }, [version, state]);
+  return state;
 }
 
 // The console asks again a moment after each answer, and at once after a change.
@@ -56,7 +62,7 @@ export function useOverview() {
 
 export async function change(action, fields) {
   const headers = { "Content-Type": "application/json" };
-  const { done } = await asked(`api/${action}`, { method: "POST", headers, body: JSON.stringify(fields) });
+  const outcome = await asked(`api/${action}`, { method: "POST", headers, body: JSON.stringify(fields) });
   dispatchEvent(new Event("changed"));
-  return done;
+  return outcome;
 }

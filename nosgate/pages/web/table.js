@@ -1,8 +1,9 @@
 // A table that can be sorted, filtered and saved.
 //
 // A column has a `label` and the `key` of its value. `text` turns that into words, `draw` turns the row into more than
-// words, and `saved` gives its value in a file. A `minor` column is hidden on a phone, and `isNumber` is set to the right.
-import { csvCell, number } from "./format.js";
+// words, and one that `isTime` is saved in UTC. A `minor` column is hidden on a phone, and one that `isNumber` is set to the
+// right. A column that is empty in every row is left out.
+import { csvCell, isoTime, number } from "./format.js";
 import { html, useMemo, useState } from "./ui.js";
 
 const FIRST_ROWS = 15;
@@ -22,26 +23,28 @@ function compare(one, other) {
 }
 
 function save(name, columns, rows) {
-  const cells = (row) => columns.map((column) => (column.saved ?? ((value) => value))(row[column.key]));
-  const lines = [columns.map((column) => column.key), ...rows.map(cells)].map((line) => line.map(csvCell).join(","));
+  const cells = (row) => columns.map((column) => (column.isTime ? isoTime(row[column.key]) : row[column.key]));
+  const headings = columns.map((column) => (column.isTime ? column.key.replace(/_us$/, "_utc") : column.key));
+  const lines = [headings, ...rows.map(cells)].map((line) => line.map(csvCell).join(","));
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([`${lines.join("\n")}\n`], { type: "text/csv" }));
-  link.download = `${name}.csv`;
+  link.download = `${[...location.hash.split("/").slice(1, 3), name].filter(Boolean).join("-").replace(/%..|[^\w.-]/g, "_")}.csv`;
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
-export function Table({ name, columns, rows, children }) {
+export function Table({ name, columns: offered, rows, children }) {
+  const columns = offered.filter((column) => !rows.length || rows.some((row) => (row[column.key] ?? null) !== null));
   const [filter, setFilter] = useState("");
   const [order, setOrder] = useState({});
   const [most, setMost] = useState(FIRST_ROWS);
   const chosen = useMemo(() => {
-    const words = filter.toLowerCase().split(/\s+/).filter(Boolean);
+    const phrases = filter.toLowerCase().split(/,\s+/).map((phrase) => phrase.trim()).filter(Boolean);
     const matches = (row) => {
-      const text = columns.map((column) => textOf(column, row)).join(" ").toLowerCase();
-      return words.every((word) => text.includes(word));
+      const text = columns.map((column) => textOf(column, row)).join("\n").toLowerCase();
+      return phrases.every((phrase) => text.includes(phrase));
     };
-    const kept = words.length ? rows.filter(matches) : [...rows];
+    const kept = phrases.length ? rows.filter(matches) : [...rows];
     return order.key ? kept.sort((one, other) => order.sign * compare(one[order.key], other[order.key])) : kept;
   }, [rows, filter, order]);
 
@@ -73,6 +76,7 @@ export function Table({ name, columns, rows, children }) {
       </table>
     </div>
     <p class="note" role="status">
+      ${columns.some((column) => column.minor) && html`<span class="on-phone">A wider screen, or the saved file, has more columns. </span>`}
       ${chosen.length === 0 && "No rows."}
       ${chosen.length > most && html`<button onClick=${() => setMost(most + MORE_ROWS)}>Show more</button> ${most} of ${number(chosen.length)} rows`}
     </p>
