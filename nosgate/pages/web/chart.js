@@ -98,12 +98,16 @@ export function Chart(props) {
       plot.current = new uPlot(optionsOf(props, holder.current.clientWidth, noteZoom), data, holder.current);
       if (kept) plot.current.setScale("x", kept);
     };
-    const fit = () => plot.current.setSize({ width: holder.current.clientWidth, height: HEIGHT_PX });
+    const fit = () => {
+      const width = holder.current?.clientWidth;
+      if (width && width !== plot.current.width) plot.current.setSize({ width, height: HEIGHT_PX });
+    };
     draw();
-    addEventListener("resize", fit);
+    const observer = new ResizeObserver(fit); // a scroll bar that appears narrows the page too
+    observer.observe(holder.current);
     IS_DARK.addEventListener("change", draw);
     return () => {
-      removeEventListener("resize", fit);
+      observer.disconnect();
       IS_DARK.removeEventListener("change", draw);
     };
   }, [props.times, props.band, JSON.stringify(props.shades)]);
