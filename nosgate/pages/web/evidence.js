@@ -7,8 +7,8 @@ import { Connections, Peers, withEnd, useTimes } from "./traffic.js";
 import { Facts, Section, html, useMemo } from "./ui.js";
 
 const BASES = {
-  own: "That lies well above this device's own record, and is never set lower than a fixed least.",
-  network: "The device was still learning, so that comes from the other devices here.",
+  own: "It is set well above this device's own record, and never below a fixed minimum.",
+  network: "The device was still learning, so the limit comes from the other devices here.",
   any: "That would be too much for any home device.",
 };
 
