@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.clock import format_time
+from nosgate.detectors import acting_quantile
 from nosgate.stages.graph import maker_of
 from nosgate.stages.plan import Plan
 from nosgate.store import database
@@ -52,7 +53,13 @@ def _device_names(plan: Plan) -> dict[str, str]:
 
 
 def _gates(path: Path, plan: Plan) -> dg.MarkdownMetadataValue:
-    gates = pl.DataFrame(read_table(path)).filter(pl.col("trace") != "benign", pl.col("quantile").ne_missing(0.99))
+    """Only the gates that act. The table has those of other quantiles too, for the metrics."""
+    acts = pl.any_horizontal(
+        (pl.col("detector") == name)
+        & pl.col("quantile").eq_missing(acting_quantile(name, plan.settings.calibration.quantile))
+        for name in plan.settings.detectors
+    )
+    gates = pl.DataFrame(read_table(path)).filter(pl.col("trace") != "benign", acts)
     gates = gates.with_columns(pl.col("device").fill_null("no device")).head(5000)
     counts = gates["device"].value_counts().sort("count", "device", descending=[True, False])
     devices, names = sorted(counts["device"][:_MOST_PLOTTED_DEVICES]), _device_names(plan)
