@@ -93,7 +93,7 @@ def test_its_watch_state_goes_on_without_a_second_burn_in(cli, tmp_path):
 def test_its_watch_state_keeps_the_devices_their_limits_and_their_peers():
     watcher = Watcher(settings_from(dict(flag.split("=")[1:] for flag in WATCH_FLAGS)))
     state.restore(RELEASE / "watch.state", watcher, {})
-    assert (len(watcher.roster.known), watcher.learning_devices) == (3, 0)
+    assert (len(watcher.roster.known), watcher.learning.devices) == (3, 0)
     arrays = from_version_1(dict(np.load(io.BytesIO((RELEASE / "watch.state").read_bytes().split(b"\n", 2)[2]))))
     saved = watcher.driver.judges["nos-plus"].by_name
     assert (saved["history of upload, lowest of 720 s"]["record"][1:4] > 1000).all()

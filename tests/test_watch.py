@@ -187,7 +187,7 @@ def test_late_and_stray_packets_are_counted_and_move_no_clock():
 def test_a_clock_that_is_set_does_not_end_the_burn_in():
     watcher = Watcher(settings_from(SETTINGS))
     feed(watcher, pcap(chatter(60, start_us=0) + chatter(60)), [5000])
-    assert (watcher.burn_in_done, watcher.learning_devices) == (pytest.approx(2 / 65, rel=0.05), 3)
+    assert (watcher.learning.done, watcher.learning.devices) == (pytest.approx(2 / 65, rel=0.05), 3)
 
 
 def restarted(watcher, path):

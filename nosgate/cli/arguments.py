@@ -118,11 +118,12 @@ def parser() -> argparse.ArgumentParser:
     add("query", help='such as "FROM worlds.queue_metrics", or "SHOW ALL TABLES"')
     add("-o", "--output", metavar="OUT.parquet|.csv")
 
-    add = command("watch", "watch:watch", "judge a live capture, and print each alert as a line of EVE JSON")
+    add = command("watch", "watch:watch", "judge live traffic, and print each alert as a line of EVE JSON")
     add(
         "stream",
-        metavar="-|FIFO|FILE",
-        help="uncompressed pcap or pcapng, as from: tcpdump --immediate-mode -U -w - -i br-lan",
+        metavar="-|FIFO|FILE|FOLDER|netflow://ADDRESS:PORT",
+        help="uncompressed pcap or pcapng, as from `tcpdump --immediate-mode -U -w - -i br-lan`; a folder of growing "
+        "Zeek logs; or where to listen for NetFlow and IPFIX",
     )
     add("--site", metavar="NAME", help="keep what is learnt, the alerts and the connections in this site")
     add("--fail-on-alert", action="store_true", help="exit with 3 if it has raised an alert that is not muted")

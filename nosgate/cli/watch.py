@@ -7,6 +7,7 @@ import logging
 import os
 import tempfile
 from argparse import Namespace
+from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,11 +17,17 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, given_settings, warn_of_unused_urls
 from nosgate.cli.terminal import print_json
+from nosgate.detectors import judges_devices
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
+from nosgate.live.gates import Gates
+from nosgate.live.intake import UNSET_US
 from nosgate.live.keeper import Keeper, StateKeeper
-from nosgate.live.loop import Loop, open_pipe
+from nosgate.live.loop import Loop
+from nosgate.live.sources.base import Source
+from nosgate.live.sources.exports import SCHEME, open_exports
+from nosgate.live.sources.pipe import open_pipe
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.paths import expand
 from nosgate.readers.tally import Tally
@@ -28,6 +35,8 @@ from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
 from nosgate.settings.plug_ins import rule_entry_points
 from nosgate.sites.keeper import keeping
+from nosgate.sites.memory import SiteSettings
+from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site
 
@@ -38,11 +47,12 @@ log = logging.getLogger("nosgate")
 
 def watch(options: Namespace) -> int:
     pa.set_memory_pool(pa.system_memory_pool())  # Arrow's own keeps what it has freed
-    source = "standard input" if options.stream == "-" else options.stream
     lines: list[str] = []
     with contextlib.ExitStack() as stack:
-        pipe = stack.enter_context(open_pipe(options.stream))
-        keeper, settings = (_state_keeper if options.site is None else _site_keeper)(options, source, stack)
+        given = given_settings(options)
+        source = stack.enter_context(_opened(options, given))
+        keeping_stack = stack.enter_context(contextlib.ExitStack())
+        keeper, settings = _keeper(options, given, source, keeping_stack)
         if points := rule_entry_points():
             log.info("Rules from other packages: %s.", ", ".join(point.name for point in points))
         for address in options.relearn:
@@ -50,45 +60,130 @@ def watch(options: Namespace) -> int:
                 raise InputError(
                     f"--relearn takes the IP address of a device in the state or baseline, and {address!r} is none."
                 )
-        loop = Loop(keeper, source)
+        loop = Loop(keeper, source, reload=_Reloader(options, given, keeping_stack))
         if options.metrics_port is not None:
             loop.report = metrics.serve(options.metrics_port, loop)
         loop.gates.enforcer = _enforcer(options, settings)
         if options.json:
             loop.write_line = lines.append
-        loop.run(pipe)
-        keeper.finish(loop.has_ended)
+        loop.run()
+        loop.keeper.finish(source.has_ended)
     _sum_up(loop, lines if options.json else None)
     return ALERTED if options.fail_on_alert and loop.unmuted_alerts else 0
 
 
-def _state_keeper(options: Namespace, _source: str, stack: contextlib.ExitStack) -> tuple[Keeper, Settings]:
-    warn_of_unused_urls(given := given_settings(options))
-    settings = stream_settings(given)
-    watcher, path = Watcher(settings), options.state and Path(options.state)
-    learnt_under = selected(
-        settings, _LEARNT_UNDER + (*state.FLOWS_LEARNT_UNDER, *settings.detectors) * watcher.scores_flows
+def _opened(options: Namespace, given: Document) -> contextlib.AbstractContextManager[Source]:
+    """The readers of tables are imported only if they are needed, since they take memory."""
+    name = options.stream
+    if name.startswith(SCHEME):
+        return open_exports(name)
+    if name != "-" and Path(name).is_dir():
+        from nosgate.live.sources.log_folder import open_log_folder
+
+        site = None if options.site is None else Site(data_folder(options.data), options.site)
+        return open_log_folder(
+            Path(name), (SiteSettings.of(site, given).settings if site else stream_settings(given)).input
+        )
+    if given.get("input.netflow_port"):
+        raise InputError(
+            f"To watch exports, listen for them with {SCHEME}ADDRESS:PORT. `analyze` reads a capture of them."
+        )
+    return open_pipe(name)
+
+
+@dataclass
+class _Reloader:
+    """On SIGHUP: save, and go on under the settings as they are now. If those will not do, under the earlier ones."""
+
+    options: Namespace
+    given: Document
+    stack: contextlib.ExitStack  # what the present keeper holds
+
+    def __call__(self, loop: Loop) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            carried = Path(folder, "state")
+            try:
+                wanted = given_settings(self.options)
+                loop.keeper.save()
+                if self.options.site is None:  # with or without a file of its own
+                    state.save(carried, loop.watcher, _learnt_under(stream_settings(self.given)))
+            except (InputError, OSError) as error:
+                log.warning("warning: the settings stay as they were. %s", error)
+                return
+            try:
+                self._go_on(loop, wanted, carried)
+                log.info("The settings were read again.")
+            except InputError as error:
+                log.warning("warning: the settings stay as they were. %s", error)
+                self._go_on(loop, self.given, carried)
+
+    def _go_on(self, loop: Loop, given: Document, carried: Path) -> None:
+        self.stack.close()
+        keeper, settings = _keeper(self.options, given, loop.source, self.stack, carried)
+        # The gates of running alerts are set again by their new follower.
+        loop.gates = Gates(_enforcer(self.options, settings), opened=loop.gates.opened)
+        loop.keeper, self.given = keeper, given
+
+
+def _keeper(
+    options: Namespace, given: Document, source: Source, stack: contextlib.ExitStack, carried: Path | None = None
+) -> tuple[Keeper, Settings]:
+    """`carried` is the state from before a reload."""
+    keeper, settings = (
+        _state_keeper(options, given, stack, carried)
+        if options.site is None
+        else _site_keeper(options, given, source, stack)
     )
+    watcher = keeper.watcher
+    if source.is_log and watcher.scores_flows:
+        raise InputError("Detectors of single flows need packets. Use nos-plus alone with flow records.")
+    has_packets, has_records = (
+        watcher.intake.clock_us != UNSET_US or bool(options.baseline),
+        watcher.log_intake.clock_us != UNSET_US,
+    )
+    if has_packets if source.is_log else has_records:
+        raise InputError(
+            "What was learnt from packets does not fit flow records, nor the reverse. Leave out --baseline, or name "
+            "another --state."
+        )
+    if source.is_log:
+        watcher.log_intake.follow_live()
+    return keeper, settings
+
+
+def _learnt_under(settings: Settings) -> Document:
+    of_flows = (*state.FLOWS_LEARNT_UNDER, *settings.detectors)
+    return selected(settings, _LEARNT_UNDER + (() if all(map(judges_devices, settings.detectors)) else of_flows))
+
+
+def _state_keeper(
+    options: Namespace, given: Document, stack: contextlib.ExitStack, carried: Path | None
+) -> tuple[Keeper, Settings]:
+    warn_of_unused_urls(given)
+    settings = stream_settings(given)
+    watcher, path, learnt_under = Watcher(settings), options.state and Path(options.state), _learnt_under(settings)
     if path:
         stack.enter_context(_locked(path))
     if path and path.exists():
         state.restore(path, watcher, learnt_under)
         log.info("Going on from %s, with %s.", path, counted(len(watcher.roster.known), "device"))
+    elif carried:
+        state.restore(carried, watcher, learnt_under)
     elif options.baseline:
         _learn(watcher, options.baseline, settings)
     return StateKeeper(watcher, path, learnt_under), settings
 
 
-def _site_keeper(options: Namespace, source: str, stack: contextlib.ExitStack) -> tuple[Keeper, Settings]:
+def _site_keeper(
+    options: Namespace, given: Document, source: Source, stack: contextlib.ExitStack
+) -> tuple[Keeper, Settings]:
     if options.state or options.baseline:
         raise InputError(
             "A site keeps its own state and learns from its own first traffic, so leave out --state and --baseline. "
             "To have it learn from a capture, add that first with `nosgate analyze FILE --site NAME`."
         )
     site = Site(data_folder(options.data), options.site)
-    keeper = stack.enter_context(
-        keeping(site, given_settings(options), source, options.enforce and not options.dry_run)
-    )
+    keeper = stack.enter_context(keeping(site, given, source, options.enforce and not options.dry_run))
     memory = keeper.journal.memory
     if known := len(keeper.watcher.roster.known):
         log.info("Going on with the site %s and its %s.", site, counted(known, "device"))
@@ -101,9 +196,13 @@ def _site_keeper(options: Namespace, source: str, stack: contextlib.ExitStack) -
 
 def _sum_up(loop: Loop, lines: list[str] | None) -> None:
     figures, watcher = metrics.figures_of(loop), loop.watcher
-    if loop.has_ended and not loop.tally.packets and (loop.keeper.is_a_site or not watcher.roster.packets.any()):
+    if (
+        loop.source.has_ended
+        and not loop.source.tally.packets
+        and (loop.keeper.is_a_site or not watcher.roster.packets.any())
+    ):
         raise InputError(
-            f"No IP traffic came on {loop.name} ({loop.tally.records:,} records). Check the capture's command."
+            f"No IP traffic came on {loop.source.name} ({loop.source.tally.records:,} records). Check the capture's command."
         )
     if loop.keeper.is_a_site and watcher.intake.repeated:
         log.info(

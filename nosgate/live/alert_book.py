@@ -97,13 +97,16 @@ class AlertBook:
             if _gates(finding) and (known is None or known.is_gated):
                 decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
 
-    def close(self, now_us: int, decisions: Decisions) -> None:
-        """End the alerts whose last gate is over, and let go of those that can no longer come back."""
+    def end(self, now_us: int, decisions: Decisions) -> None:
+        """End the alerts whose last gate is over."""
         for entry in self.running:
             if entry.alert["end_us"] <= now_us:
                 entry.has_ended = True
                 decisions.ended.append(self.told(entry))
-        self._entries = [entry for entry in self._entries if now_us < _kept_until_us(entry)]
+
+    def let_go(self, judged_until_us: int) -> None:
+        """Of the alerts that can no longer come back."""
+        self._entries = [entry for entry in self._entries if judged_until_us < _kept_until_us(entry)]
 
     def apply_mutes(self, now_us: int, decisions: Decisions) -> None:
         """Mark the running alerts that a new mute covers."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nosgate.basics.addresses import mac_text
-from nosgate.basics.clock import SECOND_US, WINDOW_US
+from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Flow, OpenGate
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
@@ -52,7 +52,7 @@ class Enforcer:
 
         A failure is logged and watching goes on: a gate that is missed costs little.
         """
-        now_us = watcher.window * WINDOW_US
+        now_us = watcher.present_us
         self._devices = {device_id: gate for device_id, gate in self._devices.items() if gate.end_us > now_us}
         self._flow_ends_us = {flow: end_us for flow, end_us in self._flow_ends_us.items() if end_us > now_us}
         try:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from nosgate.basics.clock import WINDOW_US
 from nosgate.live.alert_book import Decisions, Entry, OpenGate
 from nosgate.live.enforce import Enforcer
 from nosgate.live.watcher import Watcher
@@ -29,7 +28,7 @@ class Gates:
     _gated: dict[int, Entry] = field(default_factory=dict)  # the running alerts that are neither muted nor lifted
 
     def follow(self, decisions: Decisions, watcher: Watcher) -> list[GateEvent]:
-        now_us, before = watcher.window * WINDOW_US, self._gated
+        now_us, before = watcher.present_us, self._gated
         running = (entry for entry in watcher.book.running if entry.is_gated)
         self._gated = {entry.alert["alert_id"]: entry for entry in running}
         lifted = [entry for entry in before.values() if not entry.is_gated]
@@ -49,6 +48,8 @@ class Gates:
 
     def _open(self, gates: list[OpenGate], watcher: Watcher, now_us: int) -> None:
         for gate in gates:
+            if watcher.log_intake.is_live and gate.end_us <= now_us:  # each preview gives the last hours' gates again
+                continue
             subject = gate.flow or gate.device_id
             self.opened += subject not in self.ends_us
             self.ends_us[subject] = max(gate.end_us, self.ends_us.get(subject, 0))
@@ -58,7 +59,7 @@ class Gates:
 
     def _events(self, before: dict[int, Entry], watcher: Watcher) -> list[GateEvent]:
         assert self.enforcer
-        events, now_us = [], watcher.traffic_us(watcher.window)
+        events, now_us = [], watcher.present_us - watcher.intake.offset_us
         for alert_id in before.keys() - self._gated.keys():
             if self.actions.pop(alert_id, None) == ENFORCED:
                 alert = watcher.book.told(before[alert_id])

@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, in_time_order, with_columns
-from nosgate.basics.clock import DAY_US, HOUR_US, SECOND_US
+from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US
 from nosgate.connections.pairing import IDLE_US, paired
 from nosgate.connections.records import connections_of, with_owners
 from nosgate.connections.spreading import progress_of
@@ -23,6 +23,9 @@ from nosgate.readers.name_logs import NAME_LOGS, NameLogs
 UNSETTLED_US = 6 * HOUR_US
 # Before the settled time: the earlier records of a connection that goes on, and the look-ups that led to calls.
 _RECORDS_KEPT_US, _NAMES_KEPT_US = DAY_US, 2 * HOUR_US
+# A live source reports traffic a minute or so after it happened. Gates and alerts are kept open for so much longer.
+REPORTS_LAG_US = 3 * MINUTE_US
+_MOST_LIVE_ROWS = 300_000  # beyond these, a live source's time is settled sooner, which bounds its memory
 _HELD_FILE = -1
 _NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})
 col = pl.col
@@ -37,6 +40,11 @@ class LogIntake:
         self.next_id = 1
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
+        self.is_live = self._has_settled = False  # the second: in this run, before which old rows are only repeats
+        self.late = 0  # rows that a live source gave after their time had been settled
+
+    def follow_live(self) -> None:
+        self.is_live = True
 
     def add_names(self, logs: NameLogs) -> int:
         """Returns how many of their rows are new."""
@@ -49,7 +57,9 @@ class LogIntake:
 
     def unseen(self, rows: pa.Table) -> pa.Table:
         """Of these log rows, in time order, those that are neither held already nor wholly in settled time. They get ids."""
-        rows = rows.filter(column(rows, "end_us") >= self.settled_us)
+        is_open = column(rows, "end_us") >= self.settled_us
+        self.late += int((~is_open).sum()) if self._has_settled else 0
+        rows = rows.filter(is_open)
         if not len(rows):
             return rows
         held = [self.held.select(rows.schema.names).cast(rows.schema)] if len(self.held) else []
@@ -76,7 +86,10 @@ class LogIntake:
     @property
     def due_us(self) -> int:
         """Up to when time can be settled now."""
-        return (self.newest_start_us - UNSETTLED_US) // SECOND_US * SECOND_US
+        due_us = self.newest_start_us - UNSETTLED_US
+        if self.is_live and len(self.held) > _MOST_LIVE_ROWS:
+            due_us = max(due_us, int(self.held["ts_us"][-_MOST_LIVE_ROWS // 2].as_py()))
+        return due_us // SECOND_US * SECOND_US
 
     def release(self, until_us: int) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Settle the time before that whole second. Gives its `progress` in chunks, each with the names up to its end."""
@@ -94,7 +107,7 @@ class LogIntake:
                 self.named_us = end_us
             if chunk["start_us"][-1] >= until_us:
                 break
-        self.settled_us = until_us
+        self.settled_us, self._has_settled = until_us, True
         self._let_go(records)
 
     def _let_go(self, records: pl.DataFrame) -> None:
@@ -102,5 +115,7 @@ class LogIntake:
         may_go_on = col("end_us").max().over("connection") >= self.settled_us - IDLE_US
         kept = paired(records).filter(may_go_on, col("end_us") >= self.settled_us - _RECORDS_KEPT_US)
         self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
+        if self.is_live:
+            self.held = self.held.slice(max(0, len(self.held) - _MOST_LIVE_ROWS))
         for log, rows in self.name_rows.items():
             self.name_rows[log] = rows.filter(column(rows, "ts_us") >= self.settled_us - _NAMES_KEPT_US)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
 from nosgate.live.loop import Loop
+from nosgate.live.watcher import Learning
+from nosgate.readers.exports.collector import LOST, MALFORMED, REFUSED, REPEATED
 from nosgate.response.kinds import SIGNATURES
 from nosgate.store.files import Document
 
@@ -16,7 +18,9 @@ METRICS = {
     "skipped_frames": (True, "Frames that held no usable IP packet, or a copy of one."),
     "late_packets": (True, "Packets that came after their window had closed."),
     "dropped_packets": (True, "Those of them that were too late to be used."),
-    "lag_seconds": (False, "The machine's clock less the end of the last closed window."),
+    "late_records": (True, "Flow records that came too late to be judged."),
+    "unread_datagrams": (True, "Exports that were not read, by kind: lost, repeated, malformed or refused."),
+    "lag_seconds": (False, "How old the latest traffic that was judged is. It grows while nothing comes."),
     "live_flows": (False, "Flows with a packet in the last 30 s."),
     "devices": (False, "Devices known."),
     "learning_devices": (False, "Devices that are still learning."),
@@ -33,16 +37,21 @@ METRICS = {
 def figures_of(loop: Loop) -> Document:
     watcher, judges = loop.watcher, loop.watcher.driver.judges.values()
     evicted = sum((Counter(judge.evictions()) for judge in judges), Counter[str]())
+    # A baseline alone is a burn-in that is over.
+    learning = watcher.learning or Learning(float(watcher.driver.has_started), 0, 0)
+    judged_us = max(min(watcher.traffic_us(watcher.window), watcher.intake.newest_us), watcher.log_intake.clock_us)
     return {
-        "packets": loop.tally.packets,
-        "skipped_frames": loop.tally.skipped.total(),
+        "packets": loop.source.tally.packets,
+        "skipped_frames": loop.source.tally.skipped.total(),
         "late_packets": watcher.intake.late,
         "dropped_packets": watcher.intake.dropped,
-        "lag_seconds": time.time() - watcher.traffic_us(watcher.window) / SECOND_US if watcher.window > 0 else 0,
+        "late_records": watcher.log_intake.late,
+        "unread_datagrams": {cause: loop.source.datagrams[cause] for cause in (LOST, REPEATED, MALFORMED, REFUSED)},
+        "lag_seconds": time.time() - judged_us / SECOND_US if judged_us > 0 else 0,
         "live_flows": watcher.tracker.live_flows(watcher.window),
         "devices": len(watcher.roster.known),
-        "learning_devices": watcher.learning_devices,
-        "burn_in_ratio": watcher.burn_in_done,
+        "learning_devices": learning.devices,
+        "burn_in_ratio": learning.done,
         "alerts": {kind: loop.alerts[kind] for kind in SIGNATURES},
         "gates": loop.gates.opened,
         "open_gates": len(loop.gates.ends_us),

@@ -3,14 +3,14 @@
 import copy
 import logging
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
+from nosgate.basics.clock import HOUR_US, SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
@@ -23,13 +23,14 @@ from nosgate.judging.flows import MAX_LIVE_FLOWS
 from nosgate.judging.interface import Finding, Traffic
 from nosgate.live.alert_book import AlertBook, Decisions
 from nosgate.live.intake import Intake, Released
-from nosgate.live.log_intake import LogIntake
+from nosgate.live.log_intake import REPORTS_LAG_US, LogIntake
 from nosgate.response.mutes import Mute, Mutes
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker
+from nosgate.udfs.knowledge import NO_DEVICE
 from nosgate.udfs.owners import DOWN
 
 log = logging.getLogger("nosgate")
@@ -39,6 +40,12 @@ def stream_settings(*layers: Mapping[str, Any]) -> Settings:
     """As `settings_from`, with the defaults of traffic that has no known length."""
     settings = settings_from({"calibration.burn_in": "24h"}, *layers)
     return settings.model_copy(update={"detectors": settings.detectors or (DEFAULT_ON_TRAFFIC,)})
+
+
+class Learning(NamedTuple):
+    done: float  # the share of the burn-in
+    until_us: int  # its end, by the traffic's clock
+    devices: int  # those that still learn
 
 
 class Watcher:
@@ -75,13 +82,21 @@ class Watcher:
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
         self._previewed: list[Finding] | None = None  # in a twin: its findings, which its original enters
-        self.judged_packets = self.allowed_packets = 0
+        self._previewed_learning: Learning | None = None
+        self.judged_packets = self.ownerless_packets = self.allowed_packets = 0
         self.flows_without_room = 0  # the tracker's count when room was last made
 
     @property
     def window(self) -> int:
         """The first window that is not judged yet, by the watcher's clock."""
         return self.driver.window
+
+    @property
+    def present_us(self) -> int:
+        """By the watcher's clock: up to when alerts and gates have run. Live records are judged ahead of `window`."""
+        log = self.log_intake
+        newest_us = min(log.clock_us, log.newest_start_us + HOUR_US)  # a row may have a wrong duration
+        return newest_us - REPORTS_LAG_US if log.is_live else self.window * WINDOW_US
 
     def traffic_us(self, window: int) -> int:
         """When a window starts, by the traffic's own clock."""
@@ -120,7 +135,7 @@ class Watcher:
     def preview_by_twin(self) -> "tuple[Watcher, Decisions]":
         """The preview, and the twin that has made it."""
         twin, decisions = copy.deepcopy(self), Decisions()
-        twin._previewed = []
+        twin._previewed, twin._previewed_learning, twin.log_intake.is_live = [], None, False
         twin._judge(twin.intake.release_all(), decisions)
         twin._judge_records((twin.log_intake.clock_us // SECOND_US + 1) * SECOND_US, decisions)
         if twin.driver.has_started and twin.window > 0:
@@ -128,12 +143,18 @@ class Watcher:
             rest = Traffic(end_us, twin._progress(None, end_us + SECOND_US, decisions))
             twin._previewed += twin.driver.finish(rest, max(twin.intake.clock_us, twin.log_intake.clock_us))
         self.book.enter(twin._previewed, decisions, is_preview=True)
+        if self.log_intake.is_live:
+            self.book.end(self.present_us, decisions)
+            self._previewed_learning = twin.learning
         return twin, decisions
 
     def mute(self, mutes: list[Mute]) -> Decisions:
         """From now on, these are the mutes."""
         self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.intake.offset_us, Decisions()
-        self.book.apply_mutes(max(self.intake.clock_us, self.log_intake.newest_start_us), decisions)
+        log = self.log_intake
+        self.book.apply_mutes(
+            self.present_us if log.is_live else max(self.intake.clock_us, log.newest_start_us), decisions
+        )
         return decisions
 
     def relearn(self, address: str) -> bool:
@@ -142,9 +163,18 @@ class Watcher:
         return len(owners) > 0
 
     @property
-    def learning_devices(self) -> int:
-        known = self.roster.known
-        return int(np.count_nonzero(self.judged_from_us(known[~self.spares(known)]) >= self.window * WINDOW_US))
+    def learning(self) -> Learning | None:
+        """None before any traffic other than a baseline."""
+        driver, known = self.driver, self.roster.known
+        if self._previewed_learning or self.window <= 0:
+            return self._previewed_learning
+        done = (
+            (driver.window - driver.first_window) / (driver.burn_in_end - driver.first_window)
+            if driver.burn_in_end > 0
+            else 1
+        )
+        devices = np.count_nonzero(self.judged_from_us(known[~self.spares(known)]) >= self.window * WINDOW_US)
+        return Learning(min(1.0, done), self.traffic_us(driver.burn_in_end), int(devices))
 
     def spares(self, device_ids: Array) -> Array:
         return self.allowance.spares_devices(device_ids, self.roster.last_us[device_ids])
@@ -152,13 +182,6 @@ class Watcher:
     def judged_from_us(self, device_ids: Array) -> Array:
         """When each device's learning ended or will end, by the watcher's clock."""
         return np.asarray(np.max([judge.judged_from_us(device_ids) for judge in self.driver.judges.values()], axis=0))
-
-    @property
-    def burn_in_done(self) -> float:
-        driver = self.driver
-        if not driver.has_started or driver.burn_in_end <= 0:
-            return float(driver.has_started)
-        return min(1.0, (driver.window - driver.first_window) / (driver.burn_in_end - driver.first_window))
 
     def _judge(self, released: Released | None, decisions: Decisions) -> None:
         if released is None or not (self.driver.has_started or len(released.packets)):
@@ -183,6 +206,7 @@ class Watcher:
         tracked, opened = self.tracker.track(packets)
         self.roster.add(tracked)
         self.judged_packets += len(tracked)
+        self.ownerless_packets += int(np.count_nonzero(column(tracked, "device_id") == NO_DEVICE))
         self.allowance.note(opened)
         if not self.allowance.is_empty:
             is_inbound = column(tracked, "clique_id") == DOWN
@@ -227,7 +251,8 @@ class Watcher:
             self._previewed += findings
             return
         self.book.enter(findings, decisions)
-        self.book.close(self.window * WINDOW_US, decisions)
+        self.book.end(min(self.window * WINDOW_US, self.present_us), decisions)
+        self.book.let_go(self.window * WINDOW_US)
 
     def _make_room(self) -> None:
         if self.tracker.flows_without_room > self.flows_without_room:

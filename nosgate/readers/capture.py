@@ -164,7 +164,11 @@ class CaptureParser:
             return None
         packets = decode.Packets(*(values[:kept] for values in packets))
         payloads = decode.Payloads(*(values[:kept] for values in payloads))
-        passages = decode.Passages(*(values[:kept] for values in passages))
+        return self._table(data, packets, payloads, decode.Passages(*(values[:kept] for values in passages)))
+
+    def _table(
+        self, data: Array, packets: decode.Packets, payloads: decode.Payloads, passages: decode.Passages
+    ) -> pa.Table | None:
         return pa.table(
             packets._asdict()
             | self._handshakes.read(data, packets, payloads)

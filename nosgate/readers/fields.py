@@ -37,8 +37,8 @@ _PROTOCOLS |= {
 }
 _PROTOCOLS |= {"rtp": 17, "rtcp": 17, "udt": 17}  # Argus's names for some UDP
 _NOT_IP = ["arp", "rarp", "man", "llc", "lldp", "stp", "loop", "eapol", "ipx/spx", "decnet", "unas"]
-_WITH_PORTS = [6, 17, 132]
-_MOST_COUNTED = 2**50
+WITH_PORTS = [6, 17, 132]
+MOST_COUNTED = 2**50
 _TRUTHS = dict.fromkeys(("true", "t", "1"), True) | dict.fromkeys(("false", "f", "0"), False)
 
 
@@ -89,7 +89,7 @@ class Fields:
     def count(self, role: str, may_be_blank: bool = True) -> pl.Series:
         raw = self._unless_skipped(role)
         numbers = whole_numbers(raw)
-        is_bad = ~numbers.is_between(0, _MOST_COUNTED).fill_null(False)
+        is_bad = ~numbers.is_between(0, MOST_COUNTED).fill_null(False)
         if is_bad.any():
             self.skip(is_bad & cleaned(raw).is_not_null() if may_be_blank else is_bad, "unreadable count", role)
         return numbers.set(is_bad, 0)
@@ -138,7 +138,7 @@ class Fields:
             (proto == 1) & (columns["src_hi"] != 0).fill_null(False), 58
         )  # Zeek says icmp for both
         for role in ("src_port", "dst_port"):
-            columns[role] = self._port(role, proto.is_in([*_WITH_PORTS, UNKNOWN_PROTOCOL]))
+            columns[role] = self._port(role, proto.is_in([*WITH_PORTS, UNKNOWN_PROTOCOL]))
         return columns
 
     def _port(self, role: str, has_ports: pl.Series) -> pl.Series:

@@ -14,6 +14,8 @@ from nosgate.basics.errors import InputError
 from nosgate.readers.archives import Archive, is_zip
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.copies import Copies
+from nosgate.readers.exports.collector import Collector
+from nosgate.readers.exports.recorded import ExportParser
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.paths import InputFile
@@ -40,8 +42,11 @@ def read_files(
             for chunk in reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder):
                 tally.note_span(file.name, chunk)
                 yield chunk
+    tally.warnings += reader.collector.warnings().values()
     if tally.first_us is not None:
         return
+    if settings.netflow_port and not tally.warnings:
+        tally.warn(f"No flow records were sent to UDP port {settings.netflow_port}. Check input.netflow_port.")
     if reader.name_logs.files and not tally.formats:
         raise NoTraffic(
             f"{reader.name_logs.files[0]} is a Zeek log of names, and holds no traffic to judge. "
@@ -61,6 +66,7 @@ class _Reader:
     def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs, copies: Copies) -> None:
         self._settings, self._tally, self.name_logs, self._copies = settings, tally, name_logs, copies
         self._handshakes, self._file_numbers = Handshakes(), itertools.count()
+        self.collector = Collector(tally)  # a template in one file describes the records in the next
 
     def read(self, stream: Stream, is_alone: bool, may_pass_over: bool) -> Iterator[pa.Table]:
         if not stream.head:
@@ -103,11 +109,19 @@ class _Reader:
         if kind is None:
             yield from read_tabular(stream, self._settings, self._tally, self.name_logs)
             return
-        self._tally.formats.append(kind)
-        parser = CaptureParser(stream.name, self._tally, self._handshakes, self._copies)
-        while not parser.is_damaged and (count := stream.readinto(parser.space())):
-            yield from parser.parse(count)
-        parser.finish()
+        if (port := self._settings.netflow_port) is None:
+            self._tally.formats.append(kind)
+            yield from _parsed(stream, CaptureParser(stream.name, self._tally, self._handshakes, self._copies))
+            return
+        frames = Tally()
+        yield from _parsed(stream, ExportParser(stream.name, frames, self.collector, port))
+        self._tally.warnings += frames.warnings
+
+
+def _parsed(stream: Stream, parser: CaptureParser) -> Iterator[pa.Table]:
+    while not parser.is_damaged and (count := stream.readinto(parser.space())):
+        yield from parser.parse(count)
+    parser.finish()
 
 
 def _file_start_us(file: InputFile) -> int:

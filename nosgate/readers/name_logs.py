@@ -24,6 +24,9 @@ class NameLogs:
     def add(self, log: str, rows: pa.Table) -> None:
         self._added.setdefault(log, []).append(pl.DataFrame(rows))
 
+    def clear(self) -> None:
+        self.files, self._added, self._whole = [], {}, {}
+
     def as_read(self) -> dict[str, pa.Table]:
         """What was added, by log, as long as no record has passed."""
         return {log: pl.concat(parts).to_arrow() for log, parts in self._added.items()}

@@ -194,6 +194,12 @@ class Input(Section):
     columns: ColumnNames = Field(
         default=(), description="Other names for a table's columns, as `src_ip=Sender,ts=When`."
     )
+    netflow_port: int | None = Field(
+        default=None,
+        ge=1,
+        le=65_535,
+        description="Read a capture's UDP datagrams to this port as NetFlow or IPFIX exports, and nothing else of it.",
+    )
 
 
 class Site(Section):

@@ -102,6 +102,9 @@ class Journal:
         self._twin, decisions = self.memory.watcher.preview_by_twin()
         self._provisional_rows, self.news.outdates_provisional_parts = detail.Rows(), True
         self._provisional_rows.add(decisions, self._twin)
+        for progress in decisions.progress if self.memory.watcher.log_intake.is_live else ():
+            times_us = progress["start_us"].to_numpy()  # they settle only hours later
+            self.note_traffic(times_us[times_us <= self.memory.newest_us])
         decisions.progress, decisions.sightings = [], []
         return decisions
 
@@ -183,8 +186,10 @@ class Journal:
         pulse = {
             "at_us": machine_us(),
             "newest_us": newest_us,
-            # On a live link, time passes without packets too.
-            "clock_us": max(newest_us or 0, watcher.traffic_us(watcher.window)),
+            # On a live link, time passes without packets too. Live records keep alerts open beyond the latest.
+            "clock_us": max(
+                0 if watcher.log_intake.is_live else newest_us or 0, watcher.present_us - watcher.intake.offset_us
+            ),
             "burn_in_end_us": watcher.traffic_us(driver.burn_in_end) if driver.has_started else None,
             "is_stream": self.entry.partition_key is None and has_streamed,
             "is_enforcing": self._is_enforcing,

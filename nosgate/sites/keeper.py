@@ -12,6 +12,7 @@ from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
+from nosgate.live.sources.base import Source
 from nosgate.sites.expiry import opened_for_writing
 from nosgate.sites.failures import forget_failure
 from nosgate.sites.journal import ImportRow, Journal
@@ -31,10 +32,10 @@ log = logging.getLogger("nosgate")
 class SiteKeeper(Keeper):
     is_a_site = True
 
-    def __init__(self, journal: Journal, notifier: Notifier) -> None:
+    def __init__(self, journal: Journal, notifier: Notifier, is_log: bool) -> None:
         super().__init__(journal.memory.watcher)
         self.journal, self._notifier, self._site = journal, notifier, journal.database.site
-        self._has_news = self._is_failing = False
+        self._is_log, self._has_news, self._is_failing = is_log, False, False
         self._tried_at = self._beaten_at = -float("inf")
         self._reviewed_at = time.monotonic()
         self._stored_devices = len(self.watcher.roster.known)
@@ -72,7 +73,8 @@ class SiteKeeper(Keeper):
         return decisions
 
     def preview(self) -> Decisions:
-        self._has_news, self._tried_at = True, -float("inf")
+        if not self._is_log:  # a recording has paused. Records are previewed every few seconds.
+            self._has_news, self._tried_at = True, -float("inf")
         return self.journal.preview()
 
     def save(self) -> None:
@@ -85,7 +87,7 @@ class SiteKeeper(Keeper):
         entry.new_rows = self.watcher.judged_packets
         # A stream is one input, from its first traffic on.
         spans_us = [(entry.first_us or 0, entry.last_us or 0)]
-        self.journal.commit(spans_us, also=lambda: self.journal.database.set_facts(is_log=False))
+        self.journal.commit(spans_us, also=lambda: self.journal.database.set_facts(is_log=self._is_log))
         self._has_news, self._stored_devices = False, len(self.watcher.roster.known)
         if self._is_failing:
             log.info("The site can be written again.")
@@ -142,24 +144,24 @@ class SiteKeeper(Keeper):
 
 
 @contextlib.contextmanager
-def keeping(site: Site, given: Mapping[str, Any], source: str, is_enforcing: bool) -> Iterator[SiteKeeper]:
-    """Holds the site for one run of `watch`. `source` names its input, for the audit."""
+def keeping(site: Site, given: Mapping[str, Any], source: Source, is_enforcing: bool) -> Iterator[SiteKeeper]:
+    """Holds the site for one run of `watch`."""
     receivers = receivers_of(given)
     data_folder(site.data, create=True)
     with contextlib.ExitStack() as stack:
         _lock(site, stack)
         database = stack.enter_context(opened_for_writing(site))
-        require_same_kind(database, is_log=False)
+        require_same_kind(database, source.is_log)
         memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
         for warning in register(database, receivers):
             log.warning("warning: %s", warning)
         forget_failure(site)
         before = database.fact("state", {}).get("sha256")
         entry = ImportRow(
-            partition_key=None, trail={"stream": source, "state_before_sha256": before, "settings": chosen.given}
+            partition_key=None, trail={"stream": source.name, "state_before_sha256": before, "settings": chosen.given}
         )
         notifier = stack.enter_context(contextlib.closing(Notifier(site, receivers or ())))
-        keeper = SiteKeeper(Journal(database, memory, entry, is_enforcing), notifier)
+        keeper = SiteKeeper(Journal(database, memory, entry, is_enforcing), notifier, source.is_log)
         stack.callback(keeper.stop_review)
         yield keeper
 

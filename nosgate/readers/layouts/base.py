@@ -107,11 +107,17 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
         "is_reply": fields.truth("is_reply").fill_null(False),
     }
     forward = with_verdicts(pl.DataFrame(columns), layout.decide(fields), layout.sizes)
-    forward = forward.filter(fields.is_kept).with_row_index()
+    forward = forward.filter(fields.is_kept)
     if len(forward) > 20 and (forward["ts_us"] % (60 * SECOND_US) == 0).all():
         fields.tally.warn(
             f"Times in {fields.times.file_name} lack seconds, so each minute's flows seem to start at once."
         )
+    return both_directions(forward)
+
+
+def both_directions(records: pl.DataFrame) -> pa.Table:
+    """Log rows, from records that `with_verdicts` has judged."""
+    forward = records.with_row_index()
     swapped = {
         f"{end}_{part}": pl.col(f"{other}_{part}")
         for end, other in (("src", "dst"), ("dst", "src"))

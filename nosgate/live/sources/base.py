@@ -1,0 +1,112 @@
+"""What the loop asks of a source, and what the sources of flow records share."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from nosgate.basics.arrays import column, in_time_order, with_columns
+from nosgate.basics.clock import DAY_US, HOUR_US, machine_us
+from nosgate.live.alert_book import Decisions
+from nosgate.live.intake import UNSET_US
+from nosgate.live.keeper import Keeper
+from nosgate.readers.name_logs import NameLogs
+from nosgate.readers.tally import Tally
+from nosgate.tables.inputs import LOG_ROWS
+
+NAP_S = 0.1  # the longest that a source waits for traffic before the loop gets its turn
+# Records come in bursts, and a call may be judged unanswered if its answer is still on the way. So they are judged at a pause.
+_PAUSE_S, _MOST_WAIT_S, _MOST_WAITING_ROWS = 1, 10, 200_000
+_REST_FACTOR = 4  # each judging covers hours again, so it is followed by a rest of so many times its length
+
+
+class Source(ABC):
+    is_log: bool
+
+    def __init__(self, name: str) -> None:
+        self.name, self.tally = name, Tally(is_log=self.is_log)
+        self.has_ended = False
+        self.heard_at = time.monotonic()  # when traffic last came
+        self.datagrams: Counter[str] = Counter()  # the exports that were not read, by cause
+
+    @abstractmethod
+    def advance(self, keeper: Keeper) -> Iterator[Decisions]:
+        """Give the keeper's watcher what has come. The loop acts on each result before it asks for the next."""
+
+    @abstractmethod
+    def finish(self, keeper: Keeper) -> Iterator[Decisions]:
+        """After the end of the input, or before a stop."""
+
+    def close(self) -> None:  # noqa: B027 (most have nothing to say)
+        """Called after the last save. Raises InputError if the input was faulty."""
+
+
+class RecordSource(Source):
+    """Its records come late and in any order, so the time that they cover is previewed again and again before it settles."""
+
+    is_log = True
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._rows: list[pa.Table] = []
+        self._name_logs = NameLogs()
+        self._waiting_since = self._rests_until = 0.0
+
+    @abstractmethod
+    def _read(self, settled_us: int, is_last: bool) -> Iterator[pa.Table]:
+        """Log rows, after a wait of up to `NAP_S`. Names go into `_name_logs`."""
+
+    def advance(self, keeper: Keeper) -> Iterator[Decisions]:
+        yield from self._take(keeper, is_last=False)
+        now = time.monotonic()
+        is_due = now - self.heard_at > _PAUSE_S or now - self._waiting_since > _MOST_WAIT_S
+        if self._waiting_since and is_due and now > self._rests_until:
+            yield from self._judge(keeper)
+            self._rests_until = time.monotonic() + _REST_FACTOR * (time.monotonic() - now)
+
+    def finish(self, keeper: Keeper) -> Iterator[Decisions]:
+        yield from self._take(keeper, is_last=True)
+        if self._waiting_since:
+            yield from self._judge(keeper)
+
+    def _take(self, keeper: Keeper, is_last: bool) -> Iterator[Decisions]:
+        log = keeper.watcher.log_intake
+        for rows in self._read(log.settled_us, is_last):
+            self.heard_at = time.monotonic()
+            self._waiting_since = self._waiting_since or self.heard_at
+            if len(rows := self._believed(rows, log.newest_start_us)):
+                self.tally.add(rows)
+                self._rows.append(_with_all_columns(rows))
+            if sum(map(len, self._rows)) > _MOST_WAITING_ROWS:
+                yield self._step(keeper)
+
+    def _believed(self, rows: pa.Table, newest_us: int) -> pa.Table:
+        """One record from the future would make all real ones too late."""
+        latest_us = machine_us() + DAY_US if newest_us == UNSET_US else max(machine_us(), newest_us) + HOUR_US
+        is_believed = column(rows, "end_us") <= latest_us
+        if not is_believed.all():
+            self.tally.skip("dated in the future", int((~is_believed).sum()))
+            self.tally.warn(
+                "Some records are dated in the future, and are left out. Check the clocks of both machines."
+            )
+        return rows.filter(is_believed)
+
+    def _step(self, keeper: Keeper) -> Decisions:
+        rows, self._rows = self._rows, []
+        keeper.watcher.log_intake.add_names(self._name_logs)
+        self._name_logs.clear()
+        return keeper.watcher.step_log(in_time_order(pa.concat_tables(rows)))[1] if rows else Decisions()
+
+    def _judge(self, keeper: Keeper) -> Iterator[Decisions]:
+        self._waiting_since = 0
+        yield self._step(keeper)
+        yield keeper.preview()
+
+
+def _with_all_columns(rows: pa.Table) -> pa.Table:
+    """As a file's rows have them once they are sorted."""
+    whole = with_columns(rows, file_number=np.zeros(len(rows), np.int32))
+    return whole.select(LOG_ROWS.arrow_schema.names).cast(LOG_ROWS.arrow_schema)
