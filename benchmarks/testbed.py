@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from nosgate.live.router import Router
+
 UP_BPS = 2_000_000
 BURST_BYTES, LATENCY_MS = 3000, 200  # of the plain queue
 ADDRESSES = {
@@ -18,11 +20,13 @@ ADDRESSES = {
     "flooder": ("192.168.77.3", "fd77::3"),
     "sink": ("198.51.100.2", "2001:db8::2"),
 }
+GATEWAY = "192.168.77.1"
+_IPERF_PORTS = {"client": 5201, "flooder": 5202}
 _UDP = str(Path(__file__).with_name("udp.py"))
 
 
-def why_not() -> str | None:
-    if missing := [tool for tool in ("ip", "tc", "nft", "tcpdump", "unshare") if not shutil.which(tool)]:
+def why_not(*also_needed: str) -> str | None:
+    if missing := [tool for tool in ("ip", "tc", "nft", "tcpdump", "unshare", *also_needed) if not shutil.which(tool)]:
         return f"{', '.join(missing)} not installed"
     is_allowed = (
         os.geteuid() == 0
@@ -45,20 +49,36 @@ class Testbed:
             "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0",
         )
         self.run("gateway", "ip link add br-lan type bridge")
-        for host, addresses in ADDRESSES.items():
-            port = "wan" if host == "sink" else f"to-{host}"
-            self.run(host, "sysctl -qw net.ipv6.conf.default.accept_dad=0")
-            self.run("gateway", f"ip link add {port} type veth peer name eth0 netns {self._prefix}{host}")
-            self.run("gateway", f"ip link set {port} up" + " master br-lan" * (host != "sink"))
-            self.run(host, "ip link set eth0 up")
-            for address, bits in zip(addresses, (24, 64), strict=True):
-                self.run(host, f"ip address add {address}/{bits} dev eth0")
-                self.run(host, f"ip route add default via {address[:-1]}1")
-                if host != "flooder":
-                    self.run(
-                        "gateway", f"ip address add {address[:-1]}1/{bits} dev {'wan' if host == 'sink' else 'br-lan'}"
-                    )
+        for address, bits in zip(ADDRESSES["client"], (24, 64), strict=True):
+            self.run("gateway", f"ip address add {address[:-1]}1/{bits} dev br-lan")
+        for host in ADDRESSES:
+            self.connect(host)
         self.run("gateway", "ip link set br-lan up")
+
+    def namespace(self, host: str) -> str:
+        return self._prefix + host
+
+    def connect(self, host: str) -> None:
+        port = "wan" if host == "sink" else f"to-{host}"
+        self.run(host, "sysctl -qw net.ipv6.conf.default.accept_dad=0")
+        self.run("gateway", f"ip link add {port} type veth peer name eth0 netns {self.namespace(host)}")
+        self.run("gateway", f"ip link set {port} up" + " master br-lan" * (host != "sink"))
+        self.run(host, "ip link set eth0 up")
+        for address, bits in zip(ADDRESSES[host], (24, 64), strict=True):
+            self.run(host, f"ip address add {address}/{bits} dev eth0")
+            self.run(host, f"ip route add default via {address[:-1]}1")
+            if host == "sink":
+                self.run("gateway", f"ip address add {address[:-1]}1/{bits} dev wan")
+
+    def router(self) -> Router:
+        """The gateway, for a `Firewall` in this process."""
+        prefix = ["ip", "netns", "exec", self.namespace("gateway")]
+
+        class Gateway(Router):
+            def run(self, command: list[str], script: str | None = None) -> str:
+                return super().run([*prefix, *command], script)
+
+        return Gateway()
 
     def run(self, host: str, command: str, check: bool = True) -> subprocess.CompletedProcess[str]:
         words = command.replace("nosgate ", f"{sys.executable} -m nosgate ", command.startswith("nosgate ")).split()
@@ -79,6 +99,28 @@ class Testbed:
             f"tc qdisc replace dev wan root handle 1: tbf rate {UP_BPS}bit burst {BURST_BYTES} latency {LATENCY_MS}ms",
         )
 
+    def use_nat(self) -> None:
+        self.nft("table ip nat { chain out { type nat hook postrouting priority srcnat; oifname wan masquerade; }; }")
+
+    def nft(self, script: str) -> None:
+        self.start("gateway", "nft", script).wait()
+
+    def start_sshd(self) -> list[str]:
+        """On the gateway, with keys made here. Returns the flags with which nosgate reaches it from the client."""
+        folder, address = self.folder, GATEWAY
+        for key in ("host", "user"):
+            subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / key], check=True)
+        (folder / "known").write_text(f"{address} {(folder / 'host.pub').read_text()}")
+        (folder / "ssh").write_text(f"IdentityFile {folder}/user\nUserKnownHostsFile {folder}/known\n")
+        (folder / "sshd").write_text(
+            f"ListenAddress {address}\nHostKey {folder}/host\nAuthorizedKeysFile {folder}/user.pub\n"
+            "StrictModes no\nPidFile none\nPasswordAuthentication no\n"
+        )
+        # It wants a folder under /run. The mount is seen by this process alone.
+        command = f"mount -t tmpfs none /run && mkdir /run/sshd && exec {shutil.which('sshd')} -D -f {folder}/sshd"
+        self.start("gateway", "unshare", "--mount", "sh", "-c", command)
+        return [f"--router=root@{address}", f"--ssh-config={folder}/ssh"]
+
     def start_sink(self) -> None:
         self.start(
             "sink",
@@ -95,6 +137,22 @@ class Testbed:
         return self.start(
             host, sys.executable, _UDP, "send", ADDRESSES["sink"][version == 6], rate_pps, size, seconds, flows
         )
+
+    def start_iperf(self) -> None:
+        for port in _IPERF_PORTS.values():
+            self.start("sink", "iperf3", "--server", f"--port={port}", stdout=subprocess.DEVNULL)
+        for port in _IPERF_PORTS.values():
+            while f":{port}" not in self.run("sink", "ss -ltn").stdout:
+                time.sleep(0.1)
+
+    def iperf(self, host: str, seconds: int, *flags: str) -> subprocess.Popen[bytes]:
+        """A TCP upload to the sink."""
+        command = ["iperf3", "--json", f"--client={ADDRESSES['sink'][0]}", f"--port={_IPERF_PORTS[host]}"]
+        return self.start(host, *command, f"--time={seconds}", "--length=8K", *flags, stdout=subprocess.PIPE)
+
+    @staticmethod
+    def throughput_bps(iperf: subprocess.Popen[bytes]) -> float:
+        return float(json.loads(iperf.communicate()[0])["end"]["sum_received"]["bits_per_second"])
 
     def capture(self, target: object, **options: Any) -> subprocess.Popen[bytes]:
         command = ["tcpdump", "--immediate-mode", "-U", "-Z", "root", "-s", 200, "-w", target, "-i", "br-lan"]

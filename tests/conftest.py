@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from slowness import is_slow
 
 import nosgate
+from benchmarks.testbed import open_testbed, why_not
 from nosgate.cli.main import GC_THRESHOLDS, main
 
 gc.set_threshold(*GC_THRESHOLDS)
@@ -65,3 +66,13 @@ class Command:
 @pytest.fixture
 def cli(tmp_path, capsys):
     return Command(tmp_path / "data", capsys)
+
+
+@pytest.fixture
+def net(tmp_path):
+    """A gateway and its hosts, in network namespaces."""
+    if reason := why_not():
+        pytest.skip(f"no test on the real kernel: {reason}")
+    with open_testbed(tmp_path) as testbed:
+        testbed.start_sink()
+        yield testbed

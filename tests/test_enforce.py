@@ -10,7 +10,7 @@ from processes import wait_for
 from test_watch import feed
 
 from benchmarks.buffer import plain_queue_beside_replay
-from benchmarks.testbed import ADDRESSES, open_testbed, why_not
+from benchmarks.testbed import ADDRESSES
 from nosgate.console.changes import CHANGES
 from nosgate.console.overview import overview_of
 from nosgate.live.alert_book import OpenGate
@@ -20,15 +20,6 @@ from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-
-
-@pytest.fixture
-def net(tmp_path):
-    if reason := why_not():
-        pytest.skip(f"no test on the real kernel: {reason}")
-    with open_testbed(tmp_path) as testbed:
-        testbed.start_sink()
-        yield testbed
 
 
 def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only_briefly(net):
@@ -143,6 +134,9 @@ def test_set_up_is_idempotent_a_dry_run_changes_nothing_and_flows_can_be_gated(n
 class Recorder(Firewall):
     def __init__(self, own):
         self.own, self.gated = own, set()
+
+    def is_in_place(self):
+        return True
 
     def own_addresses(self):
         return self.own

@@ -120,6 +120,9 @@ class RememberingFirewall(Firewall):
     def __init__(self):
         self.ever_gated = set()
 
+    def is_in_place(self):
+        return True
+
     def own_addresses(self):
         return set()
 

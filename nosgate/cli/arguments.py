@@ -21,6 +21,19 @@ def _add_parallel(add: Any, workers: int) -> None:
     add("--scheduler", metavar="ADDRESS", help="run them on this Dask cluster, which shares the data folder")
 
 
+def _add_router(add: Any) -> None:
+    add("--router", metavar="USER@HOST", help="the gates are on this machine, which is reached over SSH")
+    add("--ssh-config", metavar="FILE", help="ssh's own settings for that, such as its key and port")
+
+
+def _add_links(add: Any) -> None:
+    add("--wan", metavar="INTERFACE", help="where uploads leave; shaped to network.up_bps")
+    add("--lan", metavar="INTERFACE", help="where downloads leave, if they are to be shaped to network.down_bps too")
+    add("--replace-queue", action="store_true", help="replace a queue that someone else set up")
+    add("--mark-only", action="store_true", help="change no queue, and mark gated packets CS1, as is done for CAKE")
+    _add_router(add)
+
+
 def parser() -> argparse.ArgumentParser:
     root = _Parser(
         prog="nosgate",
@@ -138,10 +151,7 @@ def parser() -> argparse.ArgumentParser:
     add("--relearn", action="append", default=[], metavar="ADDRESS", help="learn this device afresh")
     add("--metrics-port", type=int, metavar="N", help="serve Prometheus metrics on 127.0.0.1")
     add("--enforce", action="store_true", help="really lower the weight of what is gated, with nftables and tc")
-    add("--wan", metavar="INTERFACE", help="where uploads leave; shaped to network.up_bps")
-    add("--lan", metavar="INTERFACE", help="where downloads leave, if they are to be shaped to network.down_bps too")
-    add("--replace-queue", action="store_true", help="replace a queue that someone else set up")
-    add("--mark-only", action="store_true", help="change no queue, and mark gated packets CS1, as is done for CAKE")
+    _add_links(add)
     add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
 
     add = site_command("status", "status:status", "say whether anything is wrong in a site, or with nosgate itself")
@@ -181,7 +191,12 @@ def parser() -> argparse.ArgumentParser:
     add = command("gates", "gates:gates", "list the gates that are enforced, lift one, or remove everything")
     add("--lift", metavar="ADDRESS", help="end this device's gates now")
     add("--remove", action="store_true", help="remove nosgate's nftables table and queues")
+    _add_router(add)
     add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
+
+    add = command("check", "check:check", "say whether this machine is fit to watch and to enforce, and what to change")
+    add("--capture", metavar="INTERFACE", help="where you mean to capture")
+    _add_links(add)
 
     add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")
     add("name", nargs="?", metavar="NAME", help="a world or a capture")

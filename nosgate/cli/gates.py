@@ -6,10 +6,18 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.terminal import print_json, print_table
 from nosgate.live.firewall import Firewall
+from nosgate.live.queues import Links
+from nosgate.live.router import Router
+from nosgate.settings.model import Settings
+
+
+def links_of(options: Namespace, settings: Settings) -> Links:
+    network = settings.network
+    return Links(options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only)
 
 
 def gates(options: Namespace) -> None:
-    firewall = Firewall(options.dry_run)
+    firewall = Firewall(Router(options.router, options.ssh_config, options.dry_run))
     if options.remove:
         firewall.remove()
         done = "nosgate's table and queues are removed."

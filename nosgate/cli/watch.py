@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, given_settings, warn_of_unused_urls
+from nosgate.cli.gates import links_of
 from nosgate.cli.terminal import print_json
 from nosgate.detectors import judges_devices
 from nosgate.live import metrics, state
@@ -25,6 +26,7 @@ from nosgate.live.gates import Gates
 from nosgate.live.intake import UNSET_US
 from nosgate.live.keeper import Keeper, StateKeeper
 from nosgate.live.loop import Loop
+from nosgate.live.router import Router
 from nosgate.live.sources.base import Source
 from nosgate.live.sources.exports import SCHEME, open_exports
 from nosgate.live.sources.pipe import open_pipe
@@ -261,14 +263,24 @@ def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
 
 def _enforcer(options: Namespace, settings: Settings) -> Enforcer | None:
     if not options.enforce:
-        if options.dry_run or options.wan or options.lan or options.replace_queue or options.mark_only:
-            raise InputError("--wan, --lan, --dry-run, --replace-queue and --mark-only go with --enforce.")
+        if any(
+            getattr(options, flag)
+            for flag in ("dry_run", "wan", "lan", "replace_queue", "mark_only", "router", "ssh_config")
+        ):
+            raise InputError("--wan, --lan, --router, --dry-run, --replace-queue and --mark-only go with --enforce.")
+        for warning in _offload_warnings() if options.stream == "-" else ():
+            log.warning("warning: %s", warning)
         return None
     if not options.wan:
         raise InputError("--enforce needs the interface that leads to the Internet, as in --wan eth0.")
-    rates_bps = {options.wan: settings.network.up_bps} | (
-        {options.lan: settings.network.down_bps} if options.lan else {}
-    )
-    firewall = Firewall(options.dry_run)
-    firewall.set_up(rates_bps, settings.gate.weight, settings.network.allow, options.replace_queue, options.mark_only)
+    firewall = Firewall(Router(options.router, options.ssh_config, options.dry_run))
+    for warning in firewall.set_up(links_of(options, settings), settings.gate.weight, settings.network.allow):
+        log.warning("warning: %s", warning)
     return Enforcer(firewall, settings)
+
+
+def _offload_warnings() -> list[str]:
+    try:
+        return Firewall(Router()).offload_warnings()
+    except InputError:  # only watching needs neither nftables nor the right to read it
+        return []

@@ -19,9 +19,11 @@ from nosgate.udfs.knowledge import NO_DEVICE
 
 _MOST_AT_ONCE = 2000
 _OWN_ADDRESSES_S = 60
+_LOOK_EVERY_S = 2  # a look takes three short commands
 # An alert may still rest on a neighbour's traffic this long after the two were told apart.
 _MIXED_UP_US = 600 * SECOND_US
 _NO_ADDRESS = "0.0.0.0"
+_NOT_ENFORCING = "gates are not enforced, and nosgate keeps trying"
 log = logging.getLogger("nosgate")
 
 # The elements of a gate, each with the main address of its device
@@ -35,6 +37,12 @@ class _DeviceGate:
     elements: Elements  # those that the firewall has
 
 
+@dataclass
+class _FlowGate:
+    end_us: int
+    elements: Elements
+
+
 class Enforcer:
     def __init__(self, firewall: Firewall, settings: Settings) -> None:
         self._firewall, self._share = firewall, settings.gate.max_device_share
@@ -42,10 +50,12 @@ class Enforcer:
         self._allowed = [ipaddress.ip_network(entry) for entry in networks]
         self._own, self._own_read_at = firewall.own_addresses(), time.monotonic()
         self._devices: dict[int, _DeviceGate] = {}
-        self._flow_ends_us: dict[tuple[int, Flow], int] = {}
+        self._flows: dict[tuple[int, Flow], _FlowGate] = {}
         self._reviewed_second = 0
         self._last_failure = ""
-        self.refused = 0
+        self._looked_at = time.monotonic()
+        self.refused = self.repairs = 0
+        self.fault: str | None = None  # why no gate works now
 
     def apply(self, gates: Sequence[OpenGate], watcher: Watcher) -> None:
         """Call it at every step, also without gates, so that those in force follow their devices.
@@ -54,37 +64,55 @@ class Enforcer:
         """
         now_us = watcher.present_us
         self._devices = {device_id: gate for device_id, gate in self._devices.items() if gate.end_us > now_us}
-        self._flow_ends_us = {flow: end_us for flow, end_us in self._flow_ends_us.items() if end_us > now_us}
+        self._flows = {flow: gate for flow, gate in self._flows.items() if gate.end_us > now_us}
+        if time.monotonic() - self._looked_at > _LOOK_EVERY_S:
+            self._keep_in_place(now_us)
         try:
-            if gates and time.monotonic() - self._own_read_at > _OWN_ADDRESSES_S:
+            if gates and not self.fault and time.monotonic() - self._own_read_at > _OWN_ADDRESSES_S:
                 self._own, self._own_read_at = self._firewall.own_addresses(), time.monotonic()
-            if now_us // SECOND_US != self._reviewed_second or any(gate.flow is None for gate in gates):
+            is_due = now_us // SECOND_US != self._reviewed_second or any(gate.flow is None for gate in gates)
+            if is_due and not self.fault:
                 self._review(watcher.tracker.identities, now_us)
             most = max(1, int(self._share * watcher.roster.settled))
             self._open(gates, watcher.tracker.identities, most, now_us)
         except InputError as error:
-            self._warn("a gate was not enforced", error)
+            self.fault = str(error)  # so all gates are set again as soon as that works
+            self._warn(_NOT_ENFORCING, error)
 
-    def holds(self, device_id: int, flow: Flow | None) -> bool:
-        """Whether the firewall has this gate."""
+    def _keep_in_place(self, now_us: int) -> None:
+        """A firewall's reload or a line's reconnection takes away the rules or the queue, and nothing says so."""
+        try:
+            if self.fault or not self._firewall.is_in_place():
+                for warning in self._firewall.set_up_again():
+                    log.warning("warning: %s", warning)
+                held: list[_DeviceGate | _FlowGate] = [*self._devices.values(), *self._flows.values()]
+                self._firewall.gate(each for gate in held for each in _timed(gate.elements, gate.end_us - now_us))
+                self.repairs, self.fault, self._last_failure = self.repairs + 1, None, ""
+                log.warning("warning: nosgate's rules or queue were lost or changed. They are back, with all gates.")
+        except InputError as error:
+            self.fault = str(error)
+            self._warn(_NOT_ENFORCING, error)
+        self._looked_at = time.monotonic()
+
+    def is_enforcing(self, device_id: int, flow: Flow | None) -> bool:
+        return self.fault is None and self._holds(device_id, flow)
+
+    def _holds(self, device_id: int, flow: Flow | None) -> bool:
+        """Whether the firewall has this gate, or gets it as soon as it is repaired."""
         if flow:
-            return (device_id, flow) in self._flow_ends_us
+            return (device_id, flow) in self._flows
         return device_id in self._devices and bool(self._devices[device_id].elements)
 
     def lift(self, device_id: int, flow: Flow | None) -> None:
         """End a gate before its time."""
-        if not self.holds(device_id, flow):
+        if not self._holds(device_id, flow):
             return
         try:
             self._firewall.release([flow_element(*flow)] if flow else self._devices[device_id].elements)
         except InputError as error:
-            self._warn("a gate was not lifted", error)
-        else:
-            self._drop(device_id, flow)
-
-    def _drop(self, device_id: int, flow: Flow | None) -> None:
+            self._warn("a gate was not lifted, and is left to expire", error)
         if flow:
-            self._flow_ends_us.pop((device_id, flow), None)
+            self._flows.pop((device_id, flow), None)
         else:
             self._devices.pop(device_id, None)
 
@@ -113,13 +141,12 @@ class Enforcer:
 
     def _open(self, gates: Sequence[OpenGate], identities: Identities, most_devices: int, now_us: int) -> None:
         gated = {device_id for device_id, gate in self._devices.items() if gate.elements}
-        gated |= {device_id for device_id, _ in self._flow_ends_us}
+        gated |= {device_id for device_id, _ in self._flows}
         timed: list[tuple[Element, float, str]] = []
-        opened: list[OpenGate] = []
         for gate in gates:
-            is_new = not self.holds(gate.device_id, gate.flow)
+            is_new = not self._holds(gate.device_id, gate.flow)
             if gate.flow:
-                if gate.end_us <= self._flow_ends_us.get((gate.device_id, gate.flow), 0):
+                if not is_new and gate.end_us <= self._flows[gate.device_id, gate.flow].end_us:
                     continue
                 elements = self._of_flow(gate.device_id, gate.flow, identities)
             else:
@@ -136,17 +163,12 @@ class Enforcer:
                 continue
             gated.add(gate.device_id)
             if gate.flow:
-                self._flow_ends_us[gate.device_id, gate.flow] = gate.end_us
+                self._flows[gate.device_id, gate.flow] = _FlowGate(gate.end_us, elements)
             else:
                 held.elements = elements
             timed += _timed(elements, gate.end_us - now_us)
-            opened += [gate] * is_new
-        try:
+        if not self.fault:
             self._firewall.gate(timed)
-        except InputError:
-            for gate in opened:
-                self._drop(gate.device_id, gate.flow)
-            raise
 
     def _of_device(self, device_id: int, began_us: int, identities: Identities, now_us: int) -> Elements:
         mac, addresses = identities.marks_of(device_id, now_us)

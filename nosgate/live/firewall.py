@@ -1,28 +1,25 @@
-"""nosgate's own nftables table and HTB queue. Commands are argument lists, and never pass through a shell."""
+"""nosgate's own nftables table: its rules, and the gates in its sets."""
 
 import ipaddress
-import json
 import re
-import shlex
-import subprocess
-import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from nosgate.basics.errors import InputError
+from nosgate.live.queues import GATED_CLASS, NORMAL_CLASS, Links, Queues, remove_own_queues
+from nosgate.live.router import Router
 from nosgate.settings.values import macs_and_networks
 from nosgate.store.files import Document
 
 TABLE = "inet nosgate"
-HANDLE = "6e67"  # "ng". A root queue with this handle is ours.
 _SETS = {"macs": "ether_addr"}
 _SETS |= {f"devices{version}": f"ipv{version}_addr" for version in (4, 6)}
 _SETS |= {f"flows{v}": f"ipv{v}_addr . inet_proto . inet_service . ipv{v}_addr . inet_service" for v in (4, 6)}
 _SETS |= {f"portless{v}": f"ipv{v}_addr . inet_proto . ipv{v}_addr" for v in (4, 6)}
 _MOST_ELEMENTS = 65_536
-_FRAME_BYTES = 1514
-_GATED_BUFFER_S = 0.2
+_GATED_SENDERS = ("ether saddr @macs", "ip saddr @devices4", "ip6 saddr @devices6")
+# The router's resolver asks in its own name, past every gate. The burst lets a wrongly gated device open a web page.
+_GATED_LOOK_UPS = "2/second burst 50 packets"
 
 
 class Element(NamedTuple):
@@ -53,39 +50,45 @@ def flow_element(src: str, proto: int, src_port: int, dst: str, dst_port: int) -
 
 @dataclass
 class Firewall:
-    is_dry_run: bool = False
+    router: Router
 
-    def set_up(
-        self,
-        rates_bps: dict[str, float | None],
-        weight: float,
-        allow: tuple[str, ...],
-        replaces: bool,
-        marks_only: bool,
-    ) -> None:
-        """Idempotent. Nothing is changed until every interface has been found fit."""
-        roots = {interface: self._root_queue(interface) for interface in rates_bps}
-        shaped = {
-            name: rate for name, rate in rates_bps.items() if not marks_only and roots[name].get("kind") != "cake"
-        }
-        for interface, rate_bps in shaped.items():
-            if roots[interface].get("handle", "0:") not in ("0:", f"{HANDLE}:") and not replaces:
-                raise InputError(
-                    f"{interface} already has someone else's {roots[interface]['kind']} queue. Add --replace-queue to "
-                    "replace it, or --mark-only to keep it and mark gated packets CS1."
-                )
-            if rate_bps is None:
-                raise InputError(
-                    f"Shaping {interface} needs its rate: set network.up_bps for --wan and network.down_bps for --lan."
-                )
-        for interface, root in roots.items():
-            if root.get("kind") == "cake" and root.get("options", {}).get("diffserv") == "besteffort":
-                raise InputError(
-                    f"CAKE on {interface} has one tin, so CS1 would do nothing. Use diffserv3, as layer_cake.qos does."
-                )
-        self.nft(_ruleset(allow, steers=bool(shaped), marks=len(shaped) < len(rates_bps)))
-        for interface, rate_bps in shaped.items():
-            self._shape(interface, int(rate_bps or 0), weight, is_ours=roots[interface].get("handle") == f"{HANDLE}:")
+    def set_up(self, links: Links, weight: float, allow: tuple[str, ...]) -> list[str]:
+        """Idempotent. Nothing is changed until every interface has been found fit. Returns what to warn of."""
+        queues = Queues(self.router, links)
+        queues.require_fit()
+        self.nft(ruleset(links, queues.shaped, allow))
+        queues.shape(weight)
+        # A queue that was nosgate's is taken back from whatever replaces it.
+        self._wanted = replace(links, reclaimed=links.reclaimed | set(queues.shaped)), weight, allow
+        if self.router.is_dry_run:
+            return queues.warnings()
+        self._as_set_up = self._layout()
+        return queues.warnings() + self.offload_warnings()
+
+    def is_in_place(self) -> bool:
+        """Whether the rules and queues are still as `set_up` left them."""
+        return self.router.is_dry_run or self._layout() == self._as_set_up
+
+    def set_up_again(self) -> list[str]:
+        return self.set_up(*self._wanted)
+
+    def offload_warnings(self) -> list[str]:
+        listed = self.router.read("nft", "-j", "list", "flowtables")["nftables"]
+        return [
+            f"Flow offloading is on (the flowtable {each['flowtable']['name']} in the table {each['flowtable']['table']}), so most "
+            "packets pass both gates and captures unseen. Turn it off. On OpenWrt, that is under Network, Firewall, Offloading."
+            for each in listed
+            if "flowtable" in each
+        ]
+
+    def _layout(self) -> object:
+        # Without the sets' elements. The handles in it also show a table that was reloaded from a file.
+        rules = self.router.read("nft", "-j", "-t", "list", "table", *TABLE.split()) if self._has_table() else None
+        return rules, Queues(self.router, self._wanted[0]).layout
+
+    def _has_table(self) -> bool:
+        listed = self.router.read("nft", "-j", "list", "tables", "inet")["nftables"]
+        return any(each.get("table", {}).get("name") == "nosgate" for each in listed)
 
     def gate(self, gates: Iterable[tuple[Element, float, str]]) -> None:
         """Each element with its seconds and its device's address. Adding alone would not renew a timeout."""
@@ -104,15 +107,12 @@ class Firewall:
 
     def gates(self) -> list[Document] | None:
         """None if nosgate's table is not there."""
-        if not any(
-            each.get("table", {}).get("name") == "nosgate"
-            for each in self.read("nft", "-j", "list", "tables", "inet")["nftables"]
-        ):
+        if not self._has_table():
             return None
         found = []
         for own in (
             each["set"]
-            for each in self.read("nft", "-j", "-n", "list", "table", *TABLE.split())["nftables"]
+            for each in self.router.read("nft", "-j", "-n", "list", "table", *TABLE.split())["nftables"]
             if "set" in each
         ):
             for element in (each["elem"] for each in own.get("elem", ()) if isinstance(each, dict) and "elem" in each):
@@ -146,127 +146,52 @@ class Firewall:
 
     def remove(self) -> None:
         self.nft([f"add table {TABLE}", f"delete table {TABLE}"])
-        for queue in self.read("tc", "-j", "qdisc", "show"):
-            if queue.get("root") and (queue["kind"], queue["handle"]) == ("htb", f"{HANDLE}:"):
-                self._change(["tc", "qdisc", "del", "dev", queue["dev"], "root"])
+        remove_own_queues(self.router)
 
     def own_addresses(self) -> set[str]:
-        """The gateway's IP and MAC addresses."""
-        links = self.read("ip", "-j", "address")
-        return {own["local"] for link in links for own in link.get("addr_info", ()) if "local" in own} | {
-            link.get("address", "") for link in links
-        }
-
-    def read(self, *command: str) -> Any:
-        return json.loads(_run(list(command), None) or "[]")
+        return self.router.own_addresses()
 
     def nft(self, lines: Iterable[str]) -> None:
         """One transaction."""
-        self._change(["nft", "-f", "-"], "".join(f"{line}\n" for line in lines))
-
-    def _change(self, command: list[str], script: str | None = None) -> None:
-        if self.is_dry_run:
-            print(shlex.join(command) + (f" <<'END'\n{script}END" if script else ""), file=sys.stderr, flush=True)
-        else:
-            _run(command, script)
-
-    def _root_queue(self, interface: str) -> Document:
-        if not re.fullmatch(r"\w[\w.@-]{0,14}", interface, re.ASCII):
-            raise InputError(f"{interface!r} is no name of a network interface.")
-        try:
-            return next(
-                (queue for queue in self.read("tc", "-j", "qdisc", "show", "dev", interface) if queue.get("root")), {}
-            )
-        except InputError:
-            if self.is_dry_run:  # which may be made on another machine
-                return {}
-            raise
-
-    def _shape(self, interface: str, rate_bps: int, weight: float, is_ours: bool) -> None:
-        """Two classes that share the link by weight, each free to borrow all of it when the other is idle."""
-        gated_bps = max(8, int(rate_bps * weight / (1 + weight)))
-
-        def tc(kind: str, *rest: object) -> None:
-            self._change(["tc", kind, "replace", "dev", interface, *map(str, rest)])
-
-        if not is_ours:
-            tc("qdisc", "root", "handle", f"{HANDLE}:", "htb", "default", 10)
-        # The quantum is the weight for spare capacity, and HTB's own choice of it would flatten the ratio.
-        normal_quantum = min(200_000, round(_FRAME_BYTES / weight))
-        for parent, minor, own_bps, quantum in (
-            ("", 1, rate_bps, normal_quantum),
-            (1, 10, rate_bps - gated_bps, normal_quantum),
-            (1, 20, gated_bps, _FRAME_BYTES),
-        ):
-            tc(
-                "class",
-                "parent",
-                f"{HANDLE}:{parent}",
-                "classid",
-                f"{HANDLE}:{minor}",
-                "htb",
-                "rate",
-                f"{own_bps}bit",
-                "ceil",
-                f"{rate_bps}bit",
-                "quantum",
-                quantum,
-            )
-        tc(
-            "qdisc",
-            "parent",
-            f"{HANDLE}:20",
-            "bfifo",
-            "limit",
-            max(4 * _FRAME_BYTES, int(rate_bps / 8 * _GATED_BUFFER_S)),
-        )
-        try:
-            tc("qdisc", "parent", f"{HANDLE}:10", "fq_codel")
-        except InputError:  # a kernel without it
-            tc(
-                "qdisc",
-                "parent",
-                f"{HANDLE}:10",
-                "bfifo",
-                "limit",
-                max(4 * _FRAME_BYTES, int(rate_bps / 8 * _GATED_BUFFER_S)),
-            )
+        self.router.change(["nft", "-f", "-"], "".join(f"{line}\n" for line in lines))
 
 
-def _ruleset(allow: tuple[str, ...], steers: bool, marks: bool) -> Iterator[str]:
+def ruleset(links: Links, shaped: list[str], allow: tuple[str, ...]) -> Iterator[str]:
+    """`shaped` are the interfaces with nosgate's queue."""
     yield f"add table {TABLE}"
     for name, kind in _SETS.items():
         yield f"add set {TABLE} {name} {{ type {kind}; flags timeout; size {_MOST_ELEMENTS}; }}"
-    yield f"add chain {TABLE} slow"
-    # The forward hook sees LAN addresses in both directions, and never the gateway's own traffic.
-    yield f"add chain {TABLE} forward {{ type filter hook forward priority mangle; policy accept; }}"
-    yield from (f"flush chain {TABLE} {chain}" for chain in ("slow", "forward"))
-    actions = [f"meta priority set {HANDLE}:20"] * steers + ["ip dscp set cs1", "ip6 dscp set cs1"] * marks
-    yield from (f"add rule {TABLE} slow {action}" for action in actions)
+    spared, shapes_lan = list(_spared(allow)), links.lan in shaped
+    chains = {
+        "slow": ["ip dscp set cs1", "ip6 dscp set cs1"] * (len(shaped) < len(links.rates_bps))
+        + [f'oifname "{links.lan}" iifname != "{links.wan}" return'] * shapes_lan
+        + [f"meta priority set {GATED_CLASS}"] * bool(shaped),
+        "slow_look_ups": [f"limit rate over {_GATED_LOOK_UPS} drop"],
+        # This hook sees LAN addresses in both directions, and never the gateway's own traffic.
+        "forward": [f'iifname "{links.wan}" meta priority set {NORMAL_CLASS}'] * shapes_lan
+        + spared
+        + [f"{match} goto slow" for match in _gated()],
+        "input": spared
+        + [f"meta l4proto {{ tcp, udp }} th dport 53 {sender} goto slow_look_ups" for sender in _GATED_SENDERS],
+    }
+    for chain, rules in chains.items():
+        hook = f" {{ type filter hook {chain} priority mangle; policy accept; }}" * (chain in ("forward", "input"))
+        yield f"add chain {TABLE} {chain}{hook}"
+        yield f"flush chain {TABLE} {chain}"
+        yield from (f"add rule {TABLE} {chain} {rule}" for rule in rules)
+
+
+def _spared(allow: tuple[str, ...]) -> Iterator[str]:
     macs, networks = macs_and_networks(allow)
-    yield from (f"add rule {TABLE} forward ether saddr {mac_element(mac).value} return" for mac in macs)
+    yield from (f"ether saddr {mac_element(mac).value} return" for mac in macs)
     for network in map(ipaddress.ip_network, networks):
         for end in ("saddr", "daddr"):
-            yield f"add rule {TABLE} forward {'ip' if network.version == 4 else 'ip6'} {end} {network} return"
-    yield f"add rule {TABLE} forward ether saddr @macs goto slow"
+            yield f"{'ip' if network.version == 4 else 'ip6'} {end} {network} return"
+
+
+def _gated() -> Iterator[str]:
+    yield from _GATED_SENDERS
     for version, ip in ((4, "ip"), (6, "ip6")):
-        for match in (
-            f"{ip} saddr @devices{version}",
-            f"{ip} daddr @devices{version}",
-            f"{ip} saddr . meta l4proto . th sport . {ip} daddr . th dport @flows{version}",
-            f"{ip} saddr . meta l4proto . {ip} daddr @portless{version}",
-        ):
-            yield f"add rule {TABLE} forward {match} goto slow"
-
-
-def _run(command: list[str], script: str | None) -> str:
-    try:
-        done = subprocess.run(command, input=script or "", capture_output=True, text=True, timeout=30)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise InputError(f"Cannot run {command[0]} ({error}). Install nftables and iproute2.") from None
-    if done.returncode:
-        cause = done.stderr.strip().partition("\n")[0]
-        raise InputError(
-            f"`{shlex.join(command)}` failed: {cause}" + " It needs root or CAP_NET_ADMIN." * ("permitted" in cause)
-        )
-    return done.stdout
+        yield f"{ip} daddr @devices{version}"
+        yield f"{ip} saddr . meta l4proto . th sport . {ip} daddr . th dport @flows{version}"
+        yield f"{ip} saddr . meta l4proto . {ip} daddr @portless{version}"

@@ -65,7 +65,7 @@ class Gates:
                 alert = watcher.book.told(before[alert_id])
                 events.append(GateEvent(alert, LIFTED, min(now_us, alert["end_us"])))
         for alert_id, entry in self._gated.items():
-            action = ENFORCED if self.enforcer.holds(entry.device_id, entry.flow) else REFUSED
+            action = ENFORCED if self.enforcer.is_enforcing(entry.device_id, entry.flow) else REFUSED
             if self.actions.get(alert_id) != action:
                 self.actions[alert_id] = action
                 events.append(GateEvent(watcher.book.told(entry), action, now_us))

@@ -21,6 +21,7 @@ class Keeper:
 
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher
+        self.enforcement_fault: str | None = None  # why no gate works now
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         """Called with all decisions, before anyone is told of them."""

@@ -11,6 +11,7 @@ from nosgate.basics.clock import format_time
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import Gates
 from nosgate.live.keeper import Keeper
+from nosgate.live.service import ALIVE, READY, STOPPING, tell_systemd
 from nosgate.live.sources.base import Source
 from nosgate.live.watcher import Watcher
 from nosgate.response.eve import end_line, eve_line, gate_line
@@ -50,10 +51,12 @@ class Loop:
         handlers = {number: signal.signal(number, answer) for number, answer in answers.items()}
         try:
             self._act(self.keeper.attend())
+            tell_systemd(READY)
             while not (self._is_stopping or self.source.has_ended):
                 for decisions in self.source.advance(self.keeper):
                     self._act(decisions)
                 self._look_after()
+            tell_systemd(STOPPING)
             for decisions in self.source.finish(self.keeper):
                 self._act(decisions)
         except BrokenPipeError:
@@ -74,6 +77,7 @@ class Loop:
 
     def _act(self, decisions: Decisions) -> None:
         events = self.gates.follow(decisions, self.watcher)
+        self.keeper.enforcement_fault = self.gates.enforcer.fault if self.gates.enforcer else None
         self.keeper.record(decisions, events)
         for alert in decisions.alerts:
             self.alerts[alert["kind"]] += 1
@@ -98,6 +102,7 @@ class Loop:
             self._reported_at = now
             self._act(self.keeper.attend())
             self.report(self)
+            tell_systemd(ALIVE)
         self._tell_of_silence(now - self.source.heard_at > _SILENT_AFTER_S)
         self._tell_progress()
 

@@ -29,6 +29,8 @@ METRICS = {
     "gates": (True, "Gates opened."),
     "open_gates": (False, "Flows and devices that are gated now."),
     "refused_gates": (True, "Gates not enforced: the gateway's own, allowed, or over the cap."),
+    "enforcing": (False, "1 while the rules and queues of --enforce are in place, else 0."),
+    "repairs": (True, "Times that those were lost and set up again."),
     "suppressed": (True, "What network.allow spared, by kind."),
     "evictions": (True, "What was forgotten early to bound the memory, by kind."),
 }
@@ -36,6 +38,7 @@ METRICS = {
 
 def figures_of(loop: Loop) -> Document:
     watcher, judges = loop.watcher, loop.watcher.driver.judges.values()
+    enforcer = loop.gates.enforcer
     evicted = sum((Counter(judge.evictions()) for judge in judges), Counter[str]())
     # A baseline alone is a burn-in that is over.
     learning = watcher.learning or Learning(float(watcher.driver.has_started), 0, 0)
@@ -54,8 +57,10 @@ def figures_of(loop: Loop) -> Document:
         "burn_in_ratio": learning.done,
         "alerts": {kind: loop.alerts[kind] for kind in SIGNATURES},
         "gates": loop.gates.opened,
-        "open_gates": len(loop.gates.ends_us),
-        "refused_gates": loop.gates.enforcer.refused if loop.gates.enforcer else 0,
+        "open_gates": 0 if enforcer and enforcer.fault else len(loop.gates.ends_us),
+        "refused_gates": enforcer.refused if enforcer else 0,
+        "enforcing": int(enforcer is not None and enforcer.fault is None),
+        "repairs": enforcer.repairs if enforcer else 0,
         "suppressed": {
             "packets": watcher.allowed_packets,
             "flow_alerts": sum(judge.suppressed_alerts for judge in judges),

@@ -43,6 +43,7 @@ class SiteKeeper(Keeper):
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         journal, watcher = self.journal, self.watcher
+        journal.enforcement_fault = self.enforcement_fault
         journal.note_gates({event.alert["alert_id"]: event.action for event in gate_events})
         for progress in decisions.progress:
             journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us)

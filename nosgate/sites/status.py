@@ -99,6 +99,8 @@ def _verdict(status: Document) -> str:
 
 def _other_problems(database: SiteDatabase, is_watched: bool, now_us: int) -> list[str]:
     problems = []
+    if is_watched and (fault := database.fact("pulse", {}).get("enforcement_fault")):
+        problems.append(f"Gates are not enforced, and `watch` keeps trying. {fault}")
     if failure := failure_of(database.site):
         cause = failure[1] or "It was stopped, or the disk was full."
         problems.append(f"The latest import failed {_ago(failure[0], now_us)} ago. {cause}")
