@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import commands, detection, evasion, kernels, live, pages, sites
+from benchmarks import bystanders, commands, detection, evasion, exports, kernels, live, pages, sites
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
@@ -17,11 +17,13 @@ _ON_SAMPLES = {
 }
 GROUPS = {
     "reading": kernels.reading,
+    "exports": exports.exports,
     "scanning": kernels.scanning,
     "worlds": commands.worlds,
     "captures": commands.captures,
     "watching": live.watching,
     "gateway": live.gateway,
+    "bystanders": bystanders.bystanders,
     "sites": sites.sites,
     "pages": pages.pages,
     **_ON_SAMPLES,
