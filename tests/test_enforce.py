@@ -59,7 +59,7 @@ def test_a_flood_is_gated_the_client_recovers_and_the_gate_outlives_nosgate_only
 def test_a_mute_or_the_console_lifts_the_gate_of_a_running_site_and_eve_says_so(net, cli, is_muted):
     def next_event():
         record = json.loads(watch.stdout.readline())
-        return record["event_type"], record.get("gate", {}).get("action")
+        return record["event_type"], record["nosgate"].get("gate")
 
     watch = net.watch("--enforce", "--wan=wan", "--site=home", f"--data={cli.data}")
     net.send("flooder", 600, 1200, 60, flows=8)

@@ -22,7 +22,7 @@ FLOWTABLE = "table inet fw { flowtable ft { hook ingress priority 0; devices = {
 
 def next_event(watch):
     record = json.loads(watch.stdout.readline())
-    return record["event_type"], record.get("gate", {}).get("action")
+    return record["event_type"], record["nosgate"].get("gate")
 
 
 def class_packets(net, interface, minor):

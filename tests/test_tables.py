@@ -193,6 +193,24 @@ def test_tshark_fields_use_the_outer_header(ingest):
     assert account["skipped"] == {"not IP": 1}
 
 
+def test_nfdumps_json_is_read_after_the_advised_conversion_also_where_ipv6_comes_late(ingest, monkeypatch):
+    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 700)
+    common = {
+        "first": "2023-11-14T14:30:00.250",
+        "last": "2023-11-14T14:30:01.750",
+        "proto": 6,
+        "tcp_flags": "...AP.SF",
+    }
+    common |= {"src_port": 40_000, "dst_port": 443, "in_packets": 10, "in_bytes": 1200}
+    records = [common | {"src4_addr": "192.168.1.2", "dst4_addr": "198.51.100.7"}]
+    records += [records[0] | {"src_port": port} for port in range(50_000, 50_020)]
+    records += [common | {"src6_addr": "fd00::2", "dst6_addr": "2001:db8::7"}]
+    rows, account = ingest("".join(f"{json.dumps(record)}\n" for record in records))
+    assert FLOW[0] in rows
+    assert (*FLOW[0][:2], "fd00::2", "2001:db8::7", *FLOW[0][4:]) in rows
+    assert account["records"] == 22
+
+
 def test_other_column_names_can_be_mapped(ingest):
     text = "When,Sender,dst_ip,sport,dport,proto,size\n12.5,10.0.0.1,10.0.0.2,1,2,UDP,60\n"
     assert "has no times" in ingest(text, code=2)

@@ -34,7 +34,7 @@ def end_line(alert: Document) -> str:
 
 def gate_line(alert: Document, action: str, at_us: int) -> str:
     """The alert's gate was `enforced`, `refused` or `lifted`."""
-    return json.dumps(_envelope(alert, "gate", at_us) | {"gate": {"action": action}, "nosgate": _identity(alert)})
+    return json.dumps(_envelope(alert, "gate", at_us) | {"nosgate": _identity(alert) | {"gate": action}})
 
 
 def eve_line(alert: Document) -> str:

@@ -1,4 +1,4 @@
-"""nfdump's CSV: the 48 columns up to 1.7.4, the selectable ones since, and `csv-fast`."""
+"""nfdump's CSV (the 48 columns up to 1.7.4, the selectable ones since, and `csv-fast`) and its JSON."""
 
 import polars as pl
 
@@ -36,4 +36,33 @@ NFDUMP = Layout(
     needs=("start", "src_ip", "dst_ip", "packets", "bytes"),
     read=read_flows,
     decide=_decide,
+)
+
+
+def _join_versions(fields: Fields) -> None:
+    fields.put(**{f"{end}_ip": fields.text(f"{end}4").fill_null(fields.text(f"{end}6")) for end in ("src", "dst")})
+
+
+def _decide_from_json(fields: Fields) -> Shown:
+    icmp_type = pl.lit(fields.text("icmp_type")).cast(pl.Int64, strict=False)
+    return Shown(flags=parse_flags(fields.raw("flags")), icmp_type=pl.when(icmp_type > 0).then(icmp_type))
+
+
+NFDUMP_JSON = Layout(
+    "nfdump-json",
+    {
+        "start": "first|t_first",
+        "end": "last|t_last",
+        **{role: f"{role}_addr" for role in ("src4", "dst4", "src6", "dst6")},
+        **{role: role for role in ("src_port", "dst_port", "proto", "icmp_type")},
+        "packets": "in_packets",
+        "bytes": "in_bytes",
+        "reply_packets": "out_packets",
+        "reply_bytes": "out_bytes",
+        "flags": "tcp_flags",
+    },
+    needs=("start", "src4|src6", "dst4|dst6", "packets", "bytes"),
+    read=read_flows,
+    prepare=_join_versions,
+    decide=_decide_from_json,
 )
