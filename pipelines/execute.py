@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import signal
+import threading
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -79,13 +81,27 @@ def _run_job(
 
     job = assemble().resolve_job_def(name)
     try:
-        result = job.execute_in_process(config, instance, key, asset_selection=assets, tags={IN_PROCESS_TAG: "true"})
+        with _keeping_sigterm():
+            result = job.execute_in_process(
+                config, instance, key, asset_selection=assets, tags={IN_PROCESS_TAG: "true"}
+            )
         if not result.success:  # Dagster may swallow Ctrl-C between two steps
             raise KeyboardInterrupt
     except dg.Failure as failure:
         raise failure.__cause__ if isinstance(failure.__cause__, NosgateError) else failure from None
     except dg.DagsterExecutionInterruptedError:
         raise KeyboardInterrupt from None
+
+
+@contextlib.contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """Dagster leaves SIGTERM answered like SIGINT. In a background job that means ignored, and children inherit it."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
 
 
 @contextlib.contextmanager

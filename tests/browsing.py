@@ -14,6 +14,9 @@ _PROGRAMS = {"chromium": ("chromium", "chromium-browser"), "firefox": ("firefox-
 # Firefox tells the driver of neither, so the page is asked. The policy reports any request that it has stopped.
 _NOTE_VIOLATIONS = "addEventListener('securitypolicyviolation', (event) => console.error('blocked', event.blockedURI))"
 _LOADED = "performance.getEntriesByType('resource').map((entry) => entry.name)"
+_TOO_WIDE = """[...document.querySelectorAll('body *')]
+    .filter((each) => each.getBoundingClientRect().right > innerWidth && !each.parentElement.closest('.scroll'))
+    .map((each) => each.outerHTML.slice(0, 200))"""
 expect.set_options(timeout=60_000)
 
 
@@ -48,7 +51,7 @@ def visiting(browser, address, width=DESKTOP, allowed_errors=(), **options):
 
 
 def assert_fits(page):
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), page.evaluate(_TOO_WIDE)
 
 
 def visit_every_view(page):

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from nosgate.stages.logged import progress_of_log
 
 from nosgate.basics.addresses import format_addresses
 from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
+from nosgate.stages.connections import _progress_of_log
 from nosgate.stages.corpus import build_input
 from nosgate.stages.sources import describe_file
 from nosgate.stages.stage import Work
@@ -41,7 +41,7 @@ class Judged(NamedTuple):
 def judged(folder, files, baseline=(), settings=None):
     work = read_input(folder, files, baseline, settings)
     build_traces(work)
-    progress = pl.concat(progress_of_log(work))
+    progress = pl.concat(_progress_of_log(work))
     ends = {
         end: format_addresses(*progress.select(f"{end}_hi", f"{end}_lo").to_numpy().T) for end in ("device", "peer")
     }

@@ -2,6 +2,7 @@
 
 import io
 import json
+import signal
 import sys
 from pathlib import Path
 
@@ -110,7 +111,7 @@ def test_text_from_traffic_stays_text(cli, capture):
     assert "\x1b" not in cli("analyze", capture(tunnel), "--name", "<b>'x\"; --").out
     report = Path(cli.out.split()[-1]).read_text()
     assert "&lt;img" in report
-    assert "<b>" not in report
+    assert "<b>'x" not in report and "<img" not in report
     assert cli.rows("SELECT capture FROM corpus.alerts") == [{"capture": "<b>'x\"; --"}]
 
 
@@ -190,3 +191,12 @@ def test_a_flood_in_a_flow_log_fills_even_a_buffer_that_is_shorter_than_a_slice(
     assert (plain["mean_ms"], plain["loss_rate"]) == pytest.approx((20, 0.6), rel=0.05)
     told = cli.json("audit", "a")["queue"]
     assert (told["is_estimate"], told["busiest_second_bps"]["up"]) == (True, pytest.approx(50e6, rel=0.03))
+
+
+def test_a_run_leaves_the_callers_answer_to_sigterm_alone(cli, capture):
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        cli("analyze", capture([Packet(T0_US)]))
+        assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    finally:
+        signal.signal(signal.SIGTERM, before)

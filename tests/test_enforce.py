@@ -135,8 +135,11 @@ class Recorder(Firewall):
     def __init__(self, own):
         self.own, self.gated = own, set()
 
-    def is_in_place(self):
-        return True
+    def repair(self):
+        return False
+
+    def offload_warnings(self):
+        return []
 
     def own_addresses(self):
         return self.own
@@ -174,3 +177,26 @@ def test_only_parsed_addresses_and_numbers_reach_a_command():
     ):
         with pytest.raises(ValueError):
             make()
+
+
+def enforcing(**options):
+    settings = settings_from({"detectors": "nos-plus", "calibration.burn_in": "1h"})
+    watcher, firewall = Watcher(settings), Recorder(set())
+    feed(watcher, pcap(chatter(30, devices=4)))
+    return Enforcer(firewall, settings, **options), watcher, firewall
+
+
+def test_old_logs_gate_nobody_today():
+    enforcer, watcher, firewall = enforcing(has_old_traffic=True)
+    enforcer.apply([OpenGate(1, T0_US + 10**9)], watcher)
+    assert (firewall.gated, enforcer.state_of(1, None)) == (set(), "refused")
+
+
+def test_a_gate_that_expired_while_the_traffics_clock_stood_still_is_lifted_and_never_repaired(monkeypatch):
+    enforcer, watcher, firewall = enforcing()
+    enforcer.apply([OpenGate(1, T0_US + 10**9)], watcher)
+    assert enforcer.state_of(1, None) == "enforced"
+    firewall.gated, firewall.repair, later = set(), lambda: True, time.monotonic() + 2000
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    enforcer.apply([], watcher)
+    assert (firewall.gated, enforcer.state_of(1, None), enforcer.repairs) == (set(), "lifted", 1)

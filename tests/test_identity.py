@@ -120,8 +120,11 @@ class RememberingFirewall(Firewall):
     def __init__(self):
         self.ever_gated = set()
 
-    def is_in_place(self):
-        return True
+    def repair(self):
+        return False
+
+    def offload_warnings(self):
+        return []
 
     def own_addresses(self):
         return set()

@@ -29,7 +29,7 @@ def test_the_quick_report_is_whole_and_its_studies_agree_with_the_stored_run(cli
     assert result["claims"] == result["families"]["home"]["claims"]
     report = Path(result["report"])
     html = report.read_text()
-    assert (html.count("data:image/png"), re.findall(r'(?:src|href)="(?!data:)', html)) == (11, [])
+    assert (html.count("data:image/png"), re.findall(r'(?:src|href)="(?!data:|https://doi.org/)', html)) == (11, [])
     assert all(text in html for text in ("tiny-household", "not that it is typical", "Every departure"))
 
     # The map's point at the world's own settings is the stored run.

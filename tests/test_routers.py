@@ -12,6 +12,7 @@ from processes import wait_for
 
 from benchmarks.testbed import ADDRESSES, GATEWAY, UP_BPS, why_not
 from nosgate.basics.errors import InputError
+from nosgate.live.firewall import Firewall
 from nosgate.live.queues import Links, Queues
 from nosgate.live.router import Router
 
@@ -44,6 +45,7 @@ def test_lost_rules_and_queues_are_put_back_with_their_gates_and_status_tells_of
         "nft flush chain inet nosgate forward",
         "tc qdisc del dev wan root",
         "tc qdisc replace dev wan root handle 1: pfifo",
+        "tc class change dev wan parent 6e67:1 classid 6e67:20 htb rate 2mbit",
     ]
     for count, loss in enumerate(losses, 1):
         net.run("gateway", loss)
@@ -54,6 +56,8 @@ def test_lost_rules_and_queues_are_put_back_with_their_gates_and_status_tells_of
     for step in ("wan down", "wan name gone"):  # as while PPPoE reconnects
         net.run("gateway", f"ip link set {step}")
     assert next_event(watch) == ("gate", "refused")
+    watch.send_signal(signal.SIGHUP)
+    wait_for(lambda: "the settings stay as they were" in (net.folder / "watch.log").read_text())
     status = wait_for(lambda: (status := cli.json("status"))["problems"] and status)
     assert status["gated"] == []
     assert "There is no interface wan" in status["problems"][0]
@@ -159,6 +163,26 @@ class Listing(Router):
 def test_a_queue_in_which_the_mark_would_not_help_is_refused_by_name(queue, named):
     with pytest.raises(InputError, match=named):
         Queues(Listing(queue), Links("wan", marks_only=True)).require_fit()
+
+
+@pytest.mark.parametrize("rate", [9.5, 9500])
+def test_a_rate_in_the_wrong_unit_is_refused_before_anything_changes(rate):
+    with pytest.raises(InputError, match="bits per second"):
+        Queues(Listing({"kind": "noqueue", "handle": "0:"}), Links("wan", up_bps=rate)).require_fit()
+
+
+def test_a_queue_that_is_replaced_during_the_set_up_is_not_taken_for_ours(net):
+    router = net.router()
+    change = router.change
+
+    def interfering(command, script=None):
+        change(command, script)
+        if command[1] == "qdisc" and "6e67:10" in command:  # the last step
+            net.plain_queue()
+
+    router.change = interfering
+    with pytest.raises(InputError, match="Something else changed"):
+        Firewall(router).set_up(Links("wan", up_bps=UP_BPS, replaces_queue=True), 1 / 16, ())
 
 
 @pytest.mark.parametrize("destination", ["-oProxyCommand=x", "a b", "a;b", ""])

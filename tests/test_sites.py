@@ -155,7 +155,7 @@ def test_a_bad_file_in_a_folder_is_named_and_holds_back_no_other(cli, tmp_path):
     (logs / "conn.2.log").write_text(zeek("conn", hours[2]))
     write(logs / "stray.pcap", home(0.1, start_h=2))
     result = cli.json("analyze", logs, "--site", "home")
-    assert result["new_rows"] == len(hours[2])
+    assert result["new_rows"] == 2 * len(hours[2])
     assert [name in " ".join(result["warnings"]) for name in ("conn.1.log", "stray.pcap")] == [True, True]
     assert cli.json("analyze", logs, "--site", "home")["warnings"] == []
     cli("analyze", logs / "conn.1.log", "--site", "home", code=2)

@@ -10,6 +10,8 @@ import subprocess
 import sys
 
 import dpkt
+import numpy as np
+import pyarrow as pa
 import pytest
 from crafted import pcap
 from crafted_exports import PORT, data, flow, in_ms, ipfix, recording, scan_exports, template
@@ -18,6 +20,7 @@ from processes import wait_for
 from shared_files import SHARED, needs_shared
 from sited import PCAP_HEADER_BYTES, SHORT, A, B, alerts, at, between, home, scan, told
 
+from nosgate.basics.arrays import with_columns
 from nosgate.live import log_intake
 from nosgate.live.gates import Gates
 from nosgate.live.sources.base import _with_all_columns
@@ -194,3 +197,18 @@ def test_traffic_that_is_no_local_devices_gets_a_warning(cli, tmp_path):
     public = [packet._replace(src="203.0.113.2") for packet in home(1, rate=0.2) if packet.src.startswith("192.")]
     (tmp_path / "wan.pcap").write_bytes(pcap(public))
     assert cli("watch", tmp_path / "wan.pcap").err.count("belongs to no local device") == 1
+
+
+def test_one_record_from_the_future_ends_no_gate(monkeypatch):
+    watcher, collector = Watcher(stream_settings()), Collector(Tally())
+    watcher.log_intake.follow_live()
+    for datagram in scan_exports(0):
+        collector.add(datagram, "192.168.1.254", 1, 0)
+    rows = _with_all_columns(collector.take())
+    now_us = max(rows["end_us"].to_pylist())
+    monkeypatch.setattr(log_intake, "machine_us", lambda: now_us)
+    ahead = with_columns(rows.slice(0, 1), **dict.fromkeys(("ts_us", "end_us"), np.array([now_us + 3000 * 10**6])))
+    watcher.step_log(pa.concat_tables([rows, _with_all_columns(ahead)]))
+    gates = Gates()
+    gates.follow(watcher.preview(), watcher)
+    assert len(gates.ends_us) == 1

@@ -5,8 +5,7 @@ from argparse import Namespace
 
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.basics.units import counted
-from nosgate.cli.common import given_settings
-from nosgate.cli.gates import links_of
+from nosgate.cli.common import given_settings, links_of
 from nosgate.cli.terminal import print_json, printable
 from nosgate.live.fitness import FAULT, Fitness
 from nosgate.live.router import Router

@@ -6,7 +6,9 @@ from typing import Any
 
 from nosgate.basics.errors import InputError
 from nosgate.cli.terminal import figure, print_table, print_warnings
+from nosgate.live.queues import Links
 from nosgate.settings.load import flatten, parse_pairs, read_config
+from nosgate.settings.model import Settings
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, find_site
 
@@ -87,3 +89,8 @@ def print_detection_metrics(rows: list[dict[str, Any]]) -> None:
         ],
         "llrllrr",
     )
+
+
+def links_of(options: Namespace, settings: Settings) -> Links:
+    network = settings.network
+    return Links(options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only)

@@ -6,14 +6,7 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.terminal import print_json, print_table
 from nosgate.live.firewall import Firewall
-from nosgate.live.queues import Links
 from nosgate.live.router import Router
-from nosgate.settings.model import Settings
-
-
-def links_of(options: Namespace, settings: Settings) -> Links:
-    network = settings.network
-    return Links(options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only)
 
 
 def gates(options: Namespace) -> None:
@@ -33,7 +26,8 @@ def gates(options: Namespace) -> None:
         elif found:
             print_table(["device", "set", "gated", "seconds left"], [list(gate.values()) for gate in found], "lllr")
         else:
-            print("Enforcement is not set up." if found is None else "Nothing is gated.")
+            hint = "" if options.router else " If the gates are on another machine, add --router."
+            print(f"Enforcement is not set up.{hint}" if found is None else "Nothing is gated.")
         return
     done = "Nothing was changed." if options.dry_run else done
     if options.json:

@@ -15,14 +15,12 @@ from filelock import FileLock, Timeout
 
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
-from nosgate.cli.common import ALERTED, given_settings, warn_of_unused_urls
-from nosgate.cli.gates import links_of
+from nosgate.cli.common import ALERTED, given_settings, links_of, warn_of_unused_urls
 from nosgate.cli.terminal import print_json
 from nosgate.detectors import judges_devices
 from nosgate.live import metrics, state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
-from nosgate.live.gates import Gates
 from nosgate.live.intake import UNSET_US
 from nosgate.live.keeper import Keeper, StateKeeper
 from nosgate.live.loop import Loop
@@ -90,6 +88,11 @@ def _opened(options: Namespace, given: Document) -> contextlib.AbstractContextMa
         raise InputError(
             f"To watch exports, listen for them with {SCHEME}ADDRESS:PORT. `analyze` reads a capture of them."
         )
+    if name != "-" and not os.path.lexists(name):
+        raise InputError(
+            f"Cannot read {name}: No such file or directory. To watch an interface, pipe it in with `tcpdump "
+            f"--immediate-mode -U -w - -i br-lan | nosgate watch -`. For exports, give {SCHEME}ADDRESS:PORT."
+        )
     return open_pipe(name)
 
 
@@ -113,18 +116,20 @@ class _Reloader:
                 log.warning("warning: the settings stay as they were. %s", error)
                 return
             try:
-                self._go_on(loop, wanted, carried)
+                settings = self._go_on(loop, wanted, carried)
+                loop.gates.hand_over_to(_enforcer(self.options, settings))
+                self.given = wanted
                 log.info("The settings were read again.")
             except InputError as error:
                 log.warning("warning: the settings stay as they were. %s", error)
                 self._go_on(loop, self.given, carried)
+                loop.gates.hand_over_to(loop.gates.enforcer)
 
-    def _go_on(self, loop: Loop, given: Document, carried: Path) -> None:
+    def _go_on(self, loop: Loop, given: Document, carried: Path) -> Settings:
         self.stack.close()
         keeper, settings = _keeper(self.options, given, loop.source, self.stack, carried)
-        # The gates of running alerts are set again by their new follower.
-        loop.gates = Gates(_enforcer(self.options, settings), opened=loop.gates.opened)
-        loop.keeper, self.given = keeper, given
+        loop.keeper = keeper
+        return settings
 
 
 def _keeper(
@@ -274,9 +279,11 @@ def _enforcer(options: Namespace, settings: Settings) -> Enforcer | None:
     if not options.wan:
         raise InputError("--enforce needs the interface that leads to the Internet, as in --wan eth0.")
     firewall = Firewall(Router(options.router, options.ssh_config, options.dry_run))
-    for warning in firewall.set_up(links_of(options, settings), settings.gate.weight, settings.network.allow):
+    queues = firewall.set_up(links_of(options, settings), settings.gate.weight, settings.network.allow)
+    log.info("%s on %s: %s", "A dry run" if options.dry_run else "Enforcing", firewall.router, " ".join(queues.plans()))
+    for warning in queues.warnings():
         log.warning("warning: %s", warning)
-    return Enforcer(firewall, settings)
+    return Enforcer(firewall, settings, has_old_traffic=Path(options.stream).is_dir())
 
 
 def _offload_warnings() -> list[str]:

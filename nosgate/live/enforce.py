@@ -1,13 +1,14 @@
 """Decide which of a watcher's gates reach the firewall, and keep them off everyone else."""
 
+import contextlib
 import ipaddress
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from nosgate.basics.addresses import mac_text
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.live.alert_book import Flow, OpenGate
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
@@ -17,85 +18,110 @@ from nosgate.settings.values import macs_and_networks
 from nosgate.tracking.identity import Identities
 from nosgate.udfs.knowledge import NO_DEVICE
 
+ENFORCED, REFUSED, LIFTED = "enforced", "refused", "lifted"
 _MOST_AT_ONCE = 2000
-_OWN_ADDRESSES_S = 60
+_SURVEY_EVERY_S = 60
+_EXPIRED_AFTER_S = 2  # a live capture's clock gets there first
+_OLD_US = 900 * SECOND_US
 _LOOK_EVERY_S = 2  # a look takes three short commands
 # An alert may still rest on a neighbour's traffic this long after the two were told apart.
 _MIXED_UP_US = 600 * SECOND_US
 _NO_ADDRESS = "0.0.0.0"
-_NOT_ENFORCING = "gates are not enforced, and nosgate keeps trying"
 log = logging.getLogger("nosgate")
 
 # The elements of a gate, each with the main address of its device
 Elements = dict[Element, str]
+Timed = tuple[Element, float, str]  # as `Firewall.gate` takes them
 
 
 @dataclass
-class _DeviceGate:
+class _Gate:
     began_us: int
     end_us: int
     elements: Elements  # those that the firewall has
+    # When the kernel ends them, by `time.monotonic`. The watcher's clock may lag behind that, or stand still.
+    expires_at: float = 0
 
+    def renewed(self, elements: Elements, now_us: int) -> list[Timed]:
+        self.elements, self.expires_at = elements, time.monotonic() + (self.end_us - now_us) / SECOND_US
+        return self.timed(elements)
 
-@dataclass
-class _FlowGate:
-    end_us: int
-    elements: Elements
+    def timed(self, elements: Elements) -> list[Timed]:
+        left_s = self.expires_at - time.monotonic()
+        return [(element, left_s, owner) for element, owner in elements.items() if left_s > 0]
 
 
 class Enforcer:
-    def __init__(self, firewall: Firewall, settings: Settings) -> None:
-        self._firewall, self._share = firewall, settings.gate.max_device_share
+    def __init__(self, firewall: Firewall, settings: Settings, has_old_traffic: bool = False) -> None:
+        """With `has_old_traffic`, as in a folder of logs, only gates for the present are enforced."""
+        self._firewall, self._share, self._has_old_traffic = firewall, settings.gate.max_device_share, has_old_traffic
         self._allowed_macs, networks = macs_and_networks(settings.network.allow)
         self._allowed = [ipaddress.ip_network(entry) for entry in networks]
-        self._own, self._own_read_at = firewall.own_addresses(), time.monotonic()
-        self._devices: dict[int, _DeviceGate] = {}
-        self._flows: dict[tuple[int, Flow], _FlowGate] = {}
+        self._devices: dict[int, _Gate] = {}
+        self._flows: dict[tuple[int, Flow], _Gate] = {}
         self._reviewed_second = 0
-        self._last_failure = ""
-        self._looked_at = time.monotonic()
+        self._last_failure, self._offloading = "", list[str]()
+        self._own, self._surveyed_at, self._looked_at = set[str](), 0.0, time.monotonic()
         self.refused = self.repairs = 0
-        self.fault: str | None = None  # why no gate works now
+        # Why no gate works now. Meanwhile gates are only noted, and all are set once the firewall answers again.
+        self.fault: str | None = None
+        self._survey()
 
     def apply(self, gates: Sequence[OpenGate], watcher: Watcher) -> None:
         """Call it at every step, also without gates, so that those in force follow their devices.
 
         A failure is logged and watching goes on: a gate that is missed costs little.
         """
-        now_us = watcher.present_us
+        now_us, identities = watcher.present_us, watcher.tracker.identities
         self._devices = {device_id: gate for device_id, gate in self._devices.items() if gate.end_us > now_us}
         self._flows = {flow: gate for flow, gate in self._flows.items() if gate.end_us > now_us}
+        if self._has_old_traffic and machine_us() - now_us > _OLD_US:  # its addresses may be someone else's by now
+            self.refused, gates = self.refused + len(gates), []
         if time.monotonic() - self._looked_at > _LOOK_EVERY_S:
-            self._keep_in_place(now_us)
-        try:
-            if gates and not self.fault and time.monotonic() - self._own_read_at > _OWN_ADDRESSES_S:
-                self._own, self._own_read_at = self._firewall.own_addresses(), time.monotonic()
-            is_due = now_us // SECOND_US != self._reviewed_second or any(gate.flow is None for gate in gates)
-            if is_due and not self.fault:
-                self._review(watcher.tracker.identities, now_us)
-            most = max(1, int(self._share * watcher.roster.settled))
-            self._open(gates, watcher.tracker.identities, most, now_us)
-        except InputError as error:
-            self.fault = str(error)  # so all gates are set again as soon as that works
-            self._warn(_NOT_ENFORCING, error)
+            with self._noting_faults():
+                self._keep_in_place()
+            self._looked_at = time.monotonic()
+        is_due = now_us // SECOND_US != self._reviewed_second or any(gate.flow is None for gate in gates)
+        if is_due and not self.fault:
+            with self._noting_faults():
+                self._review(identities, now_us)
+        with self._noting_faults():
+            self._open(gates, identities, max(1, int(self._share * watcher.roster.settled)), now_us)
 
-    def _keep_in_place(self, now_us: int) -> None:
-        """A firewall's reload or a line's reconnection takes away the rules or the queue, and nothing says so."""
+    def state_of(self, device_id: int, flow: Flow | None) -> str:
+        if self.fault or not self._holds(device_id, flow):
+            return REFUSED
+        gate = self._flows[device_id, flow] if flow else self._devices[device_id]
+        return ENFORCED if gate.expires_at + _EXPIRED_AFTER_S > time.monotonic() else LIFTED
+
+    @contextlib.contextmanager
+    def _noting_faults(self) -> Iterator[None]:
         try:
-            if self.fault or not self._firewall.is_in_place():
-                for warning in self._firewall.set_up_again():
-                    log.warning("warning: %s", warning)
-                held: list[_DeviceGate | _FlowGate] = [*self._devices.values(), *self._flows.values()]
-                self._firewall.gate(each for gate in held for each in _timed(gate.elements, gate.end_us - now_us))
-                self.repairs, self.fault, self._last_failure = self.repairs + 1, None, ""
-                log.warning("warning: nosgate's rules or queue were lost or changed. They are back, with all gates.")
+            yield
         except InputError as error:
             self.fault = str(error)
-            self._warn(_NOT_ENFORCING, error)
-        self._looked_at = time.monotonic()
+            self._warn("gates are not enforced, and nosgate keeps trying", error)
 
-    def is_enforcing(self, device_id: int, flow: Flow | None) -> bool:
-        return self.fault is None and self._holds(device_id, flow)
+    def _keep_in_place(self) -> None:
+        """A firewall's reload or a line's reconnection takes away the rules or the queue, and nothing says so."""
+        was_lost = self._firewall.repair()
+        if was_lost or self.fault:
+            all_gates = [*self._devices.values(), *self._flows.values()]
+            self._firewall.gate(each for gate in all_gates for each in gate.timed(gate.elements))
+            self.repairs, self.fault, self._last_failure = self.repairs + was_lost, None, ""
+            if was_lost:
+                log.warning("warning: nosgate's rules or queue were lost or changed. They are back, with all gates.")
+            else:
+                log.info("Gates are enforced again.")
+        if was_lost or time.monotonic() - self._surveyed_at > _SURVEY_EVERY_S:
+            self._survey()
+
+    def _survey(self) -> None:
+        """Read what seldom changes on the router."""
+        self._surveyed_at, self._own = time.monotonic(), self._firewall.own_addresses()
+        told, self._offloading = self._offloading, self._firewall.offload_warnings()
+        for warning in self._offloading if self._offloading != told else ():
+            log.warning("warning: %s", warning)
 
     def _holds(self, device_id: int, flow: Flow | None) -> bool:
         """Whether the firewall has this gate, or gets it as soon as it is repaired."""
@@ -125,14 +151,14 @@ class Enforcer:
         """Release what has become someone else's, and gate the addresses that gated devices have moved to."""
         self._reviewed_second = now_us // SECOND_US
         released: list[Element] = []
-        added: list[tuple[Element, float, str]] = []
+        added: list[Timed] = []
         wanted = {}
         for device_id, gate in self._devices.items():
             if gate.elements:  # one that has none gets them when it is renewed, if there is room for it
                 wanted[device_id] = elements = self._of_device(device_id, gate.began_us, identities, now_us)
                 released += gate.elements.keys() - elements.keys()
                 new = {element: owner for element, owner in elements.items() if element not in gate.elements}
-                added += _timed(new, gate.end_us - now_us)
+                added += gate.timed(new)
         if released:
             self._firewall.release(released)
         self._firewall.gate(added)
@@ -142,7 +168,7 @@ class Enforcer:
     def _open(self, gates: Sequence[OpenGate], identities: Identities, most_devices: int, now_us: int) -> None:
         gated = {device_id for device_id, gate in self._devices.items() if gate.elements}
         gated |= {device_id for device_id, _ in self._flows}
-        timed: list[tuple[Element, float, str]] = []
+        timed: list[Timed] = []
         for gate in gates:
             is_new = not self._holds(gate.device_id, gate.flow)
             if gate.flow:
@@ -150,7 +176,7 @@ class Enforcer:
                     continue
                 elements = self._of_flow(gate.device_id, gate.flow, identities)
             else:
-                held = self._devices.setdefault(gate.device_id, _DeviceGate(now_us, gate.end_us, {}))
+                held = self._devices.setdefault(gate.device_id, _Gate(now_us, gate.end_us, {}))
                 if held.elements and gate.end_us <= held.end_us:
                     continue
                 if not held.elements:  # it has gone on since it was refused, so any mix-up may be behind it
@@ -163,10 +189,8 @@ class Enforcer:
                 continue
             gated.add(gate.device_id)
             if gate.flow:
-                self._flows[gate.device_id, gate.flow] = _FlowGate(gate.end_us, elements)
-            else:
-                held.elements = elements
-            timed += _timed(elements, gate.end_us - now_us)
+                held = self._flows[gate.device_id, gate.flow] = _Gate(now_us, gate.end_us, {})
+            timed += held.renewed(elements, now_us)
         if not self.fault:
             self._firewall.gate(timed)
 
@@ -194,7 +218,3 @@ class Enforcer:
     def _is_spared(self, address: str) -> bool:
         """Whether it is the gateway's own, or allowed."""
         return address in self._own or any(ipaddress.ip_address(address) in network for network in self._allowed)
-
-
-def _timed(elements: Elements, span_us: int) -> list[tuple[Element, float, str]]:
-    return [(element, span_us / SECOND_US, owner) for element, owner in elements.items()]

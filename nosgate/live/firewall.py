@@ -3,9 +3,10 @@
 import ipaddress
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
+from nosgate.basics.errors import InputError
 from nosgate.live.queues import GATED_CLASS, NORMAL_CLASS, Links, Queues, remove_own_queues
 from nosgate.live.router import Router
 from nosgate.settings.values import macs_and_networks
@@ -48,47 +49,62 @@ def flow_element(src: str, proto: int, src_port: int, dst: str, dst_port: int) -
     return Element(f"portless{version}", f"{source.value} . {proto:d} . {destination.value}")
 
 
-@dataclass
 class Firewall:
-    router: Router
+    def __init__(self, router: Router) -> None:
+        self.router = router
+        self._wanted: tuple[Links, float, tuple[str, ...]] | None = None  # what `set_up` was given
+        self._fingerprint: object = None  # of what it made
 
-    def set_up(self, links: Links, weight: float, allow: tuple[str, ...]) -> list[str]:
-        """Idempotent. Nothing is changed until every interface has been found fit. Returns what to warn of."""
-        queues = Queues(self.router, links)
-        queues.require_fit()
-        self.nft(ruleset(links, queues.shaped, allow))
-        queues.shape(weight)
+    def set_up(self, links: Links, weight: float, allow: tuple[str, ...]) -> Queues:
+        """Idempotent. Nothing is changed until every interface has been found fit. Returns the queues as it found them."""
+        before = Queues(self.router, links)
+        before.require_fit()
+        self._fingerprint = None
+        self.nft(ruleset(links, before.shaped, allow))
+        before.shape(weight)
         # A queue that was nosgate's is taken back from whatever replaces it.
-        self._wanted = replace(links, reclaimed=links.reclaimed | set(queues.shaped)), weight, allow
-        if self.router.is_dry_run:
-            return queues.warnings()
-        self._as_set_up = self._layout()
-        return queues.warnings() + self.offload_warnings()
+        self._wanted = replace(links, reclaimed=links.reclaimed | set(before.shaped)), weight, allow
+        if not self.router.is_dry_run:
+            rules, after = self._rules(), Queues(self.router, links)
+            after.require_fit()
+            if not rules or after.shaped != before.shaped or not after.are_shaped:
+                raise InputError("Something else changed the firewall or a queue while nosgate set them up.")
+            self._fingerprint = rules, after.fingerprint
+        return before
 
-    def is_in_place(self) -> bool:
-        """Whether the rules and queues are still as `set_up` left them."""
-        return self.router.is_dry_run or self._layout() == self._as_set_up
-
-    def set_up_again(self) -> list[str]:
-        return self.set_up(*self._wanted)
+    def repair(self) -> bool:
+        """Set everything up again if it is no longer as `set_up` left it. Returns whether that was needed."""
+        if self.router.is_dry_run or self._wanted is None:
+            return False
+        if self._fingerprint == (self._rules(), Queues(self.router, self._wanted[0]).fingerprint):
+            return False
+        self.set_up(*self._wanted)
+        return True
 
     def offload_warnings(self) -> list[str]:
-        listed = self.router.read("nft", "-j", "list", "flowtables")["nftables"]
+        if self.router.is_dry_run:  # which needs no rights
+            return []
         return [
-            f"Flow offloading is on (the flowtable {each['flowtable']['name']} in the table {each['flowtable']['table']}), so most "
-            "packets pass both gates and captures unseen. Turn it off. On OpenWrt, that is under Network, Firewall, Offloading."
-            for each in listed
-            if "flowtable" in each
+            f"Flow offloading is on (the flowtable {each['name']} in the table {each['table']}), so most packets pass "
+            "both gates and captures unseen. Turn it off. On OpenWrt, that is under Network, Firewall, Offloading."
+            for each in self._listed("flowtable", "list", "flowtables")
         ]
 
-    def _layout(self) -> object:
-        # Without the sets' elements. The handles in it also show a table that was reloaded from a file.
-        rules = self.router.read("nft", "-j", "-t", "list", "table", *TABLE.split()) if self._has_table() else None
-        return rules, Queues(self.router, self._wanted[0]).layout
+    def _rules(self) -> list[object]:
+        """With the table's handle, which shows one that was reloaded from a file and so has lost its gates."""
+        if (table := self._table()) is None:
+            return []
+        rules = self._listed("rule", "-t", "list", "table", *TABLE.split())
+        return [table, *((rule["chain"], rule["expr"]) for rule in rules)] if rules else []
 
-    def _has_table(self) -> bool:
-        listed = self.router.read("nft", "-j", "list", "tables", "inet")["nftables"]
-        return any(each.get("table", {}).get("name") == "nosgate" for each in listed)
+    def _table(self) -> Document | None:
+        return next(
+            (each for each in self._listed("table", "list", "tables", "inet") if each["name"] == "nosgate"), None
+        )
+
+    def _listed(self, kind: str, *words: str) -> list[Document]:
+        document = self.router.read("nft", "-j", *words)
+        return [each[kind] for each in (document["nftables"] if document else ()) if kind in each]
 
     def gate(self, gates: Iterable[tuple[Element, float, str]]) -> None:
         """Each element with its seconds and its device's address. Adding alone would not renew a timeout."""
@@ -102,19 +118,19 @@ class Firewall:
                 f"{verb} element {TABLE} {name} {{ {what} }}"
                 for verb, what in (("add", value), ("delete", value), ("add", timed))
             ]
-        if lines:
+        try:
             self.nft(lines)
+        except InputError:
+            if self._table() is None:
+                raise InputError("nosgate's table is gone, as after a reload of the firewall.") from None
+            raise
 
     def gates(self) -> list[Document] | None:
         """None if nosgate's table is not there."""
-        if not self._has_table():
+        if self._table() is None:
             return None
         found = []
-        for own in (
-            each["set"]
-            for each in self.router.read("nft", "-j", "-n", "list", "table", *TABLE.split())["nftables"]
-            if "set" in each
-        ):
+        for own in self._listed("set", "-n", "list", "table", *TABLE.split()):
             for element in (each["elem"] for each in own.get("elem", ()) if isinstance(each, dict) and "elem" in each):
                 value = element["val"]
                 text = " . ".join(map(str, value["concat"])) if isinstance(value, dict) else value
@@ -141,8 +157,7 @@ class Firewall:
         lines = [
             f"{verb} element {TABLE} {name} {{ {value} }}" for name, value in elements for verb in ("add", "delete")
         ]
-        if lines:
-            self.nft(lines)
+        self.nft(lines)
 
     def remove(self) -> None:
         self.nft([f"add table {TABLE}", f"delete table {TABLE}"])
@@ -153,7 +168,8 @@ class Firewall:
 
     def nft(self, lines: Iterable[str]) -> None:
         """One transaction."""
-        self.router.change(["nft", "-f", "-"], "".join(f"{line}\n" for line in lines))
+        if script := "".join(f"{line}\n" for line in lines):
+            self.router.change(["nft", "-f", "-"], script)
 
 
 def ruleset(links: Links, shaped: list[str], allow: tuple[str, ...]) -> Iterator[str]:
@@ -161,24 +177,28 @@ def ruleset(links: Links, shaped: list[str], allow: tuple[str, ...]) -> Iterator
     yield f"add table {TABLE}"
     for name, kind in _SETS.items():
         yield f"add set {TABLE} {name} {{ type {kind}; flags timeout; size {_MOST_ELEMENTS}; }}"
-    spared, shapes_lan = list(_spared(allow)), links.lan in shaped
-    chains = {
-        "slow": ["ip dscp set cs1", "ip6 dscp set cs1"] * (len(shaped) < len(links.rates_bps))
-        + [f'oifname "{links.lan}" iifname != "{links.wan}" return'] * shapes_lan
-        + [f"meta priority set {GATED_CLASS}"] * bool(shaped),
-        "slow_look_ups": [f"limit rate over {_GATED_LOOK_UPS} drop"],
-        # This hook sees LAN addresses in both directions, and never the gateway's own traffic.
-        "forward": [f'iifname "{links.wan}" meta priority set {NORMAL_CLASS}'] * shapes_lan
-        + spared
-        + [f"{match} goto slow" for match in _gated()],
-        "input": spared
-        + [f"meta l4proto {{ tcp, udp }} th dport 53 {sender} goto slow_look_ups" for sender in _GATED_SENDERS],
-    }
-    for chain, rules in chains.items():
-        hook = f" {{ type filter hook {chain} priority mangle; policy accept; }}" * (chain in ("forward", "input"))
-        yield f"add chain {TABLE} {chain}{hook}"
-        yield f"flush chain {TABLE} {chain}"
-        yield from (f"add rule {TABLE} {chain} {rule}" for rule in rules)
+    spared = list(_spared(allow))
+    slow, forward = [], [*spared, *(f"{match} goto slow" for match in _gated())]
+    if any(interface not in shaped for interface in links.rates_bps):
+        slow += ["ip dscp set cs1", "ip6 dscp set cs1"]
+    if links.lan in shaped:  # only what comes from the Internet is put in a class there
+        slow.append(f'oifname "{links.lan}" iifname != "{links.wan}" return')
+        forward.insert(0, f'iifname "{links.wan}" meta priority set {NORMAL_CLASS}')
+    if shaped:
+        slow.append(f"meta priority set {GATED_CLASS}")
+    look_ups = [f"meta l4proto {{ tcp, udp }} th dport 53 {sender} goto slow_look_ups" for sender in _GATED_SENDERS]
+    yield from _chain("slow", slow)
+    yield from _chain("slow_look_ups", [f"limit rate over {_GATED_LOOK_UPS} drop"])
+    # This hook sees LAN addresses in both directions, and never the gateway's own traffic.
+    yield from _chain("forward", forward, is_hook=True)
+    yield from _chain("input", spared + look_ups, is_hook=True)
+
+
+def _chain(name: str, rules: list[str], is_hook: bool = False) -> Iterator[str]:
+    hook = f" {{ type filter hook {name} priority mangle; policy accept; }}" if is_hook else ""
+    yield f"add chain {TABLE} {name}{hook}"
+    yield f"flush chain {TABLE} {name}"
+    yield from (f"add rule {TABLE} {name} {rule}" for rule in rules)
 
 
 def _spared(allow: tuple[str, ...]) -> Iterator[str]:

@@ -66,7 +66,6 @@ class Fitness:
             file.split("/")[4]: file.split("/")[5]
             for file, *_ in here.lines_of("/sys/class/net/*/upper_*/bridge/bridge_id")
         }
-        forwards = here.lines_of("/proc/sys/net/ipv4/ip_forward")[0][1] == "1"
         if name not in is_up:
             yield FAULT, f"There is no interface {name}. This machine has {', '.join(sorted(is_up))}."
         elif not is_up[name]:
@@ -74,7 +73,7 @@ class Fitness:
         elif name in bridges:
             bridge = bridges[name].removeprefix("upper_")
             yield WARNING, f"{name} is one port of the bridge {bridge}. Capture on {bridge} to see all devices."
-        elif not forwards:
+        elif not _routes(here):
             yield (
                 WARNING,
                 (
@@ -111,13 +110,12 @@ class Fitness:
             yield WARNING, f"The way to the Internet is {ways_out[0]}, and not {self.links.wan}. Is --wan right?"
         yield from ((WARNING, each) for each in queues.warnings())
         self.router.run(["nft", "--check", "-f", "-"], "\n".join([*ruleset(self.links, queues.shaped, ()), ""]))
-        for name in self.links.rates_bps:
+        if not _routes(self.router):
             yield (
-                FINE,
-                f"{name} gets nosgate's queue."
-                if name in queues.shaped
-                else f"{name} keeps its queue, and gated packets are marked CS1.",
+                WARNING,
+                f"No traffic is routed by {self.router}, so its gates would slow nothing. Is --router missing?",
             )
+        yield from ((FINE, each) for each in queues.plans())
 
     def _rights(self) -> Verdicts:
         needs = [(Router(), _CAP_NET_RAW, "Capturing", "CAP_NET_RAW")] * bool(self.capture_interface)
@@ -135,12 +133,16 @@ class Fitness:
         else:
             yield WARNING, "Nothing keeps this machine's clock right. Turn that on, as with `timedatectl set-ntp true`."
         if self.router.destination:
-            ahead_s = int(self.router.run(["date", "+%s"])) - time.time()
+            ahead_s = int(self.router.run(["date", "+%s"]).split()[-1]) - time.time()
             if abs(ahead_s) > _MOST_CLOCK_DIFFERENCE_S:
                 way = "ahead of" if ahead_s > 0 else "behind"
                 yield FAULT, f"The router's clock is {abs(ahead_s):,.0f} s {way} this machine's. Turn on NTP on both."
             else:
                 yield FINE, "The router's clock agrees with it."
+
+
+def _routes(machine: Router) -> bool:
+    return any(words[1:] == ["1"] for words in machine.lines_of("/proc/sys/net/ipv4/ip_forward"))
 
 
 def _ways_out(machine: Router) -> list[str]:

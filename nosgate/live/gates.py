@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nosgate.live.alert_book import Decisions, Entry, OpenGate
-from nosgate.live.enforce import Enforcer
+from nosgate.live.enforce import ENFORCED, LIFTED, Enforcer
+from nosgate.live.log_intake import REPORTS_LAG_US
 from nosgate.live.watcher import Watcher
 from nosgate.store.files import Document
-
-ENFORCED, REFUSED, LIFTED = "enforced", "refused", "lifted"
 
 
 class GateEvent(NamedTuple):
@@ -26,6 +25,12 @@ class Gates:
         default_factory=dict
     )  # by alert: the last thing that the enforcer did with its gate
     _gated: dict[int, Entry] = field(default_factory=dict)  # the running alerts that are neither muted nor lifted
+
+    def hand_over_to(self, enforcer: Enforcer | None) -> None:
+        """After a reload. The gates of running alerts are set again at the next step."""
+        if enforcer and self.enforcer:
+            enforcer.refused, enforcer.repairs = self.enforcer.refused, self.enforcer.repairs
+        self.enforcer, self._gated = enforcer, {}
 
     def follow(self, decisions: Decisions, watcher: Watcher) -> list[GateEvent]:
         now_us, before = watcher.present_us, self._gated
@@ -59,13 +64,14 @@ class Gates:
 
     def _events(self, before: dict[int, Entry], watcher: Watcher) -> list[GateEvent]:
         assert self.enforcer
-        events, now_us = [], watcher.present_us - watcher.intake.offset_us
+        lag_us = REPORTS_LAG_US if watcher.log_intake.is_live else 0  # the firewall acts now, and not that long ago
+        events, now_us = [], watcher.present_us + lag_us - watcher.intake.offset_us
         for alert_id in before.keys() - self._gated.keys():
             if self.actions.pop(alert_id, None) == ENFORCED:
                 alert = watcher.book.told(before[alert_id])
-                events.append(GateEvent(alert, LIFTED, min(now_us, alert["end_us"])))
+                events.append(GateEvent(alert, LIFTED, min(now_us, alert["end_us"] + lag_us)))
         for alert_id, entry in self._gated.items():
-            action = ENFORCED if self.enforcer.is_enforcing(entry.device_id, entry.flow) else REFUSED
+            action = self.enforcer.state_of(entry.device_id, entry.flow)
             if self.actions.get(alert_id) != action:
                 self.actions[alert_id] = action
                 events.append(GateEvent(watcher.book.told(entry), action, now_us))

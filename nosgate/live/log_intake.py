@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, in_time_order, with_columns
-from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US
+from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
 from nosgate.connections.pairing import IDLE_US, paired
 from nosgate.connections.records import connections_of, with_owners
 from nosgate.connections.spreading import progress_of
@@ -26,6 +26,7 @@ _RECORDS_KEPT_US, _NAMES_KEPT_US = DAY_US, 2 * HOUR_US
 # A live source reports traffic a minute or so after it happened. Gates and alerts are kept open for so much longer.
 REPORTS_LAG_US = 3 * MINUTE_US
 _MOST_LIVE_ROWS = 300_000  # beyond these, a live source's time is settled sooner, which bounds its memory
+_ENOUGH_TO_AGREE = 20
 _HELD_FILE = -1
 _NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})
 col = pl.col
@@ -41,6 +42,7 @@ class LogIntake:
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
         self.is_live = self._has_settled = False  # the second: in this run, before which old rows are only repeats
+        self._agreed_us = UNSET_US  # the time that several records have reached
         self.late = 0  # rows that a live source gave after their time had been settled
 
     def follow_live(self) -> None:
@@ -75,6 +77,13 @@ class LogIntake:
         self.held = both.sort("ts_us", maintain_order=True).to_arrow()
         self.newest_start_us = max(self.newest_start_us, int(column(rows, "ts_us").max()))
         self.clock_us = max(self.clock_us, int(column(rows, "end_us").max()))
+        self._agreed_us = int(both["end_us"].top_k(_ENOUGH_TO_AGREE).to_numpy().min())
+
+    @property
+    def present_us(self) -> int:
+        """Of a live source. A few rows with a wrong duration or a time in the future must not end all gates."""
+        reached_us = min(self.clock_us, self.newest_start_us + HOUR_US, max(self._agreed_us, machine_us()))
+        return reached_us - REPORTS_LAG_US
 
     def forget(self, device_ids: Array) -> None:
         self.held = self.held.filter(~np.isin(column(self.held, "device_id"), device_ids))

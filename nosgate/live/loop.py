@@ -37,7 +37,7 @@ class Loop:
 
     def __post_init__(self) -> None:
         self._is_stopping = self._is_to_reload = self._is_silent = False
-        self._saved_at = self._reported_at = time.monotonic()
+        self._saved_at = self._reported_at = self._beaten_at = time.monotonic()
         self._warned, self._tenths_told = 0, -1
 
     @property
@@ -55,6 +55,7 @@ class Loop:
             while not (self._is_stopping or self.source.has_ended):
                 for decisions in self.source.advance(self.keeper):
                     self._act(decisions)
+                    self._keep_alive()  # a backlog can take long
                 self._look_after()
             tell_systemd(STOPPING)
             for decisions in self.source.finish(self.keeper):
@@ -88,6 +89,15 @@ class Loop:
         for alert in decisions.ended:
             self.write_line(end_line(self.keeper.annotated(alert)))
 
+    def _keep_alive(self) -> None:
+        now = time.monotonic()
+        if now - self._saved_at > _SAVE_EVERY_S:
+            self._saved_at = now
+            self.keeper.try_to_save()
+        if now - self._beaten_at > _REPORT_EVERY_S:
+            self._beaten_at = now
+            tell_systemd(ALIVE)
+
     def _look_after(self) -> None:
         now = time.monotonic()
         if self.source.has_ended:
@@ -95,14 +105,11 @@ class Loop:
         if self._is_to_reload:
             self._is_to_reload = False
             self.reload(self)
-        if now - self._saved_at > _SAVE_EVERY_S:
-            self._saved_at = now
-            self.keeper.try_to_save()
+        self._keep_alive()
         if now - self._reported_at > _REPORT_EVERY_S:
             self._reported_at = now
             self._act(self.keeper.attend())
             self.report(self)
-            tell_systemd(ALIVE)
         self._tell_of_silence(now - self.source.heard_at > _SILENT_AFTER_S)
         self._tell_progress()
 

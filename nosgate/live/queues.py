@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from nosgate.basics.errors import InputError
+from nosgate.basics.units import format_bits_per_s
 from nosgate.live.router import Router
 from nosgate.store.files import Document
 
@@ -11,6 +12,7 @@ HANDLE = "6e67"  # "ng". A root queue with this handle is ours.
 NORMAL_CLASS, GATED_CLASS = f"{HANDLE}:10", f"{HANDLE}:20"
 _FRAME_BYTES = 1514
 _BUFFER_S = 0.2
+_LEAST_BPS = 32_000  # a lower rate was meant in kb/s or Mb/s
 _CAKE_FAULTS = {
     "besteffort": "has one tin, so the mark CS1 would do nothing",
     "precedence": "is in `precedence` mode, where the mark CS1 would give a gated device more than the others",
@@ -41,6 +43,8 @@ class Queues:
         for interface in links.rates_bps:
             if not re.fullmatch(r"\w[\w.@-]{0,14}", interface, re.ASCII):
                 raise InputError(f"{interface!r} is no name of a network interface.")
+        if links.lan == links.wan:
+            raise InputError(f"--wan and --lan must be two interfaces, and both are {links.wan}.")
         self._router, self._links = router, links
         try:
             self._all: list[Document] = router.read("tc", "-j", "qdisc", "show")
@@ -56,24 +60,32 @@ class Queues:
         return [name for name in links.rates_bps if not links.marks_only and self._root(name).get("kind") != "cake"]
 
     @property
-    def layout(self) -> list[object]:
+    def are_shaped(self) -> bool:
+        return all(self._root(interface).get("handle") == f"{HANDLE}:" for interface in self.shaped)
+
+    @property
+    def fingerprint(self) -> list[object]:
         """It differs whenever something that gates rest on has been replaced."""
         own = (queue for queue in self._all if queue.get("dev") in self._links.rates_bps)
-        return [
+        queues = [
             (queue["dev"], queue["kind"], queue["handle"], queue.get("options", {}).get("diffserv")) for queue in own
         ]
+        return [*queues, *(self._own_classes(name) for name in self.shaped if self._root(name))]
 
     def require_fit(self) -> None:
         for interface, rate_bps in self._links.rates_bps.items():
             root = self._root(interface)
             if not root and not self._router.is_dry_run:
-                raise InputError(f"There is no interface {interface}, or it is down.")
+                others = ", ".join(sorted({queue["dev"] for queue in self._all}))
+                raise InputError(
+                    f"There is no interface {interface} on {self._router}, or it is down. It has {others}."
+                )
             if root.get("kind") == "cake" and (fault := _CAKE_FAULTS.get(root.get("options", {}).get("diffserv"))):
                 raise InputError(f"CAKE on {interface} {fault}. Use diffserv3, as SQM's layer_cake.qos does.")
             if self._links.marks_only and root.get("kind") in ("htb", "hfsc"):
                 raise InputError(
                     f"The {root['kind'].upper()} queue on {interface} pays no heed to the mark CS1, so --mark-only would "
-                    "slow nothing. Use CAKE with diffserv3 there, or --replace-queue."
+                    "slow nothing. Use CAKE with diffserv3 there, or give --replace-queue instead of --mark-only."
                 )
             if interface not in self.shaped:
                 continue
@@ -87,6 +99,19 @@ class Queues:
                 raise InputError(
                     f"Shaping {interface} needs its rate: set network.up_bps for --wan and network.down_bps for --lan."
                 )
+            if rate_bps < _LEAST_BPS:
+                raise InputError(
+                    f"A rate of {rate_bps:g} would choke {interface}. Give it in bits per second, as 9.5e6 for 9.5 Mb/s."
+                )
+
+    def plans(self) -> list[str]:
+        """A sentence for each interface."""
+        return [
+            f"{interface} gets nosgate's queue, at {format_bits_per_s(rate_bps or 0)}."
+            if interface in self.shaped
+            else f"{interface} keeps its queue, and gated packets are marked CS1."
+            for interface, rate_bps in self._links.rates_bps.items()
+        ]
 
     def warnings(self) -> list[str]:
         links, said = self._links, []
@@ -105,6 +130,11 @@ class Queues:
     def shape(self, weight: float) -> None:
         for interface in self.shaped:
             self._shape(interface, int(self._links.rates_bps[interface] or 0), weight)
+
+    def _own_classes(self, interface: str) -> list[str]:
+        """The others, such as fq_codel's, come and go with the traffic."""
+        shown = self._router.run(["tc", "class", "show", "dev", interface])
+        return sorted(line for line in shown.splitlines() if line.startswith(f"class htb {HANDLE}:"))
 
     def _root(self, interface: str) -> Document:
         return next((queue for queue in self._all if queue.get("dev") == interface and queue.get("root")), {})

@@ -38,16 +38,19 @@ class Router:
                 f"--router takes what you would give to ssh, such as root@192.168.1.1, and not {destination!r}."
             )
         self.destination, self.is_dry_run = destination, is_dry_run
+        self._plain_ssh = ["ssh", *(["-F", ssh_config] if ssh_config else [])]
         self._ssh: list[str] = []
         self._failure: tuple[float, InputError] | None = None
         if destination:
             self._sockets = tempfile.TemporaryDirectory(prefix="nosgate-", ignore_cleanup_errors=True)
             options = _SSH_OPTIONS | {"ControlPath": f"{self._sockets.name}/ssh"}
             self._ssh = [
-                "ssh",
-                *(["-F", ssh_config] if ssh_config else []),
+                *self._plain_ssh,
                 *(f"-o{key}={value}" for key, value in options.items()),
             ]
+
+    def __str__(self) -> str:
+        return self.destination or "this machine"
 
     def read(self, *command: str) -> Any:
         """What a command prints as JSON."""
@@ -56,7 +59,8 @@ class Router:
             return json.loads(text or "[]")
         except ValueError:
             raise InputError(
-                f"`{shlex.join(command)}` printed no JSON. Install a fuller or newer build of {command[0]}."
+                f"`{shlex.join(command)}` printed no JSON. Install a fuller or newer build of {command[0]}, "
+                "and make sure that the shell prints no greeting."
             ) from None
 
     def change(self, command: list[str], script: str | None = None) -> None:
@@ -67,7 +71,8 @@ class Router:
 
     def lines_of(self, *patterns: str) -> list[list[str]]:
         """The words of each line in some files under /proc or /sys, with the file's name in front."""
-        return [line.split() for line in self.run(["sh", "-c", _PRINT_FILES.format(" ".join(patterns))]).splitlines()]
+        printed = self.run(["sh", "-c", _PRINT_FILES.format(" ".join(patterns))])
+        return [line.split() for line in printed.splitlines() if line.startswith(("/proc/", "/sys/"))]
 
     def own_addresses(self) -> set[str]:
         """Its IP and MAC addresses."""
@@ -104,7 +109,8 @@ class Router:
             raise self._unreachable(f"`{command[0]}` did not answer") from None
         cause = done.stderr.strip().partition("\n")[0]
         if self.destination and done.returncode == _SSH_FAILED:
-            raise self._unreachable(cause.rstrip(".") or "the connection was lost")
+            is_plain = cause and not cause.startswith("mux_")  # the shared connection reports its end in its own terms
+            raise self._unreachable(cause.rstrip(".") if is_plain else "the connection was lost")
         if done.returncode:
             raise InputError(
                 f"`{shlex.join(command)}` failed: {cause}"
@@ -113,7 +119,11 @@ class Router:
         return done.stdout
 
     def _unreachable(self, cause: str) -> InputError:
-        advice = f" Check that `ssh {self.destination} true` works without asking anything." if self.destination else ""
+        advice = (
+            f" Check that `{shlex.join(self._plain_ssh)} {self.destination} true` works without asking anything."
+            if self.destination
+            else ""
+        )
         self._failure = (
             time.monotonic(),
             InputError(f"Cannot reach {self.destination or 'the firewall'}: {cause}.{advice}"),

@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import HOUR_US, SECOND_US, WINDOW_US, burn_in_windows
+from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
@@ -23,7 +23,7 @@ from nosgate.judging.flows import MAX_LIVE_FLOWS
 from nosgate.judging.interface import Finding, Traffic
 from nosgate.live.alert_book import AlertBook, Decisions
 from nosgate.live.intake import Intake, Released
-from nosgate.live.log_intake import REPORTS_LAG_US, LogIntake
+from nosgate.live.log_intake import LogIntake
 from nosgate.response.mutes import Mute, Mutes
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
@@ -94,9 +94,7 @@ class Watcher:
     @property
     def present_us(self) -> int:
         """By the watcher's clock: up to when alerts and gates have run. Live records are judged ahead of `window`."""
-        log = self.log_intake
-        newest_us = min(log.clock_us, log.newest_start_us + HOUR_US)  # a row may have a wrong duration
-        return newest_us - REPORTS_LAG_US if log.is_live else self.window * WINDOW_US
+        return self.log_intake.present_us if self.log_intake.is_live else self.window * WINDOW_US
 
     def traffic_us(self, window: int) -> int:
         """When a window starts, by the traffic's own clock."""

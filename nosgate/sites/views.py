@@ -11,6 +11,7 @@ from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
+from nosgate.tables.schema import Table
 from nosgate.tables.sites import DETAIL, SITE_TABLES
 
 _READERS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
@@ -37,6 +38,9 @@ def add_sites(connection: duckdb.DuckDBPyConnection, sites: Sequence[Site], stat
             parts += parts_of(database, "progress") if "connections" in needed else []
     connection.execute("CREATE SCHEMA site")
     for name, own in rows.items():
+        if not own:  # without Arrow, which would take a fifth of a second to load pandas
+            connection.execute(f"CREATE TABLE site.{name} AS {_no_rows(SITE_TABLES[name])}")
+            continue
         schema = SITE_TABLES[name].arrow_schema.insert(0, pa.field("site", pa.string()))
         connection.register("copied", pa.Table.from_pylist(own, schema))
         connection.execute(f"CREATE TABLE site.{name} AS FROM copied")
@@ -56,4 +60,8 @@ def detail_query(table: str, parts: Iterable[Path]) -> str:
     """The rows of these parts, each with its `site`."""
     if paths := list(parts):
         return sql.rows_of(DETAIL[table], paths, "hive_partitioning = true, hive_types = {'site': 'VARCHAR'}")
-    return sql.no_rows({"site": "VARCHAR"} | {column.name: column.sql_type for column in DETAIL[table].columns})
+    return _no_rows(DETAIL[table])
+
+
+def _no_rows(table: Table) -> str:
+    return sql.no_rows({"site": "VARCHAR"} | {column.name: column.sql_type for column in table.columns})

@@ -72,7 +72,10 @@ _SHOWN = (
             time("added_us", "When it began, by the machine's clock."),
             time("first_us", "The first traffic that it added.").but(is_nullable=True),
             time("last_us", "The last.").but(is_nullable=True),
-            count("new_rows", "The packets or flow records that were new to the site."),
+            count(
+                "new_rows",
+                "The packets or flow records that were new to the site. A record of both directions counts as two.",
+            ),
         ),
     ),
 )

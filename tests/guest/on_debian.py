@@ -33,7 +33,7 @@ def net(tmp_path):
 
 def gate_the_flooder(net, links):
     firewall = Firewall(net.router())
-    warnings = firewall.set_up(links, 1 / 16, ())
+    warnings = firewall.set_up(links, 1 / 16, ()).warnings() + firewall.offload_warnings()
     firewall.gate([(address_element(FLOODER), 600, FLOODER)])
     return " ".join(warnings)
 

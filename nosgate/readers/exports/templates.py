@@ -9,6 +9,7 @@ import numpy as np
 from nosgate.basics.arrays import Array
 
 # By their numbers in IANA's register of information elements. Of two for one name, the first in a record counts.
+# `records.py` asks for them by these names. A field is read if it has up to 8 bytes, or 16 and a name that ends in `ipv6`.
 ELEMENTS = {
     **{1: "bytes", 2: "packets", 85: "total_bytes", 86: "total_packets", 23: "out_bytes", 24: "out_packets"},
     **{231: "total_bytes", 232: "reply_bytes", 298: "total_packets", 299: "reply_packets"},  # as firewalls count
@@ -26,6 +27,7 @@ ELEMENTS = {
     **{158: "start_ago_us", 159: "end_ago_us", 161: "duration_ms", 162: "duration_us", 323: "event_ms"},
     **{34: "sampling", 50: "sampling", 305: "sampled", 306: "unsampled", 48: "sampler", 302: "sampler"},
 }
+_MOST_FIELDS = 400  # real templates have under a hundred, and each field that is kept takes memory
 # A two-way record (RFC 5103) gives the other direction's elements under this enterprise's number.
 _REVERSE_ENTERPRISE = 29305
 _REVERSE_ELEMENTS = {1: "reply_bytes", 85: "reply_bytes", 2: "reply_packets", 86: "reply_packets", 6: "reply_flags"}
@@ -97,6 +99,8 @@ def templates_in(body: bytes, is_ipfix: bool, is_options: bool) -> Iterator[tupl
             if is_options and not is_ipfix:  # v9 gives two lengths in bytes, and numbers its scopes in its own way
                 scopes, count = count // 4, (count + struct.unpack_from(">H", body, at)[0]) // 4
             at += 2 if is_options and count else 0
+            if count > _MOST_FIELDS:
+                raise Malformed
             named = []
             for place in range(count):
                 number, length = struct.unpack_from(">HH", body, at)
