@@ -121,12 +121,18 @@ def test_every_link_and_path_in_the_manual_exists(page):
     "page", [page for page in PAGES[1:] if re.search("```(sh|python)\n", page.read_text())], ids=lambda page: page.name
 )
 def test_the_manuals_commands_run(page, tmp_path, monkeypatch, capsys):
-    """Blocks marked `sh` or `python`. Those marked `console` need a network, a server or an hour."""
+    """Blocks marked `sh` or `python`. Those marked `console` need a network, a server or an hour.
+
+    A block marked `text` has lines that the block before it prints, in which … stands for anything.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("NOSGATE_DATA", raising=False)
     Path("home.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 100 * 10**6, 2))))
     namespace = {}
-    for language, block in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+    for language, block in re.findall(r"```(sh|python|text)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        printed = " ".join(capsys.readouterr().out.split())
+        for line in block.splitlines() if language == "text" else ():
+            assert re.search(".*".join(re.escape(" ".join(part.split())) for part in line.split("…")), printed), line
         if language == "python":
             exec(block, namespace)
         for line in block.splitlines() if language == "sh" else ():
