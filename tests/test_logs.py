@@ -12,7 +12,6 @@ import polars as pl
 import pytest
 from crafted_logs import DEVICE, PEER, START_S, conn, zeek
 from logged import judged, read_input
-from nosgate.stages.logged import progress_of_log
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import halves
@@ -23,6 +22,7 @@ from nosgate.readers.ingest import ingest
 from nosgate.readers.paths import expand
 from nosgate.readers.tcp_flags import parse_flags
 from nosgate.settings.load import settings_from
+from nosgate.stages.connections import _progress_of_log
 
 SECOND_US = 1_000_000
 START_US = START_S * SECOND_US
@@ -213,14 +213,14 @@ def test_totals_are_spread_exactly_however_the_rows_are_cut(tmp_path, write, mon
     assert (len(flood), flood["sent_packets"].max(), flood["unanswered_packets"].sum()) == (100, 1000, 99_999)
 
     monkeypatch.setattr(spreading, "CHUNK_PIECES", 150)
-    chunks = list(progress_of_log(work))
+    chunks = list(_progress_of_log(work))
     assert len(chunks) > 3 and pl.concat(chunks).equals(progress)
     assert (
         sum((chunk["start_us"] // SECOND_US).n_unique() for chunk in chunks)
         == (progress["start_us"] // SECOND_US).n_unique()
     )
     monkeypatch.setattr(spreading, "PIECE_BUDGET", 100)
-    coarse = pl.concat(progress_of_log(work))
+    coarse = pl.concat(_progress_of_log(work))
     assert len(coarse) < len(progress) and coarse["sent_bytes"].sum() == progress["sent_bytes"].sum()
 
 
