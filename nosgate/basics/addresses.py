@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from nosgate.basics.arrays import Array
 
@@ -42,13 +44,22 @@ def is_ipv4(hi: Array, lo: Array) -> Array:
 
 
 def format_addresses(hi: Array, lo: Array) -> pl.Series:
-    frame = pl.DataFrame({"hi": hi, "lo": lo})
-    distinct = frame.unique()
-    is_v4 = is_ipv4(distinct["hi"].to_numpy(), distinct["lo"].to_numpy())
+    return pl.Series("text", address_dictionary(hi, lo).dictionary_decode())
+
+
+def address_dictionary(hi: Array, lo: Array) -> pa.DictionaryArray:
+    """The addresses as text, with each distinct one spelt only once."""
+    codes = pc.dictionary_encode(lo).indices
+    if hi.any():
+        codes = pc.dictionary_encode(pc.dictionary_encode(hi).indices.to_numpy().astype(np.int64) << 32 | codes).indices
+    rows = np.zeros(codes.to_numpy().max(initial=-1) + 1, np.int64)
+    rows[codes.to_numpy()] = np.arange(len(codes))
+    hi, lo = hi[rows], lo[rows]
     octets = [pl.col("lo") // 2**shift % 256 for shift in (24, 16, 8, 0)]
-    v4, v6 = distinct.filter(is_v4).with_columns(text=pl.concat_str(octets, separator=".")), distinct.filter(~is_v4)
-    v6 = v6.with_columns(text=pl.Series([address_text(*row) for row in v6.iter_rows()], dtype=pl.String))
-    return frame.join(pl.concat([v4, v6]), on=["hi", "lo"], how="left", maintain_order="left")["text"]
+    text = pl.DataFrame({"lo": lo}).select(pl.concat_str(octets, separator=".")).to_series()
+    if len(others := np.flatnonzero(~is_ipv4(hi, lo))):
+        text = text.scatter(others, list(map(address_text, hi[others].tolist(), lo[others].tolist())))
+    return pa.DictionaryArray.from_arrays(codes, text.to_arrow().cast(pa.string()))
 
 
 def parse_addresses(text: pl.Series) -> pl.DataFrame:
@@ -63,11 +74,12 @@ def mac_text(mac: int) -> str:
     return mac.to_bytes(6).hex(":")
 
 
-def format_macs(macs: Array) -> pl.Series:
-    """Null where there is no address."""
-    numbers = pl.Series(macs)
-    names = {mac: mac_text(mac) for mac in numbers.unique().to_list() if mac}
-    return numbers.replace_strict(names, default=None, return_dtype=pl.String)
+def mac_dictionary(macs: Array) -> pa.DictionaryArray:
+    """As text, and null where there is no address."""
+    coded = pc.dictionary_encode(macs if macs.all() else pa.array(macs, mask=macs == 0))
+    return pa.DictionaryArray.from_arrays(
+        coded.indices, pa.array(map(mac_text, coded.dictionary.to_pylist()), pa.string())
+    )
 
 
 def parse_macs(text: pl.Series) -> pl.Series:

@@ -14,7 +14,7 @@ from nosgate.basics.errors import InputError, unknown
 from nosgate.households.attacks import ATTACKS, busy_hour, usual_duration_s
 from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
 from nosgate.readers.files import read_files
-from nosgate.readers.ingest import check_output, write_table
+from nosgate.readers.ingest import check_output, spool_for_output, write_table
 from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
@@ -76,7 +76,7 @@ def lay_over(
             schema = TABLES["input"].arrow_schema
             yield attack.cast(pa.schema([schema.field(name) for name in attack.schema.names]))
 
-        write_table(Spool(Path(folder, "both.parquet"), both()), output, is_log=False)
+        write_table(spool_for_output(Path(folder, "both.parquet"), both()), output)
     labels = output.with_suffix(".labels.csv")
     write_text(
         labels, f"address,start,end\n{address_text(0, own)},{start_us / SECOND_US:.6f},{end_us / SECOND_US:.6f}\n"

@@ -2,19 +2,21 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.basics.arrays import column, in_time_order, with_columns
+from nosgate.basics.arrays import Array, column, in_time_order, is_from_log, with_columns
 from nosgate.basics.clock import DAY_US, NEVER, SECOND_US, WINDOW_US, format_time
 from nosgate.readers.tally import Tally
 from nosgate.store import database
 from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.tables.inputs import INPUT, LOG_ROWS
+from nosgate.tables.schema import Table
 
 CHUNK_ROWS = 262_144
 # Captures are often out of order by a little. That much is mended in memory, and more by sorting on disk.
@@ -48,15 +50,31 @@ def _baseline_apart(chunk: pa.Table) -> Iterator[pa.Table]:
     return filter(len, (chunk.slice(0, rows), chunk.slice(rows)))
 
 
+def _rows_by_day(sorted_us: Array) -> dict[int, int]:
+    first_day, last_day = (sorted_us[[0, -1]] // DAY_US).tolist()
+    if first_day == last_day:
+        return {first_day: len(sorted_us)}
+    days, rows = np.unique(sorted_us // DAY_US, return_counts=True)
+    return dict(zip(days.tolist(), rows.tolist(), strict=True))
+
+
 def moved_back(chunk: pa.Table, shift_us: int) -> pa.Table:
     times = {"ts_us", "start_us", "end_us"} & set(chunk.schema.names)
     return with_columns(chunk, **{name: pc.subtract(chunk[name], shift_us) for name in times})
 
 
-class Spool:
-    """Chunks kept in a file with the columns of `input`, or with those of log rows if they are such."""
+class Form(NamedTuple):
+    """How rows are written to a file."""
 
-    def __init__(self, path: Path, chunks: Iterable[pa.Table]) -> None:
+    table: Table
+    convert: Callable[[pa.Table], pa.Table] = lambda chunk: chunk
+    coded: tuple[str, ...] = ()  # the columns that `convert` gives as dictionaries
+
+
+class Spool:
+    """Chunks kept in a file. Packets have the columns of `input` unless another form is given, and log rows their own."""
+
+    def __init__(self, path: Path, chunks: Iterable[pa.Table], packet_form: Form | None = None) -> None:
         self.path = path
         self.is_sorted = True
         self.packets = self.bytes = 0
@@ -64,20 +82,17 @@ class Spool:
         last_window = -NEVER
         ordered = whole_windows(chunks, _DISORDER_US)
         first = list(itertools.islice(ordered, 1))
-        self.table = LOG_ROWS if first and "file_number" in first[0].schema.names else INPUT
-        with TableWriter(path, self.table) as writer:
+        is_log = first and "file_number" in first[0].schema.names
+        self.table, convert, coded = Form(LOG_ROWS) if is_log else packet_form or Form(INPUT)
+        with TableWriter(path, self.table, coded) as writer:
             for chunk in itertools.chain(first, ordered):
                 ts_us = column(chunk, "ts_us")
                 self.is_sorted &= bool(ts_us[0] // WINDOW_US > last_window)
                 last_window = ts_us[-1] // WINDOW_US
-                days = ts_us // DAY_US
-                starts = np.flatnonzero(np.diff(days, prepend=-1))
-                self.rows_by_day.update(
-                    dict(zip(days[starts].tolist(), np.diff(starts, append=len(days)).tolist(), strict=True))
-                )
-                self.packets += int(column(chunk, "packet_count", 1).sum())
+                self.rows_by_day.update(_rows_by_day(ts_us))
+                self.packets += int(column(chunk, "packet_count").sum()) if is_from_log(chunk) else len(chunk)
                 self.bytes += int(column(chunk, "size").sum())
-                writer.write(chunk)
+                writer.write(convert(chunk))
 
     def chunks(self) -> Iterator[pa.Table]:
         """In time order, with ties in input order."""

@@ -16,16 +16,17 @@ VERSION_KEY = "nosgate.format_version"
 _LABELS = ("trace", "detector", "gating")
 _RISING = ("ts_us", "packet_id", "window_id", "live_until")
 _LABEL_TYPE = pa.dictionary(pa.int8(), pa.string())
+_CODED_TYPE = pa.dictionary(pa.int32(), pa.string())
 
 
 class TableWriter:
     """Each `write` is one row group. It is encoded on another thread while the caller makes the next."""
 
-    def __init__(self, path: Path, table: Table) -> None:
+    def __init__(self, path: Path, table: Table, coded: Sequence[str] = ()) -> None:
+        """The text columns in `coded` come as dictionaries, which is much faster. They are read back as plain text."""
         self._table = table
-        self._schema = pa.schema(
-            [field.with_type(_LABEL_TYPE) if field.name in _LABELS else field for field in table.arrow_schema]
-        )
+        types = dict.fromkeys(_LABELS, _LABEL_TYPE) | dict.fromkeys(coded, _CODED_TYPE)
+        self._schema = pa.schema([field.with_type(types.get(field.name, field.type)) for field in table.arrow_schema])
         texts = [column.name for column in table.columns if column.sql_type == "VARCHAR"]
         whole_numbers = [column.name for column in table.columns if column.sql_type in ("INTEGER", "BIGINT")]
         self._writer = pq.ParquetWriter(
@@ -64,6 +65,8 @@ class TableWriter:
                 columns.append(pa.DictionaryArray.from_arrays(np.zeros(len(data), np.int8), [constants[field.name]]))
             elif field.name in constants:
                 columns.append(pa.repeat(pa.scalar(constants[field.name], field.type), len(data)))
+            elif field.type == _CODED_TYPE:
+                columns.append(data[field.name].cast(field.type))
             elif field.name in data.schema.names or not declared.is_nullable:
                 columns.append(data[field.name].cast(declared.arrow_type).cast(field.type))
             else:
