@@ -1,5 +1,7 @@
 """A site of 50 devices that is fed one file a day for a year."""
 
+import itertools
+import shutil
 import statistics
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -23,9 +25,8 @@ _EVENTS: list[dict[str, object]] = [
     {"device": "hub-0", "kind": "fast-scan", "start_h": 100},
     {"device": "hub-1", "kind": "flood", "start_h": 200},
 ]
-# Days that are one whole command each. The others run in this process, which spares its start-up. By the second span
-# the default `site.keep` of 30 days is full. It has the same days of the round as the last.
-_FIRST, _FULL, _LAST = range(1), range(38, 43), range(_DAYS - 5, _DAYS)
+# By the second span, the default `site.keep` of 30 days is full. It has the same days of the round as the last.
+_FIRST, _FULL, _LAST = range(5), range(38, 43), range(_DAYS - 5, _DAYS)
 _COLUMNS = ("ts_us", "src_port", "dst_port", "proto", "size", "dns_query", "dns_answered_name", "dns_addresses")
 
 
@@ -49,25 +50,26 @@ def write_day(days: list[pl.DataFrame], day: int, path: Path) -> Path:
 
 
 def sites(folder: Path) -> Iterator[Row]:
-    data, days = folder / "site-data", generated_days(DEVICES, _ROUND_DAYS, _EVENTS)
-    timings: dict[int, Timing] = {}
-    sizes: dict[int, tuple[int, int]] = {}
-    for day in range(_DAYS):
-        path = write_day(days, day, folder / f"day-{day}.parquet")
-        if any(day in span for span in (_FIRST, _FULL, _LAST)):
-            words = nosgate("analyze", path, "--site", "home", "--data", data)
-            timings[day] = command(lambda _, words=words: words)  # type: ignore[misc]
-            sizes[day] = size_of(data / "sites"), size_of(data / "dagster")
-        else:
-            analyze(path, site="home", data=data)
+    """The site is copied before each span, so that the three can be timed in turns, on a machine in the same state."""
+    days, data = generated_days(DEVICES, _ROUND_DAYS, _EVENTS), folder / "site-data"
+    folders = {_FIRST: folder / "site-first", _FULL: folder / "site-full", _LAST: data}
+    for day in range(_LAST[0]):
+        if day == _FULL[0]:
+            shutil.copytree(data, folders[_FULL])
+        analyze(path := write_day(days, day, folder / f"day-{day}.parquet"), site="home", data=data)
         path.unlink()
+    timings: dict[range, list[Timing]] = {span: [] for span in folders}
+    for turn, (span, own) in itertools.product(range(len(_LAST)), folders.items()):
+        path = write_day(days, span[turn], folder / f"day-{span[turn]}.parquet")
+        words = nosgate("analyze", path, "--site", "home", "--data", own)
+        timings[span].append(command(lambda _, words=words: words))  # type: ignore[misc]
 
-    first, full, last = (_median([timings[day] for day in span]) for span in (_FIRST, _FULL, _LAST))
+    first, full, last = map(_median, timings.values())
     packets = sum(map(len, days)) // _ROUND_DAYS
     yield within(f"the last imports of a year, {packets:,} packets each", last, "the first", first, 1.5)
     yield within("the same", last, f"those of day {_FULL[0] + 1} to {_FULL[-1] + 1}", full, 1.1)
-    for place, name in enumerate(("the site", "Dagster's history")):
-        early, late = sizes[_FULL[-1]][place], sizes[_LAST[-1]][place]
+    for part, name in {"sites": "the site", "dagster": "Dagster's history"}.items():
+        early, late = size_of(folders[_FULL] / part), size_of(data / part)
         beside = f"after {_FULL[-1] + 1} days: {format_bytes(early)}"
         yield Row(
             f"{name} after a year",
