@@ -77,9 +77,9 @@ def saved_text(page, button):
 
 
 @contextlib.contextmanager
-def console(data, *flags):
+def console(data, *flags, python=sys.executable):
     """Gives its address, and what it has printed."""
-    command = [sys.executable, "-m", "nosgate", "console", "--data", data, "--port", "0", *flags]
+    command = [python, "-m", "nosgate", "console", "--data", data, "--port", "0", *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             yield next(word for word in server.stdout.readline().split() if word.startswith("http")), server

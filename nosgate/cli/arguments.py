@@ -14,6 +14,16 @@ class _Parser(argparse.ArgumentParser):
         super().error(re.sub(r"\S+://\S+", "(a URL, which is not repeated here)", message))
 
 
+class _PrintVersion(argparse.Action):
+    """argparse's own would look the version up for every command, which takes as long as `--help` does."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from importlib.metadata import version
+
+        print("nosgate", version("nosgate"))
+        parser.exit()
+
+
 def _add_parallel(add: Any, workers: int) -> None:
     add(
         "--workers", type=int, default=workers, metavar="N", help=f"partitions to run side by side (default: {workers})"
@@ -42,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
         "3 an alert, with --fail-on-alert.",
         allow_abbrev=False,
     )
+    root.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
     commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, handler: str, summary: str) -> Any:

@@ -4,7 +4,9 @@ import gc
 import logging
 import os
 import pkgutil
+import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 
 from nosgate.basics.errors import CheckError, InputError
@@ -19,6 +21,8 @@ _DISK_FAULTS = {
     # SQLite says only this when there is no room for the index of its journal.
     "disk I/O error": "A database could not be written, most likely because the disk is full.",
 }
+# Polars gives this warning just before it dies of an illegal instruction.
+_OLD_PROCESSOR = "Missing required CPU features"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    warnings.filterwarnings("error", _OLD_PROCESSOR, RuntimeWarning)
     try:
         if options.handler == "watch:watch":
             import_leanly()
@@ -44,6 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except Exception as error:
+        if _mentions(error, _OLD_PROCESSOR):
+            return _fail(_advice_for_an_old_processor(), 2)
         # SQLite, DuckDB, Arrow and Dagster each wrap a full disk in an error of their own.
         for sign, cause in _DISK_FAULTS.items():
             if _mentions(error, sign):
@@ -61,6 +68,16 @@ def run_and_exit() -> None:
     code = main()
     gc.freeze()
     sys.exit(code)
+
+
+def _advice_for_an_old_processor() -> str:
+    from importlib.metadata import version
+
+    return (
+        "This processor lacks instructions, such as AVX2, that the usual build of the library Polars needs. Install "
+        f"its build for older processors, and run this again:\n"
+        f"  {shlex.quote(sys.executable)} -m pip install 'polars[rtcompat]=={version('polars')}'"
+    )
 
 
 def _mentions(error: BaseException | None, sign: str) -> bool:
