@@ -123,4 +123,4 @@ def _zeek_rows(index: Array, rows_per_s: float, random: np.random.Generator) -> 
         "resp_pkts": received,
         "resp_ip_bytes": received_bytes + 40 * received,
     }
-    return pl.DataFrame().with_columns(**columns)
+    return pl.DataFrame({"ts": columns.pop("ts")}).with_columns(**columns)
