@@ -4,14 +4,13 @@ import gc
 import logging
 import os
 import pkgutil
-import shlex
 import sys
-import warnings
 from collections.abc import Sequence
 
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.cli.arguments import parser
 from nosgate.cli.lean_imports import import_leanly
+from nosgate.cli.processor import require_libraries_that_run
 from nosgate.cli.terminal import printable
 
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
@@ -21,8 +20,6 @@ _DISK_FAULTS = {
     # SQLite says only this when there is no room for the index of its journal.
     "disk I/O error": "A database could not be written, most likely because the disk is full.",
 }
-# Polars gives this warning just before it dies of an illegal instruction.
-_OLD_PROCESSOR = "Missing required CPU features"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,8 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
-    warnings.filterwarnings("error", _OLD_PROCESSOR, RuntimeWarning)
     try:
+        require_libraries_that_run()
         if options.handler == "watch:watch":
             import_leanly()
         # Imported only now, so that `--help` loads no library.
@@ -49,8 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except Exception as error:
-        if _mentions(error, _OLD_PROCESSOR):
-            return _fail(_advice_for_an_old_processor(), 2)
         # SQLite, DuckDB, Arrow and Dagster each wrap a full disk in an error of their own.
         for sign, cause in _DISK_FAULTS.items():
             if _mentions(error, sign):
@@ -68,16 +63,6 @@ def run_and_exit() -> None:
     code = main()
     gc.freeze()
     sys.exit(code)
-
-
-def _advice_for_an_old_processor() -> str:
-    from importlib.metadata import version
-
-    return (
-        "This processor lacks instructions, such as AVX2, that the usual build of the library Polars needs. Install "
-        f"its build for older processors, and run this again:\n"
-        f"  {shlex.quote(sys.executable)} -m pip install 'polars[rtcompat]=={version('polars')}'"
-    )
 
 
 def _mentions(error: BaseException | None, sign: str) -> bool:

@@ -1,8 +1,8 @@
 """nosgate as users install it, in environments of its own. `./dev test-install` runs these."""
 
 import json
-import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -95,10 +95,12 @@ def test_the_lowest_versions_that_are_allowed(install, wheel):
 )
 def test_a_processor_without_avx2_is_told_what_to_install(install, wheel, tmp_path):
     python = install(wheel, *LOCKED)
-    emulated = ("qemu-x86_64", "-cpu", "Nehalem", python, "-m", "nosgate", "ingest", "home.pcap", "-o", "home.parquet")
-    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
-    advice = run(*emulated, code=2, **options).stderr
+    # The emulator looks for each absolute path in this folder first.
+    Path("root/proc").mkdir(parents=True)
+    Path("root/proc/cpuinfo").write_text("flags\t: fpu sse sse2 ssse3 sse4_1 sse4_2 popcnt\n")
+    emulated = ("qemu-x86_64", "-L", tmp_path / "root", "-cpu", "Nehalem", python, "-m", "nosgate", "sql", "SELECT 1")
+    advice = run(*emulated, code=2).stderr
     assert "Traceback" not in advice
-    install(advice.split()[-1].strip("'"))
-    run(*emulated, **options)
-    assert Path("home.parquet").exists()
+    install(re.search(r"'(polars\[.*)'", advice)[1])
+    advice = run(*emulated, code=2).stderr
+    assert "Polars" not in advice and "--no-binary duckdb" in advice
