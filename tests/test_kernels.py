@@ -5,6 +5,7 @@ import struct
 import naive.features
 import naive.frames
 import naive.hashing
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from nosgate.udfs import frames
 from nosgate.udfs.gaps import gaps_in_window, order_ties
 from nosgate.udfs.hashing import mix, normal_draw
+from nosgate.udfs.progress import CompilingLine
 
 # Coarse times, so that ties and the edges of windows are common. A baseline's times are negative.
 arrivals = st.lists(st.tuples(st.integers(-12, 12).map(lambda step: step * 62_500), st.integers(0, 3)), max_size=40)
@@ -90,3 +92,14 @@ def test_the_frames_of_a_pcapng_cut_anywhere(order):
     for length in range(len(raw) + 1):
         expected = naive.frames.pcapng_frames(raw[:length], order, interfaces)
         assert found_by(frames.pcapng_frames, raw[:length], order == ">", np.array(interfaces)) == expected
+
+
+def test_compiling_is_shown_on_one_line_that_is_cleared(capsys):
+    def inner_loop(value):
+        return value + 1
+
+    inner_loop.__module__ = "nosgate.udfs.example"
+    with numba.core.event.install_listener("numba:compile", CompilingLine()):
+        compiled = numba.njit(inner_loop)
+        assert (compiled(1), compiled(2)) == (2, 3)
+    assert capsys.readouterr().err.split("\r\x1b[K") == ["", "Compiling routine 1: inner_loop", ""]

@@ -14,8 +14,12 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from nosgate.udfs.progress import show_compiling
+
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+show_compiling()
 
 
 _IMPORT = re.compile(r"^from nosgate\.udfs(?:\.(\w+) import .*| import (.*))$", re.MULTILINE)
@@ -30,7 +34,7 @@ def _sources(module: str) -> set[Path]:
 
 @functools.cache
 def _say_that_it_takes_longer() -> None:
-    logging.getLogger("nosgate").info("Kernels are compiled on first use, so this run takes up to a minute longer.")
+    logging.getLogger("nosgate").info("This first run takes a minute or two longer, to compile for your processor.")
 
 
 @functools.cache
