@@ -11,7 +11,8 @@ from nosgate.connections.spreading import MAX_SPAN_US
 
 # Past this many slices beyond one for each record, the longest records get coarser ones.
 _SLICE_BUDGET = 10_000_000
-_CHUNK_SLICES = 500_000
+_CHUNK_SLICES = 250_000
+_ALL_TIME_US = 2**62
 
 
 def _spans_us(records: pa.Table) -> Array:
@@ -32,24 +33,58 @@ def most_slices(chunks: Iterable[pa.Table]) -> int:
 
 
 def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
-    """Each record's slices. Their packets and bytes add up to its own."""
-    for chunk in chunks:
-        counts, span_us = np.minimum(_slices_wanted(chunk), limit), _spans_us(chunk)
-        part_of = np.cumsum(counts) // _CHUNK_SLICES
-        for part in np.split(np.arange(len(chunk)), np.flatnonzero(np.diff(part_of)) + 1):
-            record = np.repeat(part, counts[part])
-            count, start_us = counts[record], column(chunk, "ts_us")[record]
-            place = np.arange(len(record)) - np.repeat(np.cumsum(counts[part]) - counts[part], counts[part])
-            packets, size = column(chunk, "packet_count")[record], column(chunk, "size")[record]
-            share = packets // count + (place < packets % count)
-            before = packets // count * place + np.minimum(place, packets % count)
-            sent_before, sent_after = (
-                np.rint(size * (done / np.maximum(packets, 1))).astype(np.int64) for done in (before, before + share)
-            )
-            yield with_columns(
-                chunk.take(record),
-                ts_us=start_us + span_us[record] * place // np.maximum(count - 1, 1),
-                end_us=start_us + span_us[record],
-                packet_count=share,
-                size=np.where(place == count - 1, size, sent_after) - sent_before,
-            )
+    """The slices of records that come in time order, in time order too. Their packets and bytes add up to each record's."""
+    running, from_us = None, -_ALL_TIME_US
+    for chunk in filter(len, chunks):
+        running = chunk if running is None else pa.concat_tables([running, chunk])
+        # No later record starts before this one, so the slices up to there are all known.
+        known_us = int(column(chunk, "ts_us")[-1])
+        yield from _slices_between(running, limit, from_us, known_us)
+        running, from_us = running.filter(column(running, "ts_us") + _spans_us(running) >= known_us), known_us
+    if running is not None:
+        yield from _slices_between(running, limit, from_us, _ALL_TIME_US)
+
+
+def _slices_between(records: pa.Table, limit: int, from_us: int, until_us: int) -> Iterator[pa.Table]:
+    counts, starts_us, spans_us = (
+        np.minimum(_slices_wanted(records), limit),
+        column(records, "ts_us"),
+        _spans_us(records),
+    )
+
+    def slices_before(moment_us: int) -> Array:
+        elapsed_us = np.clip(moment_us - starts_us, 0, spans_us + 1)
+        steps = -(-elapsed_us * np.maximum(counts - 1, 1) // np.maximum(spans_us, 1))
+        return np.where(elapsed_us > spans_us, counts, steps)
+
+    from_us, until_us = max(from_us, int(starts_us[0])), min(until_us, int((starts_us + spans_us).max()) + 1)
+    done = slices_before(from_us)
+    while from_us < until_us:
+        stop_us = until_us
+        while ((due := slices_before(stop_us)) - done).sum() > _CHUNK_SLICES and stop_us > from_us + 1:
+            stop_us = (from_us + stop_us) // 2
+        record = np.repeat(np.arange(len(records)), due - done)
+        place = np.arange(len(record)) + (due - np.cumsum(due - done))[record]
+        ts_us = starts_us[record] + spans_us[record] * place // np.maximum(counts[record] - 1, 1)
+        order = np.argsort(ts_us, kind="stable")
+        if len(order):
+            record = record[order]
+            yield _with_shares(records.take(record), place[order], counts[record], ts_us[order])
+        from_us, done = stop_us, due
+
+
+def _with_shares(records: pa.Table, place: Array, count: Array, ts_us: Array) -> pa.Table:
+    """Each row becomes its record's slice at `place`, of `count` in all."""
+    packets, size = column(records, "packet_count"), column(records, "size")
+    share = packets // count + (place < packets % count)
+    before = packets // count * place + np.minimum(place, packets % count)
+    sent_before, sent_after = (
+        np.rint(size * (done / np.maximum(packets, 1))).astype(np.int64) for done in (before, before + share)
+    )
+    return with_columns(
+        records,
+        ts_us=ts_us,
+        end_us=column(records, "ts_us") + _spans_us(records),
+        packet_count=share,
+        size=np.where(place == count - 1, size, sent_after) - sent_before,
+    )

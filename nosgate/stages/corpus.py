@@ -98,14 +98,19 @@ def _keep(work: Work, spool: Spool) -> None:
 def _slices(parts: list[_Part], records: TableWriter) -> Iterator[pa.Table]:
     """The slices of a log's rows. On the way, each row gets its id and is written to `records`."""
     next_id = 1
-    for part in parts:
-        limit = most_slices(read_chunks(part.spool.path, ("ts_us", "end_us", "packet_count")))
+
+    def numbered(part: _Part) -> Iterator[pa.Table]:
+        nonlocal next_id
         for chunk in without_copies(map(with_copies_marked, part.spool.without_strays()), part.tally):
             rows = with_columns(chunk, record_id=next_id + np.arange(len(chunk)))
             next_id += len(rows)
             records.write(_records(rows, part))
             kept = [name for name in INPUT.arrow_schema.names if name in rows.schema.names]
-            yield from sliced([moved_back(rows.select(kept), part.shift_us)], limit)
+            yield moved_back(rows.select(kept), part.shift_us)
+
+    for part in parts:
+        limit = most_slices(read_chunks(part.spool.path, ("ts_us", "end_us", "packet_count")))
+        yield from sliced(numbered(part), limit)
 
 
 def _records(rows: pa.Table, part: _Part) -> pa.Table:
