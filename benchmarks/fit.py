@@ -19,7 +19,7 @@ from nosgate.worlds.benign import BLOCK_US, BenignTraffic
 from nosgate.worlds.catalogue import PAPER_FAMILY, shipped_world
 from nosgate.worlds.incidents import Planner, budgets_of
 from nosgate.worlds.spec import World, parse_world
-from nosgate.worlds.traces import trace_blocks
+from nosgate.worlds.traces import trace_chunks
 
 VALIDATION_SEEDS = (1000, 1001)  # `reproduce` reports on seeds from 0
 LINKS_BPS = (800_000, 900_000, 1_000_000, 1_250_000)
@@ -39,7 +39,7 @@ def perfect_gains_ms(world: World, seed: int) -> Iterator[tuple[Point, list[floa
         budgets = budgets_of(world, traffic, burn_in_us, Budget(load_factor=load, delta_q_s=1))
         takeovers, _ = planner.plan(budgets, Attack())
         gates = Spans.merged(*np.transpose([(flow, each.start_us, each.end_us) for flow, each in takeovers.items()]))
-        packets = list(trace_blocks(traffic, takeovers, traffic.blocks[test_us // BLOCK_US :]))
+        packets = list(trace_chunks(traffic, takeovers, traffic.blocks[test_us // BLOCK_US :]))
         for link_bps in LINKS_BPS:
             parts = list(busy_periods(packets, [Link(float(link_bps))] * 4))
             is_tested = np.concatenate([part.arrivals.ts_us >= test_us for part in parts])

@@ -40,7 +40,7 @@ from nosgate.worlds.benign import BenignTraffic
 from nosgate.worlds.catalogue import find_world
 from nosgate.worlds.site import flows_table
 from nosgate.worlds.spec import World, parse_world
-from nosgate.worlds.traces import trace_blocks
+from nosgate.worlds.traces import trace_chunks
 
 SETTINGS = Settings()
 
@@ -85,7 +85,7 @@ def scanning(folder: Path) -> Iterator[Row]:
     links = Links(
         np.full(4, 1e6), column(flows, "device_id").astype(np.int32), column(flows, "clique_id").astype(np.int32)
     )
-    packets = list(trace_blocks(traffic, {}, traffic.blocks))
+    packets = list(trace_chunks(traffic, {}, traffic.blocks))
     chunks = [pack_rows(chunk, names) for chunk in feature_chunks(Featuriser(links), links, packets, 0, world.windows)]
     dense = np.concatenate([rows.features[:, : len(names)] for rows in chunks]).reshape(world.windows, len(flows), -1)
 

@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import naive.warp
 import numpy as np
@@ -18,7 +19,7 @@ from nosgate.worlds.incidents import CliqueDelay, Planner, budgets_of
 from nosgate.worlds.shapes import Shape
 from nosgate.worlds.site import contention_table
 from nosgate.worlds.spec import parse_world
-from nosgate.worlds.traces import trace_blocks
+from nosgate.worlds.traces import trace_chunks
 
 BURN_IN_US = 720_000_000
 
@@ -50,9 +51,19 @@ def test_a_paper_world_has_the_papers_scale(name, tmp_path):
 def test_a_budget_changes_no_benign_packet(tmp_path):
     def benign_packets(load_factor):
         traffic, _, takeovers, _ = plan(tmp_path, load_factor=load_factor)
-        return pl.concat(map(pl.DataFrame, trace_blocks(traffic, takeovers, traffic.blocks))).filter(malicious=False)
+        return pl.concat(map(pl.DataFrame, trace_chunks(traffic, takeovers, traffic.blocks))).filter(malicious=False)
 
     assert benign_packets(1.2).equals(benign_packets(6))
+
+
+def test_a_crowded_block_is_cut_into_whole_seconds_and_stays_the_same(tmp_path, monkeypatch):
+    traffic, _, takeovers, _ = plan(tmp_path)
+    whole = list(map(pl.DataFrame, trace_chunks(traffic, takeovers, traffic.blocks)))
+    monkeypatch.setattr("nosgate.worlds.traces.CHUNK_PACKETS", 1000)
+    parts = list(map(pl.DataFrame, trace_chunks(traffic, takeovers, traffic.blocks)))
+    assert len(whole) == len(traffic.blocks) < len(parts) / 10
+    assert pl.concat(parts).equals(pl.concat(whole))
+    assert all(a["ts_us"][-1] // 10**6 < b["ts_us"][0] // 10**6 for a, b in itertools.pairwise(filter(len, parts)))
 
 
 @given(st.lists(st.integers(0, 999), min_size=1, max_size=9), st.lists(st.integers(0, 999), min_size=1, max_size=40))
@@ -101,7 +112,7 @@ def test_a_warp_moves_each_window_just_far_enough(radius_us):
 
 def test_the_two_replays_agree(tmp_path):
     _, traffic = load("tiny", tmp_path)
-    packets = pl.concat(map(pl.DataFrame, trace_blocks(traffic, {}, traffic.blocks))).filter(clique_id=0)
+    packets = pl.concat(map(pl.DataFrame, trace_chunks(traffic, {}, traffic.blocks))).filter(clique_id=0)
     plain = mean_delay_us(*(packets[name].to_numpy(writable=True) for name in ("ts_us", "size", "flow_id")), 1e6)
     assert plain == pytest.approx(CliqueDelay(traffic, 0, 1e6, 0).benign_mean_us, abs=1e-3)
 

@@ -1,6 +1,7 @@
 """The stages that turn a world file into packets."""
 
 import numpy as np
+import pyarrow as pa
 
 from nosgate.basics.arrays import with_columns
 from nosgate.basics.clock import WINDOW_S, WINDOW_US
@@ -13,7 +14,7 @@ from nosgate.worlds.benign import BLOCK_US, BLOCK_WINDOWS, BenignTraffic
 from nosgate.worlds.incidents import Planner, budgets_of
 from nosgate.worlds.site import contention_table, flows_table
 from nosgate.worlds.spec import World, parse_world
-from nosgate.worlds.traces import trace_blocks
+from nosgate.worlds.traces import trace_chunks
 
 
 def _world_of(work: Work) -> World | Household:
@@ -77,13 +78,20 @@ def build_traces(work: Work) -> None:
     work.write("names", [])
     written = dict.fromkeys(work.traces, 0)
     with work.writer("packets") as writer:
-        for block, benign in enumerate(trace_blocks(traffic, {}, traffic.blocks)):
-            start_us, end_us = block * BLOCK_US, (block + 1) * BLOCK_US
+
+        def write(packets: pa.Table, trace: str) -> None:
+            writer.write(with_columns(packets, packet_id=written[trace] + np.arange(len(packets))), trace=trace)
+            written[trace] += len(packets)
+
+        for block in traffic.blocks:
+            start_us, end_us, only = block * BLOCK_US, (block + 1) * BLOCK_US, range(block, block + 1)
             is_attacked = any(attack.start_us < end_us and attack.end_us > start_us for attack in takeovers.values())
-            attacked = next(trace_blocks(traffic, takeovers, range(block, block + 1))) if is_attacked else benign
-            for trace, packets in (("benign", benign), ("attack", attacked)):
-                writer.write(with_columns(packets, packet_id=written[trace] + np.arange(len(packets))), trace=trace)
-                written[trace] += len(packets)
+            for packets in trace_chunks(traffic, {}, only):
+                write(packets, "benign")
+                if not is_attacked:
+                    write(packets, "attack")
+            for packets in trace_chunks(traffic, takeovers, only) if is_attacked else ():
+                write(packets, "attack")
     work.notes["packet_rows"] = written["attack"]
     first_attack_us = min((attack.start_us for attack in takeovers.values()), default=traffic.end_us)
     work.notes["same_until_window"] = first_attack_us // BLOCK_US * BLOCK_WINDOWS

@@ -23,7 +23,7 @@ from nosgate.study.trials import stored_alarms, stored_thresholds
 from nosgate.worlds import attacker
 from nosgate.worlds.benign import BLOCK_US, BLOCK_WINDOWS
 from nosgate.worlds.incidents import Planner, Proposer, budgets_of
-from nosgate.worlds.traces import Takeover, trace_blocks
+from nosgate.worlds.traces import Takeover, trace_chunks
 
 
 class Fork:
@@ -45,7 +45,7 @@ class Fork:
                 scored(name, detector, batch)
         # Of all the features, only DNS churn remembers earlier packets.
         remembered = range(max(0, self._window - MEMORY_WINDOWS) // BLOCK_WINDOWS, self._block)
-        earlier = trace_blocks(self._traffic, {}, remembered)
+        earlier = trace_chunks(self._traffic, {}, remembered)
         for _ in feature_chunks(self._featuriser, work.links, earlier, remembered.start * BLOCK_WINDOWS, self._window):
             pass
         self._thresholds = {name: stored_thresholds(work, name) for name in detectors}
@@ -61,8 +61,9 @@ class Fork:
 
     def packets(self, takeovers: Mapping[int, Takeover], start_us: int, end_us: int) -> Iterator[pa.Table]:
         """From the start of the block that holds `start_us`."""
-        for block in trace_blocks(self._traffic, takeovers, range(start_us // BLOCK_US, -(-end_us // BLOCK_US))):
-            yield block.slice(0, np.searchsorted(column(block, "ts_us"), end_us))
+        for chunk in trace_chunks(self._traffic, takeovers, range(start_us // BLOCK_US, -(-end_us // BLOCK_US))):
+            if rows := np.searchsorted(column(chunk, "ts_us"), end_us):
+                yield chunk.slice(0, rows)
 
     def alarms(self, takeovers: Mapping[int, Takeover], end_us: int, names: Sequence[str]) -> dict[str, Spans]:
         """These detectors' alarms in the attacked trace, from its start to `end_us`."""

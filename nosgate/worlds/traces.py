@@ -1,14 +1,19 @@
 """Merge a world's flows into one trace of packets, with any attacks in place of their flows' own traffic."""
 
+import itertools
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import scattered
+from nosgate.basics.arrays import Array, scattered
+from nosgate.basics.clock import SECOND_US
 from nosgate.tables.columns import HANDSHAKES
 from nosgate.worlds.benign import BLOCK_US, BenignTraffic, Schedule, joined
+
+# Later stages take a chunk at a time, and need some hundred bytes for each of its packets.
+CHUNK_PACKETS = 1_000_000
 
 
 class Takeover(NamedTuple):
@@ -22,48 +27,74 @@ class Takeover(NamedTuple):
         return joined([before, self.schedule.between(start_us, end_us), after])
 
 
-def trace_blocks(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], blocks: range) -> Iterator[pa.Table]:
-    """Tables of packets in packet order, without `packet_id`."""
+class _Block(NamedTuple):
+    """All flows' packets in one block, flow after flow. The types are small, since a large world has tens of millions."""
+
+    offset_us: Array
+    size: Array
+    flow_id: Array
+    malicious: Array
+    handshakes: dict[str, dict[int, object]]  # by column, and then by packet
+
+
+def trace_chunks(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], blocks: range) -> Iterator[pa.Table]:
+    """Tables of packets in packet order, without `packet_id`. Each is a block, or whole seconds of a crowded one."""
     device = np.array([flow.device_id for flow in traffic.flows], np.int32)
     clique = np.array([flow.clique_id for flow in traffic.flows], np.int32)
-    for block in blocks:
-        schedules, labels, count = [], [], 0
-        events: dict[str, dict[int, object]] = {column.name: {} for column in HANDSHAKES}
-        for flow_id in range(len(traffic.flows)):
-            benign = sent = traffic.block(flow_id, block)
-            is_malicious = np.zeros(len(sent.ts_us), bool)
-            takeover = takeovers.get(flow_id)
-            if takeover:
-                sent = takeover.laid_over(benign, block * BLOCK_US, (block + 1) * BLOCK_US)
-                is_malicious = (sent.ts_us >= takeover.start_us) & (sent.ts_us < takeover.end_us)
-            for name, packet, value in traffic.handshakes(flow_id, block, len(benign.ts_us)):
-                if takeover and benign.ts_us[packet] >= takeover.end_us:
-                    packet += len(sent.ts_us) - len(benign.ts_us)
-                elif takeover and benign.ts_us[packet] >= takeover.start_us:
-                    # The attacker keeps up the flow's handshakes, since their absence would give it away.
-                    own = np.flatnonzero(is_malicious)
-                    if not len(own):
-                        continue
-                    packet = own[min(int(np.searchsorted(sent.ts_us[own], benign.ts_us[packet])), len(own) - 1)]
-                events[name][count + packet] = value
-            schedules.append(sent)
-            labels.append(is_malicious)
-            count += len(sent.ts_us)
+    for number in blocks:
+        block = _block(traffic, takeovers, number)
+        seconds = -(-int(block.offset_us.max(initial=0) + 1) // SECOND_US)
+        step_s = max(1, seconds * CHUNK_PACKETS // max(1, len(block.size)))
+        for low_s, high_s in itertools.pairwise([*range(0, seconds, step_s), seconds]):
+            rows = np.flatnonzero((block.offset_us >= low_s * SECOND_US) & (block.offset_us < high_s * SECOND_US))
+            columns = _in_packet_order(block, rows, number * BLOCK_US)
+            yield pa.table(columns | {"device_id": device[columns["flow_id"]], "clique_id": clique[columns["flow_id"]]})
 
-        ts_us, size = joined(schedules)
-        # Flows follow each other in id order, so the index breaks ties as packet order asks.
-        bits = count.bit_length()
-        order = np.sort((ts_us - block * BLOCK_US) << bits | np.arange(count)) & ((1 << bits) - 1)
-        place = np.empty(count, np.int64)
-        place[order] = np.arange(count)
-        flow_ids = np.repeat(np.arange(len(schedules)), [len(part.ts_us) for part in schedules])[order]
-        columns = {"ts_us": ts_us[order], "flow_id": flow_ids, "size": size[order]}
-        columns |= {
-            "malicious": np.concatenate(labels)[order],
-            "device_id": device[flow_ids],
-            "clique_id": clique[flow_ids],
-        }
-        for column in HANDSHAKES:
-            values = pa.array(list(events[column.name].values()), column.arrow_type)
-            columns[column.name] = scattered(values, place[list(events[column.name])], count)
-        yield pa.table(columns)
+
+def _block(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], number: int) -> _Block:
+    parts, count, start_us = [], 0, number * BLOCK_US
+    handshakes: dict[str, dict[int, object]] = {column.name: {} for column in HANDSHAKES}
+    for flow_id in range(len(traffic.flows)):
+        benign = sent = traffic.block(flow_id, number)
+        is_malicious = np.zeros(len(sent.ts_us), bool)
+        takeover = takeovers.get(flow_id)
+        if takeover:
+            sent = takeover.laid_over(benign, start_us, start_us + BLOCK_US)
+            is_malicious = (sent.ts_us >= takeover.start_us) & (sent.ts_us < takeover.end_us)
+        for name, packet, value in traffic.handshakes(flow_id, number, len(benign.ts_us)):
+            if takeover and benign.ts_us[packet] >= takeover.end_us:
+                packet += len(sent.ts_us) - len(benign.ts_us)
+            elif takeover and benign.ts_us[packet] >= takeover.start_us:
+                # The attacker keeps up the flow's handshakes, since their absence would give it away.
+                own = np.flatnonzero(is_malicious)
+                if not len(own):
+                    continue
+                packet = own[min(int(np.searchsorted(sent.ts_us[own], benign.ts_us[packet])), len(own) - 1)]
+            handshakes[name][count + packet] = value
+        parts.append(((sent.ts_us - start_us).astype(np.int32), sent.size.astype(np.int16), is_malicious))
+        count += len(sent.ts_us)
+    offsets_us, sizes, labels = zip(*parts, strict=True)
+    flow_ids = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, sizes)))
+    return _Block(np.concatenate(offsets_us), np.concatenate(sizes), flow_ids, np.concatenate(labels), handshakes)
+
+
+def _in_packet_order(block: _Block, rows: Array, start_us: int) -> dict[str, Any]:
+    # Flows follow each other in id order, so the index breaks ties as packet order asks.
+    bits, indices = len(rows).bit_length(), np.arange(len(rows))
+    order = np.sort(block.offset_us[rows].astype(np.int64) << bits | indices) & ((1 << bits) - 1)
+    place = np.empty(len(rows), np.int64)
+    place[order] = indices
+    ordered = rows[order]
+    columns: dict[str, Any] = {
+        "ts_us": block.offset_us[ordered].astype(np.int64) + start_us,
+        "flow_id": block.flow_id[ordered].astype(np.int64),
+        "size": block.size[ordered].astype(np.int64),
+        "malicious": block.malicious[ordered],
+    }
+    for column in HANDSHAKES:
+        events = block.handshakes[column.name]
+        packets = np.fromiter(events, np.int64)
+        is_inside = np.isin(packets, rows)
+        values = pa.array(list(itertools.compress(events.values(), is_inside)), column.arrow_type)
+        columns[column.name] = scattered(values, place[np.searchsorted(rows, packets[is_inside])], len(rows))
+    return columns
