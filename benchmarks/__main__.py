@@ -21,6 +21,8 @@ GROUPS = {
     "scanning": kernels.scanning,
     "worlds": commands.worlds,
     "captures": commands.captures,
+    "logs": commands.logs,
+    "first-run": commands.first_run,
     "watching": live.watching,
     "gateway": live.gateway,
     "bystanders": bystanders.bystanders,
@@ -48,7 +50,7 @@ def main() -> None:
     if unknown := set(names) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        if {"worlds", "captures", "sites", "pages", "parallel", "growth", "reproduction"} & set(names):
+        if {"worlds", "captures", "logs", "sites", "pages", "parallel", "growth", "reproduction"} & set(names):
             commands.warm_up(Path(folder))
         print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
         for name in names:

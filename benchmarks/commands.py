@@ -1,16 +1,21 @@
 """Whole commands, as a user waits for them: start-up, checks and reports included."""
 
+import os
 import shutil
 import sys
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import tomli_w
 
 from benchmarks import synthetic
-from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, under, within
+from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, timed, under, within
 from benchmarks.samples import SAMPLES, WEEK
+from nosgate.readers.ingest import ingest
+from nosgate.readers.paths import InputFile
+from nosgate.settings.model import Input
 from nosgate.store.partition import Partition
 from nosgate.worlds.catalogue import HOME_FAMILY, find_world
 
@@ -57,7 +62,9 @@ def worlds(folder: Path) -> Iterator[Row]:
 
 
 def captures(folder: Path) -> Iterator[Row]:
-    yield under("analyze, 1,000 packets", fresh(folder, "analyze", synthetic.capture(folder, 1000, 2), repeats=3), 10)
+    small = fresh(folder, "analyze", synthetic.capture(folder, 1000, 2), repeats=3)
+    imports = command(lambda _: [sys.executable, "-c", "import dagster, great_expectations"], 3)
+    yield within("analyze, 1,000 packets", small, "importing Dagster and Great Expectations", imports, 1.25)
     for detector in ("nos", "nos-plus") if SAMPLES.is_dir() else ():
         yield under(
             f"analyze, the four week-long captures, {detector}",
@@ -67,12 +74,33 @@ def captures(folder: Path) -> Iterator[Row]:
         )
     path = synthetic.capture(folder, 5_000_000)
     peer = command(lambda _: [sys.executable, "-m", "benchmarks.peers", str(path)])
-    yield faster("analyze, 5M packets", fresh(folder, "analyze", path, repeats=2), "NFStream's metering", peer, 1)
+    yield faster("analyze, 5M packets", fresh(folder, "analyze", path, repeats=2), "NFStream's metering", peer, 3)
+    ingesting = timed(lambda: ingest([InputFile(str(path))], folder / "ingested.parquet", Input()), 3)
+    yield faster("ingest of those, start-up aside", ingesting, "NFStream's metering", peer, 20)
     yield under(
-        "analyze, 1M one-packet flows in a minute",
+        "analyze, 1M one-packet flows to random addresses",
         fresh(folder, "analyze", synthetic.capture(folder, 1_000_000, 1e6 / 60, 1)),
-        most_mb=2000,
+        most_mb=1500,
     )
+
+
+def logs(folder: Path) -> Iterator[Row]:
+    small, large = (fresh(folder, "analyze", synthetic.zeek_log(folder, rows)) for rows in (200_000, 2_000_000))
+    yield within("analyze, a Zeek log of 2M rows", large, "200,000 rows", small, 10)
+    cpu_s, peak_mb = large.cpu_s or 0, large.peak_mb or 0
+    yield Row("the same", f"{cpu_s:.0f} s of CPU", "", "", "≤ 30 s, ≤ 1,000 MB", cpu_s <= 30 and peak_mb <= 1000)
+
+
+def first_run(folder: Path) -> Iterator[Row]:
+    """With an empty cache of compiled kernels, and then again."""
+    for number, arguments in enumerate(
+        [("run", "--world", "paper-1"), ("analyze", synthetic.capture(folder, 1000, 2))]
+    ):
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"kernels-{number}")):
+            first, later = fresh(folder, *arguments), fresh(folder, *arguments)
+        compiling_s = first.seconds - later.seconds
+        result = f"{compiling_s:.0f} s of compiling"
+        yield Row(f"the first {arguments[0]}", str(first), f"the second: {later}", result, "≤ 30 s", compiling_s <= 30)
 
 
 def growth(folder: Path) -> Iterator[Row]:
@@ -96,6 +124,7 @@ def growth(folder: Path) -> Iterator[Row]:
     few, more, most = (world(copies, 3600) for copies in (1, 10, 100))
     yield within("a world of 640 flows, 15 minutes", more, "64 flows", few, 10)
     yield within("a world of 6,400 flows", most, "640 flows", more, 10)
+    yield under("the same", most, most_mb=2000)
 
 
 def parallel(folder: Path) -> Iterator[Row]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import Row, command, faster, on_one_core, timed
+from benchmarks.measure import Row, faster, on_one_core, run_once, timed
 from nosgate.readers.exports.collector import Collector
 from nosgate.readers.tally import Tally
 
@@ -57,7 +57,7 @@ def exports(_folder: Path) -> Iterator[Row]:
     ours = timed(lambda: _collect(datagrams, _RECORDS))
     yield faster(f"{_RECORDS:,} NetFlow v9 records", ours, "the netflow library", timed(with_the_library, 1), 1)
     few, many = (
-        command(lambda _, count=count: on_one_core([sys.executable, "-m", "benchmarks.exports", str(count)]))  # type: ignore[misc]
+        run_once(on_one_core([sys.executable, "-m", "benchmarks.exports", str(count)]))
         for count in (_RECORDS, 20 * _RECORDS)
     )
     rate, growth = 20 * _RECORDS / many.seconds, (many.peak_mb or 0) / (few.peak_mb or 1)

@@ -1,25 +1,34 @@
 """Timing, peak memory, and the table that every benchmark adds its rows to."""
 
+import contextlib
 import os
 import statistics
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import IO, NamedTuple
+
+import psutil
+
+_SAMPLE_EVERY_S = 0.2  # each look costs a few milliseconds of the cores that are being timed
 
 
 class Timing(NamedTuple):
     seconds: float  # the median
     spread: float  # the range over the median
-    peak_mb: float | None = None
+    peak_mb: float | None = None  # of the largest process
     cpu_s: float | None = None
+    together_mb: float | None = None  # of all processes at one moment
 
     def __str__(self) -> str:
-        memory = f", {self.peak_mb:,.0f} MB" if self.peak_mb else ""
-        return (
-            f"{self.seconds:.3g} s ±{self.spread / 2:.0%}{memory}" if self.spread else f"{self.seconds:.3g} s{memory}"
-        )
+        text = f"{self.seconds:.3g} s" + (f" ±{self.spread / 2:.0%}" if self.spread else "")
+        if self.peak_mb:
+            text += f", {self.peak_mb:,.0f} MB"
+        if self.peak_mb and self.together_mb and self.together_mb > 1.05 * self.peak_mb:
+            text += f" ({self.together_mb:,.0f} in all)"
+        return text
 
 
 class Row(NamedTuple):
@@ -31,9 +40,17 @@ class Row(NamedTuple):
     is_met: bool | None
 
 
-def _summed(seconds: Sequence[float], peak_mb: float | None = None, cpu_s: float | None = None) -> Timing:
+def summed(runs: Sequence[Timing]) -> Timing:
+    """The median time of single runs, and their highest memory."""
+    seconds = [run.seconds for run in runs]
     median = statistics.median(seconds)
-    return Timing(median, (max(seconds) - min(seconds)) / median, peak_mb, cpu_s)
+    return Timing(
+        median,
+        (max(seconds) - min(seconds)) / median,
+        peak_mb=max(run.peak_mb or 0 for run in runs),
+        cpu_s=statistics.median(run.cpu_s or 0 for run in runs),
+        together_mb=max(run.together_mb or 0 for run in runs),
+    )
 
 
 def timed(work: Callable[[], object], repeats: int = 5) -> Timing:
@@ -43,7 +60,7 @@ def timed(work: Callable[[], object], repeats: int = 5) -> Timing:
         started = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - started)
-    return _summed(seconds[-repeats:])
+    return summed([Timing(each, 0) for each in seconds[-repeats:]])
 
 
 def nosgate(*arguments: object) -> list[str]:
@@ -55,24 +72,37 @@ def on_one_core(words: Sequence[str]) -> list[str]:
 
 
 def command(words: Callable[[int], Sequence[str]], repeats: int = 1, stdin: IO[bytes] | None = None) -> Timing:
-    """A whole process, start-up included. `words` is given the number of the run. The memory is its largest process's."""
-    seconds, peak_mb, cpu_s = [], 0.0, 0.0
-    for run in range(repeats):
-        started = time.perf_counter()
-        # GNU time reports its own child's peak. Ours would count this process's memory at the fork.
-        done = subprocess.run(
-            ["time", "-f", "%M %U %S", *words(run)],
-            stdin=stdin,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        seconds.append(time.perf_counter() - started)
-        if done.returncode:
-            raise RuntimeError(done.stderr)
-        peak_kb, user_s, system_s = map(float, done.stderr.split()[-3:])
-        peak_mb, cpu_s = max(peak_mb, peak_kb * 1.024e-3), user_s + system_s
-    return _summed(seconds, peak_mb, cpu_s)
+    """A whole process, start-up included. `words` is given the number of the run."""
+    return summed([run_once(words(run), stdin) for run in range(repeats)])
+
+
+def run_once(words: Sequence[str], stdin: IO[bytes] | None = None) -> Timing:
+    started, has_ended, samples_mb = time.perf_counter(), threading.Event(), [0.0]
+    # GNU time reports its own child's peak. Ours would count this process's memory at the fork.
+    timed_words = ["time", "-f", "%M %U %S", *words]
+    with subprocess.Popen(
+        timed_words, stdin=stdin, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    ) as own:
+
+        def sample() -> None:
+            while not has_ended.wait(_SAMPLE_EVERY_S):
+                samples_mb.append(_descendants_mb(own.pid))
+
+        threading.Thread(target=sample, daemon=True).start()
+        errors = own.communicate()[1]
+        has_ended.set()
+    seconds = time.perf_counter() - started
+    if own.returncode:
+        raise RuntimeError(errors)
+    peak_kb, user_s, system_s = map(float, errors.split()[-3:])
+    return Timing(seconds, 0, peak_kb * 1.024e-3, user_s + system_s, max(samples_mb))
+
+
+def _descendants_mb(pid: int) -> float:
+    """Their resident memory. A library that two of them share counts twice."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return sum(child.memory_info().rss for child in psutil.Process(pid).children(recursive=True)) / 1e6
+    return 0
 
 
 def faster(work: str, ours: Timing, peer_name: str, peer: Timing, least: float) -> Row:

@@ -2,13 +2,12 @@
 
 import itertools
 import shutil
-import statistics
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
 
-from benchmarks.measure import Row, Timing, command, nosgate, under, within
+from benchmarks.measure import Row, Timing, command, nosgate, run_once, summed, under, within
 from nosgate import analyze, query
 from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import DAY_US
@@ -61,10 +60,9 @@ def sites(folder: Path) -> Iterator[Row]:
     timings: dict[range, list[Timing]] = {span: [] for span in folders}
     for turn, (span, own) in itertools.product(range(len(_LAST)), folders.items()):
         path = write_day(days, span[turn], folder / f"day-{span[turn]}.parquet")
-        words = nosgate("analyze", path, "--site", "home", "--data", own)
-        timings[span].append(command(lambda _, words=words: words))  # type: ignore[misc]
+        timings[span].append(run_once(nosgate("analyze", path, "--site", "home", "--data", own)))
 
-    first, full, last = map(_median, timings.values())
+    first, full, last = map(summed, timings.values())
     packets = sum(map(len, days)) // _ROUND_DAYS
     yield within(f"the last imports of a year, {packets:,} packets each", last, "the first", first, 1.5)
     yield within("the same", last, f"those of day {_FULL[0] + 1} to {_FULL[-1] + 1}", full, 1.1)
@@ -83,9 +81,3 @@ def sites(folder: Path) -> Iterator[Row]:
     yield under(
         f"status after a year, with {alerts} alerts", command(lambda _: nosgate("status", "--data", data), 5), 1
     )
-
-
-def _median(timings: list[Timing]) -> Timing:
-    seconds = [each.seconds for each in timings]
-    median = statistics.median(seconds)
-    return Timing(median, (max(seconds) - min(seconds)) / median, max(each.peak_mb or 0 for each in timings))
