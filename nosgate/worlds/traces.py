@@ -34,7 +34,7 @@ class _Block(NamedTuple):
     size: Array
     flow_id: Array
     malicious: Array
-    handshakes: dict[str, dict[int, object]]  # by column, and then by packet
+    handshakes: dict[str, tuple[Array, pa.Array]]  # for each column, the packets that have a value, and those values
 
 
 def trace_chunks(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], blocks: range) -> Iterator[pa.Table]:
@@ -46,14 +46,14 @@ def trace_chunks(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], bloc
         seconds = -(-int(block.offset_us.max(initial=0) + 1) // SECOND_US)
         step_s = max(1, seconds * CHUNK_PACKETS // max(1, len(block.size)))
         for low_s, high_s in itertools.pairwise([*range(0, seconds, step_s), seconds]):
-            rows = np.flatnonzero((block.offset_us >= low_s * SECOND_US) & (block.offset_us < high_s * SECOND_US))
-            columns = _in_packet_order(block, rows, number * BLOCK_US)
+            is_taken = (block.offset_us >= low_s * SECOND_US) & (block.offset_us < high_s * SECOND_US)
+            columns = _in_packet_order(block, is_taken, number * BLOCK_US)
             yield pa.table(columns | {"device_id": device[columns["flow_id"]], "clique_id": clique[columns["flow_id"]]})
 
 
 def _block(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], number: int) -> _Block:
     parts, count, start_us = [], 0, number * BLOCK_US
-    handshakes: dict[str, dict[int, object]] = {column.name: {} for column in HANDSHAKES}
+    events: dict[str, dict[int, object]] = {column.name: {} for column in HANDSHAKES}
     for flow_id in range(len(traffic.flows)):
         benign = sent = traffic.block(flow_id, number)
         is_malicious = np.zeros(len(sent.ts_us), bool)
@@ -70,15 +70,20 @@ def _block(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], number: in
                 if not len(own):
                     continue
                 packet = own[min(int(np.searchsorted(sent.ts_us[own], benign.ts_us[packet])), len(own) - 1)]
-            handshakes[name][count + packet] = value
+            events[name][count + packet] = value
         parts.append(((sent.ts_us - start_us).astype(np.int32), sent.size.astype(np.int16), is_malicious))
         count += len(sent.ts_us)
     offsets_us, sizes, labels = zip(*parts, strict=True)
     flow_ids = np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, sizes)))
+    handshakes = {
+        column.name: (np.fromiter(own, np.int64), pa.array(own.values(), column.arrow_type))
+        for column, own in zip(HANDSHAKES, events.values(), strict=True)
+    }
     return _Block(np.concatenate(offsets_us), np.concatenate(sizes), flow_ids, np.concatenate(labels), handshakes)
 
 
-def _in_packet_order(block: _Block, rows: Array, start_us: int) -> dict[str, Any]:
+def _in_packet_order(block: _Block, is_taken: Array, start_us: int) -> dict[str, Any]:
+    rows = np.flatnonzero(is_taken)
     # Flows follow each other in id order, so the index breaks ties as packet order asks.
     bits, indices = len(rows).bit_length(), np.arange(len(rows))
     order = np.sort(block.offset_us[rows].astype(np.int64) << bits | indices) & ((1 << bits) - 1)
@@ -91,10 +96,7 @@ def _in_packet_order(block: _Block, rows: Array, start_us: int) -> dict[str, Any
         "size": block.size[ordered].astype(np.int64),
         "malicious": block.malicious[ordered],
     }
-    for column in HANDSHAKES:
-        events = block.handshakes[column.name]
-        packets = np.fromiter(events, np.int64)
-        is_inside = np.isin(packets, rows)
-        values = pa.array(list(itertools.compress(events.values(), is_inside)), column.arrow_type)
-        columns[column.name] = scattered(values, place[np.searchsorted(rows, packets[is_inside])], len(rows))
+    for name, (packets, values) in block.handshakes.items():
+        own = is_taken[packets]
+        columns[name] = scattered(values.filter(own), place[np.searchsorted(rows, packets[own])], len(rows))
     return columns
