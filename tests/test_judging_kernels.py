@@ -133,3 +133,12 @@ def test_connections_are_cut_answered_and_summed_as_by_hand(seed):
     expected = naive.connections.progress(drawn)
     progress = ConnectionTracker().progress(with_device_addresses(*Tracker((), devices=4).track(table)))
     assert progress.select(list(expected[0])).to_dicts() == expected
+
+
+def test_what_has_expired_is_not_saved_even_if_the_table_has_room():
+    table, entries = ExpiringTable(recall.ENTRY, 1024), np.zeros(3, recall.ENTRY)
+    entries["key"], entries["expires_s"] = [1, 3, 5], [99, 100, 101]
+    table.live = entries
+    assert len(table.live) == 3
+    table.make_room(1, 100)
+    assert table.live["key"].tolist() == [5]

@@ -56,20 +56,22 @@ class ExpiringTable:
         self._most_places, self.evicted = most_places, 0
         self.entries: Array = np.zeros(64, entry)
         self.used = np.zeros(1, np.int64)  # an array, so that kernels can raise it
+        self._now_s = LONG_AGO_S
 
     @property
     def live(self) -> Array:
-        """All entries, some of which may have expired since the last sweep."""
-        return np.asarray(self.entries[self.entries["key"] != 0])
+        """The entries that had not expired when room was last made. Only these are saved, or a state would keep growing."""
+        return np.asarray(self.entries[(self.entries["key"] != 0) & (self.entries["expires_s"] > self._now_s)])
 
     @live.setter
     def live(self, entries: Array) -> None:
         self._refill(entries, 0)
 
     def make_room(self, new_entries: int, now_s: int) -> None:
+        self._now_s = now_s
         if self.used[0] + new_entries <= _FULL_SHARE * len(self.entries):
             return
-        kept = self.entries[(self.entries["key"] != 0) & (self.entries["expires_s"] > now_s)]
+        kept = self.live
         if len(kept) + new_entries > self._most_places // 2:
             self.evicted += max(0, len(kept) - self._most_places // 4)
             kept = _fairly_kept(kept, self._most_places // 4)
