@@ -6,13 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, with_columns
-from nosgate.basics.clock import SLICE_US
+from nosgate.basics.clock import NEVER, SLICE_US, WINDOW_US
 from nosgate.connections.spreading import MAX_SPAN_US
 
 # Past this many slices beyond one for each record, the longest records get coarser ones.
 _SLICE_BUDGET = 10_000_000
 _CHUNK_SLICES = 250_000
-_ALL_TIME_US = 2**62
 
 
 def _spans_us(records: pa.Table) -> Array:
@@ -34,7 +33,7 @@ def most_slices(chunks: Iterable[pa.Table]) -> int:
 
 def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
     """The slices of records that come in time order, in time order too. Their packets and bytes add up to each record's."""
-    running, from_us = None, -_ALL_TIME_US
+    running, from_us = None, -NEVER * WINDOW_US
     for chunk in filter(len, chunks):
         running = chunk if running is None else pa.concat_tables([running, chunk])
         # No later record starts before this one, so the slices up to there are all known.
@@ -42,7 +41,7 @@ def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
         yield from _slices_between(running, limit, from_us, known_us)
         running, from_us = running.filter(column(running, "ts_us") + _spans_us(running) >= known_us), known_us
     if running is not None:
-        yield from _slices_between(running, limit, from_us, _ALL_TIME_US)
+        yield from _slices_between(running, limit, from_us, NEVER * WINDOW_US)
 
 
 def _slices_between(records: pa.Table, limit: int, from_us: int, until_us: int) -> Iterator[pa.Table]:

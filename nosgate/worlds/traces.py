@@ -43,7 +43,7 @@ def trace_chunks(traffic: BenignTraffic, takeovers: Mapping[int, Takeover], bloc
     clique = np.array([flow.clique_id for flow in traffic.flows], np.int32)
     for number in blocks:
         block = _block(traffic, takeovers, number)
-        seconds = -(-int(block.offset_us.max(initial=0) + 1) // SECOND_US)
+        seconds = int(block.offset_us.max(initial=0)) // SECOND_US + 1
         step_s = max(1, seconds * CHUNK_PACKETS // max(1, len(block.size)))
         for low_s, high_s in itertools.pairwise([*range(0, seconds, step_s), seconds]):
             is_taken = (block.offset_us >= low_s * SECOND_US) & (block.offset_us < high_s * SECOND_US)
