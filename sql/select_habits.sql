@@ -1,24 +1,30 @@
 -- Each device's habits, with the figures that `nosgate/judging/leads.py` scores them by. Time is cut into steps of $step_us.
 -- A habit's `party` is a name, an address, a pool of addresses on one service, or the queries under one domain.
-WITH stepped AS (
-    SELECT
-        connection_id, device_id, peer_hi, peer_lo, is_on_lan, domain AS asked_domain,
-        floor(start_us / $step_us)::BIGINT AS step,
-        min(start_us) AS start_us,
-        max(last_us) AS last_us,
-        count_if(is_opening OR domain IS NOT NULL) AS calls,
-        list(start_us // 1000000) FILTER (is_opening OR domain IS NOT NULL) AS call_seconds,
-        count(DISTINCT floor(start_us / 60e6)) AS minutes,
-        sum(sent_bytes + received_bytes) AS bytes
+WITH made AS NOT MATERIALIZED (
+    SELECT *, domain AS asked_domain
     FROM progress
     LEFT JOIN talkative_names USING (device_id, dns_query)
     WHERE is_outbound AND NOT is_to_group
+),
+
+-- Every aggregate here has a fixed size, so that DuckDB can move the groups of a long recording to disk.
+stepped AS (
+    SELECT
+        connection_id, device_id, peer_hi, peer_lo, is_on_lan, asked_domain,
+        floor(start_us / $step_us)::BIGINT AS step,
+        min(start_us) AS start_us,
+        max(last_us) AS last_us,
+        count(*) FILTER (is_opening OR asked_domain IS NOT NULL) AS calls,
+        min(start_us // 1000000) FILTER (is_opening) AS opening_second,
+        bit_count(bit_or(1::UBIGINT << (floor(start_us / 60e6)::BIGINT & 63)::UBIGINT)) AS minutes,  -- a step has under 64
+        sum(sent_bytes + received_bytes) AS bytes
+    FROM made
     GROUP BY ALL
 ),
 
 called AS (
     SELECT
-        stepped.*, peer_ip, peer_name, peer_domain, proto, port, is_answered,
+        stepped.* EXCLUDE (connection_id), peer_ip, peer_name, peer_domain, proto, port, is_answered,
         (peer_hi, peer_lo) IN (SELECT (peer_hi, peer_lo) FROM names WHERE source = 'dns') AS is_looked_up
     FROM stepped
     JOIN connections USING (connection_id)
@@ -49,7 +55,7 @@ pooled AS (
         AND max(steps) FILTER (is_nameless) OVER service < 0.7 * sum(steps) FILTER (is_nameless) OVER service
 ),
 
-keyed AS (
+keyed AS NOT MATERIALIZED (
     SELECT
         *,
         CASE
@@ -64,8 +70,12 @@ keyed AS (
 ),
 
 -- Steps in which the device was off, or nothing was recorded, are passed over.
-shown AS (
-    SELECT *, dense_rank() OVER (PARTITION BY device_id ORDER BY step) AS own_step FROM keyed WHERE start_us >= 0
+shown AS NOT MATERIALIZED (
+    FROM keyed
+    JOIN (
+        SELECT *, row_number() OVER (PARTITION BY device_id ORDER BY step) AS own_step
+        FROM (SELECT DISTINCT device_id, step FROM called WHERE start_us >= 0)
+    ) USING (device_id, step)
 ),
 
 devices AS (
@@ -105,9 +115,15 @@ most_involved AS (
 ),
 
 -- Calls within one second are one check-in.
+check_ins AS (
+    SELECT device_id, party, opening_second AS second FROM shown WHERE opening_second IS NOT NULL
+    UNION
+    SELECT device_id, 'queries ' || asked_domain, start_us // 1000000 FROM made WHERE asked_domain IS NOT NULL AND start_us >= 0
+),
+
 pauses AS (
     SELECT device_id, party, second - lag(second) OVER (PARTITION BY device_id, party ORDER BY second) AS pause_s
-    FROM (SELECT DISTINCT device_id, party, unnest(call_seconds) AS second FROM shown SEMI JOIN parties USING (device_id, party))
+    FROM check_ins SEMI JOIN parties USING (device_id, party)
 ),
 
 rhythms AS (

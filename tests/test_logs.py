@@ -16,7 +16,7 @@ from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import halves
 from nosgate.basics.errors import InputError
-from nosgate.connections import spreading
+from nosgate.connections import long_logs, spreading
 from nosgate.readers import archives, lines
 from nosgate.readers.ingest import ingest
 from nosgate.readers.paths import expand
@@ -213,6 +213,7 @@ def test_totals_are_spread_exactly_however_the_rows_are_cut(tmp_path, write, mon
     assert (len(flood), flood["sent_packets"].max(), flood["unanswered_packets"].sum()) == (100, 1000, 99_999)
 
     monkeypatch.setattr(spreading, "CHUNK_PIECES", 150)
+    monkeypatch.setattr(long_logs, "MERGED_ROWS", 50)
     chunks = list(_progress_of_log(work))
     assert len(chunks) > 3 and pl.concat(chunks).equals(progress)
     assert (

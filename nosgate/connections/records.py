@@ -32,17 +32,33 @@ def with_owners(records: pl.DataFrame, flows: pa.Table) -> pl.DataFrame:
     return records.join(owners, on="record_id", maintain_order="left")
 
 
-def connections_of(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The connections of local devices, and the records of those.
-
-    `records` is that table in time order, `with_owners`. The records that come back name their `connection` by its row,
-    and say whether they are `is_sent` by its device and `is_reply` to its caller.
-    """
+def talks_in(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The records, `paired`, and one row for each of their connections. `records` is that table in time order, `with_owners`."""
     records = paired(records.with_columns(col("carried").cast(pl.Enum(CARRIED))))
     has_spoken = (col("packets") > 0) | (col("bytes") > 0)
     records = records.with_row_index("row").with_columns(has_spoken=has_spoken)
-    talks = _talks(records)
-    talks = talks.with_columns(is_first_caller=_is_first_speaker_the_caller(talks, records))
+    return records, _talks(records)
+
+
+def clues_in(talks: pl.DataFrame) -> pl.DataFrame:
+    """The few talks that bear on talks between other addresses: searches, and each device's first with both directions."""
+    is_first_two_way = col("start_us") == pl.when("both_spoke").then("start_us").min().over("device_id")
+    return talks.filter(_is_search() | (col("both_spoke") & is_first_two_way))
+
+
+def connections_of(
+    records: pl.DataFrame, talks: pl.DataFrame, clues: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The connections of local devices, and the records of those, from `talks_in` and the whole log's `clues_in`.
+
+    The records that come back name their `connection` by its row, and say whether they are `is_sent` by its device and
+    `is_reply` to its caller.
+    """
+    # Until some connection of a device shows both directions, the log may hold only one of them.
+    firsts = clues.filter("both_spoke").group_by("device_id").agg(two_way_us=col("start_us").min())
+    talks = talks.join(firsts, "device_id", "left", maintain_order="left")
+    talks = talks.with_columns(is_two_way=(col("start_us") >= col("two_way_us")).fill_null(False))
+    talks = talks.with_columns(is_first_caller=_is_first_speaker_the_caller(talks, records, clues))
     connections = _owned(_answered(talks), records).filter(col("device_id") != 0)
 
     sides = connections.select(old="connection", device_side="device_side", caller_side="caller_side")
@@ -96,13 +112,10 @@ def _talks(records: pl.DataFrame) -> pl.DataFrame:
     talks = talks.hstack(totals.drop("connection", "said_row")).with_columns(
         is_said_to_call=records["is_caller"].gather(totals["said_row"]) == is_said_of_own
     )
-    both_spoke = col("other_level").is_not_null()
-    # Until some connection of a device shows both directions, the log may hold only one of them.
-    is_two_way = col("start_us") >= pl.when(both_spoke).then("start_us").min().over("device_id")
-    return talks.with_columns(both_spoke=both_spoke, is_two_way=is_two_way.fill_null(False))
+    return talks.with_columns(both_spoke=col("other_level").is_not_null())
 
 
-def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> pl.Expr:
+def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame, clues: pl.DataFrame) -> pl.Expr:
     """Where the log does not say, it is, unless the ports show a connection that was met in its middle."""
     src_port, dst_port = col("src_port"), col("dst_port")
     is_from_service = (src_port > 0) & (src_port < _FIRST_UNPRIVILEGED_PORT) & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
@@ -118,17 +131,21 @@ def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> 
         & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
     ).fill_null(False)
     is_server = ((is_from_service & ~is_unasked) | is_to_client) & ~_is_group("dst")
-    return pl.coalesce("is_said_to_call", ~is_server) & ~col("connection").is_in(_answers_to_searches(talks).implode())
+    is_answer = col("connection").is_in(_answers_to_searches(talks, clues).implode())
+    return pl.coalesce("is_said_to_call", ~is_server) & ~is_answer
 
 
-def _answers_to_searches(talks: pl.DataFrame) -> pl.Series:
+def _is_search() -> pl.Expr:
+    return col("is_from_local") & (col("proto") == _UDP) & _is_group("dst")
+
+
+def _answers_to_searches(talks: pl.DataFrame, clues: pl.DataFrame) -> pl.Series:
     """The connections that go to the very port from which a local host has just asked a group. Logs list them as calls."""
-    udp = talks.filter(col("is_from_local"), proto=_UDP).sort("start_us")
-    searches = udp.filter(_is_group("dst")).select(
-        "start_us", "end_us", dst_hi="src_hi", dst_lo="src_lo", dst_port="src_port"
-    )
+    searches = clues.filter(_is_search()).sort("start_us", "end_us")
+    searches = searches.select("start_us", "end_us", dst_hi="src_hi", dst_lo="src_lo", dst_port="src_port")
     searcher = ["dst_hi", "dst_lo", "dst_port"]
-    others = udp.filter(col("is_to_local"), ~_is_group("dst")).select("connection", "start_us", *searcher)
+    others = talks.filter("is_from_local", "is_to_local", ~_is_group("dst"), proto=_UDP)
+    others = others.select("connection", "start_us", *searcher).sort("start_us")
     found = others.join_asof(searches, on="start_us", by=searcher, check_sortedness=False)
     return found.filter(col("start_us") - col("end_us") <= SEARCH_S * SECOND_US)["connection"]
 

@@ -10,7 +10,7 @@ from nosgate.tables.connections import PROGRESS
 
 MAX_SPAN_US = 31 * DAY_US
 CHUNK_PIECES = 250_000  # only a single second can hold more
-# Past this many pieces beyond one for each record, the longest records get coarser ones.
+# Past this many pieces beyond one for each record, in one part of a log, the longest records get coarser ones.
 PIECE_BUDGET = 10_000_000
 _PIECE_LIMITS = 2 ** np.arange(21)  # the largest, times the longest span, still fits 64 bits
 _SCHEMA = pl.Schema(

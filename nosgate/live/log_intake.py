@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
-from nosgate.connections.pairing import IDLE_US, paired
-from nosgate.connections.records import connections_of, with_owners
+from nosgate.connections.pairing import IDLE_US
+from nosgate.connections.records import clues_in, connections_of, talks_in, with_owners
 from nosgate.connections.spreading import progress_of
 from nosgate.live.intake import UNSET_US
 from nosgate.readers.copied_rows import with_copies_marked
@@ -106,9 +106,9 @@ class LogIntake:
         for log, rows in self.name_rows.items():
             if len(rows):
                 logs.add(log, rows)
-        records = logs.as_records(self.held)
+        records, talks = talks_in(logs.as_records(self.held))
         sightings = logs.sightings()
-        for chunk in progress_of(*connections_of(records)):
+        for chunk in progress_of(*connections_of(records, talks, clues_in(talks))):
             progress = chunk.filter(col("start_us").is_between(self.settled_us, until_us, "left"))
             if len(progress):
                 end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
@@ -122,7 +122,7 @@ class LogIntake:
     def _let_go(self, records: pl.DataFrame) -> None:
         """A connection's first record says who called, so all of one stays while it may go on."""
         may_go_on = col("end_us").max().over("connection") >= self.settled_us - IDLE_US
-        kept = paired(records).filter(may_go_on, col("end_us") >= self.settled_us - _RECORDS_KEPT_US)
+        kept = records.filter(may_go_on, col("end_us") >= self.settled_us - _RECORDS_KEPT_US)
         self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
         if self.is_live:
             self.held = self.held.slice(max(0, len(self.held) - _MOST_LIVE_ROWS))

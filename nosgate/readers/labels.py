@@ -1,5 +1,7 @@
 """Labels: from a user's file, or from inside a flow log. They change no score and no alert."""
 
+import math
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -46,6 +48,8 @@ class Labels:
     def __init__(self, given: Document | None) -> None:
         self._given = given or {"spans": [], "warnings": []}
         self._logged: list[pl.DataFrame] = []
+        self._local: set[str] = set()
+        self._first_us, self._last_us = math.inf, -math.inf  # of the traffic, without its baseline
 
     def mark(self, packets: pa.Table) -> Array:
         """Which packets are malicious: those that the log calls so, and those sent by a labelled address."""
@@ -62,21 +66,27 @@ class Labels:
             is_malicious[inside] |= (hi[inside] == own_hi) & (lo[inside] == own_lo)
         return np.asarray(is_malicious)
 
-    def incidents(self, flows: pa.Table, warnings: list[str]) -> list[Document]:
+    def note_devices(self, flows: pa.Table) -> None:
+        """From the table `flows`, in any chunks."""
+        self._local |= set(flows["device_ip"].unique().drop_null().to_pylist())
+        first_us = column(flows, "first_us")
+        if (first_us >= 0).any():
+            self._first_us = min(self._first_us, first_us[first_us >= 0].min())
+        self._last_us = max(self._last_us, column(flows, "last_us").max())
+
+    def incidents(self, warnings: list[str]) -> list[Document]:
         """The labelled spans of local devices."""
-        local = set(flows["device_ip"].unique().drop_null().to_pylist())
-        first_us, last_us = column(flows, "first_us"), column(flows, "last_us")
         warnings += self._given["warnings"]
         found = []
         for span in self._given["spans"]:
-            if span["address"] not in local:
+            if span["address"] not in self._local:
                 warnings.append(f"The label on {span['address']} names no local device, and makes no incident.")
-            elif span["end_us"] <= first_us[first_us >= 0].min() or span["start_us"] > last_us.max():
+            elif span["end_us"] <= self._first_us or span["start_us"] > self._last_us:
                 warnings.append(f"A label on {span['address']} lies outside the traffic's time. Check input.timezone.")
             else:
                 found.append((span["address"], span["start_us"], span["end_us"], 0))
         for address, start_us, end_us in (row for frame in self._logged for row in frame.iter_rows()):
-            if address in local:
+            if address in self._local:
                 found.append((address, start_us, end_us, _SAME_INCIDENT_US))
         merged: list[Document] = []
         for address, start_us, end_us, gap_us in sorted(found):

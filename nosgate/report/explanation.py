@@ -162,5 +162,5 @@ class Explainer:
             assert isinstance(world, World)
             flows = map(world.flows.__getitem__, flow_ids)
             return [f"{flow.device.name}/{flow.name}, {flow.spec.process}, clique {flow.clique_id}" for flow in flows]
-        rows = work.read("flows", ("src_ip", "src_port", "dst_ip", "dst_port", "clique")).take(flow_ids).to_pylist()
+        rows = work.flows_at(np.array(flow_ids), ("src_ip", "src_port", "dst_ip", "dst_port", "clique")).to_pylist()
         return ["{src_ip} port {src_port} to {dst_ip} port {dst_port}, {clique}".format(**row) for row in rows]

@@ -18,19 +18,15 @@ from nosgate.udfs.owners import NO_DEVICE
 
 # With a fraction for burn-in, a few busy seconds would otherwise pass for a picture of what is normal.
 _LEAST_BURN_IN_S = 60
+_CHUNK_FLOWS = 262_144
 
 
 def build_thresholds(work: Work) -> None:
     calibration, timeline = work.settings.calibration, work.timeline
-    flows = work.read("flows", ("device_id", "first_us", "live_end"))
-    device, first_us = column(flows, "device_id"), column(flows, "first_us")
     burn_in = timeline.burn_in_end - timeline.first_window
     by_flow = (calibration.pool or ("flow" if work.is_dense else "device")) == "flow"
-    is_judged = np.ones(len(flows), bool) if work.is_dense else device != NO_DEVICE
-    if by_flow and not work.is_dense:
-        own_burn_in = np.minimum(column(flows, "live_end"), timeline.burn_in_end) - first_us // WINDOW_US
-        is_judged &= own_burn_in >= scores_needed(calibration.quantiles[0])
-    pool_of = np.arange(len(flows)) if by_flow else device
+    device, is_judged, is_baseline = _flow_facts(work, by_flow)
+    pool_of = np.arange(len(device)) if by_flow else device
     tail_scores = int((1 - calibration.quantiles[0]) * burn_in) + 3 if by_flow else TAIL_SCORES
 
     pools = {name: Pools(tail_scores) for name in work.settings.detectors}
@@ -50,17 +46,21 @@ def build_thresholds(work: Work) -> None:
         for name, quantile in () if shortfall else itertools.product(pools, calibration.quantiles):
             least = 1 if work.is_dense else scores_needed(quantile)
             limits = pools[name].limits(quantile, int(pool_of.max()) + 1, least, falls_back=not by_flow)
-            flow_id = np.flatnonzero(is_judged & np.isfinite(limits.threshold[pool_of]))
-            pool = pool_of[flow_id]
-            rows_out = {
-                "flow_id": flow_id,
-                "threshold": limits.threshold[pool],
-                "pool": pc.take(POOL_NAMES, np.where(limits.is_own[pool], 0 if by_flow else 1, 2)),
-                "is_exact": limits.is_exact[pool],
-                "is_baseline": first_us[flow_id] < 0,
-            }
-            writer.write(rows_out, detector=name, quantile=quantile)
-            if not limits.is_exact[pool].all():
+            is_exact = True
+            for first in range(0, len(device), _CHUNK_FLOWS):
+                own = slice(first, first + _CHUNK_FLOWS)
+                flow_id = first + np.flatnonzero(is_judged[own] & np.isfinite(limits.threshold[pool_of[own]]))
+                pool = pool_of[flow_id]
+                rows_out = {
+                    "flow_id": flow_id,
+                    "threshold": limits.threshold[pool],
+                    "pool": pc.take(POOL_NAMES, np.where(limits.is_own[pool], 0 if by_flow else 1, 2)),
+                    "is_exact": limits.is_exact[pool],
+                    "is_baseline": is_baseline[flow_id],
+                }
+                writer.write(rows_out, detector=name, quantile=quantile)
+                is_exact &= bool(limits.is_exact[pool].all())
+            if not is_exact:
                 work.warnings.append(
                     f"Some thresholds of {name} at q = {quantile} are higher than the exact quantile, "
                     f"whose rank lies below the {TAIL_SCORES:,} largest scores that a pool keeps."
@@ -76,6 +76,20 @@ def build_thresholds(work: Work) -> None:
             )
     if shortfall and not all(map(judges_devices, pools)):
         work.warnings.append(shortfall)
+
+
+def _flow_facts(work: Work, by_flow: bool) -> tuple[Array, Array, Array]:
+    """Each flow's device, whether it gets a threshold, and whether it lies in the baseline."""
+    facts = []
+    for flows in work.chunks("flows", ("device_id", "first_us", "live_end")):
+        device, first_us = column(flows, "device_id"), column(flows, "first_us")
+        is_judged = np.ones(len(flows), bool) if work.is_dense else device != NO_DEVICE
+        if by_flow and not work.is_dense:
+            own_burn_in = np.minimum(column(flows, "live_end"), work.timeline.burn_in_end) - first_us // WINDOW_US
+            is_judged &= own_burn_in >= scores_needed(work.settings.calibration.quantiles[0])
+        facts.append((device, is_judged, first_us < 0))
+    device, is_judged, is_baseline = map(np.concatenate, zip(*facts, strict=True))
+    return device, is_judged, is_baseline
 
 
 def _on_budget(work: Work, detector: str, device: Array) -> dict[str, Array]:
@@ -119,12 +133,13 @@ def _shortfall(work: Work, scores: int) -> str | None:
 
 
 def build_alarms(work: Work) -> None:
-    flows = len(work.read("flows", ("flow_id",)))
-    thresholds: dict[str, dict[float | None, Array]] = defaultdict(dict)
+    flows = work.rows("flows")
+    thresholds: dict[str, dict[float | None, Array]] = defaultdict(
+        lambda: defaultdict(lambda: np.full(flows, np.inf, np.float32))
+    )
     for chunk in work.chunks("thresholds", ("detector", "quantile", "flow_id", "threshold")):
-        by_flow = np.full(flows, np.inf, np.float32)
+        by_flow = thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()]
         by_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
-        thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()] = by_flow
     with work.writer("alarm_runs") as writer:
         for trace in work.traces if thresholds else ():
             runs: dict[tuple[str, float | None], list[Spans]] = defaultdict(list)

@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 from nosgate.basics.addresses import format_addresses
 from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
+from nosgate.connections.long_logs import progress_of_log
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import FLOW_COLUMNS, ConnectionTracker
-from nosgate.connections.records import OWNER_COLUMNS, connections_of, with_owners
+from nosgate.connections.records import OWNER_COLUMNS, with_owners
 from nosgate.connections.seconds import WholeSeconds
 from nosgate.connections.sightings import sightings_in
-from nosgate.connections.spreading import progress_of
 from nosgate.stages.stage import Work
+from nosgate.store.shelf import open_shelf
 
 _PACKET_COLUMNS = ("ts_us", "flow_id", "size", "tcp_flags", "dns_query", "device_id", "clique_id")
 
@@ -38,9 +39,19 @@ def build_connections(work: Work) -> None:
 
 
 def _progress_of_log(work: Work) -> Iterator[pl.DataFrame]:
-    return progress_of(
-        *connections_of(with_owners(pl.DataFrame(work.read("records")), work.read("flows", OWNER_COLUMNS)))
-    )
+    with open_shelf(work.folder) as shelf:
+        yield from progress_of_log(_owned_records(work), work.rows("records"), shelf)
+
+
+def _owned_records(work: Work) -> Iterator[pl.DataFrame]:
+    """Each record opened one flow, so both tables have the same order, though not the same chunks."""
+    flows = work.chunks("flows", OWNER_COLUMNS)
+    ahead = next(flows)
+    for records in work.chunks("records"):
+        while len(ahead) < len(records):
+            ahead = pa.concat_tables([ahead, next(flows)])
+        yield with_owners(pl.DataFrame(records), ahead.slice(0, len(records)))
+        ahead = ahead.slice(len(records))
 
 
 def _progress_of_packets(work: Work, trace: str) -> Iterator[pl.DataFrame]:

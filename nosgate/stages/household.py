@@ -13,8 +13,9 @@ from nosgate.households.generate import device_names, generate
 from nosgate.households.spec import Household
 from nosgate.readers.spool import CHUNK_ROWS, whole_windows
 from nosgate.stages.stage import Work
-from nosgate.stages.tracking import FlowLedger
 from nosgate.store.files import Document
+from nosgate.store.shelf import open_shelf
+from nosgate.tracking.ledger import FlowLedger
 from nosgate.tracking.tracker import Tracker
 
 _LAN_BPS = 1e9
@@ -31,12 +32,14 @@ def _generated(work: Work, household: Household) -> tuple[pa.Table, list[Documen
 
 
 def build_site(work: Work, household: Household) -> None:
-    tracker, ledger, is_attack = Tracker(()), FlowLedger(), []
-    for packets, opened in _tracked(_generated(work, household)[0], tracker):
-        ledger.add(packets, opened, tracker.next_flow)
-        is_attack.append(column(packets, "flow_id")[column(packets, "malicious")])
+    tracker, is_attack, names = Tracker(()), [], device_names(household)
     link_bps = [household.up_bps, household.down_bps, _LAN_BPS]
-    flows, names = ledger.table(tracker, np.array(link_bps)), device_names(household)
+    with open_shelf(work.folder) as shelf:
+        ledger = FlowLedger(shelf)
+        for packets, opened in _tracked(_generated(work, household)[0], tracker):
+            ledger.add(packets, opened)
+            is_attack.append(column(packets, "flow_id")[column(packets, "malicious")])
+        flows = pa.concat_tables(ledger.chunks(tracker, np.array(link_bps)))
     device = pa.array(list(names.values())).take(pc.index_in(flows["device"], pa.array(list(names))))
     is_attack_only = np.isin(column(flows, "flow_id"), np.concatenate(is_attack))
     work.write("flows", with_columns(flows, device=device, is_attack_only=is_attack_only))

@@ -11,9 +11,9 @@ from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.basics.ports import COMMON_PORTS
 from nosgate.judging import notices
 from nosgate.judging.leads import LEAST_STEPS, ranked_leads, step_us_for, talkative_names
+from nosgate.stages.allowed import allowance_of
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
-from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
 DEVICE_COLUMNS = ("device_id", "device", "device_ip", "device_name", "makes_calls")
@@ -57,8 +57,7 @@ class Review:
 
 def build_leads(work: Work) -> None:
     devices, period = pl.DataFrame(work.read("devices", DEVICE_COLUMNS)), _period(work)
-    review, allowance = Review(work.query, devices, period), Allowance(work.settings.network.allow)
-    allowance.note(work.read("flows", ALLOWANCE_COLUMNS))
+    review, allowance = Review(work.query, devices, period), allowance_of(work)
 
     def spares(habits: pl.DataFrame) -> Array:
         return allowance.spares(*(habits[name].to_numpy() for name in ("device_id", "last_us", "peer_hi", "peer_lo")))

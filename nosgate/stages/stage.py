@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from nosgate.basics.arrays import column
+from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import Timeline
 from nosgate.features.group import Links
 from nosgate.settings.model import Settings
@@ -96,6 +97,19 @@ class Work:
     def chunks(self, table: str, columns: Sequence[str] | None = None, **labels: str) -> Iterator[pa.Table]:
         path = self.reads.path_to_read(table, None if columns is None else (*columns, *labels))
         return read_chunks(path, columns, **labels)
+
+    def rows(self, table: str) -> int:
+        return int(pq.read_metadata(self.reads.path_to_read(table, [TABLES[table].columns[0].name])).num_rows)
+
+    def flows_at(self, flow_ids: Array, columns: Sequence[str]) -> pa.Table:
+        """These rows of `flows`, in the order given. A long log has too many flows to read them all at once."""
+        wanted, places = np.unique(flow_ids, return_inverse=True)
+        found, first = [], 0
+        for chunk in self.chunks("flows", columns):
+            low, high = np.searchsorted(wanted, [first, first + len(chunk)])
+            found.append(chunk.take(wanted[low:high] - first))
+            first += len(chunk)
+        return pa.concat_tables(found).take(places)
 
     @contextlib.contextmanager
     def writer(self, table: str) -> Iterator[TableWriter]:

@@ -18,6 +18,9 @@ from nosgate.tables import TABLES
 from nosgate.tables.schema import KINDS, Kind, Table
 
 _KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIGINT"}, "corpus": {"capture": "VARCHAR"}}
+# Each of DuckDB's threads needs memory that it cannot move to disk, so a bound on memory needs one on threads.
+_MOST_THREADS = 4
+_THREAD_MEMORY_MB = 200
 
 
 def query_text(name: str) -> str:
@@ -64,7 +67,12 @@ def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
     connection = duckdb.connect(config={"autoinstall_known_extensions": False})
     connection.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
     if spill_folder:
-        connection.execute(f"SET memory_limit = '1GB'; SET temp_directory = {literal(spill_folder / 'spill')}")
+        [(cores,)] = connection.sql("SELECT current_setting('threads')").fetchall()
+        threads = min(cores, _MOST_THREADS)
+        connection.execute(
+            f"SET threads = {threads}; SET memory_limit = '{max(2, threads) * _THREAD_MEMORY_MB}MB'; "
+            f"SET temp_directory = {literal(spill_folder / 'spill')}"
+        )
     return connection
 
 

@@ -1,0 +1,1 @@
+SELECT DISTINCT device_id, device FROM flows

@@ -1,0 +1,79 @@
+"""A log that is worked through in parts and chunks gives what it gives when it is held whole."""
+
+import numpy as np
+import polars as pl
+import pyarrow.parquet as pq
+import pytest
+from crafted_logs import DEVICE, conn, zeek
+from logged import judged, read_input
+from shared_files import SHARED, needs_shared
+
+from nosgate.connections import long_logs
+from nosgate.stages.connections import _progress_of_log
+from nosgate.stages.tracking import build_traces
+
+
+def in_parts(work, monkeypatch, parts):
+    monkeypatch.setattr(long_logs, "PART_RECORDS", -(-work.rows("records") // parts))
+    monkeypatch.setattr(long_logs, "MERGED_ROWS", work.rows("records") // 5)
+    return list(_progress_of_log(work))
+
+
+def cut_into_chunks(path, rows):
+    table, metadata = pq.read_table(path), pq.read_metadata(path).metadata
+    with pq.ParquetWriter(path, table.schema, store_schema=False) as writer:
+        writer.write_table(table, row_group_size=rows)
+        writer.add_key_value_metadata(metadata)
+
+
+@pytest.fixture
+def log(tmp_path):
+    """Long and short calls to many peers, and a search of the LAN that twenty neighbours answer."""
+    rows = [conn(n * 0.7, n % 9 * 4.1, peer=f"198.51.100.{n % 23 + 1}", port=40_000 + n) for n in range(120)]
+    rows += [conn(30, peer="239.255.255.250", port=51_000, service=1900, proto="udp", back=(0, 0))]
+    rows += [conn(30.5, 0, f"192.168.1.{100 + n}", DEVICE, 41_000 + n, 51_000, "udp", back=(0, 0)) for n in range(20)]
+    (tmp_path / "conn.log").write_text(zeek("conn", rows))
+    return tmp_path / "conn.log"
+
+
+@pytest.mark.parametrize("parts", [2, 7, 40])
+def test_parts_give_the_same_progress_in_whole_seconds(tmp_path, log, monkeypatch, parts):
+    work, whole, connections = judged(tmp_path, [log])
+    answers = connections.filter(peer=DEVICE, is_outbound=False)
+    assert len(answers) == 20  # each is known as an answer only through a search that lies in another part
+    chunks = in_parts(work, monkeypatch, parts)
+    assert len(chunks) > 3 and pl.concat(chunks).equals(whole)
+    seconds = [chunk["start_us"] // 1_000_000 for chunk in chunks]
+    assert sum(each.n_unique() for each in seconds) == pl.concat(seconds).n_unique()
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name",
+    [
+        "benign/ctu-ubuntu-2023-02-20.conn.log.labeled",
+        "channels/windows-day-clean.zip",
+        "flowlogs/suricata.eve.json",
+        "flowlogs/argus-tabs.binetflow",
+        "flowlogs/nfstream.csv",
+    ],
+)
+def test_parts_give_the_same_progress_of_real_logs(tmp_path, monkeypatch, name):
+    work, whole, _ = judged(tmp_path, [SHARED / "samples" / name])
+    assert pl.concat(in_parts(work, monkeypatch, 5)).equals(whole)
+
+
+def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log):
+    whole, progress, _ = judged(tmp_path, [log])
+    cut = read_input(tmp_path, [log])
+    cut_into_chunks(cut.paths["input"], 37)
+    cut_into_chunks(cut.paths["records"], 50)
+    build_traces(cut)
+    assert len(list(cut.chunks("flows"))) > 3
+    assert cut.read("flows").equals(whole.read("flows"))
+    assert pl.concat(_progress_of_log(cut)).equals(progress)
+
+    wanted = np.array([200, 3, 3, 0, cut.rows("flows") - 1, 77])
+    columns = ("flow_id", "dst_ip")
+    assert cut.flows_at(wanted, columns).equals(whole.read("flows", columns).take(wanted))
+    assert len(cut.flows_at(np.array([], np.int64), columns)) == 0
