@@ -6,7 +6,7 @@ import numpy as np
 
 from nosgate.udfs.expiring import claim, entry_type, is_live, place_of
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, inline, lean
+from nosgate.udfs.jit import Array, inline, inner, lean
 
 _ICMP, _TCP, _UDP, _ICMP6 = 1, 6, 17, 58
 _FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
@@ -102,7 +102,7 @@ class Tables(NamedTuple):
     next_connection_id: Array
 
 
-@lean
+@inner
 def _hosts_key(from_hi: int, from_lo: int, to_hi: int, to_lo: int) -> Any:
     return np.int64(mix(mix(mix(mix(1, from_hi), from_lo), to_hi), to_lo)) | 1
 
@@ -112,7 +112,7 @@ def server_key(device_id: int, hi: int, lo: int, proto: int, port: int) -> Any:
     return np.int64(mix(mix(mix(mix(2, device_id), hi), lo), proto << 16 | port)) | 1
 
 
-@lean
+@inner
 def _search_key(hi: int, lo: int, port: int) -> Any:
     return np.int64(mix(mix(mix(3, hi), lo), port)) | 1
 
@@ -129,7 +129,7 @@ def _is_bare_syn(flags: int) -> bool:
     return flags != NO_FLAGS and flags & (_SYN | _ACK | _RST) == _SYN
 
 
-@lean
+@inner
 def _is_from_server(tables: Tables, packets: Packets, at: int, now_s: int) -> bool:
     """Of the first packet seen. A connection may be met in its middle, with the server speaking first."""
     flags, device_id, proto = packets.tcp_flags[at], packets.device_id[at], packets.proto[at]
@@ -161,7 +161,7 @@ def _is_from_server(tables: Tables, packets: Packets, at: int, now_s: int) -> bo
     return bool(looks_like_a_reply and (is_live(heard, now_s) or not tables.is_two_way[device_id]))
 
 
-@lean
+@inner
 def _open(tables: Tables, connection: Any, packets: Packets, at: int, is_sender_lower: bool, now_s: int) -> None:
     is_from_server = _is_from_server(tables, packets, at, now_s)
     connection.connection_id, connection.row = tables.next_connection_id[0], -1

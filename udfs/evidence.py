@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, inline, kernel, lean
+from nosgate.udfs.jit import Array, inline, inner, kernel, lean
 from nosgate.udfs.ledger import (
     FIGURES_KEPT,
     HIT,
@@ -30,17 +30,26 @@ _STEPS_OF_AN_HOUR = HOUR_S // STEP_S[_LONGEST]
 LEAST_HISTORY_S = HOUR_S
 _SPANS_TO_LEARN = 3  # a limit needs so many of its own spans of learning
 _LEAST_HOLD_S = 600
-_RIPENING_S = DAY_S // 2  # what an attack adds is thrown away if it is found within this time
-_MOST_GROWTH = 2  # a record never passes this multiple of its anchor, so a slow ramp is caught in the end
-_RECORD_LEAK, _ANCHOR_DRIFT = 0.02, 0.002  # each half day; so a record fades in a month, and an anchor moves in a year
-# The tail's exponent before any traffic is seen, and the number of peaks that this guess is worth.
+# A new highest figure waits at least this long before it raises the record. A hit in that time discards it.
+_RIPENING_S = DAY_S // 2
+# A record may grow to at most this many times its anchor, which is about the record at the end of learning.
+# So an attacker who sends a little more each day still passes the limit in the end.
+_MOST_GROWTH = 2
+# Every half day, a record falls by the first share of its distance to the anchor, and the anchor rises by the second.
+# So a raised record takes about a month to fall most of the way back, and the anchor about a year to follow it.
+_RECORD_LEAK, _ANCHOR_DRIFT = 0.02, 0.002
+# The tail's exponent says how fast a device's highest figure grows with the time observed. It is estimated from the
+# devices' peaks. These are the starting guess, and how many observed peaks that guess counts as.
 PRIOR_EXPONENT, _PRIOR_WEIGHT = 0.2, 40
 _LEAST_USEFUL_PEAK = 5  # smaller counts are too coarse to show a tail
-_LIMITS_THAT_FIRE = 4  # about how many independent ones share the budget
+# The budget of false alerts is split among this many limits: about as many as can fire independently of each other.
+_LIMITS_THAT_FIRE = 4
 _LEAST_MARGIN, _MOST_MARGIN = 1.25, 8.0
 _STEADY_MARGIN = 0.6  # what a steady figure may exceed its record by, at the default budget
 _VARIED_FACTOR = 4  # computers and newcomers get this much more than a limit's least
-SPARED_MARGIN = 2  # over its record, for a relearnt device that is meant to do what is too much for any other
+# A relearnt device may normally do more than the fixed limit for any device allows. That limit is then raised to
+# this many times the device's record.
+SPARED_MARGIN = 2
 
 
 @inline
@@ -58,7 +67,11 @@ def hold_s(lasts_s: int) -> int:
 
 @inline
 def _measure(steps: Array, newest: int, limit: Any) -> tuple[float, float, int]:
-    """The limit's figure, its counterpart at the high end, and how many of its steps hold anything."""
+    """The figure to compare with the limit, a high figure that shows how uneven the steps are, and the busy steps.
+
+    If the first is the lowest step, second lowest step or lowest hour, the second is the highest of the same kind.
+    For a sum, both are the sum. The third value is the number of steps whose count is above 0.
+    """
     total = busy = part = highest = second_highest = 0
     lowest = second_lowest = 1 << 62
     for back in range(limit.steps):
@@ -75,7 +88,7 @@ def _measure(steps: Array, newest: int, limit: Any) -> tuple[float, float, int]:
     return float(max(0, lowest)), float(highest), busy
 
 
-@lean
+@inner
 def _learnt_bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tuple[float, float, int]:
     """What the device's history, or else the network's, allows; the record behind that; and whose it is."""
     clock, limit, device = ledger.clock[0], ledger.limits[index], ledger.devices[device_id]
@@ -88,17 +101,20 @@ def _learnt_bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tup
         record, basis, learnt_s = limit.network_record, NETWORK, clock.burn_in_end_s - clock.start_s
     if learnt_s < max(_SPANS_TO_LEARN * limit.steps * STEP_S[limit.level], LEAST_HISTORY_S):
         return np.inf, 0.0, NO_BASELINE
-    # A record of T days is beaten once in T days. With a power-law tail, this multiple of it is beaten on budget.
+    # Normal traffic beats the highest figure of T days about once in T more days, which may be too many false alerts.
+    # So the limit is the record times a margin, chosen so that it is passed only as often as the budget allows.
+    # The formula assumes that high figures get rarer by a power law.
     margin = (_LIMITS_THAT_FIRE * DAY_S / (ledger.budget * learnt_s)) ** clock.tail_exponent
     margin, least = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN), limit.least * ledger.strictness
     if limit.measure == SUM:
         return max(least * (_VARIED_FACTOR if is_varied else 1), margin * record), record, basis
-    # A figure that hardly moves can be held closely.
+    # The lowest steps vary little, so the margin multiplies only the gap between the typical figure and the record.
+    # The limit is still at least 1.6 times the record, at the default budget.
     typical, closely = min(history.typical, record), (1 + _STEADY_MARGIN * ledger.strictness) * record
     return max(least, closely, typical + margin * (record - typical)), record, basis
 
 
-@lean
+@inner
 def _bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tuple[float, float, int]:
     """The lower of the learnt bound and that for any device, as `_learnt_bound` gives it."""
     limit, device = ledger.limits[index], ledger.devices[device_id]
@@ -115,7 +131,7 @@ def _bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tuple[floa
     return bound, record, basis
 
 
-@lean
+@inner
 def _is_over(ledger: Ledger, device_id: int, index: int, now_s: int, hit: Any) -> bool:
     """If so, `hit` says by how much, and since when."""
     limit = ledger.limits[index]
@@ -142,7 +158,7 @@ def _is_over(ledger: Ledger, device_id: int, index: int, now_s: int, hit: Any) -
     return bool(limit.guard_least <= guard / figure <= limit.guard_most)
 
 
-@lean
+@inner
 def _hold(ledger: Ledger, hit: Any) -> None:
     """Stop the device's learning for a while, and throw away what it was about to learn."""
     device, limit = ledger.devices[hit.device_id], ledger.limits[hit.limit]
@@ -163,7 +179,7 @@ def _take_as_peak(history: Any) -> None:
     history.record = history.anchor = history.highest_peak
 
 
-@lean
+@inner
 def _move_records(ledger: Ledger, device_id: int, now_s: int) -> None:
     """While a limit learns, its record follows at once. Later it takes half a day or more."""
     device = ledger.devices[device_id]
@@ -181,7 +197,7 @@ def _move_records(ledger: Ledger, device_id: int, now_s: int) -> None:
         device.ripened_s = now_s
 
 
-@lean
+@inner
 def _pool(ledger: Ledger) -> None:
     """The network's records, and Hill's estimate of the tail from every device's three highest peaks."""
     logs, peaks = PRIOR_EXPONENT * _PRIOR_WEIGHT, _PRIOR_WEIGHT
@@ -197,7 +213,7 @@ def _pool(ledger: Ledger) -> None:
     ledger.clock[0].tail_exponent = logs / peaks
 
 
-@lean
+@inner
 def _pass_second_up(ledger: Ledger, device_id: int, second: int) -> None:
     """Add a second that has ended to the longer steps around it."""
     counts, firsts_us, own = ledger.counts[device_id], ledger.firsts_us[device_id], second % STEPS_KEPT
@@ -211,7 +227,7 @@ def _pass_second_up(ledger: Ledger, device_id: int, second: int) -> None:
                 counts[above, step, signal] += counts[_SECONDS, own, signal]
 
 
-@lean
+@inner
 def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hits: Array, found: int) -> int:
     """Judge the device's step that ends now, and learn from it. Returns the new number of hits."""
     device, steps, newest = ledger.devices[device_id], ledger.counts[device_id, level], now_s // STEP_S[level] - 1
@@ -241,7 +257,7 @@ def _close_step(ledger: Ledger, device_id: int, level: int, now_s: int, hits: Ar
     return found
 
 
-@lean
+@inner
 def _advance(ledger: Ledger, active: Array, active_count: Array, now_s: int, hits: Array, found: int) -> int:
     """Close every step that ends by `now_s`. Returns the new number of hits, which is up to one more for each device and limit."""
     clock = ledger.clock[0]
@@ -259,9 +275,9 @@ def _advance(ledger: Ledger, active: Array, active_count: Array, now_s: int, hit
     return found
 
 
-@lean
+@inner
 def _open_second(ledger: Ledger, active: Array, active_count: Array, device_id: int, now_s: int) -> None:
-    """Empty the steps that have come round since the device was last active, and list it to be judged."""
+    """Clear the old counts from the slots that new steps now reuse, and list the device to be judged as they end."""
     device, counts = ledger.devices[device_id], ledger.counts[device_id]
     if device.is_in_incident and device.held_until_s <= now_s:
         # The incident is over. Its counts must neither raise another nor be learnt.

@@ -6,7 +6,7 @@ A key has `WAYS` places. When all are taken, the device that holds most of them 
 import numpy as np
 
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, inline, lean
+from nosgate.udfs.jit import Array, inline, inner
 
 WAYS = 8
 # A row is a key of three numbers, its device and when it was last used. The rest is the caller's.
@@ -28,7 +28,7 @@ def _first_place(cache: Array, key: Key) -> int:
     return (np.int64(hashed) * (len(cache) // WAYS) >> 32) * WAYS  # type: ignore[return-value]
 
 
-@lean
+@inner
 def find(cache: Array, key: Key) -> int:
     """The key's row, or `ABSENT`."""
     first = _first_place(cache, key)
@@ -53,7 +53,7 @@ def _spare_place(cache: Array, first: int) -> int:
     return spare
 
 
-@lean
+@inner
 def put(cache: Array, key: Key, device: int, now_us: int) -> int:
     """The key's row, which is made if it is absent. The caller fills in its own columns."""
     row = find(cache, key)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nosgate.udfs.hashing import mix
 from nosgate.udfs.hosts import OVERLAP_US
-from nosgate.udfs.jit import Array, inline, kernel, lean
+from nosgate.udfs.jit import Array, inline, inner, kernel, lean
 from nosgate.udfs.knowledge import (
     NO_CLAIM,
     End,
@@ -62,7 +62,7 @@ class Tracked(NamedTuple):
     clique_id: Array
 
 
-@lean
+@inner
 def _hash(src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
     return np.int64(mix(mix(mix(src_hi, src_lo), dst_hi), dst_lo) + mix(1, rest))
 
@@ -141,7 +141,7 @@ def _keeps_its_owner(known: Knowledge, flow: Any, own: End, ts_us: int) -> bool:
     return bool(is_sent or claim.is_answered)
 
 
-@lean
+@inner
 def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us: int) -> bool:
     """A packet with another MAC is usually a second sighting, on the other side of a router."""
     if is_router(known, own.mac):
@@ -151,7 +151,7 @@ def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us:
     return bool(known.claims[find_claim(known.claims, own.mac, own.hi, own.lo)].sent_packets > 0)
 
 
-@lean
+@inner
 def _is_news(known: Knowledge, flow: Any, owner: Owner, is_forged: bool, ts_us: int) -> bool:
     """Whether a live flow has to open again, for whoever follows the devices' addresses by the flows that open."""
     is_retraction = owner.device != 0 and known.devices[owner.device].retracted_us == ts_us

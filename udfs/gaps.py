@@ -34,6 +34,8 @@ def order_ties(ts_us: Array, flow_id: Array) -> Array:
         if not is_sorted:
             if len(order) == 0:
                 order = np.arange(len(ts_us))
-            order[first_tied:at] = first_tied + np.argsort(flow_id[first_tied:at], kind="mergesort")
+            # A loop, since assigning to a slice takes Numba seconds to compile.
+            for rank, place in enumerate(np.argsort(flow_id[first_tied:at], kind="mergesort")):
+                order[first_tied + rank] = first_tied + place
         first_tied, is_sorted = at, True
     return order

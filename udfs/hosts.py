@@ -7,7 +7,7 @@ both stay in use. The first device that was seen with a MAC is its host, and any
 
 from typing import Any
 
-from nosgate.udfs.jit import lean
+from nosgate.udfs.jit import inner, lean
 from nosgate.udfs.knowledge import (
     DEVICE_BY_ADDRESS,
     DEVICE_BY_MAC,
@@ -38,7 +38,7 @@ _SHARING_US = 24 * _HOUR_US
 MOST_NEW = 32
 
 
-@lean
+@inner
 def is_leased(end: End) -> bool:
     """Whether a device has one such address at a time. Of IPv6 and link-local ones it has several."""
     return is_ipv4(end) and not is_link_local(end)
@@ -49,7 +49,7 @@ def is_shared(host: Any, ts_us: int) -> bool:
     return is_within(_SHARING_US, host.shared_us, ts_us)
 
 
-@lean
+@inner
 def _shows_too_many(host: Any, ts_us: int) -> bool:
     return bool(host.new_addresses > MOST_NEW) and is_within(LAPSE_US, host.counting_since_us, ts_us)
 
@@ -62,7 +62,7 @@ def give_address(device: Any, end: End) -> None:
         device.other_hi, device.other_lo = end.hi, end.lo
 
 
-@lean
+@inner
 def device_by_address(known: Knowledge, end: End) -> int:
     device_id = recall(known, DEVICE_BY_ADDRESS, end.hi, end.lo)
     if device_id == NO_DEVICE:
@@ -72,14 +72,14 @@ def device_by_address(known: Knowledge, end: End) -> int:
     return device_id
 
 
-@lean
+@inner
 def note_delivered(host: Any, claim: Any, ts_us: int) -> None:
     host.is_answered = True
     if not _shows_too_many(host, ts_us):
         claim.is_answered = True
 
 
-@lean
+@inner
 def use_address(known: Knowledge, host_id: int, end: End, is_sent: bool, ts_us: int) -> int:
     """Note that the host's MAC sent from this address, or was sent to at it. Returns the claim, which has the device."""
     host, row = known.devices[host_id], find_claim(known.claims, end.mac, end.hi, end.lo)
@@ -114,18 +114,18 @@ def use_address(known: Knowledge, host_id: int, end: End, is_sent: bool, ts_us: 
     return row
 
 
-@lean
+@inner
 def _is_free(known: Knowledge, claim: Any) -> bool:
     """Whether nobody holds the address, or only a MAC that has never sent from it, as a router on a trunk."""
     return bool(known.claims[holding_claim(known.claims, claim.hi, claim.lo)].sent_packets == 0)
 
 
-@lean
+@inner
 def _ipv4_claim(known: Knowledge, host: Any, address: int) -> Any:
     return known.claims[find_claim(known.claims, host.mac, 0, address)]
 
 
-@lean
+@inner
 def _move(known: Knowledge, host: Any, address: int, ts_us: int) -> None:
     if address != host.ipv4:
         _ipv4_claim(known, host, host.ipv4).is_held = False
@@ -135,13 +135,13 @@ def _move(known: Knowledge, host: Any, address: int, ts_us: int) -> None:
             hold(known.claims, row)
 
 
-@lean
+@inner
 def _retract(known: Knowledge, host: Any, address: int, ts_us: int) -> None:
     _move(known, host, address, ts_us)
     host.former_ipv4, host.retracted_us, host.doubted_us = 0, ts_us, ts_us
 
 
-@lean
+@inner
 def _count_new_address(known: Knowledge, host: Any, ts_us: int) -> None:
     if not is_within(LAPSE_US, host.counting_since_us, ts_us):
         host.counting_since_us, host.new_addresses = ts_us, 0
@@ -150,7 +150,7 @@ def _count_new_address(known: Knowledge, host: Any, ts_us: int) -> None:
         _retract(known, host, host.home_ipv4, ts_us)
 
 
-@lean
+@inner
 def _weigh_move(known: Knowledge, host_id: int, claim: Any, ts_us: int) -> None:
     """The host's MAC has sent from an IPv4 address other than the host's."""
     host = known.devices[host_id]
@@ -177,18 +177,18 @@ def _weigh_move(known: Knowledge, host_id: int, claim: Any, ts_us: int) -> None:
         _move(known, host, claim.lo, ts_us)  # on trial, until it is answered
 
 
-@lean
+@inner
 def _are_both_in_use(one: Any, other: Any) -> bool:
     elder, younger = (one, other) if one.first_sent_us <= other.first_sent_us else (other, one)
     return bool(elder.last_sent_us >= younger.first_sent_us + OVERLAP_US)
 
 
-@lean
+@inner
 def _packet_rate(claim: Any, ts_us: int) -> float:
     return float(claim.sent_packets / (abs(ts_us - claim.first_sent_us) + OVERLAP_US))
 
 
-@lean
+@inner
 def _share(known: Knowledge, host_id: int, ts_us: int) -> None:
     """The host keeps its home address. Any other that its MAC has used may be a neighbour's."""
     host = known.devices[host_id]
@@ -203,7 +203,7 @@ def _share(known: Knowledge, host_id: int, ts_us: int) -> None:
     host.shared_us = ts_us
 
 
-@lean
+@inner
 def lodger_for(known: Knowledge, host: Any, end: End, is_answered: bool, ts_us: int) -> int:
     """Each address behind a shared MAC is a device. Those that nobody answers share one, so forging adds only that."""
     if not is_within(_SHARING_US, host.lodgers_since_us, ts_us):

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nosgate.udfs.progress import show_compiling
@@ -19,8 +20,10 @@ from nosgate.udfs.progress import show_compiling
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-show_compiling()
+# Division by zero gives what NumPy gives, and no kernel needs the entry point for C that Numba would compile.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+show_compiling()
 
 _IMPORT = re.compile(r"^from nosgate\.udfs(?:\.(\w+) import .*| import (.*))$", re.MULTILINE)
 
@@ -35,6 +38,13 @@ def _sources(module: str) -> set[Path]:
 @functools.cache
 def _say_that_it_takes_longer() -> None:
     logging.getLogger("nosgate").info("This first run takes a minute or two longer, to compile for your processor.")
+
+
+@functools.cache
+def _say_that_nothing_is_kept() -> None:
+    logging.getLogger("nosgate").info(
+        "Every run compiles for a minute, because ~/.cache cannot be written. Set NUMBA_CACHE_DIR to a folder that can."
+    )
 
 
 @functools.cache
@@ -55,6 +65,7 @@ def _cache_folder(module: str) -> str | None:
         if is_new:
             _say_that_it_takes_longer()
         return str(folder)
+    _say_that_nothing_is_kept()
     return None
 
 
@@ -63,9 +74,7 @@ def _compiled(function: Function, **options: bool) -> Function:
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or users_folder
     try:
-        return cast(
-            Function, numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)(function)
-        )
+        return cast(Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS, **options)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
 
@@ -78,6 +87,11 @@ def kernel(function: Function) -> Function:
 def lean(function: Function) -> Function:
     """A kernel that makes and returns no array. It counts no references, which otherwise take half its time."""
     return _compiled(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """Like `lean`, for a function that only kernels call. It compiles sooner, since it needs no entry point for Python."""
+    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:

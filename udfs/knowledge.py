@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, lean
+from nosgate.udfs.jit import Array, inner, lean
 
 # Row 0 of `devices` and of `claims` stays empty, so it can be read in place of one that is missing.
 NO_DEVICE = NO_CLAIM = 0
@@ -105,13 +105,13 @@ def no_knowledge(devices: int) -> Knowledge:
     )
 
 
-@lean
+@inner
 def is_within(span_us: int, then_us: int, now_us: int) -> bool:
     """In either direction, since a clock that leapt ahead may be set back."""
     return abs(now_us - then_us) < span_us
 
 
-@lean
+@inner
 def _fact_row(facts: Array, kind: int, hi: int, lo: int) -> int:
     """The row that holds this fact, or the empty one where it belongs."""
     row = np.int64(mix(mix(kind, hi), lo)) & (len(facts) - 1)
@@ -146,7 +146,7 @@ def is_router(known: Knowledge, mac: int) -> bool:
     return recall(known, ROUTER, 0, mac) != 0
 
 
-@lean
+@inner
 def device_with_mac(known: Knowledge, mac: int) -> Any:
     return known.devices[recall(known, DEVICE_BY_MAC, 0, mac)]
 
@@ -171,14 +171,14 @@ def new_device(known: Knowledge, kind: int, hi: int, lo: int) -> int:
     return int(device_id)
 
 
-@lean
+@inner
 def _bucket(claims: Array, hi: int, lo: int) -> int:
     """The first of the rows in which all claims to this address lie."""
     buckets = len(claims) // CLAIMS_PER_BUCKET
     return int(1 + (np.int64(mix(mix(0, hi), lo)) & (buckets - 1)) * CLAIMS_PER_BUCKET)
 
 
-@lean
+@inner
 def find_claim(claims: Array, mac: int, hi: int, lo: int) -> int:
     first = _bucket(claims, hi, lo)
     for row in range(first, first + CLAIMS_PER_BUCKET):
@@ -196,7 +196,7 @@ def holding_claim(claims: Array, hi: int, lo: int) -> int:
     return NO_CLAIM
 
 
-@lean
+@inner
 def _worth(claim: Any) -> tuple[int, int]:
     return int(claim.mac != 0) + int(claim.is_held) + int(claim.is_answered), claim.last_sent_us
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from nosgate.udfs.fair_cache import ABSENT, DEVICE, FIRST_FREE_COLUMN, USED_US, VACANT, Key, find, put
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.jit import Array, inline, lean
+from nosgate.udfs.jit import Array, inline, inner, lean
 
 NO_NAME = -1
 NAME, NAMED_US, IS_FROM_TLS = range(FIRST_FREE_COLUMN, FIRST_FREE_COLUMN + 3)
@@ -80,13 +80,13 @@ def _connection_key(rows: Rows, row: int) -> Key:
     return rows.device_id[row], np.int64(0), rows.connection_id[row]  # type: ignore[return-value]
 
 
-@lean
+@inner
 def _owner(book: Book, sightings: Sightings, at: int) -> int:
     place = find(book.owners, (np.int64(0), sightings.own_hi[at], sightings.own_lo[at]))  # type: ignore[arg-type]
     return _UNKNOWN_DEVICE if place == ABSENT else book.owners[place, DEVICE]
 
 
-@lean
+@inner
 def _note_sighting(book: Book, sightings: Sightings, at: int) -> None:
     device, now_us = _owner(book, sightings, at), sightings.ts_us[at]
     key = (device, sightings.peer_hi[at], sightings.peer_lo[at])
@@ -96,7 +96,7 @@ def _note_sighting(book: Book, sightings: Sightings, at: int) -> None:
     book.peers[place, NAME], book.peers[place, NAMED_US] = sightings.name[at], now_us
 
 
-@lean
+@inner
 def _peer_name(peers: Array, rows: Rows, row: int) -> int:
     key, now_us = _peer_key(rows, row), rows.start_us[row]
     place = find(peers, key)
@@ -112,14 +112,14 @@ def _peer_name(peers: Array, rows: Rows, row: int) -> int:
     return peers[place, NAME]  # type: ignore[no-any-return]
 
 
-@lean
+@inner
 def _name_connection(connections: Array, rows: Rows, row: int, name: int, is_from_tls: int) -> None:
     place = put(connections, _connection_key(rows, row), rows.device_id[row], rows.start_us[row])
     connections[place, NAME], connections[place, NAMED_US] = name, rows.start_us[row]
     connections[place, IS_FROM_TLS] = is_from_tls
 
 
-@lean
+@inner
 def _name_of(book: Book, rows: Rows, row: int) -> int:
     """The name that the connection has. If it has none, it takes that of its peer."""
     place = find(book.connections, _connection_key(rows, row))
@@ -133,7 +133,7 @@ def _name_of(book: Book, rows: Rows, row: int) -> int:
     return name
 
 
-@lean
+@inner
 def _awaits_hello(connections: Array, rows: Rows, row: int) -> bool:
     if rows.proto[row] != _TCP or not rows.is_outbound[row]:
         return False
@@ -143,7 +143,7 @@ def _awaits_hello(connections: Array, rows: Rows, row: int) -> bool:
     )
 
 
-@lean
+@inner
 def _hand_out_hellos(
     book: Book,
     rows: Rows,

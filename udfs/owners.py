@@ -11,7 +11,7 @@ from nosgate.udfs.hosts import (
     note_delivered,
     use_address,
 )
-from nosgate.udfs.jit import lean
+from nosgate.udfs.jit import inner
 from nosgate.udfs.knowledge import (
     DEVICE_BY_ADDRESS,
     DEVICE_BY_MAC,
@@ -43,7 +43,7 @@ class Owner(NamedTuple):
     claim: int  # the one that the decision rests on, if any
 
 
-@lean
+@inner
 def owner_of(known: Knowledge, site: Site, src: End, dst: End, ts_us: int) -> tuple[Owner, int]:
     """With the packet's clique. A packet belongs to its local end, or to its sender if it stays on the LAN."""
     sides, is_to_group = sides_of(known, site, src, dst, ts_us), is_group(dst)
@@ -75,18 +75,18 @@ def owner_of(known: Knowledge, site: Site, src: End, dst: End, ts_us: int) -> tu
     return owner, clique
 
 
-@lean
+@inner
 def _nobody() -> Owner:
     return Owner(NO_DEVICE, 0, 0, NO_CLAIM)
 
 
-@lean
+@inner
 def _subnet_lo(end: End) -> int:
     """The low half of its /24 or /64. Traffic shows no netmask, and these are what homes use."""
     return end.lo & ~0xFF if is_ipv4(end) else 0
 
 
-@lean
+@inner
 def _at_its_own_address(known: Knowledge, device_id: int, end: End, claim: int) -> Owner:
     device = known.devices[device_id]
     if device.ipv4 != 0:
@@ -96,7 +96,7 @@ def _at_its_own_address(known: Knowledge, device_id: int, end: End, claim: int) 
     return Owner(device_id, end.hi, end.lo, claim)
 
 
-@lean
+@inner
 def _forger(known: Knowledge, src: End, ts_us: int) -> Owner:
     device_id = recall(known, DEVICE_BY_MAC, 0, src.mac)
     if is_shared(known.devices[device_id], ts_us):  # it may be anyone behind that MAC
@@ -104,7 +104,7 @@ def _forger(known: Knowledge, src: End, ts_us: int) -> Owner:
     return _at_its_own_address(known, device_id, src, NO_CLAIM)
 
 
-@lean
+@inner
 def _on_link(known: Knowledge, end: End, is_sent: bool, ts_us: int) -> Owner:
     if not is_sent and known.claims[find_claim(known.claims, end.mac, end.hi, end.lo)].sent_packets == 0:
         holder = holding_claim(known.claims, end.hi, end.lo)
@@ -125,13 +125,13 @@ def _on_link(known: Knowledge, end: End, is_sent: bool, ts_us: int) -> Owner:
     return _at_its_own_address(known, claim.device, end, row)
 
 
-@lean
+@inner
 def _give_mac(known: Knowledge, device_id: int, mac: int) -> None:
     learn(known, DEVICE_BY_MAC, 0, mac, device_id)
     known.devices[device_id].mac, known.devices[device_id].is_routed = mac, False
 
 
-@lean
+@inner
 def _through_router(known: Knowledge, end: End, clique: int, ts_us: int) -> Owner:
     """The MAC says nothing here, so the address decides."""
     row = holding_claim(known.claims, end.hi, end.lo)
@@ -158,7 +158,7 @@ def _through_router(known: Knowledge, end: End, clique: int, ts_us: int) -> Owne
     return Owner(device_id, end.hi, end.lo, row)
 
 
-@lean
+@inner
 def _is_routers_own(known: Knowledge, routers_ipv4: int, end: End) -> bool:
     """A router forwards nothing from the link's own subnet, where it has one IPv4 address."""
     has_another = is_ipv4(end) and routers_ipv4 >> 8 == end.lo >> 8 and routers_ipv4 != end.lo

@@ -116,8 +116,8 @@ def wfq_delays(
     delay_us = np.zeros(len(ts_us))
     if len(ts_us) == 0:
         return delay_us
-    most_packets = np.diff(period_edge).max()
-    # By packet of a period. Its successor and predecessor are its neighbours in its own_queue queue.
+    most_packets = (period_edge[1:] - period_edge[:-1]).max()
+    # By packet of a period. Its successor and predecessor are its neighbours in its own queue.
     finish_tag, successor, predecessor = (
         np.empty(most_packets),
         np.empty(most_packets, np.int32),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, lean
+from nosgate.udfs.jit import Array, inner
 from nosgate.udfs.knowledge import (
     LAPSE_US,
     LOCAL_PREFIX,
@@ -40,28 +40,28 @@ class Sides(NamedTuple):
     is_guess: bool  # nothing is to be learnt from it
 
 
-@lean
+@inner
 def is_ipv4(end: End) -> bool:
     return end.hi == 0 and end.lo >> 32 == 0xFFFF
 
 
-@lean
+@inner
 def is_link_local(end: End) -> bool:
     return (end.lo >> 16) & 0xFFFF == 0xA9FE if is_ipv4(end) else (end.hi >> 54) & 0x3FF == 0xFE80 >> 6
 
 
-@lean
+@inner
 def is_group(end: End) -> bool:
     is_ipv4_group = is_ipv4(end) and ((end.lo >> 28) & 15 == 14 or end.lo & 0xFFFFFFFF == 0xFFFFFFFF)
     return is_ipv4_group or (end.hi >> 56) & 0xFF == 0xFF or (end.mac >> 40) & 1 == 1
 
 
-@lean
+@inner
 def _is_global_ipv6(end: End) -> bool:
     return end.hi >> 61 == 1
 
 
-@lean
+@inner
 def _is_local(known: Knowledge, site: Site, end: End) -> bool:
     for row in range(len(site.networks)):
         network = site.networks[row]
@@ -71,7 +71,7 @@ def _is_local(known: Knowledge, site: Site, end: End) -> bool:
     return _is_global_ipv6(end) and recall(known, LOCAL_PREFIX, end.hi, 0) != 0
 
 
-@lean
+@inner
 def sides_of(known: Knowledge, site: Site, src: End, dst: End, ts_us: int) -> Sides:
     is_from_local, is_to_local = _is_local(known, site, src), _is_local(known, site, dst)
     is_leaving = not is_to_local and not is_group(dst)
@@ -79,8 +79,9 @@ def sides_of(known: Knowledge, site: Site, src: End, dst: End, ts_us: int) -> Si
 
     if is_from_outside and src.mac != 0 and not is_router(known, src.mac):
         sender = device_with_mac(known, src.mac)
-        # Calling a host a router would let it shed its history. But where frames never reach the MAC, as in captures
-        # whose MACs were overwritten, traffic that comes in from it is taken at its word.
+        # A known host that sends from an outside address is not taken for a router, or it could escape its own history
+        # by forging addresses. The exception is inbound traffic from a MAC to which no frame was ever delivered, as in
+        # captures whose MACs were overwritten.
         if sender.is_host and (is_leaving or sender.is_answered):
             if is_ipv4(src):
                 return Sides(True, is_to_local, True, False)
@@ -108,7 +109,7 @@ def sides_of(known: Knowledge, site: Site, src: End, dst: End, ts_us: int) -> Si
     return _guess(known, src, dst)
 
 
-@lean
+@inner
 def _count_prefix_behind(known: Knowledge, dst: End) -> None:
     """This finds the router of a LAN that has no IPv4."""
     if dst.mac == 0 or device_with_mac(known, dst.mac).is_host:
@@ -120,7 +121,7 @@ def _count_prefix_behind(known: Knowledge, dst: End) -> None:
     learn(known, ROUTER, 0, dst.mac, 1)
 
 
-@lean
+@inner
 def _learn_prefixes(known: Knowledge, site: Site, src: End, dst: End) -> None:
     is_from_router, is_to_router = is_router(known, src.mac), is_router(known, dst.mac)
     if _is_global_ipv6(src):
@@ -133,7 +134,7 @@ def _learn_prefixes(known: Knowledge, site: Site, src: End, dst: End) -> None:
         learn(known, LOCAL_PREFIX, dst.hi, 0, 1)
 
 
-@lean
+@inner
 def _guess(known: Knowledge, src: End, dst: End) -> Sides:
     """Between two global IPv6 addresses on a LAN whose router is not known yet, the client is taken to be local."""
     if src.mac == 0 or dst.mac == 0 or src.mac == dst.mac or is_router(known, src.mac) or is_router(known, dst.mac):
@@ -145,7 +146,7 @@ def _guess(known: Knowledge, src: End, dst: End) -> Sides:
     return Sides(is_from_local, is_to_local, False, True)
 
 
-@lean
+@inner
 def _is_client(port: int, other_port: int) -> bool:
     # ICMP has no ports: its type stands in the sender's, and the receiver's is 0.
     return 0 < other_port < _FIRST_CLIENT_PORT <= port or 0 < other_port < _FIRST_EPHEMERAL_PORT <= port

@@ -77,7 +77,7 @@ def warp_times(ts_us: Array, reference: Reference, radius_us: float, window_us: 
         window_end = (ts_us[first] // window_us + 1) * window_us
         stop = np.searchsorted(ts_us, window_end)
         if stop - first >= 2:
-            gaps = np.diff(ts_us[first:stop]).astype(np.float64)
+            gaps = (ts_us[first + 1 : stop] - ts_us[first : stop - 1]).astype(np.float64)
             order = np.argsort(gaps, kind="mergesort")
             sorted_gaps = gaps[order]
             if distance_us(sorted_gaps, reference) > radius_us:
