@@ -8,9 +8,11 @@ from crafted_logs import DEVICE, conn, zeek
 from logged import judged, read_input
 from shared_files import SHARED, needs_shared
 
-from nosgate.connections import long_logs
+from nosgate.basics.errors import InputError
+from nosgate.connections import long_logs, spreading
 from nosgate.stages.connections import _progress_of_log
 from nosgate.stages.tracking import build_traces
+from nosgate.store import database
 
 
 def in_parts(work, monkeypatch, parts):
@@ -77,3 +79,28 @@ def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log):
     columns = ("flow_id", "dst_ip")
     assert cut.flows_at(wanted, columns).equals(whole.read("flows", columns).take(wanted))
     assert len(cut.flows_at(np.array([], np.int64), columns)) == 0
+
+
+def test_the_budget_of_pieces_is_shared_by_all_parts(tmp_path, log, monkeypatch):
+    work, fine, _ = judged(tmp_path, [log])
+    monkeypatch.setattr(spreading, "PIECE_BUDGET", 250)
+    coarse = pl.concat(_progress_of_log(work))
+    assert len(coarse) < len(fine)
+    assert pl.concat(in_parts(work, monkeypatch, 8)).equals(coarse)
+
+
+def test_a_query_that_outgrows_its_memory_is_run_again_with_more(tmp_path, monkeypatch):
+    tries = []
+
+    @database.retried_with_more_memory
+    def longest(rows):
+        with database.connect(tmp_path) as connection:
+            tries.append(rows)
+            return connection.sql(f"SELECT len(list(range)) FROM range({rows})").fetchall()[0][0]
+
+    monkeypatch.setattr(database, "_THREAD_MEMORY_MB", (5, 500))
+    assert (longest(10), len(tries)) == (10, 1)
+    assert (longest(5_000_000), len(tries)) == (5_000_000, 3)
+    monkeypatch.setattr(database, "_THREAD_MEMORY_MB", (5,))
+    with pytest.raises(InputError, match="too little memory"):
+        longest(5_000_000)

@@ -1,7 +1,8 @@
 """Turn a flow log of any length into `progress`, with only a part of it in memory at a time.
 
-All records between two addresses go to the same part, so each part holds whole connections. The parts are paired one
-after another, and their rows are then merged back into time order.
+All records between two addresses go to the same part, because who called can depend on their traffic on any port. So a
+part holds whole connections, and a very busy pair makes a large part. The parts are paired one after another, and their
+rows are then merged back into time order. The result does not depend on how the log was split.
 """
 
 import math
@@ -11,7 +12,7 @@ import polars as pl
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.connections.records import clues_in, connections_of, talks_in
-from nosgate.connections.spreading import progress_of
+from nosgate.connections.spreading import most_pieces, pieces_wanted, progress_of
 from nosgate.store.shelf import Shelf, Shelved
 
 PART_RECORDS = 300_000  # pairing takes about 600 bytes for each
@@ -27,8 +28,10 @@ def progress_of_log(chunks: Iterable[pl.DataFrame], records: int, shelf: Shelf) 
         paired.append((shelf.put(own_records), shelf.put(talks)))
         clues.append(clues_in(talks))
     all_clues, batches = pl.concat(clues), []
+    piece_limit = most_pieces(pieces_wanted(shelved_records.read()) for shelved_records, _ in paired)
     for shelved_records, shelved_talks in paired:
-        for rows in progress_of(*connections_of(shelved_records.read(), shelved_talks.read(), all_clues)):
+        connections, own_records = connections_of(shelved_records.read(), shelved_talks.read(), all_clues)
+        for rows in progress_of(connections, own_records, piece_limit):
             # The merge holds a batch of every part at once, so more parts need smaller batches.
             for batch in rows.iter_slices(math.ceil(MERGED_ROWS / len(parts))):
                 batches.append((batch["start_us"][0] // SECOND_US, shelf.put(batch)))

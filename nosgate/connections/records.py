@@ -41,9 +41,16 @@ def talks_in(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 def clues_in(talks: pl.DataFrame) -> pl.DataFrame:
-    """The few talks that bear on talks between other addresses: searches, and each device's first with both directions."""
+    """The rows of `talks` that are needed to decide about connections between other pairs of addresses.
+
+    These are UDP from a local host to a multicast or broadcast address, and each device's first connection in which
+    both ends sent something.
+    """
     is_first_two_way = col("start_us") == pl.when("both_spoke").then("start_us").min().over("device_id")
-    return talks.filter(_is_search() | (col("both_spoke") & is_first_two_way))
+    clues = talks.filter(_is_search() | (col("both_spoke") & is_first_two_way))
+    return clues.select(
+        "device_id", "start_us", "end_us", "both_spoke", "src_hi", "src_lo", "src_port", is_search=_is_search()
+    )
 
 
 def connections_of(
@@ -116,7 +123,11 @@ def _talks(records: pl.DataFrame) -> pl.DataFrame:
 
 
 def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame, clues: pl.DataFrame) -> pl.Expr:
-    """Where the log does not say, it is, unless the ports show a connection that was met in its middle."""
+    """Whether the end that sent first is the one that made the call.
+
+    The log decides if it says who called. Otherwise the first sender is the caller, unless the ports show it to be a
+    server, as when the log begins in mid-connection. An answer to a multicast or broadcast search is never a call.
+    """
     src_port, dst_port = col("src_port"), col("dst_port")
     is_from_service = (src_port > 0) & (src_port < _FIRST_UNPRIVILEGED_PORT) & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
     # A scan or a flood may be sent from a service's port too, but nobody has asked for it.
@@ -141,7 +152,7 @@ def _is_search() -> pl.Expr:
 
 def _answers_to_searches(talks: pl.DataFrame, clues: pl.DataFrame) -> pl.Series:
     """The connections that go to the very port from which a local host has just asked a group. Logs list them as calls."""
-    searches = clues.filter(_is_search()).sort("start_us", "end_us")
+    searches = clues.filter("is_search").sort("start_us", "end_us")
     searches = searches.select("start_us", "end_us", dst_hi="src_hi", dst_lo="src_lo", dst_port="src_port")
     searcher = ["dst_hi", "dst_lo", "dst_port"]
     others = talks.filter("is_from_local", "is_to_local", ~_is_group("dst"), proto=_UDP)
@@ -172,7 +183,8 @@ def _answered(talks: pl.DataFrame) -> pl.DataFrame:
     has_payload = caller == _LEVEL[PAYLOAD]
     # Bare headers in return for payload are acknowledgements. In return for anything less they are resets.
     is_answered = (server >= _LEVEL[OTHER]) | ((server == _LEVEL[HEADERS]) & has_payload)
-    # With one direction logged, TCP or QUIC that went on to payload must have been answered. A flood has one size.
+    # If the log may hold only one direction, TCP or QUIC that got as far as sending data must have been answered.
+    # UDP to port 443 is not taken for QUIC if its packets could all have the same size, as those of a flood do.
     is_quic = (col("proto") == _UDP) & (port == _QUIC_PORT) & (col("bytes") % col("packets").clip(1) != 0)
     is_presumed = ~col("is_two_way") & has_payload & ((col("proto") == _TCP) | is_quic)
     return talks.with_columns(

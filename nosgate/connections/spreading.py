@@ -1,16 +1,17 @@
 """Spread each flow record evenly over its seconds, as rows of `progress`. A log has no packet times to go by."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
+from nosgate.basics.arrays import Array
 from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.tables.connections import PROGRESS
 
 MAX_SPAN_US = 31 * DAY_US
 CHUNK_PIECES = 250_000  # only a single second can hold more
-# Past this many pieces beyond one for each record, in one part of a log, the longest records get coarser ones.
+# If cutting a log's records into pieces would add more rows than this, the longest records are cut into fewer.
 PIECE_BUDGET = 10_000_000
 _PIECE_LIMITS = 2 ** np.arange(21)  # the largest, times the longest span, still fits 64 bits
 _SCHEMA = pl.Schema(
@@ -23,11 +24,27 @@ _SCHEMA = pl.Schema(
 col = pl.col
 
 
-def progress_of(connections: pl.DataFrame, records: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    """Chunks of whole seconds in time order, from what `connections_of` gives."""
+def most_pieces(wanted: Iterable[Array]) -> int:
+    """How many pieces one record may get within the budget, given in chunks how many each record of the log wants."""
+    added = np.zeros(len(_PIECE_LIMITS), np.int64)
+    for counts in wanted:
+        several = counts[counts > 1]
+        added += [(np.minimum(several, limit) - 1).sum() for limit in _PIECE_LIMITS]
+    return int(_PIECE_LIMITS[added <= PIECE_BUDGET][-1])
+
+
+def pieces_wanted(records: pl.DataFrame) -> Array:
+    """One for each second of a record, but no more than it has packets."""
+    end_us = pl.min_horizontal("end_us", col("start_us") + MAX_SPAN_US)
+    seconds = end_us // SECOND_US - col("start_us") // SECOND_US + 1
+    return records.select(pl.min_horizontal(col("packets").clip(1), seconds)).to_series().to_numpy()
+
+
+def progress_of(connections: pl.DataFrame, records: pl.DataFrame, piece_limit: int) -> Iterator[pl.DataFrame]:
+    """Chunks of whole seconds in time order, from what `connections_of` and `most_pieces` give."""
     if not len(records):
         return
-    records = _with_piece_counts(_split_at_queries(records)).sort("start_us", maintain_order=True)
+    records = _with_piece_counts(_split_at_queries(records), piece_limit).sort("start_us", maintain_order=True)
     starts = records.group_by("connection").agg(opened_us=col("start_us").min()).sort("connection")
     connections = connections.with_columns(starts["opened_us"])
     for pieces in _pieces_by_time(records):
@@ -59,17 +76,14 @@ def _shares() -> dict[str, pl.Expr]:
     return {"packets": after - before, "bytes": bytes_after - bytes_before}
 
 
-def _with_piece_counts(records: pl.DataFrame) -> pl.DataFrame:
+def _with_piece_counts(records: pl.DataFrame, limit: int) -> pl.DataFrame:
     records = records.with_columns(end_us=pl.min_horizontal("end_us", col("start_us") + MAX_SPAN_US))
     # A lone reply is the last packet of its record, and a lone call the first.
     is_lone_reply = col("is_reply") & (col("packets") == 1)
     records = records.with_columns(start_us=pl.when(is_lone_reply).then("end_us").otherwise("start_us"))
-    seconds = col("end_us") // SECOND_US - col("start_us") // SECOND_US + 1
-    wanted = records.select(pl.min_horizontal(col("packets").clip(1), seconds)).to_series()
-    extra = wanted.filter(wanted > 1).to_numpy()
-    limit = max(int(limit) for limit in _PIECE_LIMITS if (np.minimum(extra, limit) - 1).sum() <= PIECE_BUDGET)
+    pieces = np.minimum(pieces_wanted(records), limit)
     return records.with_columns(
-        pieces=wanted.clip(None, limit), span_us=col("end_us") - col("start_us"), done=pl.lit(0, pl.Int64)
+        pieces=pl.Series(pieces), span_us=col("end_us") - col("start_us"), done=pl.lit(0, pl.Int64)
     )
 
 

@@ -25,6 +25,7 @@ def detail_of(site: Site, key: str) -> Document | None:
     return _detail_of(site, key)
 
 
+@sql.retried_with_more_memory
 def _detail_of(site: Site, key: str) -> Document | None:
     view, _, name = key.partition("/")
     with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():

@@ -14,7 +14,7 @@ from nosgate.basics.arrays import Array, column, in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
 from nosgate.connections.pairing import IDLE_US
 from nosgate.connections.records import clues_in, connections_of, talks_in, with_owners
-from nosgate.connections.spreading import progress_of
+from nosgate.connections.spreading import most_pieces, pieces_wanted, progress_of
 from nosgate.live.intake import UNSET_US
 from nosgate.readers.copied_rows import with_copies_marked
 from nosgate.readers.name_logs import NAME_LOGS, NameLogs
@@ -108,7 +108,8 @@ class LogIntake:
                 logs.add(log, rows)
         records, talks = talks_in(logs.as_records(self.held))
         sightings = logs.sightings()
-        for chunk in progress_of(*connections_of(records, talks, clues_in(talks))):
+        piece_limit = most_pieces([pieces_wanted(records)])
+        for chunk in progress_of(*connections_of(records, talks, clues_in(talks)), piece_limit):
             progress = chunk.filter(col("start_us").is_between(self.settled_us, until_us, "left"))
             if len(progress):
                 end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US

@@ -59,15 +59,15 @@ class Labels:
             rows = np.flatnonzero(is_malicious)
             rows = rows[np.unique(column(packets, "flow_id")[rows], return_index=True)[1]]
             spans = {"start_us": ts_us[rows], "end_us": column(packets, "end_us")[rows] + 1}
-            self._logged.append(pl.DataFrame({"address": format_addresses(hi[rows], lo[rows]), **spans}))
+            self._logged.append(_joined(pl.DataFrame({"address": format_addresses(hi[rows], lo[rows]), **spans})))
         for span in self._given["spans"]:
             inside = slice(*np.searchsorted(ts_us, [span["start_us"], span["end_us"]]))
             own_hi, own_lo = halves(span["address"]) or (0, 0)
             is_malicious[inside] |= (hi[inside] == own_hi) & (lo[inside] == own_lo)
         return np.asarray(is_malicious)
 
-    def note_devices(self, flows: pa.Table) -> None:
-        """From the table `flows`, in any chunks."""
+    def note_flows(self, flows: pa.Table) -> None:
+        """Learn the local addresses and the time of the traffic from the table `flows`, in any chunks."""
         self._local |= set(flows["device_ip"].unique().drop_null().to_pylist())
         first_us = column(flows, "first_us")
         if (first_us >= 0).any():
@@ -96,3 +96,11 @@ class Labels:
                 merged.append({"address": address, "start_us": start_us, "end_us": end_us})
         merged.sort(key=lambda span: span["start_us"])
         return [{"incident_id": index, **span} for index, span in enumerate(merged)]
+
+
+def _joined(spans: pl.DataFrame) -> pl.DataFrame:
+    """Join an address's spans that make one incident anyway, since a log may label millions of flows."""
+    reached_us = pl.col("end_us").cum_max().shift().over("address")
+    is_first = (pl.col("start_us") >= reached_us + _SAME_INCIDENT_US).fill_null(True)
+    numbered = spans.sort("address", "start_us").with_columns(incident=is_first.cum_sum())
+    return numbered.group_by("address", "incident").agg(pl.min("start_us"), pl.max("end_us")).drop("incident")

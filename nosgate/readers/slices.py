@@ -1,4 +1,7 @@
-"""Spread flow records evenly over their spans. A log has no packet times, so this is an estimate."""
+"""Cut flow records into evenly spaced slices, which stand in for packets in the features and the queues.
+
+A log has no packet times, so this is an estimate. The rules need only whole seconds: see `connections/spreading.py`.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,10 +10,9 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, with_columns
 from nosgate.basics.clock import NEVER, SLICE_US, WINDOW_US
-from nosgate.connections.spreading import MAX_SPAN_US
+from nosgate.connections.spreading import MAX_SPAN_US, most_pieces
 
-# Past this many slices beyond one for each record, the longest records get coarser ones.
-_SLICE_BUDGET = 10_000_000
+_MOST_SLICES = 2**18  # for one record, so that a single long download does not use up the budget
 _CHUNK_SLICES = 250_000
 
 
@@ -24,11 +26,7 @@ def _slices_wanted(records: pa.Table) -> Array:
 
 def most_slices(chunks: Iterable[pa.Table]) -> int:
     """How many slices one record may get."""
-    limits = 2 ** np.arange(19)
-    totals = np.zeros(len(limits), np.int64)
-    for wanted in map(_slices_wanted, chunks):
-        totals += [(np.minimum(wanted, limit) - 1).sum() for limit in limits]
-    return int(limits[totals <= _SLICE_BUDGET][-1])
+    return min(most_pieces(map(_slices_wanted, chunks)), _MOST_SLICES)
 
 
 def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:

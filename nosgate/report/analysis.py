@@ -30,6 +30,7 @@ _QUEUE_STAGES = ("replay", "metrics")
 _LEAST_END_US = 5 * SECOND_US  # a shorter pause at the end of a recording does not show that anything has stopped
 
 
+@database.retried_with_more_memory
 def write_analysis(partition: Partition, result: Document, folder: Path) -> None:
     """`report.html`, and the alerts as `alerts.csv` and `alerts.eve.json`."""
     paths, stages = partition.published_tables(), (partition.published() or {})["stages"]

@@ -28,6 +28,7 @@ _LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
 _LEAD_COLUMNS = [column.name for column in TABLES["leads"].columns if column.name != "device_name"]
 
 
+@sql.retried_with_more_memory
 def review(database: SiteDatabase, check_leads: Callable[[pl.DataFrame], None] = lambda _: None) -> None:
     """Replaces the leads, unless `check_leads` raises an error."""
     with database.snapshot():

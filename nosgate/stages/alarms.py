@@ -93,7 +93,10 @@ def _flow_facts(work: Work, by_flow: bool) -> tuple[Array, Array, Array]:
 
 
 def _on_budget(work: Work, detector: str, device: Array) -> dict[str, Array]:
-    """A flow that lives through all of burn-in has a tail of its own to model. Half the budget goes to such flows."""
+    """A threshold for each flow of a paper's world, estimated from its highest scores during burn-in.
+
+    Half of a device's budget of false alerts is split evenly among its flows.
+    """
     burn_in_end = work.timeline.burn_in_end
     peaks = np.zeros((-(-burn_in_end // PEAK_WINDOWS), len(device)), np.float32)
     for part in Scoring(work, work.settings).every_score(work.traces[0], burn_in_end):
@@ -138,8 +141,8 @@ def build_alarms(work: Work) -> None:
         lambda: defaultdict(lambda: np.full(flows, np.inf, np.float32))
     )
     for chunk in work.chunks("thresholds", ("detector", "quantile", "flow_id", "threshold")):
-        by_flow = thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()]
-        by_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
+        of_flow = thresholds[chunk["detector"][0].as_py()][chunk["quantile"][0].as_py()]
+        of_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
     with work.writer("alarm_runs") as writer:
         for trace in work.traces if thresholds else ():
             runs: dict[tuple[str, float | None], list[Spans]] = defaultdict(list)

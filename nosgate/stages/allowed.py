@@ -6,7 +6,8 @@ from nosgate.tracking.allowance import ALLOWANCE_COLUMNS, Allowance
 
 def allowance_of(work: Work) -> Allowance:
     allowance = Allowance(work.settings.network.allow)
-    chunks = work.chunks("flows", ALLOWANCE_COLUMNS)  # asked for in any case, so that lineage names them
+    # Called even if nothing is allowed, because the call records these columns as inputs of the stage.
+    chunks = work.chunks("flows", ALLOWANCE_COLUMNS)
     for flows in () if allowance.is_empty else chunks:
         allowance.note(flows)
     return allowance

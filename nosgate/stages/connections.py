@@ -50,7 +50,9 @@ def _owned_records(work: Work) -> Iterator[pl.DataFrame]:
     for records in work.chunks("records"):
         while len(ahead) < len(records):
             ahead = pa.concat_tables([ahead, next(flows)])
-        yield with_owners(pl.DataFrame(records), ahead.slice(0, len(records)))
+        owned = with_owners(pl.DataFrame(records), ahead.slice(0, len(records)))
+        assert len(owned) == len(records)
+        yield owned
         ahead = ahead.slice(len(records))
 
 

@@ -25,9 +25,9 @@ from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.tables.inputs import INPUT, RECORDS
 
 LOG_LIMITS = (
-    "A flow log has no packet times or sizes, so detectors of single flows run under the `flowlog` contract, without "
-    "the features for gaps, bursts, DNS and TLS. Each record's totals are spread evenly over its span, so rates, the moment of "
-    "an alert and every queue figure are estimates."
+    "A flow log gives totals, and not single packets. Each record's totals are spread evenly over its time, so rates, the "
+    "moment of an alert and every queue figure are estimates. Detectors of single flows get no features for gaps, bursts, "
+    "DNS and TLS (the `flowlog` contract)."
 )
 
 

@@ -30,10 +30,10 @@ def build_gates(work: Work) -> None:
             gates = gates.where(~is_allowed)
             owners = {name: flows[name].filter(~is_allowed) for name in ("device", "device_id")}
             writer.write({"flow_id": gates.key, "start_us": gates.start, "end_us": gates.end, **owners}, **labels)
+        devices = work.query("select_device_ids")
         for chunk in work.chunks("findings"):
             device_id, start_us, end_us = (column(chunk, name) for name in ("device_id", "start_us", "end_us"))
             gates = Spans.merged(device_id, start_us, end_us + rule.quarantine_us)
-            devices = work.query("select_device_ids")
             device = devices["device"].take(pc.index_in(pa.array(gates.key, pa.int32()), devices["device_id"]))
             rows = {"device": device, "device_id": gates.key, "start_us": gates.start, "end_us": gates.end}
             writer.write(rows, trace=chunk["trace"][0].as_py(), detector=chunk["detector"][0].as_py(), quantile=None)

@@ -27,6 +27,7 @@ from nosgate.settings.model import Settings
 from nosgate.stages.fingerprint import plug_in_fingerprints, rules_fingerprint
 from nosgate.stages.graph import STAGES, maker_of
 from nosgate.stages.stage import Stage, Work
+from nosgate.store.database import retried_with_more_memory
 from nosgate.store.files import Document, flush, hash_file, hash_of, read_document, write_document
 from nosgate.store.partition import Partition
 from nosgate.store.versions import MANIFEST, RUN
@@ -136,6 +137,7 @@ class Plan:
             shutil.rmtree(own, ignore_errors=True)
         return None
 
+    @retried_with_more_memory
     def build(self, stage: Stage, destination: Path) -> Document:
         from nosgate.checks.suite import check_stage
 

@@ -21,7 +21,7 @@ def build_traces(work: Work) -> None:
         with work.writer("flows") as writer:
             for flows in ledger.chunks(tracker, link_bps):
                 writer.write(flows)
-                labels.note_devices(flows)
+                labels.note_flows(flows)
     work.write("incidents", labels.incidents(work.warnings))
     work.notes |= {
         "link_bps": link_bps.tolist(),

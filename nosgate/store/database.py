@@ -1,10 +1,13 @@
 """DuckDB connections, and the queries in `sql/`."""
 
+import functools
 import glob
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from importlib.resources import files
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -20,7 +23,12 @@ from nosgate.tables.schema import KINDS, Kind, Table
 _KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIGINT"}, "corpus": {"capture": "VARCHAR"}}
 # Each of DuckDB's threads needs memory that it cannot move to disk, so a bound on memory needs one on threads.
 _MOST_THREADS = 4
-_THREAD_MEMORY_MB = 200
+# Most queries fit the first bound. A scan of millions of hosts does not. None leaves DuckDB its default, most of the memory.
+_THREAD_MEMORY_MB = (200, 500, 2000, None)
+_thread_memory_mb: ContextVar[int | None] = ContextVar("thread_memory_mb", default=_THREAD_MEMORY_MB[0])
+_OUT_OF_MEMORY = "Out of Memory Error"  # looked for in the text, since Arrow wraps DuckDB's error in one of its own
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def query_text(name: str) -> str:
@@ -69,11 +77,29 @@ def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
     if spill_folder:
         [(cores,)] = connection.sql("SELECT current_setting('threads')").fetchall()
         threads = min(cores, _MOST_THREADS)
-        connection.execute(
-            f"SET threads = {threads}; SET memory_limit = '{max(2, threads) * _THREAD_MEMORY_MB}MB'; "
-            f"SET temp_directory = {literal(spill_folder / 'spill')}"
-        )
+        connection.execute(f"SET threads = {threads}; SET temp_directory = {literal(spill_folder / 'spill')}")
+        if memory_mb := _thread_memory_mb.get():
+            connection.execute(f"SET memory_limit = '{max(2, threads) * memory_mb}MB'")
     return connection
+
+
+def retried_with_more_memory(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Call `function` again, with a higher bound on its connections, each time that DuckDB runs out of memory."""
+
+    @functools.wraps(function)
+    def retrying(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        for memory_mb in _THREAD_MEMORY_MB:
+            token = _thread_memory_mb.set(memory_mb)
+            try:
+                return function(*arguments, **keywords)
+            except (duckdb.Error, pa.ArrowException, OSError) as error:
+                if _OUT_OF_MEMORY not in str(error):
+                    raise
+            finally:
+                _thread_memory_mb.reset(token)
+        raise InputError("This machine has too little memory for so much traffic at once. Give it a shorter period.")
+
+    return retrying
 
 
 def add_stored(connection: duckdb.DuckDBPyConnection, tables: Mapping[str, Path]) -> None:

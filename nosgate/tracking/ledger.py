@@ -13,8 +13,6 @@ from nosgate.store.shelf import Shelf, Shelved
 from nosgate.tracking.tracker import CLIQUES, Tracker
 from nosgate.udfs.owners import NO_DEVICE
 
-_TOTALS = (pl.col("packets", "bytes").sum(), pl.col("last_us", "live_end").last())
-
 
 class FlowLedger:
     """Flows wait on a shelf with the totals of their first chunk. Only what later chunks add to them stays in memory."""
@@ -22,23 +20,25 @@ class FlowLedger:
     def __init__(self, shelf: Shelf) -> None:
         self._shelf, self._flows = shelf, 0
         self._opened: list[Shelved] = []
-        self._later: list[pl.DataFrame] = []
+        self._later: list[pl.DataFrame] = []  # the first is the sum of many chunks
 
     def add(self, packets: pa.Table, opened: pa.Table) -> None:
         """What `Tracker.track` gave for one chunk."""
         totals = _totals_of(packets)
         earlier = len(totals) - len(opened)  # flows are numbered as they open, so the new ones come last
         self._later.append(totals.filter(pl.col("flow_id") < self._flows))
+        if sum(map(len, self._later[1:])) > len(self._later[0]):
+            self._later = [_summed(self._later)]
         self._flows += len(opened)
         if len(opened):
             self._opened.append(self._shelf.put(pl.DataFrame(opened).hstack(totals[earlier:].drop("flow_id"))))
 
     def chunks(self, tracker: Tracker, link_bps: Array) -> Iterator[pa.Table]:
         """The table `flows`, once all packets are added."""
-        later = pl.concat(self._later).sort("flow_id", maintain_order=True)
+        later = _summed(self._later)
         for flows in (each.read() for each in self._opened):
             own = later.filter(pl.col("flow_id").is_between(flows["flow_id"][0], flows["flow_id"][-1]))
-            totals = pl.concat([flows.select(own.columns), own]).group_by("flow_id", maintain_order=True).agg(_TOTALS)
+            totals = _summed([flows.select(own.columns), own])
             yield _described(flows.with_columns(totals).to_arrow(), tracker, link_bps)
 
 
@@ -52,7 +52,13 @@ def _totals_of(packets: pa.Table) -> pl.DataFrame:
         "last_us": ts_us,
         "live_end": live_until + 1,
     }
-    return pl.DataFrame(each).group_by("flow_id").agg(_TOTALS).sort("flow_id")
+    return _summed([pl.DataFrame(each)])
+
+
+def _summed(totals: list[pl.DataFrame]) -> pl.DataFrame:
+    """One row for each flow, from rows that come in time order."""
+    sums, latest = pl.col("packets", "bytes").sum(), pl.col("last_us", "live_end").last()
+    return pl.concat(totals).group_by("flow_id").agg(sums, latest).sort("flow_id")
 
 
 def _described(flows: pa.Table, tracker: Tracker, link_bps: Array) -> pa.Table:
