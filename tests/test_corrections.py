@@ -131,7 +131,7 @@ def test_a_name_stands_for_its_device_everywhere(cli, tmp_path):
 
 def test_relearning_takes_effect_with_the_next_import(cli, tmp_path):
     add(cli, tmp_path / "a.pcap", home(2, scan(at(1.5), B)), SHORT)
-    assert "has been reported for (scan)" in cli("relearn", "--device", B).out
+    assert "alerts of these kinds: scan." in cli("relearn", "--device", B).out
     assert [device["state"] for device in cli.json("status")["devices"] if device["device_ip"] == B] == ["learning"]
     add(cli, tmp_path / "b.pcap", home(2, start_h=2))
     add(cli, tmp_path / "c.pcap", home(2, start_h=4))

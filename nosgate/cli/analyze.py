@@ -19,7 +19,7 @@ from nosgate.cli.common import (
 from nosgate.cli.status import devices_text, print_alerts, print_wrapped
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.commands import api
-from nosgate.detectors import judges_devices
+from nosgate.detectors import acting_quantile, judges_devices
 from nosgate.readers.paths import expand
 from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, alert_times, leads_to_show
 from nosgate.settings.load import settings_from
@@ -95,7 +95,10 @@ def _print_capture(result: dict[str, Any], options: Namespace) -> None:
         print(
             f"\nAgainst {counted(len(result['incidents']), 'labelled incident')} (false gates are for each device and day)"
         )
-        print_detection_metrics(result["detection_metrics"])
+        # The other quantiles raise no alert and set no gate. `--json` has them.
+        quantile = result["settings"]["calibration.quantile"]
+        rows = result["detection_metrics"]
+        print_detection_metrics([row for row in rows if row["quantile"] == acting_quantile(row["detector"], quantile)])
     links = [
         f"{name} {format_bits_per_s(rate)}{' (assumed)' if name in result['assumed_links'] else ''}"
         for name, rate in result["link_bps"].items()

@@ -54,4 +54,7 @@ def _crashes(library: str) -> bool:
             importlib.import_module(library)
         finally:
             os._exit(0)
-    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGILL
+    try:
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGILL
+    except ChildProcessError:  # whoever started us ignores SIGCHLD, so the child's fate is not kept
+        return False

@@ -16,6 +16,7 @@ from nosgate.store.site import Site
 
 # So that it fits one screen.
 _MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
+_STATE_WORDS = {"learning": "still learning", "passive": "makes no calls"}  # as `analyze` says them
 
 
 def status(options: Namespace) -> int:
@@ -132,7 +133,9 @@ def _print_devices(devices: list[Document]) -> None:
             [
                 device["device_ip"],
                 None if device["device"] == device["device_ip"] else device["device"],
-                *(device[key] for key in ("device_name", "vendor", "state")),
+                device["device_name"],
+                device["vendor"],
+                _STATE_WORDS.get(device["state"], device["state"]),
                 local_time(device["last_us"]),
             ]
             for device in devices

@@ -217,7 +217,7 @@ def _sum_up(loop: Loop, lines: list[str] | None) -> None:
             counted(watcher.intake.repeated, "packet"),
         )
     log.info(
-        "%s, %s; %s late, %s evicted, %s still learning.",
+        "%s, %s. Packets that came late: %s. Entries dropped from full tables: %s. Still learning: %s.",
         counted(figures["packets"], "packet"),
         counted(loop.alerts.total(), "alert"),
         f"{figures['late_packets']:,}",

@@ -34,7 +34,8 @@ from nosgate.udfs.jit import grown
 # A budget that is ten times smaller raises the least limits by a third.
 _STRICTNESS_EXPONENT = 0.12
 _MOST_ROWS = 8192  # at a time, since each row has over a hundred columns on its way
-_SHORT_MEMORY_S = 6 * 3600  # what is remembered no longer than this does not outlast a skip of the clock
+# When the clock skips ahead, what the rules remember ages by at most this much. Shorter memories can still expire.
+_SHORT_MEMORY_S = 6 * 3600
 _FINISHING_S = 10  # at the end of the input, steps of up to this length are closed
 _LEARNING = ("learns_from_s", "learns_until_s", "network_record")  # the fields of a limit that are saved
 log = logging.getLogger("nosgate")
@@ -92,7 +93,8 @@ class DeviceJudge:
 
     def skip(self, from_us: int, to_us: int) -> None:
         from_s, to_s = from_us // SECOND_US, to_us // SECOND_US
-        self._advance(to_s)  # what the gap closes is not told
+        # Close the steps that end during the skipped time. Their hits are not reported.
+        self._advance(to_s)
         length_s, earlier = to_s - from_s, self.devices["is_seen"] & (self.devices["learns_from_s"] <= from_s)
         for times in (self.clock["start_s"], self.clock["burn_in_end_s"]):
             times += length_s
@@ -124,7 +126,8 @@ class DeviceJudge:
         self._history["highest_hit"][device_ids] = highest_hits
         for place, entry in enumerate(self._book.entries):
             highest = highest_hits[:, self._limits["signal"] == self._limits["signal"][place]].max(axis=1)
-            # Over hours, it may not have shown yet what its behaviour comes to.
+            # A count over an hour or more may not have reached its full size when the device was reported. So if this
+            # signal had a hit, such a limit is switched off while the device is relearnt.
             is_slow = entry.steps * entry.step_s >= HOUR_S
             self._history["spared"][device_ids, place] = np.where(
                 is_slow & (highest > 0), np.inf, evidence.SPARED_MARGIN * highest

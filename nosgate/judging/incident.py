@@ -71,7 +71,8 @@ class Incident:
         self.hit_s = self.hits_s[entry.signal] = now_s
         self.curve.note_hit(entry, hit)
         was_gated = self.was_gated_sooner(entry, now_s)
-        # Such a limit, or one of another kind, sees the traffic among the device's other, and knows less of whom and when.
+        # A slow limit whose burst is already gated, or a rule of another kind, counts this incident's traffic together
+        # with the device's other traffic. Its hit is too vague to update the incident's targets or its last time.
         is_blurred = not is_sign and (entry.rule.kind != self.kind or (was_gated and entry.step_s > MINUTE_S))
         if not is_blurred:
             self.last_us = max(self.last_us, last_us)

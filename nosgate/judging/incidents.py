@@ -23,7 +23,9 @@ from nosgate.udfs.expiring import LONG_AGO_S
 
 _LOOK_EVERY_S = 10  # at the targets of a signal that hits every second
 _STEADY_S = 2  # hits that are no further apart than this are one outburst
-_MOST, _ENOUGH_TO_RAISE_A_FLOOR = 0.5, 0.1  # shares of what the latest rows add
+# Shares of the amount in a hit's latest rows. If so much goes to an incident's targets, the hit joins that incident.
+# The smaller share is enough for a limit on the lowest steps or hours.
+_MOST, _ENOUGH_TO_RAISE_A_FLOOR = 0.5, 0.1
 _MOST_INCIDENTS = 32  # of one device; beyond that, a hit joins the latest of its kind
 
 
@@ -109,7 +111,10 @@ class Incidents:
                 recent.remove(incident)
 
     def _is_beyond_its_mute(self, muted: Incident, entry: Entry, hit: Any, rows: pl.DataFrame) -> bool:
-        """A muted incident takes in other rules' view of its own traffic, and must hide nothing else."""
+        """Whether the hit is something other than the muted behaviour, and so must not join that incident.
+
+        Hits of other rules on the same traffic do join it, and stay muted.
+        """
         device_id, now_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
         behaviour, targets = Behaviour.of(explain(entry, hit, rows)[0]), Targets.of(rows)
         if self._mutes.covering(device_id, behaviour, now_us):
@@ -201,7 +206,8 @@ def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: in
         # By the end of a long step, the latest rows are no longer those of the burst in it.
         if incident.kind == rule.kind and entry.step_s > MINUTE_S and incident.was_gated_sooner(entry, now_s):
             return incident
-        # A floor rises with any steady misbehaviour, though most of its rows are the device's usual ones.
+        # Any steady extra traffic raises a device's lowest steps, even if most rows are its usual ones. So for a limit
+        # on those steps, it is enough that a small share goes to the incident's targets.
         if entry.is_floor and targets.share_among(compared, incident.targets) >= _ENOUGH_TO_RAISE_A_FLOOR:
             return incident
         # Targets that are new all the time, as a scan's are, belong together if they come without a break, or share a service.

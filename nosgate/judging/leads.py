@@ -49,10 +49,10 @@ _FACTORS = (
     (col("names_of_its_domain") >= 4, 0.7),
     # Chat, push and VPN programs hold these ports open, and often do not look their servers up.
     (col("port").is_in(ALWAYS_ON_PORTS), 0.5),
-    # Time, leases and look-ups are the steadiest traffic of all, and a master is seldom on the LAN.
+    # NTP, DHCP and DNS are regular on every device, and a server that controls malware is seldom on the LAN.
     (_is_chore, 0.15),
     (col("is_on_lan") & ~_is_queries, 0.25),
-    # Orders are small. A stream or a download is not.
+    # Commands to malware take few bytes, so heavy traffic is more likely a stream or a download.
     (col("bytes_a_minute") > _HEAVY_BYTES_A_MINUTE, 0.6),
 )
 

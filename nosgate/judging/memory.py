@@ -63,7 +63,8 @@ class Memory:
                 recall = self._recalls[name] = RECALLS[name]
                 for_values = depth_of(recall.of.meta.root_names())
                 for_keys = depth_of((*recall.per, *getattr(recall, "members", ())))
-                # What is learnt is read before it is added to, so reading it needs no value.
+                # A `learnt` recall is looked up before these rows update it, so it waits only for its keys, not for
+                # the columns that its value is computed from.
                 depths[name] = for_keys if isinstance(recall, Learnt) else max(for_keys, for_values)
             return max((depths[name] + 1 for name in names), default=0)
 

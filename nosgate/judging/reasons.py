@@ -20,7 +20,7 @@ Key = TypeVar("Key", bound=Hashable)
 _BASES = {
     ledger.OWN: "; its usual most is {}",
     ledger.NETWORK: "; it is still learning, and the most for any device here is {}",
-    ledger.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline)",
+    ledger.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline of its own habits)",
 }
 
 

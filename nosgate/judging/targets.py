@@ -9,7 +9,9 @@ from nosgate.judging.reasons import ranked
 from nosgate.judging.samples import SAMPLE_ROWS
 
 _IPV4_HOST_BITS = 8  # a network is a /24, or a /64 in IPv6
-# A limit lies at least 60% above its record, so its cause has over a third of the figure. The rest is room for error.
+# Traffic to strangers is taken for the cause of a hit if it makes up at least this share of what was counted.
+# A limit on the lowest steps is at least 1.6 times the record by default, so the extra traffic that passes it is
+# over a third of the total. The share is set lower to leave room for error.
 _LEAST_SHARE_OF_A_CAUSE = 0.2
 
 
@@ -20,7 +22,8 @@ def likely_cause(rows: pl.DataFrame, start_us: int, end_us: int, is_floor: bool)
     )
     rates = []
     for own in (is_stranger, ~is_stranger):
-        if is_floor and (own & (amounts > 0)).any():  # a burst cannot raise a floor, however large it is
+        # A limit on the lowest steps cannot be passed by one burst, so no row counts for more than twice the median.
+        if is_floor and (own & (amounts > 0)).any():
             amounts[own] = amounts[own].clip(0, 2 * np.median(amounts[own & (amounts > 0)]))
         since_us = starts_us[own][0] if own.sum() == SAMPLE_ROWS else start_us
         rates.append(amounts[own].sum() / (end_us - since_us))

@@ -37,8 +37,8 @@ def _on_detection(runs: Sequence[Document], name: str) -> str:
         round(sum((row[column] or 0) * row["incidents"] for row in rows)) for column in ("recall", "placebo_recall")
     )
     return (
-        f"{name} noticed {found} of {counted(attacks, 'attack')}, where its false alarms alone would have hit "
-        f"{by_luck or 'none'}."
+        f"{name} noticed {found} of {counted(attacks, 'attack')}. With the attacks taken out, it raised an alarm in "
+        f"{by_luck or 'none'} of those periods."
     )
 
 

@@ -69,7 +69,9 @@ def _verdict(result: Document, notes: Document, alerted: list[Document], statuse
     elif not unjudged and "allowed" in statuses:
         verdict = "No verdict: network.allow spares every device."
     elif has_rules and unjudged:
-        verdict = f"No scan, flood or tunnel was seen. {why[0].upper()}{why[1:]}, so nothing subtler could be."
+        verdict = (
+            f"No scan, flood or tunnel was seen. {why[0].upper()}{why[1:]}, so subtler attacks were not looked for."
+        )
     else:
         verdict = f"No verdict: {why}."
     if judged and (learning := statuses.count("still learning")):

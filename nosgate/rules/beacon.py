@@ -1,4 +1,4 @@
-"""A new party that the device keeps in touch with, as an implant does with its master.
+"""A new party that the device keeps in touch with, as malware does with its control server.
 
 A small device has few parties, so one more is soon reported. A computer gets new programs all the time, so there it takes
 hours, and something that a chat program or a VPN would not do. What falls short of that may still be a lead.
@@ -42,7 +42,7 @@ _port = pl.col("port")
 
 
 def _has_learnt(span_s: int) -> pl.Expr:
-    """For three times the span, as for a limit, but half a day will do."""
+    """Whether the device learnt for long enough: three times `span_s`, but at least 4 hours and at most 12."""
     return pl.col("learnt_s") >= min(max(3 * span_s, _LEAST_LEARNT_S), 12 * HOUR_S)
 
 
@@ -54,7 +54,8 @@ def _stands_too(pace: str) -> pl.Expr:
 # Small devices. A session of under twenty minutes is ordinary use, if it is on a known service or may be a live view.
 _is_long_session = stands("party's long session", is_suspect, PARTY, MINUTE_S, 20)
 _is_no_session = ~(is_known_service | may_be_media) | _is_long_session
-# A vendor names its own services plainly, as in `api.vendor.example`. A cloud's tenants lie deeper.
+# A vendor's own services have one label before the domain, as in `api.vendor.example`. A name with more labels may
+# belong to anyone who rents a server from that cloud.
 _may_be_tenant = pl.col("peer_name").str.count_matches(".", literal=True) > (
     pl.col("peer_domain").str.count_matches(".", literal=True) + 1
 )
@@ -77,7 +78,8 @@ _five_minutes_with_calls = busy_steps("party's calls in two hours", _is_call, pe
 _calls_often = (_five_minutes_with_calls >= _OFTEN_STEPS) & stands(
     "party's calls for four hours", _is_call, PARTY, _THIRD_HOUR_S, _FOUR_HOURS_STEPS
 )
-# Where addresses have no names, a rotated one does as much.
+# Ten hours of calls count only if the peer has a name, or the device usually looks up its hosts on this service.
+# Otherwise the new address may just be one that its own cloud has moved to.
 _calls_all_day = stands("party's calls for ten hours", _is_call, PARTY, _THIRD_HOUR_S, _TEN_HOURS_STEPS) & (
     is_named | ~is_nameless_as_usual
 )

@@ -14,7 +14,7 @@ _is_new_name = shared("new name", ~repeats_a_query & ~_name.str.ends_with(".arpa
 # A browser asks for many new names too, but they lie under many domains.
 _CROWD_NAMES = 15
 _earlier_names = earlier_sum("new names of a domain", _is_new_name, per=("dns_domain",), forgets_after_s=MINUTE_S)
-# The name that completes a crowd counts for all of it.
+# New names count only once a domain has had 15 of them. The 15th counts as 15, to include those before it.
 _crowded = pl.when(_earlier_names == _CROWD_NAMES - 1).then(_CROWD_NAMES).when(_earlier_names >= _CROWD_NAMES).then(1)
 _UNDER_ONE_DOMAIN = Guard("crowded", pl.when(_is_new_name).then(_crowded), least_share=0.8)
 
@@ -47,7 +47,7 @@ RULE = Rule(
             span_s=10 * MINUTE_S,
             least=40,
             busy_steps=5,
-            why="A small device has a short list of names. Malware that looks for its master makes up new ones.",
+            why="A small device has a short list of names. Malware that looks for its control server makes up new ones.",
             example=_queries(6, 900, "name-{n}.example"),
         ),
         Limit(
@@ -59,7 +59,7 @@ RULE = Rule(
         ),
     ),
     sentence="asked {whom} for {count} new DNS names{domain} in {span}",
-    advice="It may be smuggling data out through DNS, or looking for its master. Unplug it, and look at those names.",
+    advice="It may be smuggling data out through DNS, or seeking an attacker's server. Unplug it, and look at those names.",
     must_not_fire={
         "one name again and again": _queries(0.05, 600, "api.cloud.example"),
         "a burst of names under many domains": _queries(0.05, 10, "www.site-{n}.example"),

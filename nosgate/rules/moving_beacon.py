@@ -34,7 +34,8 @@ RULE = Rule(
     name="moving-beacon",
     kind="beacon",
     counts=earlier_sum("calls of a moving channel", _calls, forgets_after_s=RETURNS_WITHIN_S) + is_opening,
-    # A stray call elsewhere is no beginning, so it is the first on this service, or the first return on any.
+    # The channel began at the first suspect call on this protocol and port, or at the first repeated call to a suspect
+    # address on any port, whichever is earlier. A single call on another port may be unrelated, so it does not count.
     began_us=pl.min_horizontal(
         _first_us("first nameless call", _calls, SERVICE), _first_us("first return", _calls_again, ()), "start_us"
     ),

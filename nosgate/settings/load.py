@@ -100,6 +100,8 @@ def validated(model: type[Model], values: Mapping[str, Any], what: str) -> Model
             where = ".".join(map(str, problem["loc"]))
             given = "" if isinstance(problem["input"], dict | list) else f" = {problem['input']!r}"
             cause = "no such key" if problem["type"] == "extra_forbidden" else problem["msg"]
+            if problem["type"] == "float_parsing":
+                cause = "give a plain number with no unit, such as 0.5 or 10e6"
             problems.append(f"{where}{given}: {cause.removeprefix('Value error, ')}".removeprefix(": "))
         raise InputError(f"Bad {what}: {'; '.join(problems)}.") from None
 

@@ -5,7 +5,7 @@ import difflib
 import ipaddress
 
 from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
-from nosgate.basics.errors import InputError, unknown
+from nosgate.basics.errors import InputError
 from nosgate.response.kinds import SIGNATURES
 from nosgate.response.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
@@ -49,7 +49,8 @@ class UnknownDevice(InputError):
 def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | None, duration: str | None) -> Document:
     """The mute as `site.mutes` has it, with the ids of the running alerts that it has marked. Asking twice adds one."""
     if kind is not None and kind not in SIGNATURES:
-        raise unknown("kind of alert", kind, SIGNATURES)
+        kinds = ", ".join(f"{name} ({title})" for name, (_, title, _) in SIGNATURES.items())
+        raise InputError(f"Unknown kind of alert {kind!r}. Choose from: {kinds}.")
     with database.transaction():
         try:
             name, is_known = find_device(database, device)["device"], True
@@ -108,7 +109,7 @@ def relearning_text(site: Site, device: Document) -> str:
     said = f"{records.who(device)} begins to learn afresh {when}. What it does while it learns will count as normal."
     if kinds := ", ".join(device["reported_for"]):
         said += (
-            f" Meanwhile it may do up to twice as much as it has been reported for ({kinds}) without an alert. "
+            f" It has had alerts of these kinds: {kinds}. While it learns, up to twice as much of that raises no alert. "
             "If any of that was an attack, clean the device first."
         )
     return said

@@ -42,8 +42,8 @@ class Receiver:
             self._apprise.add([url])
         if not len(self._apprise):
             raise InputError(
-                f"URL number {number} of notify.urls is none that Apprise can use. It is not repeated here, since it "
-                "may hold a secret. Compare it with the examples in docs/sites.md."
+                f"URL number {number} of notify.urls (or NOSGATE_NOTIFY_URLS) is not valid. It is not repeated here, "
+                "since it may hold a secret. Compare it with the examples in docs/sites.md."
             )
         # Long enough to tell a few receivers apart, and slow to compute, so that guesses at the URL cannot be tried in bulk.
         self.key = hashlib.scrypt(url.encode(errors="replace"), salt=b"nosgate", n=2**14, r=8, p=1, dklen=3).hex()

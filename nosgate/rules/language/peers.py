@@ -18,7 +18,8 @@ is_named, is_outside = pl.col("peer_name").is_not_null(), ~pl.col("is_on_lan")
 is_known_service = learnt("known services", pl.lit(True), per=SERVICE) > 0
 TRIED_S = 30 * MINUTE_S
 target_was_tried = earlier_sum("tries at a target", pl.col("is_opening"), per=TARGET, forgets_after_s=TRIED_S) > 0
-# A scan's first hosts come before its alert, and must not be learnt.
+# A scan tries some hosts before its alert stops the learning, and those must not become known. So a TCP target is
+# learnt only if it answered, or was tried again.
 _is_in_use = pl.col("is_answered") | (pl.col("proto") != TCP) | (pl.col("is_opening") & target_was_tried)
 is_known_target = learnt("known targets", _is_in_use, per=TARGET) > 0
 is_known_domain = learnt("known domains", is_named, per=PEER) > 0

@@ -27,7 +27,7 @@ from nosgate.rules.language.terms import is_answered, is_dns, is_retry, is_udp
 
 _party_id = shared_number("party_id", pl.when(is_named & ~is_stranger).then("name_id").otherwise("peer_id"))
 PARTY = (_party_id.meta.output_name(),)
-# The length of a step, and the steps that must have traffic, but for one.
+# For each pace: the length of a step, and how many of the latest steps are looked at. All but one must have traffic.
 PACES = {"minutes": (MINUTE_S, 12), "five minutes": (5 * MINUTE_S, 8), "half hours": (HALF_HOUR_S, 8)}
 # A party that has been quiet for this long was replaced.
 _REPLACED_AFTER_S = {"minutes": 10 * MINUTE_S, "five minutes": 20 * MINUTE_S, "half hours": 2 * HOUR_S}
@@ -55,7 +55,7 @@ busy_at = {
 }
 stands_at = {pace: is_light & (busy_at[pace] >= steps - 1) for pace, (_, steps) in PACES.items()}
 _stands_at_all = shared("party stands", pl.any_horizontal(stands_at.values()))
-# One that stood while the device learnt has not been replaced as long as it is called at all.
+# A party that had steady traffic while the device learnt still counts as present whenever it is called, however seldom.
 _takes_room = _stands_at_all | (learnt("parties that stood", _stands_at_all, per=PARTY) > 0).fill_null(False)
 _together = {
     pace: distinct(f"parties of {pace}", PARTY, when=_takes_room, per=SERVICE, within_s=within_s, most=_MOST_PARTIES)
@@ -70,10 +70,12 @@ def _room(pace: str) -> pl.Expr:
     """How many parties may stand together: as many as the service had while learning."""
     step_s, steps = PACES[pace]
     slower = [pl.when(stands_at[other]).then(_together[other]) for other in PACES if PACES[other][0] >= step_s]
-    # A service in steady use may come to rest on one address, also if it never did before.
+    # If a service had steady, light traffic while the device learnt, one steady party is allowed on it, even if that
+    # traffic was spread over changing addresses.
     is_steady = _service_is_light & stands(f"service's {pace}", _every_row, SERVICE, step_s, 2 * steps)
     most = learnt(f"most peers of {pace}", pl.max_horizontal(*slower, is_steady.cast(pl.Int64)), per=SERVICE)
-    # Of several nameless addresses, all but one may be handing over to a successor.
+    # A device that normally uses addresses without names may use an old one and its replacement at the same time.
+    # So where it learnt n parties, 2n - 1 are allowed.
     return pl.when(is_nameless_as_usual & _nameless_stood).then((2 * most - 1).clip(0)).otherwise(most)
 
 

@@ -79,8 +79,8 @@ _MOST_POLL_BYTES = 2000
 _is_lan_chore = ~is_outside & (
     pl.col("port").is_in(DHCP_PORTS) | (is_stranger & (pl.col("sent_bytes") <= _MOST_POLL_BYTES))
 )
-# Acknowledging a download takes up to an eighth of its bytes, which is no upload. That is set off for each peer and
-# minute, so a row counts for what it changes in that balance.
+# Acknowledgements of a download can amount to an eighth of its bytes, and are no upload. So for each peer and minute,
+# the upload is the bytes sent less an eighth of those received, and at least 0. A row counts for how it changes that.
 _net_bytes = shared_number(
     "net bytes",
     pl.when(~is_dns & ~_is_lan_chore & ~is_retry).then(pl.col("sent_bytes") - pl.col("received_bytes") // 8),
