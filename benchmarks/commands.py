@@ -89,6 +89,7 @@ def logs(folder: Path) -> Iterator[Row]:
     yield within("analyze, a Zeek log of 2M rows", large, "200,000 rows", small, 10)
     cpu_s, peak_mb = large.cpu_s or 0, large.peak_mb or 0
     yield Row("the same", f"{cpu_s:.0f} s of CPU", "", "", "≤ 30 s, ≤ 1,000 MB", cpu_s <= 30 and peak_mb <= 1000)
+    yield within("20M rows", fresh(folder, "analyze", synthetic.zeek_log(folder, 20_000_000)), "2M rows", large, 10)
 
 
 def first_run(folder: Path) -> Iterator[Row]:

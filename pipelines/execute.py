@@ -4,6 +4,7 @@ import contextlib
 import logging
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -81,7 +82,9 @@ def _run_job(
 
     job = assemble().resolve_job_def(name)
     try:
-        with _keeping_sigterm():
+        with _keeping_sigterm(), warnings.catch_warnings():
+            # Dagster's clean-up causes this when the caller runs an event loop, as a notebook does.
+            warnings.filterwarnings("ignore", "coroutine .*shutdown_asyncgens", RuntimeWarning)
             result = job.execute_in_process(
                 config, instance, key, asset_selection=assets, tags={IN_PROCESS_TAG: "true"}
             )
