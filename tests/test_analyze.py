@@ -1,5 +1,6 @@
 """`analyze`, as an analyst types it."""
 
+import asyncio
 import io
 import json
 import signal
@@ -10,6 +11,8 @@ import polars as pl
 import pytest
 from crafted import T0_US, Packet, chatter, dns_message, flood, pcap
 from test_tables import table
+
+import nosgate
 
 FLOOD_US = T0_US + 350 * 10**6
 ATTACKED = sorted(chatter(400) + flood(FLOOD_US, 4))
@@ -200,3 +203,11 @@ def test_a_run_leaves_the_callers_answer_to_sigterm_alone(cli, capture):
         assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+def test_it_runs_without_a_warning_inside_an_event_loop_as_in_a_notebook(capture, tmp_path, recwarn):
+    async def cell():
+        return nosgate.analyze(capture(), data=tmp_path / "data")
+
+    assert len(asyncio.run(cell())["alerts"]) == 1
+    assert not [each for each in recwarn if "never awaited" in str(each.message)]

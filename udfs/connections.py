@@ -13,10 +13,10 @@ _FIN, _SYN, _RST, _ACK = 1, 2, 4, 16
 NO_FLAGS = -1  # tables of packets and generated worlds have none
 NOT_FOLLOWED = -1  # in place of a device id, since the paper's worlds have a device 0
 IDLE_S = 900  # longer than the keep-alives of nearly all devices
-_CALLED_S = 86_400  # how long a server that speaks first is still known for one
+_CALLED_S = 86_400  # how long a called server is remembered, so that it is not taken for a caller if it sends first
 SEARCH_S = 30  # answers to a multicast search are put off at random, by up to five seconds in SSDP
 _PING_S = 60  # ICMP to a host that was heard this lately is taken for a reply
-# A client that has sent this many packets since the last answer is no longer listened to.
+# Once a client has sent this many packets since the last answer, its further packets count as unanswered.
 DEAF_AFTER_PACKETS = 500
 _FIRST_UNPRIVILEGED_PORT, _QUIC_PORT = 1024, 443
 _DHCP_SERVER, _DHCP_CLIENT = 67, 68
@@ -258,7 +258,8 @@ def follow(tables: Tables, packets: Packets, first: int, stop: int, out: Progres
             if proto != _ICMP and proto != _ICMP6 and (is_answer or connection.is_answered):
                 connection.packets_since_answer = 0
         else:
-            # With one direction captured, a TCP or QUIC client that goes past its first kind of packet gets answers.
+            # If the capture holds no replies, infer them: a TCP or QUIC client whose packet differs in size from its
+            # first has presumably been answered.
             is_one_way = connection.is_outbound and not is_two_way[device_id]
             is_answer = is_one_way and size != connection.first_size
             is_answer &= proto == _TCP or packets.dst_port[at] == _QUIC_PORT

@@ -17,13 +17,16 @@ from nosgate.udfs.jit import Array, inline, lean
 RECENT_BITS, PATH_BITS = 12, 10
 FORWARDING_US = 250_000  # the longest wait in a router's queue
 TWIN_US = 1000  # a switch mirrors within microseconds, and a retransmission takes longer than this
-# Twins stand out from the rhythm of a stream of equal packets: the gap before them is this many times their own.
+# A repeat is a twin only if the gap before the pair is over this many times the gap within it. So a steady stream of
+# equal packets is not taken for twins.
 TWIN_CONTRAST = 4
 CLOCK_JITTER_US = 25  # gaps below this say nothing about a rhythm
-PROMPT_TWIN_US = 100  # without a witness, only a twin this close is believed
-# Each sighting allows for so many more on other interfaces, as a bridge makes of a broadcast, or for one routed copy.
+PROMPT_TWIN_US = 100  # unless another sender's packets are doubled too, only a twin this close can be a copy
+# Each time a packet is seen, up to this many repeats on other interfaces count as copies, as when a bridge passes on a
+# broadcast. A routed copy on the same interface uses up all of them.
 ALLOWED_COPIES = 8
-# A path's score rises if over two thirds of its packets have twins. Eight pairs in a row make it a witness.
+# A path is a sender, a receiver and an interface. Its score rises if over two thirds of its packets have twins. After
+# eight pairs in a row its sender is a *witness*: a sign that the capture doubles packets.
 SINGLE_SCORE, TWIN_SCORE, LOWEST_SCORE, WITNESS_SCORE, HIGHEST_SCORE = -2, 3, -8, 8, 16
 WITNESS_US = 600_000_000  # in a quiet network, minutes pass before another sender speaks
 LONG_AGO_US = -(2**60)

@@ -143,7 +143,10 @@ def _keeps_its_owner(known: Knowledge, flow: Any, own: End, ts_us: int) -> bool:
 
 @inner
 def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us: int) -> bool:
-    """A packet with another MAC is usually a second sighting, on the other side of a router."""
+    """Whether another device has taken over the flow's address.
+
+    Usually not: another MAC mostly means the same packet, seen again beyond a router.
+    """
     if is_router(known, own.mac):
         return False
     if is_sent:
@@ -153,7 +156,11 @@ def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us:
 
 @inner
 def _is_news(known: Knowledge, flow: Any, owner: Owner, is_forged: bool, ts_us: int) -> bool:
-    """Whether a live flow has to open again, for whoever follows the devices' addresses by the flows that open."""
+    """Whether a live flow must be opened anew.
+
+    It must if its owner changed, if it became or ceased to be forged, or if a move was undone.
+    Later steps learn of such changes only from new flows.
+    """
     is_retraction = owner.device != 0 and known.devices[owner.device].retracted_us == ts_us
     return bool(owner.device != flow.device or is_forged != flow.is_forged or is_retraction)
 

@@ -34,7 +34,8 @@ OVERLAP_US = 2_000_000
 _SETTLING_US = 6 * _HOUR_US
 # A MAC is shared until no lodger has opened a flow for this long.
 _SHARING_US = 24 * _HOUR_US
-# More than a home has behind one repeater. It bounds new addresses in LAPSE_US, and new lodgers in _SHARING_US.
+# The most new addresses that one MAC may show within LAPSE_US, and the most new devices believed to be behind it within
+# _SHARING_US. No home has this many behind one repeater.
 MOST_NEW = 32
 
 
@@ -205,7 +206,10 @@ def _share(known: Knowledge, host_id: int, ts_us: int) -> None:
 
 @inner
 def lodger_for(known: Knowledge, host: Any, end: End, is_answered: bool, ts_us: int) -> int:
-    """Each address behind a shared MAC is a device. Those that nobody answers share one, so forging adds only that."""
+    """The device for an address behind a shared MAC.
+
+    Each address gets its own, but those that nobody answers share one device, so forging addresses adds only that one.
+    """
     if not is_within(_SHARING_US, host.lodgers_since_us, ts_us):
         host.lodgers_since_us, host.new_lodgers = ts_us, 0
     is_believed = is_answered and host.new_lodgers < MOST_NEW

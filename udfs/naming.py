@@ -153,9 +153,10 @@ def _hand_out_hellos(
     queues: Queues,
     names: Array,
 ) -> None:
-    """A sighting names no connection, so each hello goes to the first new one between its two ends.
+    """Give each TLS ClientHello to the first new connection between its two ends, since it names no connection.
 
-    Rows that span the hello come first. In a flow log, whose times within a connection are guesses, none may.
+    Rows whose time span includes the hello are tried first. In a flow log there may be none, since its times within a
+    connection are guesses.
     """
     for must_span in (True, False):
         waiting = 0

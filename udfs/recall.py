@@ -85,7 +85,7 @@ def count_busy_steps(entries: Array, used: Array, rows: Rows, step_s: int, steps
 
 @lean
 def count_distinct(entries: Array, used: Array, rows: Rows, span_s: int, most: int, counts: Array) -> None:
-    """A row's value is its member. A key has `most` seats, each an entry that holds one member."""
+    """Count the distinct values that each key had within `span_s`, up to `most`. Each value takes one table entry."""
     for row in range(len(rows.key)):
         member, now_s = rows.value[row], rows.second[row]
         if rows.key[row] == NO_KEY or member == 0:

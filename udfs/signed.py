@@ -10,9 +10,9 @@ RATES = (1 / 32, 1 / 128, 1 / 512)
 # A flow's rows of lanes: its own slow mean and variance, since a device's flows differ, and then the averages.
 MEAN, VARIANCE, FIRST_AVERAGE = range(3)
 ROWS = FIRST_AVERAGE + len(RATES)
-# The slow moments are plain averages at first, in which their start counts as so many windows.
+# The slow mean and variance begin as plain averages, in which their starting values weigh as much as so many windows.
 _SLOW_RATE, _PRIOR_WINDOWS = 1 / 32_768, 16
-# So that no single window can carry an average.
+# Caps a window's distance from the mean, so one outlier cannot dominate an average.
 _MOST_OFFSET = 4
 # Stops an idle flow's average short of the denormal numbers.
 _TINY = 1e-12
@@ -22,9 +22,9 @@ _VARIANCE_FLOOR = 0.1
 
 @lean
 def scan_signed(steps: Steps, z: Array, state: Array, ages: Array, scores: Array) -> None:
-    """A score is the length of the most unusual average, in units of what white noise would give it.
+    """Score each flow by whichever of its three averages lies farthest from 0, relative to random noise.
 
-    `state` and `ages` hold the last window's flows from place 1 on. Place 0 is a new flow's start.
+    `state` and `ages` hold the last window's flows from index 1 on. Index 0 holds a new flow's starting values.
     """
     require_lanes(z)
     require_lanes(state)

@@ -21,7 +21,8 @@ from nosgate.settings.load import settings_from
 
 _FLOWS, _WINDOWS, _BURN_IN = 8, 2000, 1500
 _BATCH_WINDOWS, _OTHER_BATCH_WINDOWS = 500, 125
-# Inside a batch, so that a detector which uses the whole of one is found out. One is a prime, which no block size divides.
+# The windows from which the test changes the traffic. They lie inside a batch, to catch a detector that looks ahead
+# within one. 1801 is prime, so it also lies inside any blocks that the detector uses.
 _CHANGES_AT = (1750, 1801)
 _LINKS = Links(np.array([1e6]), np.arange(_FLOWS, dtype=np.int32), np.zeros(_FLOWS, np.int32))
 # A sum over other numbers of rows may round otherwise.

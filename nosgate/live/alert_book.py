@@ -105,7 +105,7 @@ class AlertBook:
                 decisions.ended.append(self.told(entry))
 
     def let_go(self, judged_until_us: int) -> None:
-        """Of the alerts that can no longer come back."""
+        """Forget the alerts that can no longer come back."""
         self._entries = [entry for entry in self._entries if judged_until_us < _kept_until_us(entry)]
 
     def apply_mutes(self, now_us: int, decisions: Decisions) -> None:

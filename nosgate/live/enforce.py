@@ -21,7 +21,7 @@ from nosgate.udfs.knowledge import NO_DEVICE
 ENFORCED, REFUSED, LIFTED = "enforced", "refused", "lifted"
 _MOST_AT_ONCE = 2000
 _SURVEY_EVERY_S = 60
-_EXPIRED_AFTER_S = 2  # a live capture's clock gets there first
+_EXPIRED_AFTER_S = 2  # a margin, so that on live traffic the watcher ends a gate before it counts as expired
 _OLD_US = 900 * SECOND_US
 _LOOK_EVERY_S = 2  # a look takes three short commands
 # An alert may still rest on a neighbour's traffic this long after the two were told apart.
@@ -179,7 +179,8 @@ class Enforcer:
                 held = self._devices.setdefault(gate.device_id, _Gate(now_us, gate.end_us, {}))
                 if held.elements and gate.end_us <= held.end_us:
                     continue
-                if not held.elements:  # it has gone on since it was refused, so any mix-up may be behind it
+                # Refused so far, but still misbehaving. Count from now, so an old mix-up with a neighbour expires.
+                if not held.elements:
                     held.began_us = now_us
                 held.end_us = max(held.end_us, gate.end_us)
                 elements = self._of_device(gate.device_id, held.began_us, identities, now_us)

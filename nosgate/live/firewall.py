@@ -19,7 +19,8 @@ _SETS |= {f"flows{v}": f"ipv{v}_addr . inet_proto . inet_service . ipv{v}_addr .
 _SETS |= {f"portless{v}": f"ipv{v}_addr . inet_proto . ipv{v}_addr" for v in (4, 6)}
 _MOST_ELEMENTS = 65_536
 _GATED_SENDERS = ("ether saddr @macs", "ip saddr @devices4", "ip6 saddr @devices6")
-# The router's resolver asks in its own name, past every gate. The burst lets a wrongly gated device open a web page.
+# Gates miss DNS look-ups that the router makes for a device, so these get a rate limit of their own. The burst lets a
+# wrongly gated device open a web page.
 _GATED_LOOK_UPS = "2/second burst 50 packets"
 
 

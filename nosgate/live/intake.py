@@ -21,8 +21,8 @@ MOST_LATE_US = 2 * SECOND_US
 _AHEAD_US, _BEHIND_US = 3600 * SECOND_US, 60 * SECOND_US
 # They show it by keeping to the new time for this many packets and this long, with none on the old time between.
 _LASTING_PACKETS, _LASTING_US = 64, 10 * SECOND_US
-_MOST_WAITING_PACKETS = 100_000  # so many are believed at once, which bounds the memory
-LIVE_WITHIN_US = 5 * SECOND_US  # as is a packet that agrees this well with the machine's own clock
+_MOST_WAITING_PACKETS = 100_000  # once this many wait, their times are accepted, which bounds the memory
+LIVE_WITHIN_US = 5 * SECOND_US  # a packet's time is accepted at once if it is this close to the machine's own clock
 _GAPS_KEPT = 64
 UNSET_US = -NEVER * WINDOW_US
 _NO_PACKETS = pa.table({"ts_us": pa.array([], pa.int64())})
@@ -85,7 +85,10 @@ class Intake:
         return len(packets)
 
     def _without_repeats(self, packets: pa.Table, back_us: int) -> pa.Table:
-        """A packet from further back than that may show that the clock was set back, and is left to `_admit`."""
+        """Drop the packets that repeat the previous input.
+
+        One more than `back_us` before the first open window is kept: it may show that the clock was set back.
+        """
         open_us, newest_us, held = self._resumed
         ts_us = column(packets, "ts_us")
         if not len(packets) or ts_us.min() > newest_us:
@@ -213,6 +216,9 @@ def _has_lasted(run_us: Array) -> bool:
 
 
 def _short_runs(is_member: Array) -> Array:
-    """The members whose run has ended too early to be believed. Two clocks in one stream give thousands of such runs."""
+    """Mark the runs of True that ended with too few packets to prove a new time.
+
+    A stream that mixes two clocks has thousands of such runs.
+    """
     run = np.cumsum(~is_member)
     return np.asarray(is_member & (np.bincount(run, is_member)[run] < _LASTING_PACKETS) & (run < run[-1]))

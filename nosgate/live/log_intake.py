@@ -21,7 +21,8 @@ from nosgate.readers.name_logs import NAME_LOGS, NameLogs
 
 # Few connections last longer, and each import judges this much again.
 UNSETTLED_US = 6 * HOUR_US
-# Before the settled time: the earlier records of a connection that goes on, and the look-ups that led to calls.
+# How long rows are kept once their time is settled: the records of a connection that is still open, and the look-ups
+# that give later calls their names.
 _RECORDS_KEPT_US, _NAMES_KEPT_US = DAY_US, 2 * HOUR_US
 # A live source reports traffic a minute or so after it happened. Gates and alerts are kept open for so much longer.
 REPORTS_LAG_US = 3 * MINUTE_US
@@ -41,7 +42,8 @@ class LogIntake:
         self.next_id = 1
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
-        self.is_live = self._has_settled = False  # the second: in this run, before which old rows are only repeats
+        # Until this run has settled some time, old rows are taken for repeats, and not counted as late.
+        self.is_live = self._has_settled = False
         self._agreed_us = UNSET_US  # the time that several records have reached
         self.late = 0  # rows that a live source gave after their time had been settled
 
@@ -81,7 +83,10 @@ class LogIntake:
 
     @property
     def present_us(self) -> int:
-        """Of a live source. A few rows with a wrong duration or a time in the future must not end all gates."""
+        """The time that a live source has reached.
+
+        It is capped, so that a few rows with a wrong duration or a time in the future cannot end all gates.
+        """
         reached_us = min(self.clock_us, self.newest_start_us + HOUR_US, max(self._agreed_us, machine_us()))
         return reached_us - REPORTS_LAG_US
 
@@ -121,7 +126,7 @@ class LogIntake:
         self._let_go(records)
 
     def _let_go(self, records: pl.DataFrame) -> None:
-        """A connection's first record says who called, so all of one stays while it may go on."""
+        """Drop old rows, but keep the records of connections that may still be open: the first says who called."""
         may_go_on = col("end_us").max().over("connection") >= self.settled_us - IDLE_US
         kept = records.filter(may_go_on, col("end_us") >= self.settled_us - _RECORDS_KEPT_US)
         self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))

@@ -154,7 +154,8 @@ class Queues:
         if not is_ours:
             tc("qdisc", f"root handle {HANDLE}: htb default {default}")
         gated_bps = max(8, int(rate_bps * weight / (1 + weight)))
-        # The quantum is the weight for spare capacity, and HTB's own choice of it would flatten the ratio.
+        # HTB shares spare capacity in proportion to each class's quantum. Its default quanta would give gated traffic
+        # more than its weight.
         normal_quantum = min(200_000, round(_FRAME_BYTES / weight))
         for parent, own, own_bps, quantum in (
             (f"{HANDLE}:", f"{HANDLE}:1", rate_bps, normal_quantum),

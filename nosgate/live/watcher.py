@@ -81,7 +81,8 @@ class Watcher:
         self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
-        self._previewed: list[Finding] | None = None  # in a twin: its findings, which its original enters
+        # Set only in the copy that makes a preview: its findings, which the original turns into alerts.
+        self._previewed: list[Finding] | None = None
         self._previewed_learning: Learning | None = None
         self.judged_packets = self.ownerless_packets = self.allowed_packets = 0
         self.flows_without_room = 0  # the tracker's count when room was last made

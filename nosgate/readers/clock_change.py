@@ -10,7 +10,9 @@ def smoothest(choices: Sequence[tuple[int, int]]) -> list[int]:
     This holds for a log that runs forwards or backwards, and for one that is only roughly in order.
     """
     early_cost = late_cost = 0
-    came_from_late = []  # for each step: whether the best way to its early, and to its late time, left a late one
+    # For each step, two flags: whether the best path to its early time, and the best path to its late time, came from
+    # the previous step's late time.
+    came_from_late = []
     for (last_early, last_late), (early, late) in itertools.pairwise(choices):
         to_early = early_cost + abs(early - last_early), late_cost + abs(early - last_late)
         to_late = early_cost + abs(late - last_early), late_cost + abs(late - last_late)

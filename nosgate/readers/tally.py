@@ -64,7 +64,10 @@ class Tally:
         self.spans_us[name] = min(moments_us), max(moments_us)
 
     def replace_account(self, piped: Document | None) -> None:
-        """A pipe was ingested before it got here, so take what that reading saw in place of its table's account."""
+        """Piped input was first saved as a table.
+
+        Report the format, counts and warnings of the pipe, and not of that table.
+        """
         if piped:
             self.formats = [name for name in self.formats if not name.startswith("parquet")] + [piped["format"]]
             self.records += piped["records"] - piped["rows"]

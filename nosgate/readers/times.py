@@ -52,7 +52,10 @@ class TimeReader:
         return with_decimal_point(text, self._mark or (self.usual_mark if text.str.contains(",").any() else "."))
 
     def read(self, values: pl.Series, unit: str | None) -> pl.Series:
-        """Null where a value is no time. A number without a `unit` has the one that puts it in our era."""
+        """Null where a value is not a time.
+
+        Without a `unit`, the size of the numbers decides between s, ms, µs and ns.
+        """
         if isinstance(values.dtype, pl.Datetime):
             ts_us = values.dt.epoch("us") if values.dtype.time_zone else self._in_zone(values, values.name)
         elif values.dtype.is_numeric():

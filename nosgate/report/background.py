@@ -12,7 +12,7 @@ _QUEUES = {
 }
 _PACKETS = {"all": "all", "collateral": "outside labelled incidents"}
 _LINKS = {"up": "uplink", "down": "downlink", "lan": "local network"}
-_MUCH_LONGER = 1.5  # times the wait, from which a reader would wonder
+_MUCH_LONGER = 1.5  # the report explains a p99.9 delay that gates raise by more than this factor
 
 
 def queues(result: Document, warnings: list[str]) -> Document:

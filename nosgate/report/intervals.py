@@ -43,9 +43,10 @@ def paired_p(only_first: int, only_second: int) -> float:
 
 
 def verdict(ours: Estimate, claimed: float, no_effect: float, side: int = 1) -> str:
-    """A claim holds if our interval reaches its effect and excludes none at all. It fails if we fall short of it.
+    """A claim holds if our interval reaches `claimed` and lies wholly beyond `no_effect`.
 
-    `side` is -1 for a claim that something falls.
+    It fails if the whole interval falls short of `claimed`, and is otherwise undecided. `side` is -1 for a claim that
+    something falls.
     """
     weakest, strongest = sorted((side * ours.low, side * ours.high))
     if strongest < side * claimed:

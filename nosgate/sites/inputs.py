@@ -27,7 +27,8 @@ from nosgate.store.site_database import SiteDatabase
 
 # Zeek moves and packs its logs on the hour, which is also when an hourly job reads them.
 _TRIES = 3
-# A folder of Zeek's always holds logs of other kinds, which is no cause for a warning every hour. These names are.
+# Zeek's folders always hold logs that nosgate does not read. To avoid a warning every hour, such a file is warned of
+# only if its name looks like traffic.
 _NAMED_LIKE_TRAFFIC = re.compile(r"^conn[._]|\.(p?cap\w*|[ct]sv|parquet|binetflow|zip)\b|eve.*\.json", re.IGNORECASE)
 _MOST_LEAP_DAYS = 2
 
@@ -112,7 +113,7 @@ class Reading:
     spool: Spool | None = None  # None if they hold no traffic, and then this says why:
     no_traffic: NoTraffic | None = None
     unreadable: list[Source] = field(default_factory=list)  # files of folders, which are not among the `sources`
-    new_names: int = 0  # the rows of its name logs that the watcher which it has fed did not know
+    new_names: int = 0  # how many rows of its DNS, TLS and DHCP logs were new to the watcher
 
     @classmethod
     def of(cls, sources: list[Source], settings: Input, folder: Path) -> "Reading":

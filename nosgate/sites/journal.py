@@ -171,7 +171,7 @@ class Journal:
         for alert in alerts:
             row = {name: alert.get(name) for name in _ALERT_COLUMNS} | {"parties": alert["parties"]}
             row |= {"is_muted_by_watcher": alert["is_muted"], "import_id": import_id, "marked_by_mute_id": None}
-            # The mark of `nosgate mute` stands in until the watcher has heard of that mute.
+            # `nosgate mute` marks running alerts itself. Keep that mark until the watcher has been told of the mute.
             unheard = f"CASE WHEN marked_by_mute_id > {self._last_mute_id:d} THEN marked_by_mute_id END"
             self.database.put("alerts", row, import_id="import_id", marked_by_mute_id=unheard)
             if alert.get("evidence"):

@@ -81,7 +81,10 @@ class Memory:
 
     @property
     def newest_us(self) -> int | None:
-        """The latest traffic. A log's row that ends long after all others began has a wrong duration, or is an exception."""
+        """The time of the latest traffic.
+
+        If a log's last end is over an hour after its last start, a duration may be wrong, so that start is used.
+        """
         log = self.watcher.log_intake
         of_log_us = log.clock_us if log.clock_us - log.newest_start_us <= HOUR_US else log.newest_start_us
         newest_us = max(self.watcher.intake.newest_us, of_log_us)

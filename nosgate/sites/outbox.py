@@ -16,7 +16,10 @@ def queue(database: SiteDatabase, alert_ids: list[int], receivers: Iterable[str]
 
 
 def replace_receivers(database: SiteDatabase, services: Mapping[str, str]) -> int:
-    """A new one inherits what a dropped one was owed, as when a URL is corrected. Returns how many alerts none inherits."""
+    """Set the receivers. New ones take over the unsent alerts of removed ones, as when a URL is corrected.
+
+    Returns how many alerts are dropped because there is no new receiver.
+    """
     with database.transaction():
         known = set(database.values("SELECT receiver FROM receivers"))
         orphans = [row for row in database.rows("SELECT * FROM outbox") if row["receiver"] not in services]

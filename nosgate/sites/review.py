@@ -23,7 +23,8 @@ from nosgate.store.site_database import SiteDatabase
 from nosgate.tables import TABLES
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
-# Enough for a habit to show, and it keeps the cost of a review level. The first day only shows what was usual.
+# Three days are enough for a habit to show, and a fixed span keeps reviews from getting slower. The first day is used
+# only to learn what is usual.
 _LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
 _LEAD_COLUMNS = [column.name for column in TABLES["leads"].columns if column.name != "device_name"]
 
@@ -89,7 +90,7 @@ def _query(
 
 
 def _is_spared(connection: duckdb.DuckDBPyConnection, habits: pl.DataFrame) -> Array:
-    """As a habit's latest traffic was."""
+    """For each habit, whether `network.allow` spared its latest traffic."""
     latest = "SELECT device_id, peer_hi, peer_lo FROM progress GROUP BY ALL HAVING arg_max(is_spared, start_us)"
     spared = set(connection.sql(latest).fetchall())
     return np.array([key in spared for key in habits.select("device_id", "peer_hi", "peer_lo").iter_rows()], bool)

@@ -138,7 +138,7 @@ def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool,
 
 
 def _overdue_after_us(database: SiteDatabase) -> int:
-    """An import is due as often as the traffic that one usually adds is long. A backlog counts as a day."""
+    """How long until the next import is overdue: the time that one usually covers (at most a day), plus a margin."""
     spans_us = database.values(
         "SELECT last_us - first_us FROM imports WHERE last_us IS NOT NULL ORDER BY import_id DESC LIMIT ?",
         _RECENT_IMPORTS,

@@ -13,7 +13,8 @@ from nosgate.store.files import Document, hash_file
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
-# What an alert keeps while it grows. One from time that had not closed is judged again later, and keeps only the first.
+# The fields that must match when an alert is computed again. An alert from a preview may still change, so only the
+# first group is compared for it.
 _LASTING, _LASTING_ONCE_CLOSED = ("device", "kind", "detector"), ("start_us", "first_reason", "peer_ip", "port")
 
 

@@ -125,6 +125,9 @@ def _outcomes(work: Work, fork: Fork, name: str, shape: Shape, draw: int) -> lis
 
 
 def _is_gated(gates: Spans, incident: Document, quarantine_us: int) -> bool:
-    """Whether a window of it opens or renews a gate. One that merely lasts from before is none of the attacker's doing."""
+    """Whether a gate was opened or renewed during the incident.
+
+    A gate left over from before is not the attacker's doing.
+    """
     is_its_own = (gates.start <= incident["end_us"]) & (gates.end - quarantine_us > incident["start_us"])
     return bool((is_its_own & (gates.key == incident["flow_id"])).any())

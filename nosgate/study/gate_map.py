@@ -15,8 +15,8 @@ from nosgate.study.fork import Fork
 LOAD_FACTORS = (1.5, 3.0, 6.0)
 WEIGHTS = (1 / 16, 0.25, 0.5, 0.75)
 QUARANTINES_S = (1.0, 10.0, 30.0, 120.0)
-# No gap inside a window is farther than this from any other, and no attack adds a minute of mean delay. So every load
-# is feasible, and the map shows the gates and not the budgets.
+# Budgets so loose that every load meets them: two gaps in a window differ by less than a window, and no attack adds a
+# minute of mean delay. So the map shows the effect of the gates alone.
 _LOOSE = {"epsilon_s": WINDOW_S, "delta_q_s": 60.0}
 
 

@@ -16,7 +16,7 @@ from nosgate.tables import TABLES
 from nosgate.worlds.traces import Takeover
 
 LOAD_FACTORS, EPSILONS_S, DELTAS_Q_S = (1.1, 1.5, 2.0, 4.0), (0.01, 0.03, 0.1), (2e-6, 2e-5, 1e-3)
-# ε cannot bind a `single` proposal, so that one is tried at the tightest.
+# A `single` proposal sends one packet per window, so ε has no gaps to limit. Only the smallest ε is tried for it.
 POINTS = (
     *itertools.product(["bursts"], LOAD_FACTORS, EPSILONS_S, DELTAS_Q_S),
     *itertools.product(["single"], LOAD_FACTORS, EPSILONS_S[:1], DELTAS_Q_S[-1:]),

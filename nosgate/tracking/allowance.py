@@ -25,7 +25,7 @@ ALLOWANCE_COLUMNS = (
     "dst_lo",
 )
 _FOR_EVER_US = -LONG_AGO_US
-_STEP_US = 60 * SECOND_US  # a lapse is counted in whole steps, so most flows need no look
+_STEP_US = 60 * SECOND_US  # expiry times are rounded up to this step, so most flows change nothing and are skipped
 _MOST_ADDRESSES = 64  # for each device. Privacy addresses in an allowed prefix would pile up without end.
 _ASKED_BACK_US = 3600 * SECOND_US  # a stream asks only about the chunk at hand
 

@@ -37,7 +37,7 @@ class Roster:
 
     @property
     def settled(self) -> int:
-        """How many devices are more than a few packets, which forged addresses would be."""
+        """How many devices have more than a few packets. This leaves out forged addresses, which have only a few."""
         return int(np.count_nonzero(self.packets[1:] > _PASSING_PACKETS))
 
     def owners_of(self, address: str) -> Array:

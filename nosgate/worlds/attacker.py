@@ -89,7 +89,11 @@ class Attacker:
             yield self.projected(evenly_us, self._summing_to(np.resize(size, count), floor))
 
     def _summing_to(self, size: Array, total: int) -> Array:
-        """Move every size the same share of the way to its bound, so the bytes stay on track all along."""
+        """Bring the sum of the sizes towards `total`.
+
+        Each moves the same share of the way to the largest or smallest size, so the change is spread over the whole
+        attack.
+        """
         change = total - int(size.sum())
         room = self.largest_bytes - size if change > 0 else size - MIN_PACKET_BYTES
         if room.sum() == 0:
@@ -112,7 +116,10 @@ class Attacker:
         return Attempt(Schedule(ts_us, size), distortion_s, unmet)
 
     def _warped(self, ts_us: Array) -> tuple[Array, float]:
-        """The widest radius for single windows at which the mean over all of them is within ε."""
+        """Shift the times as little as possible to bring the mean distortion within ε.
+
+        It searches for the loosest limit per window that does so.
+        """
         epsilon_us = self.budget.epsilon_s * SECOND_US
         untouched = warp_times(ts_us, self._reference, np.inf, WINDOW_US)
         if not untouched[1] > epsilon_us:

@@ -49,7 +49,10 @@ def _require_running(key: str, settings: Mapping[str, Any], is_choice_varied: bo
 
 
 def _places(values: Document) -> dict[str, list[tuple[Document, str]]]:
-    """By dotted key, the tables that hold it. An entry of a list goes by its index or its name, and all by neither."""
+    """For each dotted key, the TOML tables that hold it.
+
+    A key picks one entry of a list by its index or its name. With neither, it means all entries.
+    """
     found: dict[str, list[tuple[Document, str]]] = {}
 
     def walk(table: Document, prefix: str) -> Iterator[tuple[str, Document, str]]:

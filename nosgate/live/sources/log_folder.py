@@ -105,7 +105,7 @@ class _LogFolder(RecordSource):
             yield from itertools.chain(logs, *(self._logs_in(each, depth + 1) for each in folders))
 
     def _whole(self, path: Path, status: os.stat_result) -> Iterator[pa.Table]:
-        """Once it has stopped growing. One that is older than the last look has."""
+        """Read a packed log once it has stopped growing: its size is unchanged, or it was not written to lately."""
         size, was_read = self._packed.get(path, (None, False))
         is_still = size == status.st_size or time.time() - status.st_mtime > 2 * _LOOK_EVERY_S
         self._packed[path] = status.st_size, is_still

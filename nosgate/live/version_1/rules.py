@@ -109,7 +109,7 @@ def device_judge(ledger: Document) -> Document:
     each_device = pl.DataFrame({"device_id": np.arange(len(devices)), "peak": old["peak"], "roams": old["roams"] > 0})
     learnt = {
         "known targets": _entries(peers, ("peer_hi", "peer_lo", "proto", "port"), "is_known"),
-        # It knew no names, so each of its hosts vouches for whatever name that host turns out to have.
+        # Version 1 stored only addresses. So any name that a known address later turns out to have counts as known too.
         "known hosts": _entries(
             peers.with_columns(pl.col("is_known") * KNOWN_BY_ADDRESS), ("peer_hi", "peer_lo"), "is_known"
         ),

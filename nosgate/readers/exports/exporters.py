@@ -13,7 +13,7 @@ _GONE_AFTER_US = HOUR_US  # only a sender that has been silent for so long makes
 _RECENT_DATAGRAMS = 32
 # A v9 header has whole seconds, so each one places the boot a little differently.
 _BOOT_JITTER_MS = 2000
-_REBOOT_MS = 1_800_000  # no datagram's latest flow is as old as this, unless the exporter's uptime has begun again
+_REBOOT_MS = 1_800_000  # if a datagram's newest flow seems older than this, the exporter's uptime has restarted
 _MOST_LOST = 1_000_000  # a larger leap in the sequence numbers is a restart
 ANY_SAMPLER = -1
 
@@ -49,7 +49,10 @@ class Exporter:
             self.boot_ms, self.is_boot_stated = boot_ms, True
 
     def guess_boot(self, export_ms: int, latest_uptime_ms: int) -> None:
-        """For IPFIX that counts from a boot which it never states. No flow has ended after it was exported."""
+        """Estimate the boot time of an IPFIX exporter that gives times since boot, but not the boot itself.
+
+        A flow ends before it is exported, which gives the latest possible boot time.
+        """
         latest_boot_ms = export_ms - latest_uptime_ms
         if self.boot_ms is None or not 0 <= latest_boot_ms - self.boot_ms <= _REBOOT_MS:
             self.boot_ms = latest_boot_ms

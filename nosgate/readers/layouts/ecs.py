@@ -58,6 +58,7 @@ ECS = Layout(
     read=read_flows,
     prepare=_prepare,
     decide=_decide,
-    sizes=FRAME_SIZES,  # the schema does not say, and a reset must pass for one either way
+    # ECS does not say which headers are counted. With the largest sizes, a reset is recognised either way.
+    sizes=FRAME_SIZES,
     duration_unit="ns",
 )
