@@ -10,3 +10,7 @@ CREATE MACRO tail_quantile(largest, total, q) AS CASE WHEN total > 0 THEN
     largest[total - floor(q * (total - 1))::BIGINT] * (1 - q * (total - 1) % 1)
     + largest[greatest(1, total - floor(q * (total - 1))::BIGINT - 1)] * (q * (total - 1) % 1)
 END;
+
+-- An aggregate. `so_far` says how many of `total` values are at most `value`.
+CREATE MACRO median_of_counts(value, so_far, total) AS
+    (min(value) FILTER (so_far >= (total + 1) // 2) + min(value) FILTER (so_far >= total // 2 + 1)) / 2;

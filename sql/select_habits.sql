@@ -126,8 +126,29 @@ pauses AS (
     FROM check_ins SEMI JOIN parties USING (device_id, party)
 ),
 
+-- The median pause, and the median distance from it. They come from counts, since `median` would hold every pause in memory.
+pause_counts AS (
+    SELECT device_id, party, pause_s AS length_s, count(*) AS times FROM pauses WHERE pause_s IS NOT NULL GROUP BY ALL
+),
+
+usual_pauses AS (
+    SELECT device_id, party, median_of_counts(length_s, so_far, total) AS pause_s
+    FROM (
+        SELECT *, sum(times) OVER (own ORDER BY length_s) AS so_far, sum(times) OVER own AS total
+        FROM pause_counts
+        WINDOW own AS (PARTITION BY device_id, party)
+    )
+    GROUP BY device_id, party
+),
+
 rhythms AS (
-    SELECT device_id, party, median(pause_s) AS pause_s, mad(pause_s) AS pause_spread_s FROM pauses GROUP BY ALL
+    SELECT device_id, party, pause_s, median_of_counts(off_s, so_far, total) AS pause_spread_s
+    FROM (
+        SELECT *, abs(length_s - pause_s) AS off_s, sum(times) OVER (own ORDER BY off_s) AS so_far, sum(times) OVER own AS total
+        FROM pause_counts JOIN usual_pauses USING (device_id, party)
+        WINDOW own AS (PARTITION BY device_id, party)
+    )
+    GROUP BY device_id, party, pause_s
 ),
 
 -- An hour of retries does not make a party a busy one.

@@ -1,6 +1,7 @@
 """Leads, notices and the verdict, through the whole pipeline."""
 
 import itertools
+import statistics
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,14 @@ import polars as pl
 import pytest
 from crafted import T0_US
 from homes import DEVICE, HOUR_S, HOUR_US, beside, household, talker, write_table
+from hypothesis import given
+from hypothesis import strategies as st
 
 import nosgate
 from nosgate.basics.addresses import address_text, halves
 from nosgate.households.talk import UDP, Talker
 from nosgate.judging.gaps import Gaps
+from nosgate.store import database
 
 BURN_IN = "--set=calibration.burn_in=12h"
 OTHERS = [
@@ -180,3 +184,12 @@ def test_recorded_time_is_what_counting_minutes_gives(seed):
     assert (recorded_us // 60_000_000).tolist() == [
         len(set(range(a, b)) - missing) for a, b in zip(first, stop, strict=True)
     ]
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=12))
+def test_a_median_from_counts_is_the_median(values):
+    with database.connect() as connection:
+        connection.execute(database.query_text("create_macros"))
+        counts = "SELECT x, sum(count(*)) OVER (ORDER BY x) AS so_far FROM unnest($values) AS given(x) GROUP BY x"
+        query = f"SELECT median_of_counts(x, so_far, len($values)) FROM ({counts})"
+        assert connection.sql(query, params={"values": values}).fetchall() == [(statistics.median(values),)]

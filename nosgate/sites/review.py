@@ -72,6 +72,7 @@ def _period(database: SiteDatabase) -> Period | None:
 def _add_views(
     connection: duckdb.DuckDBPyConnection, parts: dict[str, list[Path]], devices: pl.DataFrame, period: Period
 ) -> None:
+    connection.execute(sql.query_text("create_macros"))
     connection.register("device_ids", devices.select("device", "device_id").to_arrow())
     connection.execute(
         f"""CREATE VIEW progress AS FROM ({detail_query("progress", parts["progress"])}) JOIN device_ids USING (device)
