@@ -15,3 +15,9 @@ SELECT
 FROM subjects
 JOIN both_ends AS rows USING (device)
 WHERE rows.start_us >= subjects.start_us AND rows.start_us < subjects.start_us + steps * step_us;
+
+CREATE OR REPLACE TEMP TABLE behind_calls AS
+SELECT key, connection_id, dns_query, bool_or(is_own) AS is_own, min(start_us) AS start_us
+FROM behind
+WHERE is_meanwhile
+GROUP BY key, connection_id, dns_query;

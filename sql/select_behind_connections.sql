@@ -1,27 +1,4 @@
--- Each behaviour's connections while it lasted, and the device's other ones. Too many are thinned out evenly.
-WITH calls AS (
-    SELECT key, connection_id, dns_query, bool_or(is_own) AS is_own, min(start_us) AS start_us
-    FROM behind
-    WHERE is_meanwhile
-    GROUP BY key, connection_id, dns_query
-),
-
-counts AS (
-    SELECT
-        key, is_own,
-        (count(*) - 1) // if(is_own, $most, $most_others) + 1 AS stride,
-        (sum(count(*) * is_own::INTEGER) OVER (PARTITION BY key))::BIGINT AS all_rows
-    FROM calls
-    GROUP BY key, is_own
-),
-
-kept AS (
-    SELECT *
-    FROM (SELECT *, row_number() OVER (PARTITION BY key, is_own ORDER BY start_us, connection_id, dns_query) - 1 AS place FROM calls)
-    JOIN counts USING (key, is_own)
-    WHERE place % stride = 0
-)
-
+-- The connections that `create_kept_calls.sql` chose, described.
 SELECT
     kept.key, kept.dns_query, kept.is_own, kept.start_us,
     max(last_us) - kept.start_us AS lasted_us,

@@ -111,9 +111,8 @@ def subject_details(
     most = min(_MOST_CONNECTIONS, int(share * _ALL_CONNECTIONS) // len(subjects))
     steps = _by_key(connection, "select_behind_steps")
     peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
-    calls = _by_key(
-        connection, "select_behind_connections", most=most, most_others=most // _OTHERS_SHARE, protocols=_PROTOCOLS
-    )
+    connection.execute(query_text("create_kept_calls"), {"most": most, "most_others": most // _OTHERS_SHARE})
+    calls = _by_key(connection, "select_behind_connections", protocols=_PROTOCOLS)
     return {
         key: {
             "timeline": grid.timeline(steps[key], ("sent_bytes", "other_sent_bytes", "calls", "other_calls")),
