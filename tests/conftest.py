@@ -17,6 +17,33 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# Dagster's record of a small run takes longer than the run. These files are about results, so they build and check the
+# same stages without it. All other files go through Dagster.
+WITHOUT_DAGSTER = set(
+    [
+        "checks",
+        "console",
+        "detectors",
+        "identity",
+        "incidents",
+        "judging",
+        "leads",
+        "own_rules",
+        "pages",
+        "recordings",
+        "troubles",
+        "watch",
+        "watch_records",
+        "worlds",
+    ]
+)
+# Few tests, but long ones. They start first, so that no worker is left to finish one of them alone.
+LONGEST_FILES = {"ui", "faults", "package", "reproduce", "recordings", "released", "site_faults", "fuzz"}
+
+
+def topic_of(path):
+    return path.stem.removeprefix("test_")
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the slow tests, as tests/slowness.py finds them")
@@ -29,6 +56,7 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the marks
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: topic_of(item.path) not in LONGEST_FILES)
     slow = [item for item in items if is_slow(item)]
     for item in slow:
         item.add_marker("slow")
@@ -43,6 +71,14 @@ def sigterm_as_it_was():
     before = signal.getsignal(signal.SIGTERM)
     yield
     signal.signal(signal.SIGTERM, before)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def without_dagster(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if topic_of(request.path) in WITHOUT_DAGSTER:
+            patch.setattr("nosgate.pipelines.execute._execute", lambda plan: list(map(plan.materialise, plan.wanted)))
+        yield
 
 
 @pytest.fixture(scope="session")
