@@ -19,24 +19,10 @@ settings.load_profile("quick")
 
 # Dagster's record of a small run takes longer than the run. These files are about results, so they build and check the
 # same stages without it. All other files go through Dagster.
-WITHOUT_DAGSTER = set(
-    [
-        "checks",
-        "console",
-        "detectors",
-        "identity",
-        "incidents",
-        "judging",
-        "leads",
-        "own_rules",
-        "pages",
-        "recordings",
-        "troubles",
-        "watch",
-        "watch_records",
-        "worlds",
-    ]
-)
+WITHOUT_DAGSTER = {
+    *("checks", "console", "detectors", "identity", "incidents", "judging", "leads"),
+    *("own_rules", "pages", "recordings", "troubles", "watch", "watch_records", "worlds"),
+}
 # Few tests, but long ones. They start first, so that no worker is left to finish one of them alone.
 LONGEST_FILES = {"ui", "faults", "package", "reproduce", "recordings", "released", "site_faults", "fuzz"}
 
