@@ -99,7 +99,7 @@ def test_a_domain_covers_the_names_under_it_and_no_other(cli, tmp_path):
 def test_bad_corrections_are_explained_and_change_nothing(cli, tmp_path):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
     for words, said in {
-        f"mute --device {A} --kind scans": "scan (Scan)",
+        f"mute --device {A} --kind scans": "nearest is 'scan'",
         f"mute --device {A} --for 9999999d": "takes a duration",
         f"mute --device {A} --for soon": "takes a duration",
         f"mute --device {A} --peer 10.0.0.0/8": "is neither",

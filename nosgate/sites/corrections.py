@@ -5,7 +5,7 @@ import difflib
 import ipaddress
 
 from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
-from nosgate.basics.errors import InputError
+from nosgate.basics.errors import InputError, unknown
 from nosgate.response.kinds import SIGNATURES
 from nosgate.response.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
@@ -49,8 +49,7 @@ class UnknownDevice(InputError):
 def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | None, duration: str | None) -> Document:
     """The mute as `site.mutes` has it, with the ids of the running alerts that it has marked. Asking twice adds one."""
     if kind is not None and kind not in SIGNATURES:
-        kinds = ", ".join(f"{name} ({title})" for name, (_, title, _) in SIGNATURES.items())
-        raise InputError(f"Unknown kind of alert {kind!r}. Choose from: {kinds}.")
+        raise unknown("kind of alert", kind, SIGNATURES)
     with database.transaction():
         try:
             name, is_known = find_device(database, device)["device"], True

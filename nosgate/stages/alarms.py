@@ -12,13 +12,13 @@ from nosgate.detectors import judges_devices
 from nosgate.detectors.gating import Spans
 from nosgate.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
 from nosgate.detectors.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
+from nosgate.readers.spool import CHUNK_ROWS
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
 from nosgate.udfs.owners import NO_DEVICE
 
 # With a fraction for burn-in, a few busy seconds would otherwise pass for a picture of what is normal.
 _LEAST_BURN_IN_S = 60
-_CHUNK_FLOWS = 262_144
 
 
 def build_thresholds(work: Work) -> None:
@@ -47,8 +47,8 @@ def build_thresholds(work: Work) -> None:
             least = 1 if work.is_dense else scores_needed(quantile)
             limits = pools[name].limits(quantile, int(pool_of.max()) + 1, least, falls_back=not by_flow)
             is_exact = True
-            for first in range(0, len(device), _CHUNK_FLOWS):
-                own = slice(first, first + _CHUNK_FLOWS)
+            for first in range(0, len(device), CHUNK_ROWS):
+                own = slice(first, first + CHUNK_ROWS)
                 flow_id = first + np.flatnonzero(is_judged[own] & np.isfinite(limits.threshold[pool_of[own]]))
                 pool = pool_of[flow_id]
                 rows_out = {

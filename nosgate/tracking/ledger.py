@@ -18,7 +18,7 @@ class FlowLedger:
     """Flows wait on a shelf with the totals of their first chunk. Only what later chunks add to them stays in memory."""
 
     def __init__(self, shelf: Shelf) -> None:
-        self._shelf, self._flows = shelf, 0
+        self._shelf = shelf
         self._opened: list[Shelved] = []
         self._later: list[pl.DataFrame] = []  # the first is the sum of many chunks
 
@@ -26,10 +26,9 @@ class FlowLedger:
         """What `Tracker.track` gave for one chunk."""
         totals = _totals_of(packets)
         earlier = len(totals) - len(opened)  # flows are numbered as they open, so the new ones come last
-        self._later.append(totals.filter(pl.col("flow_id") < self._flows))
+        self._later.append(totals[:earlier])
         if sum(map(len, self._later[1:])) > len(self._later[0]):
             self._later = [_summed(self._later)]
-        self._flows += len(opened)
         if len(opened):
             self._opened.append(self._shelf.put(pl.DataFrame(opened).hstack(totals[earlier:].drop("flow_id"))))
 
