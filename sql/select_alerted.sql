@@ -2,7 +2,8 @@
 WITH ipv4_uses AS (
     SELECT device, device_ip, first_us
     FROM corpus.flows
-    WHERE NOT contains(device_ip, ':') AND device_ip NOT LIKE '169.254.%' AND device IN (SELECT device FROM corpus.alerts)
+    WHERE NOT contains(device_ip, ':') AND device_ip NOT LIKE '169.254.%'
+        AND device IN (SELECT device FROM corpus.alerts WHERE contains(device_ip, ':'))
 ),
 
 addressed AS (

@@ -1,5 +1,6 @@
 -- Each device of one capture, with its traffic, its three largest peers and its three largest services.
-WITH sided AS (
+-- A long log has tens of millions of flows, so nothing here may hold them: hence NOT MATERIALIZED, and no ASOF join, which sorts.
+WITH sided AS NOT MATERIALIZED (
     SELECT
         *,
         clique <> 'down' AS is_sent,
@@ -26,15 +27,17 @@ services AS (
 holders AS (
     SELECT
         device_ip, device,
-        if(row_number() OVER (PARTITION BY device_ip ORDER BY min(first_us)) = 1, 0, min(first_us)) AS since_us
+        if(row_number() OVER in_turn = 1, 0, min(first_us)) AS since_us,
+        lead(min(first_us), 1, 1::BIGINT << 62) OVER in_turn AS until_us
     FROM sided
     GROUP BY device_ip, device
+    WINDOW in_turn AS (PARTITION BY device_ip ORDER BY min(first_us), device)
 ),
 
 from_lan AS (
     SELECT holders.device, sum(bytes)::BIGINT AS bytes_from_lan
     FROM (FROM sided WHERE clique = 'lan') AS sent
-    ASOF JOIN holders ON sent.dst_ip = holders.device_ip AND sent.first_us >= holders.since_us
+    JOIN holders ON sent.dst_ip = holders.device_ip AND sent.first_us >= since_us AND sent.first_us < until_us
     WHERE holders.device <> sent.device
     GROUP BY ALL
 ),
