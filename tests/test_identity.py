@@ -9,6 +9,7 @@ from crafted import ROUTER_MAC, T0_US, Packet, ip_bytes, pcap_of
 from hypothesis import given
 from hypothesis import strategies as st
 from parsed import parsed
+from test_pages import packed
 from test_watch import feed
 
 import nosgate
@@ -168,6 +169,23 @@ def test_analyze_lists_the_same_devices(tmp_path, story):
     assert sorted(row["device"] for row in listed) == sorted(devices)
     assert {"device": device, "device_ip": address} in listed
     assert result["verdict"].startswith(f"1 alert, on {address}.")
+
+
+def test_traffic_belongs_to_whoever_then_had_the_address(tmp_path):
+    ann_then_bob = talk(V4[10], ANN, 100, 600) + talk(V4[10], BOB, 700, 1200)
+    sends = [(50, ANN, 1000), (300, ANN, 500), (900, BOB, 200)]  # the first comes before Ann has spoken
+    from_neighbour = [
+        seen(Packet(T0_US + second * 10**6, V4[12], V4[10], 50_000 + second, payload=bytes(size - 28)), REPEATER, mac)
+        for second, mac, size in sends
+    ]
+    (tmp_path / "a.pcap").write_bytes(pcap_of(sorted(ann_then_bob + from_neighbour)))
+    result, from_cloud = nosgate.analyze(tmp_path / "a.pcap", data=tmp_path), 25 * 36
+    received = {device["device"]: device["bytes_received"] for device in result["devices"]}
+    assert received == {ANN: from_cloud + 1500, BOB: from_cloud + 200, REPEATER: 0}
+    # Bob goes on with the ports that Ann used, so one connection has had two devices.
+    assert {lead["device"] for lead in result["leads"]} == {ANN, BOB}
+    pages = packed(result)
+    assert {device: sum(pages[f"device/{device}"]["timeline"]["received_bytes"]) for device in received} == received
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,7 @@ CONNECTIONS = Table(
         CONNECTION_ID.but(meaning="The connection's number."),
         time("start_us", "Its first packet."),
         time("end_us", "Just after its last packet."),
-        DEVICE,
+        DEVICE.but(meaning=f"{DEVICE.meaning} If the address changed hands meanwhile, this is its last holder."),
         DEVICE_IP,
         Column("peer_ip", "VARCHAR", "The other end."),
         PEER_NAME,
