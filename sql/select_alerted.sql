@@ -1,4 +1,5 @@
 -- Each alerted device of one capture, under the address that it had at its alert: its IPv4 one, if it had any by then.
+-- Only an alert on an IPv6 address needs the flows, which the ASOF join holds in memory.
 WITH ipv4_uses AS (
     SELECT device, device_ip, first_us
     FROM corpus.flows
