@@ -304,10 +304,11 @@ def test_any_name_can_name_a_site(cli, tmp_path, name):
 
 def test_the_store_has_a_version_and_a_damaged_one_is_named(cli, tmp_path, monkeypatch):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
-    monkeypatch.setattr(site_database, "MIGRATIONS", (("ALTER TABLE devices ADD COLUMN room TEXT DEFAULT 'hall'",),))
+    later = (*site_database.MIGRATIONS, ("ALTER TABLE devices ADD COLUMN room TEXT DEFAULT 'hall'",))
+    monkeypatch.setattr(site_database, "MIGRATIONS", later)
     with site_database.SiteDatabase(Site(cli.data, "home")) as database:
         assert database.values("SELECT room FROM devices") == ["hall"] * 3
     monkeypatch.undo()
-    assert "format version 2" in cli("status", code=2).err
+    assert f"format version {len(later) + 1}" in cli("status", code=2).err
     (Site(cli.data, "home").folder / "site.sqlite").write_bytes(b"x" * 5000)
     assert "is damaged" in cli("mute", code=2).err

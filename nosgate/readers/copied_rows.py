@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import SECOND_US
+from nosgate.basics.reasons import RECORDED_TWICE
 from nosgate.readers.tally import Tally
 
-RECORDED_TWICE = "recorded twice"
 _CONTENT = (
     *("ts_us", "end_us", "src_hi", "src_lo", "dst_hi", "dst_lo"),
     *("src_port", "dst_port", "proto", "packet_count", "size"),

@@ -14,7 +14,16 @@ from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.versions import require_known_version
 
 # To change the tables, add the statements that turn the last version into the new one. A new site runs them all too.
-MIGRATIONS: tuple[tuple[str, ...], ...] = ()
+MIGRATIONS: tuple[tuple[str, ...], ...] = (
+    (
+        # See nosgate/sites/account.py. `hour_us` is by the watcher's clock, and `entry` is given, judged or a reason.
+        """CREATE TABLE account (
+            hour_us INTEGER NOT NULL, entry TEXT NOT NULL, is_provisional BOOLEAN NOT NULL,
+            records INTEGER NOT NULL, first_us INTEGER NOT NULL, last_us INTEGER NOT NULL,
+            PRIMARY KEY (hour_us, entry, is_provisional)
+        )""",
+    ),
+)
 _WAIT_S = 30  # for another writer, whose transactions take milliseconds
 _ERRORS = {sqlite3.SQLITE_FULL: errno.ENOSPC, sqlite3.SQLITE_READONLY: errno.EACCES}
 

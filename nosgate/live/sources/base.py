@@ -30,6 +30,8 @@ class Source(ABC):
         self.name, self.tally = name, Tally(is_log=self.is_log)
         self.has_ended = False
         self.heard_at = time.monotonic()  # when traffic last came
+        self.is_live = self.is_log  # whether its traffic is of the present, and no replayed recording
+        self.fault: str | None = None  # while it cannot get at its traffic: the cause and the fix, in sentences
         self.datagrams: Counter[str] = Counter()  # the exports that were not read, by cause
 
     @abstractmethod

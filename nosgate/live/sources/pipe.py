@@ -11,12 +11,13 @@ from collections.abc import Iterator
 
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import RECORDED_TWICE
 from nosgate.live.alert_book import Decisions
 from nosgate.live.intake import LATENESS_US, LIVE_WITHIN_US, MOST_LATE_US
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source
 from nosgate.readers.capture import CaptureParser
-from nosgate.readers.copied_rows import RECORDED_TWICE, originals, warn_of_copies
+from nosgate.readers.copied_rows import originals, warn_of_copies
 from nosgate.readers.handshakes import Handshakes
 
 # A step has a fixed cost of about 10 ms, and takes memory mostly for new flows. So it is larger while those are few.
@@ -50,7 +51,7 @@ class _Pipe(Source):
     def __init__(self, name: str, pipe: io.FileIO) -> None:
         super().__init__(name)
         self._pipe, self._parser = pipe, CaptureParser(name, self.tally, Handshakes())
-        self._is_live = self._was_previewed = self._is_trickle = self._has_late_packets = False
+        self._was_previewed = self._is_trickle = self._has_late_packets = False
         self._newest_us, self._batch_packets = 0, _BATCH_PACKETS
 
     def advance(self, keeper: Keeper) -> Iterator[Decisions]:
@@ -65,7 +66,7 @@ class _Pipe(Source):
         self._batch_packets = (
             _LARGE_BATCH_PACKETS if 0 < tracker.next_flow - flows_before < _FEW_FLOWS else _BATCH_PACKETS
         )
-        is_paused = self.tally.packets and not self._is_live and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
+        is_paused = self.tally.packets and not self.is_live and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
         if is_paused and not self._was_previewed:
             # A recording that pauses may go on with the next microsecond, so its windows must not really close.
             self._was_previewed = True
@@ -111,8 +112,8 @@ class _Pipe(Source):
             for packets in parser.parse(count or 0):
                 tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
-                self._is_live = abs(machine_us() - self._newest_us) < LIVE_WITHIN_US
-                keeper.watcher.intake.add(originals(packets, tally), keeper.is_a_site and not self._is_live)
+                self.is_live = abs(machine_us() - self._newest_us) < LIVE_WITHIN_US
+                keeper.watcher.intake.add(originals(packets, tally), keeper.is_a_site and not self.is_live)
             total += count or 0
             wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
             if total > 64 * _PIPE_BYTES:
@@ -124,7 +125,7 @@ class _Pipe(Source):
     def _silent_until_us(self) -> int | None:
         """On a live link, time passes without packets too."""
         silence_us = int((time.monotonic() - self.heard_at) * SECOND_US)
-        if not self._is_live or silence_us <= 2 * NAP_S * SECOND_US:
+        if not self.is_live or silence_us <= 2 * NAP_S * SECOND_US:
             return None
         # Late packets show that the capture holds some back, as tcpdump does without --immediate-mode.
         return self._newest_us + silence_us - (MOST_LATE_US if self._has_late_packets else LATENESS_US)

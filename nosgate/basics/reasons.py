@@ -1,0 +1,54 @@
+"""Why a packet or record was not judged, and how much each reason matters. Readers add reasons of their own."""
+
+from typing import NamedTuple
+
+GIVEN, JUDGED = "given", "judged"  # the two entries of an account that are no reasons
+RECORDED_TWICE, ALLOWED = "recorded twice", "spared by network.allow"
+NO_LOCAL_DEVICE, NO_ROOM = "of no local device", "no room for its device"
+STRAY_TIME, TOO_LATE = "stray time", "too late"
+FORGOTTEN = "dropped from a full memory"
+DROPPED_BY_KERNEL, LOST_EXPORT, UNREADABLE_FILE = "dropped by the kernel", "lost on its way here", "unreadable file"
+UNEXPLAINED = "unexplained"
+# The smallest scan that raises an alert has about so many calls. Fewer lost records are listed, and worry nobody.
+_LEAST_LOSS = 20
+
+
+class Count(NamedTuple):
+    """One entry of an account."""
+
+    records: int
+    first_us: int  # by the traffic's clock, like the next
+    last_us: int
+
+
+class Loss(NamedTuple):
+    """What a reason means for the owner."""
+
+    advice: str
+    least_records: int = _LEAST_LOSS
+    usual_share: float = 0  # of all that was given, which a sound network may have too
+
+
+# Nothing can hide in these: they are no traffic of a device, or were judged once already, or the owner wants it so.
+_HARMLESS = {RECORDED_TWICE, ALLOWED, "not IP", "not a conn record", "not a flow event", "an interim report of a flow"}
+_LOSSES = {
+    # A device without a lease sends from no address, and a modem may talk to its provider.
+    NO_LOCAL_DEVICE: Loss(
+        "Take the traffic from the LAN side of the router, before NAT, or name your addresses with network.local.",
+        usual_share=0.5,
+    ),
+    NO_ROOM: Loss("Over a thousand addresses were in use at once. Look for a device that forges its address."),
+    STRAY_TIME: Loss("Check the clock of the machine that records the traffic."),
+    TOO_LATE: Loss("Capture with `watch --interface`, and check the clock."),
+    FORGOTTEN: Loss("One device made very many calls, and the rules could not remember all of them."),
+    DROPPED_BY_KERNEL: Loss("This machine could not keep up with the traffic. Stop other work on it."),
+    LOST_EXPORT: Loss("Check the link from the router, and that its templates arrive."),
+    UNREADABLE_FILE: Loss("The warnings of the command that read it name the file.", least_records=1),
+    UNEXPLAINED: Loss("This is a fault in nosgate. Please report it.", least_records=1),
+}
+_DAMAGE = Loss("The input is damaged, and the warnings of the command that read it say where.")
+
+
+def loss_of(reason: str) -> Loss | None:
+    """None if the reason is harmless."""
+    return None if reason in _HARMLESS else _LOSSES.get(reason, _DAMAGE)

@@ -1,0 +1,99 @@
+"""A site's stored account: all that it was given is either judged, or counted under a reason.
+
+Health, the verdict, the console and the messages all learn of losses from `recent_losses`.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nosgate.basics.clock import DAY_US, HOUR_US
+from nosgate.basics.reasons import GIVEN, JUDGED, Count, loss_of
+from nosgate.store.files import Document
+from nosgate.store.site_database import SiteDatabase
+
+# A loss is much if it takes this share of what was given lately. A link's odd burst of drops stays below it.
+_MUCH_SHARE = 0.01
+_IS_REASON = f"entry NOT IN ('{GIVEN}', '{JUDGED}')"
+
+
+class RecentLoss(NamedTuple):
+    reason: str
+    records: int  # in the last day of traffic
+    first_us: int
+    last_us: int
+    advice: str
+    is_much: bool  # in this hour of traffic and the one before it. Then nosgate is not well.
+
+
+def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
+    """The reasons that may have hidden an attack in the last day of traffic, the largest first."""
+    [hour_us] = database.values("SELECT coalesce(max(hour_us), 0) FROM account")
+    of_day, lately = _counts_since(database, hour_us - DAY_US), _counts_since(database, hour_us - HOUR_US)
+    losses = []
+    for reason, count in of_day.items():
+        if reason not in (GIVEN, JUDGED) and (loss := loss_of(reason)):
+            is_much = _is_enough(lately, reason, loss.least_records, max(loss.usual_share, _MUCH_SHARE))
+            # Each record of such a reason stands for an unknown amount of traffic.
+            is_much |= loss.least_records == 1 and reason in lately
+            if is_much or _is_enough(of_day, reason, loss.least_records, loss.usual_share):
+                losses.append(RecentLoss(reason, *count, loss.advice, is_much))
+    return sorted(losses, key=lambda each: -each.records)
+
+
+def totals(database: SiteDatabase) -> dict[str, int]:
+    """Since the account began. The first is the sum of the other two."""
+    counts = {entry: count.records for entry, count in _counts_since(database, -(2**62)).items()}
+    return {GIVEN: counts.pop(GIVEN, 0), JUDGED: counts.pop(JUDGED, 0), "unjudged": sum(counts.values())}
+
+
+def read_unjudged(database: SiteDatabase) -> list[Document]:
+    return database.rows(
+        f"""SELECT entry AS reason, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us
+        FROM account WHERE {_IS_REASON} GROUP BY hour_us, entry ORDER BY hour_us, entry"""
+    )
+
+
+def store(database: SiteDatabase, now_us: int, final: dict[str, Count], provisional: dict[str, Count]) -> None:
+    """Add the final counts, and replace the provisional ones. `now_us` is by the watcher's clock, which never goes back."""
+    database.run("DELETE FROM account WHERE is_provisional")
+    for is_provisional, counts in ((False, final), (True, provisional)):
+        _add(database, now_us // HOUR_US * HOUR_US, is_provisional, counts.items())
+
+
+def fold_old_hours(database: SiteDatabase, keep_us: int) -> None:
+    """The hours that `site.keep` no longer covers become one, so that the account does not grow for ever."""
+    [edge_us] = database.values(
+        "SELECT coalesce(max(hour_us), 0) - ? FROM account", max(keep_us, DAY_US + HOUR_US) // HOUR_US * HOUR_US
+    )
+    old = _counts(database, "hour_us > 0 AND hour_us < ?", edge_us)
+    database.run("DELETE FROM account WHERE hour_us > 0 AND hour_us < ?", edge_us)
+    _add(database, 0, False, old.items())
+
+
+def _add(database: SiteDatabase, hour_us: int, is_provisional: bool, counts: Iterable[tuple[str, Count]]) -> None:
+    for entry, count in counts:
+        database.put(
+            "account",
+            {"hour_us": hour_us, "entry": entry, "is_provisional": is_provisional, **count._asdict()},
+            records="records + excluded.records",
+            first_us="min(first_us, excluded.first_us)",
+            last_us="max(last_us, excluded.last_us)",
+        )
+
+
+def _is_enough(counts: dict[str, Count], reason: str, least_records: int, least_share: float) -> bool:
+    given = counts[GIVEN].records if GIVEN in counts else 0
+    return reason in counts and counts[reason].records >= max(least_records, least_share * given)
+
+
+def _counts_since(database: SiteDatabase, hour_us: int) -> dict[str, Count]:
+    return _counts(database, "hour_us >= ?", hour_us)
+
+
+def _counts(database: SiteDatabase, condition: str, hour_us: int) -> dict[str, Count]:
+    rows = database.rows(
+        f"""SELECT entry, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us
+        FROM account WHERE {condition} GROUP BY entry""",
+        hour_us,
+    )
+    return {row.pop("entry"): Count(**row) for row in rows}
