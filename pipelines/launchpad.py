@@ -7,7 +7,7 @@ import dagster as dg
 
 from nosgate.basics.errors import InputError
 from nosgate.settings.load import fields, flatten, nest, setting_text, settings_from, values_of
-from nosgate.settings.model import Settings
+from nosgate.settings.model import SECRET_VARIABLES, Settings
 from nosgate.settings.plug_ins import load_plug_in, options_of
 from nosgate.stages.plan import Plan
 
@@ -32,9 +32,9 @@ def config_schema(plug_ins: Iterable[str]) -> dg.Permissive:
 def typed_settings(config: Mapping[str, Any]) -> dict[str, str]:
     """As the text of `--set`, so that YAML's guess at a type changes nothing."""
     typed = {key: setting_text(value) for key, value in flatten(config).items()}
-    if "notify.urls" in typed:
+    for key in sorted(typed.keys() & SECRET_VARIABLES.keys()):
         raise InputError(
-            "notify.urls is secret, and Dagster keeps what is typed here. Delete this run, and set NOSGATE_NOTIFY_URLS "
+            f"{key} is secret, and Dagster keeps what is typed here. Delete this run, and set {SECRET_VARIABLES[key]} "
             "before you start `nosgate ui`."
         )
     return typed

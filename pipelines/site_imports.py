@@ -14,6 +14,7 @@ from nosgate.pipelines.launchpad import config_schema, typed_settings
 from nosgate.pipelines.partitions import PARTITION_TAG
 from nosgate.pipelines.site_inbox import finished_files
 from nosgate.sites.imports import Import
+from nosgate.sites.lookout import telling_after_import
 from nosgate.sites.tickets import Ticket
 from nosgate.store.partition import data_folder
 
@@ -53,5 +54,6 @@ def _launched(run: dg.DagsterRun, config: dict[str, object]) -> Iterator[Import]
     folder = ticket.site.data / "inbox" / ticket.site.name
     if not folder.is_dir():
         raise InputError(f"A run of the UI takes its files from {folder}, and there is no such folder. Put them there.")
-    with Import(ticket, functools.partial(finished_files, folder), typed_settings(config)) as work:
+    given, list_files = typed_settings(config), functools.partial(finished_files, folder)
+    with telling_after_import(ticket.site, given), Import(ticket, list_files, given) as work:
         yield work

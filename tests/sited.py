@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import threading
+import time
 
 from crafted import T0_US, Packet, chatter, flood, pcap
 from crafted_logs import DEVICE, START_S, conn, zeek
@@ -95,8 +96,19 @@ class Hook(http.server.BaseHTTPRequestHandler):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.is_awake.wait()
         self.server.messages.append(body)
-        self.send_response(200)
-        self.end_headers()
+        self.answer()
+
+    def do_GET(self):
+        self.server.beats.append(self.path)
+        self.answer()
+
+    def answer(self):
+        with contextlib.suppress(OSError):
+            while self.server.drips.is_set():
+                self.wfile.write(b"H")
+                time.sleep(0.5)
+            self.send_response(200)
+            self.end_headers()
 
     def log_message(self, *_):
         pass
@@ -104,16 +116,19 @@ class Hook(http.server.BaseHTTPRequestHandler):
 
 @contextlib.contextmanager
 def webhook(port=0):
-    """Its `url` holds the word `secret`. It hangs while `is_awake` is cleared."""
+    """Its URLs hold the word `secret`. It hangs while `is_awake` is cleared, and never ends an answer while `drips` is set."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", port), Hook) as server:
         server.messages, server.is_awake = [], threading.Event()
+        server.beats, server.drips = [], threading.Event()
         server.url = hook_url(server.server_port)
+        server.heartbeat_url = f"http://127.0.0.1:{server.server_port}/secret-beat"
         server.is_awake.set()
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             yield server
         finally:
             server.is_awake.set()
+            server.drips.clear()
             server.shutdown()
 
 

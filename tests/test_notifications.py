@@ -9,6 +9,7 @@ from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, A, B, add, at, between, home, hook_url, scan, watching, webhook, write
 
 from nosgate.sites import notify, outbox
+from nosgate.sites.logbook import Logbook
 from nosgate.sites.messages import message_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -79,7 +80,7 @@ def test_a_storm_that_lasts_gives_one_digest_for_each_span_and_a_full_disk_repea
     with webhook() as server, SiteDatabase(Site(cli.data, "home")) as database:
         [receiver] = notify.receivers_of({"notify.urls": server.url})
         notify.register(database, [receiver])
-        sender = notify._Sender(database.site, receiver)
+        sender = notify._Sender(database.site, receiver, Logbook(database.site))
 
         def titles_after(*alert_ids):
             outbox.queue(database, list(alert_ids))

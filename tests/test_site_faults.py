@@ -1,7 +1,9 @@
 """Kills, a full disk and imports at once lose no alert or mute, and repeat none."""
 
 import json
+import os
 import random
+import re
 import shutil
 import subprocess
 import sys
@@ -11,9 +13,12 @@ import pytest
 from crafted import flood
 from sited import SHORT, A, B, C, add, alerts, at, between, home, scan, told, watching, write
 
+from nosgate.basics.errors import InputError
+from nosgate.console.details import detail_of
 from nosgate.pipelines.storage import open_instance
 from nosgate.readers.capture import CaptureParser
 from nosgate.sites.journal import Journal
+from nosgate.store.files import write_text
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -150,3 +155,75 @@ def test_watch_goes_on_over_a_full_disk_and_stores_its_alerts_afterwards(cli, tm
     assert cli.out.count('"event_type": "alert"') == len(expected)
     assert_whole(cli, expected)
     assert len(list(Site(cli.data, "home").state_folder.iterdir())) == 1
+
+
+def files_of(site):
+    return {path: path.read_bytes() for path in (*site.state_folder.iterdir(), *site.detail_folder.iterdir())}
+
+
+@pytest.mark.parametrize("command", ["analyze", "watch"])
+def test_an_older_database_costs_no_file_and_its_remedy_keeps_what_was_learnt(cli, tmp_path, command):
+    site = Site(cli.data, "home")
+    pieces = [write(tmp_path / f"{n}.pcap", between(TRAFFIC, 0.8 * n, 0.8 * n + 0.8)) for n in range(3)]
+    cli(command, pieces[0], "--site", "home", SHORT)
+    shutil.copy(database := site.folder / "site.sqlite", tmp_path / "older")
+    cli(command, pieces[1], "--site", "home")
+    before = files_of(site)
+    database.unlink()
+    assert "Put that file back" in cli(command, pieces[2], "--site", "home", code=2).err
+    shutil.copy(tmp_path / "older", database)
+    assert "from different saves" in cli(command, pieces[2], "--site", "home", code=2).err
+    assert files_of(site) == before
+    subprocess.run(cli.err.splitlines()[-1], shell=True, check=True)
+    cli(command, pieces[2], "--site", "home")
+    assert [alert["kind"] for alert in alerts(cli)] == ["scan"]
+    assert {device["state"] for device in cli.json("status")["devices"]} == {"judged"}
+
+
+def test_a_state_stays_until_the_one_that_replaces_it_is_stored_and_whole(cli, tmp_path):
+    site = Site(cli.data, "home")
+    add(cli, tmp_path / "a.pcap", between(TRAFFIC, 0, 1))
+    [named] = site.state_folder.iterdir()
+    shutil.copy(named, other := named.with_name("other.state"))
+    (tmp_path / "nothing").touch()
+    cli("watch", tmp_path / "nothing", "--site", "home", code=2)
+    whole, before = named.read_bytes(), files_of(site).keys()
+    named.write_bytes(whole[:-1])
+    add(cli, tmp_path / "b.pcap", between(TRAFFIC, 1, 1.5), code=2)
+    assert other.exists() and files_of(site).keys() == before
+    named.write_bytes(whole)
+    add(cli, tmp_path / "b.pcap", between(TRAFFIC, 1, 1.5))
+    assert len(list(site.state_folder.iterdir())) == 1
+
+
+def test_a_folder_is_synced_after_a_rename(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, path.exists())))
+    write_text(path := tmp_path / "file", "text")
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda whole: whole[: len(whole) // 2], lambda whole: whole[:4] + bytes(600) + whole[604:], lambda whole: b""],
+    ids=["cut", "zeroed", "empty"],
+)
+def test_a_damaged_file_of_detail_is_named_with_a_remedy_that_works(cli, tmp_path, spoil):
+    site = Site(cli.data, "home")
+    cli("watch", write(tmp_path / "a.pcap", between(TRAFFIC, 0, 0.4)), "--site", "home")
+    part = max(site.detail_folder.glob("progress-*"), key=lambda path: path.stat().st_size)
+    part.write_bytes(spoil(part.read_bytes()))
+    remedy = f"{part} is damaged. Restore it from a backup, or delete it"
+    assert remedy in cli("sql", "FROM site.connections", code=2).err
+    assert "no_such_column" in cli("sql", "SELECT no_such_column FROM site.alerts", code=2).err
+    assert remedy in cli("audit", "--site", "home", code=1).err
+    with pytest.raises(InputError, match=re.escape(remedy)):
+        detail_of(site, f"device/{cli.json('status')['devices'][0]['device']}")
+    for n, command in enumerate(("watch", "analyze", "watch", "watch"), 1):  # the later ones join the short parts
+        piece = write(tmp_path / f"{n}.pcap", between(TRAFFIC, 0.4 * n, 0.4 * n + 0.4))
+        assert remedy in cli(command, piece, "--site", "home").err
+    assert remedy in cli.json("status")["problems"][-1]
+    part.unlink()
+    assert cli.json("sql", "FROM site.connections") and f"{part} is gone" in cli.err
+    add(cli, tmp_path / "last.pcap", between(TRAFFIC, 2, 2.4))
+    assert "damaged" not in cli.err + json.dumps(cli.json("status"))

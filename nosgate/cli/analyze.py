@@ -23,6 +23,7 @@ from nosgate.detectors import acting_quantile, judges_devices
 from nosgate.readers.paths import expand
 from nosgate.report.wording import LEADS_EXPLAINED, NOTICES_EXPLAINED, alert_times, leads_to_show
 from nosgate.settings.load import settings_from
+from nosgate.sites.status import lesser_loss_texts, troubles_of_import
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site
 
@@ -73,15 +74,24 @@ def _print_import(result: dict[str, Any], options: Namespace) -> None:
     for remark in [*(f"{counted(n, 'file')} {what}." for what, n in others.items() if n), *result["remarks"]]:
         print_wrapped(remark)
     if not result["import_id"]:
+        _print_import_verdict(result)
         return
     print_wrapped(f"Devices: {devices_text(result['status']['devices'])}")
     alerts, muted = result["alerts"], sum(alert["is_muted"] for alert in result["alerts"])
     print_alerts(counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
     print_alerts("Earlier alerts that went on", result["continued_alerts"], _MOST_LINES)
-    if not alerts:
-        print("\nNo new alert.")
+    _print_import_verdict(result)
     _print_leads(result | {"alerts": [*alerts, *result["continued_alerts"]]}, options, "site", before="\n")
     print(f"\nHow the site is doing: {printable(site.command('status'))}")
+
+
+def _print_import_verdict(result: dict[str, Any]) -> None:
+    print()
+    print_wrapped(result["verdict"], hang="")
+    for trouble in troubles_of_import(result["status"]):
+        print_wrapped(f"! {trouble['text']}")
+    for text in lesser_loss_texts(result["status"]):
+        print_wrapped(f"- {text}")
 
 
 def _print_capture(result: dict[str, Any], options: Namespace) -> None:

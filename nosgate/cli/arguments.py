@@ -168,6 +168,7 @@ def parser() -> argparse.ArgumentParser:
     add = site_command("status", "status:status", "say whether anything is wrong in a site, or with nosgate itself")
     add("--all", action="store_true", help="list every alert that is not muted, and every device")
     add("--fail-on-alert", action="store_true", help="exit with 3 if an alert is going on")
+    add("--fail-on-trouble", action="store_true", help="exit with 1 if nosgate itself is not well")
 
     add = site_command("console", "console:console", "serve a site's web page")
     add("--port", type=int, default=8470, metavar="N", help="(default: 8470)")
@@ -196,7 +197,7 @@ def parser() -> argparse.ArgumentParser:
         "name", metavar="NAME", help='such as "Kitchen speaker"; an empty one brings back the name that it gives itself'
     )
 
-    add = site_command("notify", "notify:notify", "send the alerts that could not be sent earlier, or a test message")
+    add = site_command("notify", "notify:notify", "send the messages that could not be sent earlier, or a test message")
     add("--test", action="store_true", help="send a test message to every URL of notify.urls")
 
     add = command("gates", "gates:gates", "list the gates that are enforced, lift one, or remove everything")

@@ -8,7 +8,7 @@ from nosgate.basics.errors import InputError
 from nosgate.cli.terminal import figure, print_table, print_warnings
 from nosgate.live.queues import Links
 from nosgate.settings.load import flatten, parse_pairs, read_config
-from nosgate.settings.model import Settings
+from nosgate.settings.model import SECRET_VARIABLES, Settings
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, find_site
 
@@ -27,8 +27,8 @@ def chosen_site(options: Namespace) -> Site:
 
 
 def warn_of_unused_urls(given: dict[str, Any]) -> None:
-    if given.get("notify.urls"):
-        print_warnings(["Only a site sends notifications, so notify.urls is not used. Add --site NAME."])
+    unused = [key for key in SECRET_VARIABLES if given.get(key)]
+    print_warnings([f"Only a site sends notifications, so {key} is not used. Add --site NAME." for key in unused])
 
 
 def data_flag(options: Namespace) -> str:

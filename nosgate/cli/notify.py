@@ -1,6 +1,8 @@
 """`nosgate notify`."""
 
+import time
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
@@ -8,8 +10,9 @@ from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_warnings
 from nosgate.settings.load import settings_from
 from nosgate.sites import outbox
+from nosgate.sites.logbook import read_notes
 from nosgate.sites.messages import trial_message
-from nosgate.sites.notify import URLS_VARIABLE, Receiver, receivers_of, register, send_outbox
+from nosgate.sites.notify import LAST_TRY_S, URLS_VARIABLE, Receiver, receivers_of, register, send_outbox
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, find_site, stored_sites
 from nosgate.store.site_database import SiteDatabase
@@ -27,7 +30,7 @@ def notify(options: Namespace) -> None:
         done = "took the test message"
     else:
         failed = _send_outbox(find_site(data_folder(options.data), options.site), receivers)
-        done = "has been sent every alert that it was owed"
+        done = "has been sent every message that it was owed"
     if options.json:
         print_json({"receivers": [{"receiver": each.service, "ok": each not in failed} for each in receivers]})
     for receiver in () if options.json else (each for each in receivers if each not in failed):
@@ -41,7 +44,10 @@ def notify(options: Namespace) -> None:
 
 def _send_test(options: Namespace, receivers: list[Receiver]) -> list[Receiver]:
     """Returns those that failed. Any site that uses one of them is told how it went."""
-    failed = [receiver for receiver in receivers if not receiver.send(trial_message(options.site))]
+    message, deadline = trial_message(options.site), time.monotonic() + LAST_TRY_S
+    with ThreadPoolExecutor(len(receivers)) as pool:
+        taken = pool.map(lambda receiver: receiver.send(message, lambda: time.monotonic() > deadline), receivers)
+    failed = [receiver for receiver, is_taken in zip(receivers, taken, strict=True) if not is_taken]
     for site in stored_sites(data_folder(options.data)):
         with SiteDatabase(site) as database:
             for receiver in receivers:
@@ -60,4 +66,5 @@ def _send_outbox(site: Site, receivers: list[Receiver]) -> list[Receiver]:
             print_warnings(register(database, receivers))
         send_outbox(site, receivers)
         owed = database.values("SELECT DISTINCT receiver FROM outbox")
-    return [receiver for receiver in receivers if receiver.key in owed]
+    letters = read_notes(site).letters
+    return [each for each in receivers if each.key in owed or any(each.key not in one.taken_by for one in letters)]

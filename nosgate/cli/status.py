@@ -10,12 +10,13 @@ from nosgate.cli.common import ALERTED, chosen_site
 from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.sites.messages import local_time
 from nosgate.sites.records import who
-from nosgate.sites.status import DEVICE_STATES, status_of
+from nosgate.sites.status import DEVICE_STATES, lesser_loss_texts, status_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 
 # So that it fits one screen.
 _MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
+_UNWELL = 1  # the exit code of --fail-on-trouble, as of any check that fails
 _STATE_WORDS = {"learning": "still learning", "passive": "makes no calls"}  # as `analyze` says them
 
 
@@ -26,6 +27,8 @@ def status(options: Namespace) -> int:
         print_json(found)
     else:
         _print_status(site, found, options.all)
+    if options.fail_on_trouble and not found["is_healthy"]:
+        return _UNWELL
     return ALERTED if options.fail_on_alert and found["running_alerts"] else 0
 
 
@@ -78,6 +81,8 @@ def _print_status(site: Site, found: Document, lists_all: bool) -> None:
     print_wrapped(f"{site}: {found['verdict']}")
     for problem in found["problems"]:
         print_wrapped(f"! {problem}")
+    for text in lesser_loss_texts(found):
+        print_wrapped(f"- {text}")
     print()
     for label, text in _facts(site, found).items():
         print_wrapped(f"{label:<10}{text}", hang=" " * 10)
@@ -95,6 +100,7 @@ def _facts(site: Site, found: Document) -> dict[str, str]:
     gated = _some(found["gated"]) or "Nothing."
     facts = {
         "Traffic": f"The last came at {local_time(last_us)}{_age(last_us)}." if last_us else "None yet.",
+        "Judged": _account_text(found),
         "Devices": devices_text(found["devices"]),
         "Gated": gated if found["is_enforcing"] else "Nothing. Only a running `watch --enforce` slows a device down.",
         "Alerts": f"{recent:,} in the last day of traffic, besides {found['muted_alert_count']:,} muted; "
@@ -105,6 +111,14 @@ def _facts(site: Site, found: Document) -> dict[str, str]:
     if found["mutes"]:
         facts["Mutes"] = f"{len(found['mutes']):,} in force, which `nosgate mute` lists."
     return facts
+
+
+def _account_text(found: Document) -> str:
+    account, reasons = found["account"], [f"{each['records']:,} {each['reason']}" for each in found["unjudged"]]
+    if not account["given"]:
+        return "Nothing has been counted yet."
+    left_out = f" Left out: {_some(reasons)}." if reasons else ""
+    return f"{account['judged']:,} of the {account['given']:,} packets or records that were given.{left_out}"
 
 
 def _age(ts_us: int) -> str:

@@ -6,16 +6,22 @@ import duckdb
 import pyarrow as pa
 
 from nosgate.basics.errors import InputError
-from nosgate.sites.views import add_sites
+from nosgate.sites.views import add_sites, naming_damage
 from nosgate.store.database import connect_published
 from nosgate.store.partition import stored_partitions
 from nosgate.store.site import stored_sites
 
 
 def query_all(data: Path, statement: str) -> pa.Table:
+    sites = stored_sites(data)
+
+    def list_parts() -> list[Path]:
+        needed = sites if "connections" in statement.lower() else ()
+        return [path for site in needed for path in sorted(site.detail_folder.glob("progress-*"))]
+
     try:
-        with connect_published(stored_partitions(data), statement) as connection:
-            add_sites(connection, stored_sites(data), statement)
+        with naming_damage(list_parts), connect_published(stored_partitions(data), statement) as connection:
+            add_sites(connection, sites, statement)
             result = connection.sql(statement)
             return pa.table({}) if result is None else result.to_arrow_table()
     except duckdb.Error as error:

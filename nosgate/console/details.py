@@ -9,7 +9,7 @@ import pyarrow as pa
 from nosgate.pages.details import DeviceTime, Subject, device_details, shown_span_us, subject_details
 from nosgate.pages.story import lead_key
 from nosgate.sites import records
-from nosgate.sites.views import detail_query
+from nosgate.sites.views import detail_query, naming_damage, parts_of
 from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -64,11 +64,8 @@ def _device(database: SiteDatabase, name: str, period_us: tuple[int, int]) -> Do
 
 @contextlib.contextmanager
 def _traffic(database: SiteDatabase, span_us: tuple[int, int]) -> Iterator[duckdb.DuckDBPyConnection]:
-    names = database.values(
-        "SELECT name FROM parts WHERE of_table = 'progress' AND last_us >= ? AND first_us <= ?", *span_us
-    )
-    with sql.connect(database.site.folder) as connection:
-        parts = [database.site.detail_folder / name for name in names]
+    parts = parts_of(database, "progress", *span_us)
+    with naming_damage(lambda: parts), sql.connect(database.site.folder) as connection:
         connection.execute(f"CREATE VIEW traffic AS {detail_query('progress', parts)}")
         connection.register("devices", pa.Table.from_pylist(database.rows("SELECT * FROM devices"), _DEVICES))
         yield connection

@@ -9,7 +9,7 @@ from nosgate.report.wording import untold_leads
 from nosgate.response.mutes import Mute
 from nosgate.settings.load import describe_settings
 from nosgate.sites import records
-from nosgate.sites.status import status_of
+from nosgate.sites.status import ALL_IS_WELL, attention_text, is_starting, lesser_loss_texts, status_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -43,7 +43,7 @@ def overview_of(site: Site) -> story.Overview:
         headline=headline,
         tone=tone,
         summary=summary,
-        warnings=status["problems"],
+        warnings=[*status["problems"], *lesser_loss_texts(status)],
         first_us=first_us,
         last_us=status["last_traffic_us"],
         gaps=gaps,
@@ -68,27 +68,29 @@ def overview_of(site: Site) -> story.Overview:
 
 
 def _verdict(status: Document, recent: list[Document]) -> tuple[str, str, str]:
-    """The headline, its tone and the sentence under it."""
+    """The headline, its tone and the sentence under it. A trouble of nosgate itself puts all else in doubt, so it leads."""
     going_on = [alert for alert in recent if alert["course"] != "ended"]
     judged = sum(device["state"] == "judged" for device in status["devices"])
     ended = f"{counted(len(recent) - len(going_on), 'alert')} ended in the last day of traffic."
+    verdict = status["verdict"]
+    if is_starting(status):
+        return verdict.rstrip("."), "warn", ""
+    if status["troubles"]:
+        told = f"In the last day of traffic: {story.headline_of(going_on or recent)}." if recent else ""
+        return attention_text(status["troubles"]).rstrip("."), "bad", told
     if going_on:
-        return (
-            story.headline_of(going_on),
-            "bad",
-            status["verdict"] + (f" {ended}" if len(recent) > len(going_on) else ""),
-        )
+        return story.headline_of(going_on), "bad", verdict + (f" {ended}" if len(recent) > len(going_on) else "")
     if recent:
-        return story.headline_of(recent), "warn", f"Nothing is going on now. {ended}"
-    if status["problems"]:
-        return status["verdict"].rstrip("."), "warn", ""
+        now = "Nothing is going on now." if verdict == ALL_IS_WELL else verdict
+        return story.headline_of(recent), "warn", f"{now} {ended}"
     if not judged:
-        return "Still learning what is normal", "warn", status["verdict"]
-    return (
-        "Nothing is wrong now",
-        "good",
-        f"No alert in the last day of traffic, on {counted(judged, 'judged device')}.",
-    )
+        return "Still learning what is normal", "warn", verdict
+    if status["losses"]:
+        return "No alert, but some traffic was not judged", "warn", verdict
+    quiet = f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."
+    if verdict == ALL_IS_WELL:
+        return verdict.rstrip("."), "good", quiet
+    return "Nothing is wrong with the devices that are judged", "good", verdict
 
 
 def _facts(status: Document, recent: list[Document]) -> dict[str, str]:

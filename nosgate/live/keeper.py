@@ -22,6 +22,8 @@ class Keeper:
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher
         self.enforcement_fault: str | None = None  # why no gate works now
+        self.input_fault: str | None = None  # why no traffic comes now
+        self.was_told_to_stop = False
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         """Called with all decisions, before anyone is told of them."""

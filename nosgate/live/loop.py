@@ -71,7 +71,7 @@ class Loop:
         self._tell_progress()
 
     def _stop(self, *_signal: object) -> None:
-        self._is_stopping = True
+        self._is_stopping = self.keeper.was_told_to_stop = True
 
     def _ask_to_reload(self, *_signal: object) -> None:
         self._is_to_reload = True
@@ -106,18 +106,18 @@ class Loop:
             self._is_to_reload = False
             self.reload(self)
         self._keep_alive()
+        self._follow_input(is_silent=now - self.source.heard_at > _SILENT_AFTER_S)
         if now - self._reported_at > _REPORT_EVERY_S:
             self._reported_at = now
             self._act(self.keeper.attend())
             self.report(self)
-        self._tell_of_silence(now - self.source.heard_at > _SILENT_AFTER_S)
         self._tell_progress()
 
-    def _tell_of_silence(self, is_silent: bool) -> None:
+    def _follow_input(self, is_silent: bool) -> None:
+        silence = f"Nothing has come from {self.source.name} for ten minutes, so nothing is being judged."
+        self.keeper.input_fault = self.source.fault or (f"{silence} Check what feeds it." if is_silent else None)
         if is_silent and not self._is_silent:
-            log.warning(
-                "warning: nothing has come from %s for ten minutes, so nothing is being judged.", self.source.name
-            )
+            log.warning("warning: %s", silence[0].lower() + silence[1:])
         elif self._is_silent and not is_silent:
             log.info("Traffic is coming again.")
         self._is_silent = is_silent

@@ -13,6 +13,7 @@ from nosgate.settings.values import (
     Names,
     Networks,
     Relearn,
+    Secret,
     TimeZone,
     Urls,
 )
@@ -215,9 +216,20 @@ class Notify(Section):
         default=(),
         exclude=True,
         repr=False,
-        description="Apprise URLs to which a site sends its alerts. They are secret, and never stored. "
+        description="Apprise URLs to which a site sends its alerts and its own troubles. They are secret, and never stored. "
         "Unset: those in `NOSGATE_NOTIFY_URLS`.",
     )
+    heartbeat_url: Secret = Field(
+        default="",
+        exclude=True,
+        repr=False,
+        description="A URL that a site calls while nosgate is well: every minute in `watch`, and after each import. "
+        "It is secret, and never stored. Unset: the one in `NOSGATE_NOTIFY_HEARTBEAT_URL`.",
+    )
+
+
+# Each secret setting, and the variable that may hold it.
+SECRET_VARIABLES = {"notify.urls": "NOSGATE_NOTIFY_URLS", "notify.heartbeat_url": "NOSGATE_NOTIFY_HEARTBEAT_URL"}
 
 
 class Settings(Section):

@@ -136,6 +136,7 @@ Limit = Annotated[
 ]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Urls = Annotated[tuple[str, ...], BeforeValidator(_split_urls)]
+Secret = Annotated[str, BeforeValidator(str)]  # any value passes, since a message about it would show it
 Networks = Annotated[Names, AfterValidator(_networks)]
 MacsOrNetworks = Annotated[Names, AfterValidator(_macs_or_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]

@@ -6,6 +6,7 @@ Rows of time that has not closed yet are provisional. They come from a preview, 
 import itertools
 import secrets
 from collections.abc import Iterable
+from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
@@ -15,6 +16,7 @@ from nosgate.basics.clock import DAY_US, HOUR_US
 from nosgate.basics.names import escaped_names
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
+from nosgate.sites import damage
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.store.site import Site
@@ -75,21 +77,49 @@ def write_parts(site: Site, table: str, rows: pl.DataFrame, is_provisional: bool
 
 
 def join_short_parts(database: SiteDatabase) -> None:
+    folder = database.site.detail_folder
     short = database.rows(
         "SELECT * FROM parts WHERE NOT is_provisional AND last_us - first_us < ? ORDER BY of_table, first_us",
         HOUR_US // 2,
     )
     for (table, _day), group in itertools.groupby(short, lambda part: (part["of_table"], part["first_us"] // DAY_US)):
         parts = list(group)
-        span = {"first_us": parts[0]["first_us"], "last_us": max(part["last_us"] for part in parts)}
-        if span["last_us"] - span["first_us"] < HOUR_US and len(parts) < _MOST_SHORT_PARTS:
+        if not _are_enough_to_join(parts):
             continue
-        chunks = (chunk for part in parts for chunk in read_chunks(database.site.detail_folder / part["name"]))
+        parts = _readable(database, parts)
+        if not _are_enough_to_join(parts):
+            continue
+        span = {"first_us": parts[0]["first_us"], "last_us": max(part["last_us"] for part in parts)}
+        chunks = (chunk for part in parts for chunk in read_chunks(folder / part["name"]))
         joined = {"name": _write(database.site, table, chunks), "row_count": sum(part["row_count"] for part in parts)}
+        if not _is_whole(folder, joined):  # the short ones stay, and the next sweep takes this one
+            continue
         with database.transaction():
             for part in parts:
                 database.run("DELETE FROM parts WHERE name = ?", part["name"])
             database.put("parts", parts[0] | span | joined)
+
+
+def _are_enough_to_join(parts: list[Document]) -> bool:
+    if len(parts) < 2:
+        return False
+    return len(parts) >= _MOST_SHORT_PARTS or max(part["last_us"] for part in parts) - parts[0]["first_us"] >= HOUR_US
+
+
+def _readable(database: SiteDatabase, parts: list[Document]) -> list[Document]:
+    folder = database.site.detail_folder
+    present = [part for part in parts if (folder / part["name"]).exists()]
+    whole = [part for part in present if _is_whole(folder, part)]
+    if damaged := [folder / part["name"] for part in present if part not in whole]:
+        damage.note(database, damaged)
+    return whole
+
+
+def _is_whole(folder: Path, part: Document) -> bool:
+    try:
+        return bool(sum(map(len, read_chunks(folder / part["name"]))) == part["row_count"])
+    except (OSError, ValueError, pa.ArrowException):
+        return False
 
 
 def _write(site: Site, table: str, chunks: Iterable[pa.Table]) -> str:

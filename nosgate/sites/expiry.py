@@ -2,10 +2,14 @@
 
 import contextlib
 import os
+import shlex
 import shutil
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from nosgate.basics.clock import DAY_US, machine_us
+from nosgate.basics.errors import InputError
+from nosgate.store.files import hash_file
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -37,26 +41,57 @@ def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import
 
 @contextlib.contextmanager
 def opened_for_writing(site: Site) -> Iterator[SiteDatabase]:
-    """For the holder of the `writer` lock. It sweeps before and after, and a site that got no traffic is not kept."""
+    """For the holder of the `writer` lock. It sweeps before and after, and a site that got no traffic is not kept.
+
+    A state that the database does not name may be newer than the database, so it stays until a save has worked.
+    """
     with SiteDatabase.created(site) as database:
-        sweep(database)
+        _refuse_mixed_saves(database)
+        before, found = database.fact("state"), [path.name for path in site.state_folder.glob("*.state")]
+        sweep(database, found)
         try:
             yield database
         finally:
             with contextlib.suppress(OSError):  # the error that matters is already on its way
-                sweep(database)
-                if not (database.fact("state") or database.values("SELECT 1 FROM mutes")):
+                sweep(database, found if database.fact("state") == before else ())
+                if not (found or database.fact("state") or database.values("SELECT 1 FROM mutes")):
                     shutil.rmtree(site.folder)
 
 
 def sweep(database: SiteDatabase, spared: Iterable[str] = ()) -> None:
-    """Delete the files that the database does not name. The caller holds the site's `writer` lock."""
-    site = database.site
+    """Delete the files that the database does not name, if the state that it names is whole.
+
+    The caller holds the site's `writer` lock.
+    """
+    site, state = database.site, database.fact("state", {})
+    if state and not _has_hash(site.state_folder / state["file"], state["sha256"]):
+        return
     named = {
         *spared,
         *database.values("SELECT name FROM parts UNION ALL SELECT kept_state_file FROM imports"),
-        database.fact("state", {}).get("file"),
+        state.get("file"),
     }
     for path in (*site.detail_folder.glob("*"), *site.state_folder.glob("*"), *site.folder.glob(".draft-*")):
         if path.name not in named:
             path.unlink(missing_ok=True)
+
+
+def _has_hash(path: Path, sha256: str) -> bool:
+    return path.is_file() and hash_file(path) == sha256
+
+
+def _refuse_mixed_saves(database: SiteDatabase) -> None:
+    """If the state that the database names is gone, and there is one that it has never heard of."""
+    site, state = database.site, database.fact("state")
+    if not state or (wanted := site.state_folder / state["file"]).exists():
+        return
+    trails = database.values("SELECT trail FROM imports")
+    known = {trail.get(f"state_{when}_sha256") for trail in trails for when in ("before", "after")}
+    if others := [path for path in site.state_folder.glob("*.state") if hash_file(path) not in known]:
+        latest = max(others, key=lambda path: path.stat().st_mtime_ns)
+        raise InputError(
+            f"site.sqlite and states/ in {site.folder} are from different saves, and nothing was deleted. Put back the "
+            "site.sqlite that belongs to these states, or restore the whole folder from one backup.\n"
+            "If site.sqlite is the older one and you have no other, this command keeps all that was learnt. The alerts "
+            f"and connections since that older save are then lost.\n  {shlex.join(['cp', '-p', str(latest), str(wanted)])}"
+        )

@@ -43,9 +43,13 @@ def forget_failure(site: Site) -> None:
     _marker(site).unlink(missing_ok=True)
 
 
+def is_importing(site: Site) -> bool:
+    return any(map(is_locked, site.queue_folder.glob("*/lock")))
+
+
 def failure_of(site: Site) -> tuple[int, str] | None:
     """When it failed by the machine's clock, and why if that is known. None while an import is under way."""
-    if any(map(is_locked, site.queue_folder.glob("*/lock"))):
+    if is_importing(site):
         return None
     try:
         return _marker(site).stat().st_mtime_ns // 1000, _marker(site).read_text(encoding="utf-8", errors="replace")

@@ -13,29 +13,38 @@ from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import Source
-from nosgate.sites.expiry import opened_for_writing
+from nosgate.sites.damage import DamagedDetail
+from nosgate.sites.expiry import opened_for_writing, sweep
 from nosgate.sites.failures import forget_failure
 from nosgate.sites.journal import ImportRow, Journal
+from nosgate.sites.lookout import WatchLookout
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
-from nosgate.sites.notify import Notifier, receivers_of, register
+from nosgate.sites.notify import register
 from nosgate.sites.records import mute_command, relearnt_texts
+from nosgate.sites.troubles import ENFORCEMENT, INPUT, STORAGE
 from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, held
+from nosgate.store.site_database import SiteDatabase
 
 # A new alert is stored before anyone is told of it. Lesser news waits this long, to spare a gateway's flash memory.
 _NEWS_EVERY_S = 5
 _REVIEW_EVERY_S = 3600
+_NOT_ENFORCED = "Gates are not enforced, and `watch` keeps trying."
+_WITHOUT_ROOM = (
+    "Watching goes on, and the alerts are stored and sent once there is room. Connections are not kept meanwhile."
+)
 log = logging.getLogger("nosgate")
 
 
 class SiteKeeper(Keeper):
     is_a_site = True
 
-    def __init__(self, journal: Journal, notifier: Notifier, is_log: bool) -> None:
+    def __init__(self, journal: Journal, lookout: WatchLookout, source: Source) -> None:
         super().__init__(journal.memory.watcher)
-        self.journal, self._notifier, self._site = journal, notifier, journal.database.site
-        self._is_log, self._has_news, self._is_failing = is_log, False, False
+        self.journal, self._lookout, self._site, self._source = journal, lookout, journal.database.site, source
+        self._is_log, self._has_news, self._is_failing = source.is_log, False, False
+        self._found_states = [path.name for path in self._site.state_folder.glob("*")]
         self._tried_at = self._beaten_at = -float("inf")
         self._reviewed_at = time.monotonic()
         self._stored_devices = len(self.watcher.roster.known)
@@ -43,7 +52,7 @@ class SiteKeeper(Keeper):
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         journal, watcher = self.journal, self.watcher
-        journal.enforcement_fault = self.enforcement_fault
+        self._lookout.report(ENFORCEMENT, self.enforcement_fault and f"{_NOT_ENFORCED} {self.enforcement_fault}")
         journal.note_gates({event.alert["alert_id"]: event.action for event in gate_events})
         for progress in decisions.progress:
             journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us)
@@ -71,6 +80,8 @@ class SiteKeeper(Keeper):
             self._beat()
         if now - self._reviewed_at > _REVIEW_EVERY_S and not self._is_reviewing:
             self._start_review()
+        self._report_input()
+        self._lookout.start()  # only now, since until the first beat the database describes the run before
         return decisions
 
     def preview(self) -> Decisions:
@@ -80,10 +91,11 @@ class SiteKeeper(Keeper):
 
     def save(self) -> None:
         self._tried_at, self._has_news = time.monotonic(), True
+        self._report_input()
         if self.journal.memory.newest_us is None:
             return
         if not self._is_reviewing:
-            self.journal.tidy()
+            self._tidy()
         entry, had_alerts = self.journal.entry, bool(self.journal.news.new_alert_ids)
         entry.new_rows = self.watcher.judged_packets
         # A stream is one input, from its first traffic on.
@@ -93,8 +105,9 @@ class SiteKeeper(Keeper):
         if self._is_failing:
             log.info("The site can be written again.")
         self._is_failing = False
+        self._lookout.report(STORAGE, None)
         if had_alerts:
-            self._notifier.wake()
+            self._lookout.notifier.wake()
 
     def try_to_save(self) -> None:
         with self._going_on():
@@ -106,12 +119,25 @@ class SiteKeeper(Keeper):
         if has_input_ended:
             from nosgate.sites.review import review  # DuckDB would take memory for as long as `watch` runs
 
-            review(self.journal.database)
+            try:
+                review(self.journal.database)
+            except DamagedDetail as error:
+                log.warning("warning: the leads and notices were not renewed. %s", error)
 
     def stop_review(self) -> None:
         if self._review:
             self._review.kill()
             self._review.wait()
+
+    def _report_input(self) -> None:
+        if self.input_fault or self._source.tally.packets:
+            self._lookout.report(INPUT, self.input_fault)
+
+    def _tidy(self) -> None:
+        if self.journal.entry.import_id:
+            self.journal.tidy()
+        else:  # no save of this run has replaced the states that it found
+            sweep(self.journal.database, [*self._found_states, *(part["name"] for part in self.journal.news.parts)])
 
     @property
     def _is_reviewing(self) -> bool:
@@ -135,36 +161,68 @@ class SiteKeeper(Keeper):
         try:
             yield
         except OSError as error:
+            cause = f"cannot be written ({error.strerror or error})."
             if not self._is_failing:
-                log.warning(
-                    "warning: the site cannot be written (%s). Watching goes on, and the alerts are stored and sent "
-                    "once there is room. Connections are not kept meanwhile.",
-                    error.strerror or error,
-                )
+                log.warning("warning: the site %s %s", cause, _WITHOUT_ROOM)
+                self._lookout.report(STORAGE, f"The site {cause} Check that its disk has room. {_WITHOUT_ROOM}")
             self._is_failing = self._has_news = True
 
 
 @contextlib.contextmanager
 def keeping(site: Site, given: Mapping[str, Any], source: Source, is_enforcing: bool) -> Iterator[SiteKeeper]:
     """Holds the site for one run of `watch`."""
-    receivers = receivers_of(given)
+    lookout = WatchLookout(site, given)
     data_folder(site.data, create=True)
     with contextlib.ExitStack() as stack:
         _lock(site, stack)
-        database = stack.enter_context(opened_for_writing(site))
-        require_same_kind(database, source.is_log)
-        memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
-        for warning in register(database, receivers):
-            log.warning("warning: %s", warning)
-        forget_failure(site)
-        before = database.fact("state", {}).get("sha256")
-        entry = ImportRow(
-            partition_key=None, trail={"stream": source.name, "state_before_sha256": before, "settings": chosen.given}
-        )
-        notifier = stack.enter_context(contextlib.closing(Notifier(site, receivers or ())))
-        keeper = SiteKeeper(Journal(database, memory, entry, is_enforcing), notifier, source.is_log)
-        stack.callback(keeper.stop_review)
-        yield keeper
+        stack.callback(lookout.close)
+        try:
+            keeper = _keeper(lookout, given, source, is_enforcing, stack)
+        except Exception as error:
+            if not source.tally.packets:  # or else this is a reload, after which the earlier settings hold
+                _report_the_end(lookout, source, str(error))
+            raise
+        try:
+            yield keeper
+        except Exception as error:
+            _report_the_end(lookout, source, str(error))
+            raise
+        if source.has_ended and not keeper.was_told_to_stop:  # Ctrl-C ends the capture's command too
+            cause = f"The capture on {source.name} has ended. Check the command that feeds it, and start both again."
+            _report_the_end(lookout, source, cause)
+
+
+def _keeper(
+    lookout: WatchLookout, given: Mapping[str, Any], source: Source, is_enforcing: bool, stack: contextlib.ExitStack
+) -> SiteKeeper:
+    site = lookout.site
+    database = stack.enter_context(opened_for_writing(site))
+    require_same_kind(database, source.is_log)
+    memory = Memory.of_site(database, chosen := SiteSettings.of(site, given))
+    for warning in register(database, lookout.receivers):
+        log.warning("warning: %s", warning)
+    forget_failure(site)
+    before = database.fact("state", {}).get("sha256")
+    entry = ImportRow(
+        partition_key=None, trail={"stream": source.name, "state_before_sha256": before, "settings": chosen.given}
+    )
+    keeper = SiteKeeper(Journal(database, memory, entry, is_enforcing), lookout, source)
+    stack.callback(keeper.stop_review)
+    return keeper
+
+
+def _report_the_end(lookout: WatchLookout, source: Source, cause: str) -> None:
+    """A `watch` that stops unasked is a trouble, unless it was only replaying a recording."""
+    if source.is_live if source.tally.packets else _is_fed_by_watch(lookout.site):
+        lookout.report(INPUT, f"`watch` has stopped, so nothing is being judged. {cause}")
+
+
+def _is_fed_by_watch(site: Site) -> bool:
+    try:
+        with SiteDatabase(site, survives_full_disk=True) as database:
+            return bool(database.fact("pulse", {}).get("is_stream"))
+    except (OSError, InputError):
+        return True
 
 
 def _lock(site: Site, stack: contextlib.ExitStack) -> None:

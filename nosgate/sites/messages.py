@@ -14,6 +14,7 @@ from nosgate.store.site import Site
 # Chat services read these as links, tags and mentions, and a name from traffic may hold any of them.
 _MARKUP = re.compile(r"[<>@\[\]`]|://")
 _MOST_LINES = 10
+_MOST_LETTERS = 1200  # of the causes in a message about a trouble. Some chat services refuse over 2,000 in all.
 _GATES = {
     "enforced": "nosgate is slowing it down while this lasts. Nothing is blocked.",
     "lifted": "nosgate slowed it down while this lasted.",
@@ -58,9 +59,36 @@ def digest_of(site: Site, alerts: list[Document]) -> Message:
     )
 
 
+def trouble_message(site: Site, headline: str, texts: list[str], at_us: int) -> Message:
+    paragraphs = [
+        shortened(_inert("\n\n".join(texts).replace("`", ""))),
+        f"This was noticed at {local_time(at_us)}. One more message follows when it is over.",
+        f"To see how things stand, run:\n{site.command('status')}",
+    ]
+    return Message(f"nosgate, {site}: {headline}", "\n\n".join(paragraphs))
+
+
+def recovery_message(site: Site, spans: list[tuple[str, int, int]], headlines_left: list[str]) -> Message:
+    """`spans` has the headline of each trouble that is over, with when it began and ended."""
+    paragraphs = [
+        f"This trouble is over: {headline}. It lasted from {local_time(began_us)} to {local_time(ended_us)}."
+        for headline, began_us, ended_us in spans
+    ]
+    if headlines_left:
+        paragraphs.append(f"This is still wrong: {'; '.join(headlines_left)}.")
+    title = "one trouble is over" if headlines_left else "well again"
+    return Message(f"nosgate, {site}: {title}", "\n\n".join(paragraphs))
+
+
+def shortened(text: str) -> str:
+    """Also without the odd bytes that a file's name may have, which no message can carry."""
+    text = text.encode(errors="backslashreplace").decode()
+    return text if len(text) <= _MOST_LETTERS else f"{text[: _MOST_LETTERS - 1]}…"
+
+
 def trial_message(site_name: str | None) -> Message:
     title = f"nosgate{f', {site_name}' if site_name else ''}: a test message"
-    return Message(title, "Notifications work. Alerts will reach you here, and nothing is wrong now.")
+    return Message(title, "Notifications work. Alerts will reach you here, and so will troubles of nosgate itself.")
 
 
 def _headline(alert: Document) -> str:

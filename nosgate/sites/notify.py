@@ -1,6 +1,7 @@
-"""Send a site's outbox through Apprise. Each receiver has a thread, so a dead one holds up nobody.
+"""Send a site's outbox, and the letters about its troubles, through Apprise.
 
-A receiver's URL is secret. It is never stored or shown, and the libraries that would log it are silenced.
+Each receiver has a thread, so a dead one holds up nobody. Its URL is secret: it is never stored or shown, and the
+libraries that would log it are silenced.
 """
 
 import contextlib
@@ -9,35 +10,46 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from nosgate.basics.errors import InputError, NosgateError
 from nosgate.basics.units import counted
 from nosgate.settings.load import flatten, settings_from
+from nosgate.settings.model import SECRET_VARIABLES
 from nosgate.sites import outbox
+from nosgate.sites.errands import Errands
+from nosgate.sites.logbook import Logbook
 from nosgate.sites.messages import Message, digest_of, message_of
 from nosgate.store.site import Site, held
 from nosgate.store.site_database import SiteDatabase
 
-URLS_VARIABLE = "NOSGATE_NOTIFY_URLS"
+URLS_VARIABLE = SECRET_VARIABLES["notify.urls"]
 # Alerts that come together are sent together: a sender waits for a pause, but not for ever.
 _PAUSE_S, _MOST_WAIT_S = 3, 15
 # More alerts than this within the span are a storm. They become a digest, and a storm that lasts gives one for each span.
 _MOST_SINGLE_MESSAGES, _STORM_S = 3, 600
 _FIRST_RETRY_S, _LAST_RETRY_S = 2, 30
-_LAST_TRY_S = 15  # how long a command that is ending waits for its receivers
+LAST_TRY_S = 15  # how long a command that is ending waits for its receivers
+_TO_NOTE_S = 1  # and how long after that for a failure to be noted
+_MOST_ANSWER_S = 120  # while `watch` runs. It is long, since a message that is given up may be delivered twice.
 _TALKATIVE_LOGGERS = ("apprise", "urllib3", "requests_oauthlib", "oauthlib")
 log = logging.getLogger("nosgate")
 
 
+def silence_libraries() -> None:
+    for name in _TALKATIVE_LOGGERS:
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+
+
 class Receiver:
     def __init__(self, url: str, number: int) -> None:
-        for name in _TALKATIVE_LOGGERS:
-            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        silence_libraries()
         import apprise  # only for those who use it, since it takes a second and 30 MB
 
-        self._apprise: Any = apprise.Apprise()
+        # Either option would have Apprise send from a pool of threads, for which Python waits before it exits.
+        self._apprise: Any = apprise.Apprise(asset=apprise.AppriseAsset(async_mode=False, service_timeout=0))
+        self._errands = Errands()
         with contextlib.suppress(Exception):  # whose message might repeat the URL
             self._apprise.add([url])
         if not len(self._apprise):
@@ -49,10 +61,11 @@ class Receiver:
         self.key = hashlib.scrypt(url.encode(errors="replace"), salt=b"nosgate", n=2**14, r=8, p=1, dklen=3).hex()
         self.service = f"receiver {number} ({self._apprise[0].service_name})"
 
-    def send(self, message: Message) -> bool:
-        with contextlib.suppress(Exception):
+    def send(self, message: Message, is_too_late: Callable[[], bool]) -> bool:
+        def notify() -> bool:
             return bool(self._apprise.notify(message.body, message.title, notify_type="warning", body_format="text"))
-        return False
+
+        return self._errands.run(notify, _MOST_ANSWER_S, is_too_late)
 
 
 def receivers_of(given: Mapping[str, Any]) -> list[Receiver] | None:
@@ -81,44 +94,51 @@ def register(database: SiteDatabase, receivers: Sequence[Receiver] | None) -> li
 
 def send_outbox(site: Site, receivers: Sequence[Receiver]) -> None:
     """Try each receiver once."""
-    Notifier(site, receivers).close()
+    Notifier(site, receivers, Logbook(site)).close()
 
 
 class Notifier:
-    """Sends until it is closed, and tries once more then. What is left stays in the outbox."""
+    """Sends from when it is started until it is closed, and tries once more then. What is left is kept."""
 
-    def __init__(self, site: Site, receivers: Sequence[Receiver]) -> None:
-        self._senders = [_Sender(site, receiver) for receiver in receivers]
-        for sender in self._senders:
-            sender.start()
+    def __init__(self, site: Site, receivers: Sequence[Receiver], logbook: Logbook) -> None:
+        self._senders = [_Sender(site, receiver, logbook) for receiver in receivers]
 
-    def close(self) -> None:
-        deadline = time.monotonic() + _LAST_TRY_S
+    def start(self) -> None:
         for sender in self._senders:
+            if not sender.ident:
+                sender.start()
+
+    def close(self, most_wait_s: float = LAST_TRY_S) -> None:
+        deadline = time.monotonic() + most_wait_s
+        for sender in self._senders:
+            sender.deadline = deadline
             sender.is_ending.set()
         self.wake()
+        self.start()
         for sender in self._senders:
-            sender.join(max(0, deadline - time.monotonic()))
+            sender.join(max(0, deadline + _TO_NOTE_S - time.monotonic()))
 
     def wake(self) -> None:
-        """There are new alerts in the outbox."""
+        """There are new alerts in the outbox, or new letters in the logbook."""
         for sender in self._senders:
             sender.has_news.set()
 
 
 class _Sender(threading.Thread):
-    def __init__(self, site: Site, receiver: Receiver) -> None:
+    def __init__(self, site: Site, receiver: Receiver, logbook: Logbook) -> None:
         super().__init__(daemon=True)
-        self._site, self._receiver = site, receiver
+        self._site, self._receiver, self._logbook = site, receiver, logbook
         self.has_news, self.is_ending = threading.Event(), threading.Event()
+        self.deadline = float("inf")  # by `time.monotonic`
         self._singles_at: list[float] = []
         self._digest_at = -float("inf")
         self._delivered: set[int] = set()  # and still in the outbox
         self._retry_s = 0.0  # 0 unless the last try failed
+        self._has_failed: bool | None = None  # how the last message went, until the database knows
 
     def run(self) -> None:
-        # Opened once, so that it goes on if a newer nosgate migrates the database meanwhile.
-        with contextlib.suppress(OSError), SiteDatabase(self._site) as database:
+        with contextlib.ExitStack() as stack:
+            database: SiteDatabase | None = None  # opened once, in case a newer nosgate migrates it meanwhile
             wait_s: float | None = 0
             is_last = False
             while not is_last:
@@ -130,9 +150,32 @@ class _Sender(threading.Thread):
                 is_last = self.is_ending.is_set()
                 try:
                     with held(self._site.lock_path(f"notify-{self._receiver.key}")):
-                        wait_s = self._send_what_is_due(database, is_last)
+                        is_reached = self._send_letters()  # first, since they need no database
+                        database = database or stack.enter_context(SiteDatabase(self._site))
+                        wait_s = self._send_what_is_due(database, is_last) if is_reached else None
+                        self._note_attempt(database)
                 except (OSError, NosgateError):  # the site's database; whoever feeds the site says so
-                    self._retry_s = _LAST_RETRY_S
+                    wait_s = _LAST_RETRY_S
+
+    def _send(self, message: Message) -> bool:
+        self._has_failed = not self._receiver.send(message, lambda: time.monotonic() > self.deadline)
+        if self._has_failed and not self._retry_s:
+            log.warning("warning: %s did not take a notification. It is kept, and sent later.", self._receiver.service)
+        self._retry_s = min(_LAST_RETRY_S, 2 * self._retry_s or _FIRST_RETRY_S) if self._has_failed else 0
+        return not self._has_failed
+
+    def _send_letters(self) -> bool:
+        """Returns whether none is left."""
+        with self._logbook.opened() as notes:
+            owed = [letter for letter in notes.letters if self._receiver.key not in letter.taken_by]
+        for letter in owed:
+            if not self._send(Message(letter.title, letter.body)):
+                return False
+            with self._logbook.opened() as notes:
+                for stored in notes.letters:
+                    if stored.letter_id == letter.letter_id:
+                        stored.taken_by.append(self._receiver.key)
+        return True
 
     def _wait_for_pause(self) -> None:
         deadline = time.monotonic() + _MOST_WAIT_S
@@ -150,10 +193,7 @@ class _Sender(threading.Thread):
             return storm_left_s
         is_storm = storm_left_s > 0 or len(alerts) + len(self._singles_at) > _MOST_SINGLE_MESSAGES
         for batch in [alerts] if is_storm and alerts else [[alert] for alert in alerts]:
-            if not self._receiver.send(
-                digest_of(self._site, batch) if len(batch) > 1 else message_of(self._site, batch[0])
-            ):
-                self._note_failure(database)
+            if not self._send(digest_of(self._site, batch) if len(batch) > 1 else message_of(self._site, batch[0])):
                 return None
             if is_storm:
                 self._digest_at = now
@@ -168,11 +208,9 @@ class _Sender(threading.Thread):
         """Nothing more is sent until this has worked, or a full disk would repeat a message with every try."""
         if self._delivered:
             outbox.settle(database, self._receiver.key, self._delivered)
-            outbox.note_attempt(database, self._receiver.key, has_failed=False)
             self._delivered = set()
 
-    def _note_failure(self, database: SiteDatabase) -> None:
-        if not self._retry_s:
-            log.warning("warning: %s did not take a notification. It is kept, and sent later.", self._receiver.service)
-        self._retry_s = min(_LAST_RETRY_S, 2 * self._retry_s or _FIRST_RETRY_S)
-        outbox.note_attempt(database, self._receiver.key, has_failed=True)
+    def _note_attempt(self, database: SiteDatabase) -> None:
+        if self._has_failed is not None:
+            outbox.note_attempt(database, self._receiver.key, self._has_failed)
+            self._has_failed = None

@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
-from nosgate.sites.views import detail_query, parts_of
+from nosgate.sites import damage
+from nosgate.sites.views import detail_query, naming_damage, parts_of
 from nosgate.stages.leads import Period, Review
 from nosgate.store import database as sql
 from nosgate.store.files import Document
@@ -40,10 +41,16 @@ def review(database: SiteDatabase, check_leads: Callable[[pl.DataFrame], None] =
     devices = pl.DataFrame(
         rows, schema_overrides={"device_id": pl.Int32, "device_ip": pl.String, "device_name": pl.String}
     )
-    with sql.connect(database.site.folder) as connection:
-        _add_views(connection, parts, devices, period)
-        found = Review(functools.partial(_query, connection), devices, period)
-        leads, changes = found.leads(functools.partial(_is_spared, connection)), found.changes()
+    if not parts["progress"]:
+        return
+    try:
+        with naming_damage(lambda: parts["progress"] + parts["names"]), sql.connect(database.site.folder) as connection:
+            _add_views(connection, parts, devices, period)
+            found = Review(functools.partial(_query, connection), devices, period)
+            leads, changes = found.leads(functools.partial(_is_spared, connection)), found.changes()
+    except damage.DamagedDetail as error:
+        damage.note(database, error.paths)
+        raise
     check_leads(leads)
     with database.transaction():
         database.run("DELETE FROM leads")

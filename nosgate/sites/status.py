@@ -1,19 +1,18 @@
-"""How a site is doing. What is going on is judged by the traffic's clock, and whether traffic still comes by the machine's."""
+"""How a site is doing. What is going on is judged by the traffic's clock."""
 
-import statistics
+from collections import Counter
 
-from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration, machine_us
+from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.basics.units import counted
-from nosgate.sites import records
-from nosgate.sites.failures import failure_of
+from nosgate.sites import account, records
+from nosgate.sites.account import RecentLoss
+from nosgate.sites.logbook import read_notes
+from nosgate.sites.troubles import INPUT, loss_text, losses_summary, troubles_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
-# Even an idle home sends something within minutes, and `watch` reports every few seconds.
-_MOST_SILENCE_US, _MOST_PULSE_PAUSE_US = 10 * MINUTE_US, 2 * MINUTE_US
-_MOST_DIGEST_WAIT_US = 15 * MINUTE_US  # in a storm, `watch` holds messages back for ten
-_RECENT_IMPORTS = 5
+ALL_IS_WELL = "Nothing is wrong now."
 DEVICE_STATES = ("judged", "learning", "silent", "allowed", "passive")
 
 
@@ -30,11 +29,15 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
         )
         running = [alert for alert in shown if alert["end_us"] > clock_us]
         relearning = set(database.values("SELECT device FROM relearning"))
-        stop = _problem_of_input(database, pulse, is_watched, now_us)
+        troubles = troubles_of(database, now_us, read_notes(site).faults if is_watched else None)
         status: Document = {
             "site": site.name,
-            "problems": [*filter(None, [stop]), *_other_problems(database, is_watched, now_us)],
-            "has_input_stopped": stop is not None,
+            "problems": [trouble.text for trouble in troubles],
+            "troubles": [trouble._asdict() | {"headline": trouble.headline} for trouble in troubles],
+            "has_input_stopped": any(trouble.kind == INPUT for trouble in troubles),
+            "account": account.totals(database),
+            "unjudged": _unjudged_by_reason(database),
+            "losses": [loss._asdict() for loss in account.recent_losses(database)],
             "last_traffic_us": pulse.get("newest_us"),
             "is_watched": is_watched,
             "is_enforcing": is_watched and pulse.get("is_enforcing", False),
@@ -81,71 +84,73 @@ def _device(row: Document, clock_us: int, relearning: set[str]) -> Document:
     return {key: row[key] for key in keys} | {"state": state} | times
 
 
+def _unjudged_by_reason(database: SiteDatabase) -> list[Document]:
+    """Since the account began, the largest first."""
+    sums: dict[str, Document] = {}
+    for row in account.read_unjudged(database):
+        total = sums.setdefault(row["reason"], row | {"records": 0})
+        total["records"] += row["records"]
+        total["first_us"] = min(total["first_us"], row["first_us"])
+        total["last_us"] = max(total["last_us"], row["last_us"])
+    return sorted(sums.values(), key=lambda total: -total["records"])
+
+
+def lesser_loss_texts(status: Document) -> list[str]:
+    """Of the losses that are no trouble."""
+    return [loss_text(RecentLoss(**loss)) for loss in status["losses"] if not loss["is_much"]]
+
+
+def attention_text(troubles: list[Document]) -> str:
+    return f"nosgate itself needs attention: {troubles[0]['headline']}." if troubles else ""
+
+
+def is_starting(status: Document) -> bool:
+    has_fault = any(trouble["is_worth_a_message"] for trouble in status["troubles"])
+    return status["last_traffic_us"] is None and status["is_watched"] and not has_fault
+
+
+def troubles_of_import(status: Document) -> list[Document]:
+    """That its files are old is no news to whoever imports them."""
+    return [trouble for trouble in status["troubles"] if trouble["kind"] != INPUT or trouble["is_worth_a_message"]]
+
+
+def import_verdict(status: Document, new_alerts: int) -> str:
+    found = f"{counted(new_alerts, 'new alert')}." if new_alerts else "No new alert."
+    return _joined(found, attention_text(troubles_of_import(status)), _losses_text(status))
+
+
 def _verdict(status: Document) -> str:
+    if is_starting(status):
+        return "Watching is starting."
+    attention, losses = attention_text(status["troubles"]), _losses_text(status)
     if running := len(status["running_alerts"]):
         if status["has_input_stopped"]:
-            return f"{counted(running, 'alert')} had not ended when the traffic stopped."
-        return f"{counted(running, 'alert')} {'is' if running == 1 else 'are'} going on."
-    if status["last_traffic_us"] is None and status["is_watched"]:
-        return "Watching is starting."
-    if status["problems"]:
-        return "nosgate itself needs attention."
+            return _joined(f"{counted(running, 'alert')} had not ended when the traffic stopped.", attention, losses)
+        return _joined(f"{counted(running, 'alert')} {'is' if running == 1 else 'are'} going on.", attention, losses)
+    if attention:
+        return _joined(attention, losses)
+    doubts = _joined(losses, _learning_text(status))
     if not any(device["state"] == "judged" for device in status["devices"]):
+        return doubts
+    return f"No alert is going on. {doubts}" if doubts else ALL_IS_WELL
+
+
+def _losses_text(status: Document) -> str:
+    losses = [RecentLoss(**loss) for loss in status["losses"]]
+    return f"Some traffic was not judged: {losses_summary(losses)}." if losses else ""
+
+
+def _learning_text(status: Document) -> str:
+    states = Counter(device["state"] for device in status["devices"])
+    if not states["judged"]:
         return (
             "No device is judged against its own habits yet. Only what is abnormal for any device can raise an alert."
         )
-    return "Nothing is wrong now."
+    if learning := states["learning"]:
+        devices = f"{counted(learning, 'device')} {'is' if learning == 1 else 'are'}"
+        return f"{devices} still learning, and checked only for what is abnormal for any device."
+    return ""
 
 
-def _other_problems(database: SiteDatabase, is_watched: bool, now_us: int) -> list[str]:
-    problems = []
-    if is_watched and (fault := database.fact("pulse", {}).get("enforcement_fault")):
-        problems.append(f"Gates are not enforced, and `watch` keeps trying. {fault}")
-    if failure := failure_of(database.site):
-        cause = failure[1] or "It was stopped, or the disk was full."
-        problems.append(f"The latest import failed {_ago(failure[0], now_us)} ago. {cause}")
-    for row in database.rows(
-        """SELECT service, is_failing, count(alert_id) AS owed, min(queued_us) AS since_us
-        FROM receivers LEFT JOIN outbox USING (receiver) GROUP BY receiver"""
-    ):
-        is_overdue = row["owed"] and now_us - row["since_us"] > (_MOST_DIGEST_WAIT_US if is_watched else 0)
-        if row["owed"] and (row["is_failing"] or is_overdue):
-            problems.append(
-                f"{counted(row['owed'], 'alert')} could not be sent to {row['service']} yet. `nosgate notify` tries again."
-            )
-        elif row["is_failing"]:
-            problems.append(f"The last message to {row['service']} failed. `nosgate notify --test` tries it again.")
-    return problems
-
-
-def _problem_of_input(database: SiteDatabase, pulse: Document, is_watched: bool, now_us: int) -> str | None:
-    if (newest_us := pulse.get("newest_us")) is None:
-        return "No traffic has been judged yet." + " The first start takes about a minute." * is_watched
-    silence = _ago(newest_us, now_us)
-    if pulse["is_stream"] and not is_watched:
-        return f"`watch` is not running, so nothing is being judged. The last traffic is {silence} old."
-    if is_watched and pulse["is_stream"] and now_us - pulse["at_us"] > _MOST_PULSE_PAUSE_US:
-        return (
-            f"`watch` has stored nothing for {_ago(pulse['at_us'], now_us)}. Check its log, and that the disk has room."
-        )
-    if is_watched and now_us - newest_us > _MOST_SILENCE_US:
-        return f"`watch` is running, but its last traffic is {silence} old. Check the capture that feeds it."
-    if not is_watched and now_us - newest_us > _overdue_after_us(database):
-        return f"No new traffic has been added: the last is {silence} old. Check the job that feeds this site."
-    if newest_us - now_us > DAY_US:
-        return f"The traffic is dated {_ago(now_us, newest_us)} ahead of this machine. Check both clocks."
-    return None
-
-
-def _overdue_after_us(database: SiteDatabase) -> int:
-    """How long until the next import is overdue: the time that one usually covers (at most a day), plus a margin."""
-    spans_us = database.values(
-        "SELECT last_us - first_us FROM imports WHERE last_us IS NOT NULL ORDER BY import_id DESC LIMIT ?",
-        _RECENT_IMPORTS,
-    )
-    usual_us = min(DAY_US, int(statistics.median(spans_us or [0])))
-    return usual_us + min(usual_us, 2 * HOUR_US) + HOUR_US
-
-
-def _ago(then_us: int, now_us: int) -> str:
-    return format_duration(max(1, round((now_us - then_us) / SECOND_US)))
+def _joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))

@@ -1,12 +1,15 @@
 """The schema `site` in DuckDB. Small tables are copied from SQLite for the query, and the detail is read in place."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 
 from nosgate.sites import records
+from nosgate.sites.damage import DamagedDetail
 from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -23,6 +26,9 @@ _READERS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
     "gaps": lambda database: database.rows("SELECT * FROM gaps"),
     "imports": lambda database: database.rows("SELECT * FROM imports"),
 }
+# These are about the statement or the machine, so no file need be looked at.
+_NOT_ABOUT_FILES = (duckdb.ParserException, duckdb.CatalogException, duckdb.OutOfMemoryException)
+log = logging.getLogger("nosgate")
 
 
 def add_sites(connection: duckdb.DuckDBPyConnection, sites: Sequence[Site], statement: str) -> None:
@@ -51,9 +57,35 @@ def add_sites(connection: duckdb.DuckDBPyConnection, sites: Sequence[Site], stat
     )
 
 
-def parts_of(database: SiteDatabase, table: str, since_us: int = 0) -> list[Path]:
-    names = database.values("SELECT name FROM parts WHERE of_table = ? AND last_us >= ?", table, since_us)
-    return [database.site.detail_folder / name for name in names]
+def parts_of(database: SiteDatabase, table: str, since_us: int = 0, until_us: int = 2**62) -> list[Path]:
+    """Those that are there. To delete a damaged one is how its owner goes on without it."""
+    query = "SELECT name FROM parts WHERE of_table = ? AND last_us >= ? AND first_us <= ?"
+    paths = [database.site.detail_folder / name for name in database.values(query, table, since_us, until_us)]
+    gone = [path for path in paths if not path.exists()]
+    if gone:
+        more = f" So are {len(gone) - 1:,} more." * (len(gone) > 1)
+        log.warning("warning: %s is gone, so its rows are left out.%s Restore it, if you have a backup.", gone[0], more)
+    return [path for path in paths if path not in gone]
+
+
+@contextlib.contextmanager
+def naming_damage(list_parts: Callable[[], Iterable[Path]]) -> Iterator[None]:
+    """If a query fails and some of the parts that it may have read are damaged, raise `DamagedDetail` in its place."""
+    try:
+        yield
+    except (duckdb.Error, pa.ArrowException, OSError, UnicodeError) as error:
+        if not isinstance(error, _NOT_ABOUT_FILES) and (damaged := list(filter(_is_damaged, list_parts()))):
+            raise DamagedDetail(damaged) from None
+        raise
+
+
+def _is_damaged(path: Path) -> bool:
+    with sql.connect() as connection:
+        try:
+            connection.execute("SELECT max(hash(COLUMNS(*))) FROM read_parquet(?)", [sql.pattern(path)]).fetchall()
+        except (duckdb.Error, UnicodeError) as error:
+            return path.exists() and not isinstance(error, _NOT_ABOUT_FILES)
+    return False
 
 
 def detail_query(table: str, parts: Iterable[Path]) -> str:

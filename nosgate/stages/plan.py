@@ -28,7 +28,7 @@ from nosgate.stages.fingerprint import plug_in_fingerprints, rules_fingerprint
 from nosgate.stages.graph import STAGES, maker_of
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.database import retried_with_more_memory
-from nosgate.store.files import Document, flush, hash_file, hash_of, read_document, write_document
+from nosgate.store.files import Document, flush, hash_file, hash_of, move, read_document, write_document
 from nosgate.store.partition import Partition
 from nosgate.store.versions import MANIFEST, RUN
 
@@ -131,7 +131,7 @@ class Plan:
             with contextlib.suppress(OSError):  # its own run may be replacing it
                 shutil.rmtree(draft, ignore_errors=True)
                 shutil.copytree(twin, draft, copy_function=_link_or_copy)
-                draft.rename(own)
+                move(draft, own)
             if manifest := self.stored(stage):
                 return manifest
             shutil.rmtree(own, ignore_errors=True)
@@ -181,7 +181,7 @@ class Plan:
             }
             write_document(draft / "manifest.json", manifest, MANIFEST)
             shutil.rmtree(destination, ignore_errors=True)
-            draft.rename(destination)
+            move(draft, destination)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         return manifest

@@ -1,6 +1,7 @@
 """Versioned JSON documents, atomic writes and file hashes."""
 
 import contextlib
+import errno
 import functools
 import hashlib
 import json
@@ -14,6 +15,9 @@ from nosgate.basics.errors import CheckError
 from nosgate.store.versions import Document as Document
 from nosgate.store.versions import Format
 
+# Some network file systems cannot, and a drop box may be written but not read.
+_CANNOT_FLUSH_FOLDER = (errno.EINVAL, errno.ENOTSUP, errno.EACCES)
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -21,15 +25,29 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".draft-{secrets.token_hex(6)}{path.suffix}")
     try:
         yield draft
-        flush(draft)
-        draft.replace(path)
+        move(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def move(finished: Path, path: Path) -> None:
+    """Rename a file or a folder, so that after a power cut it has its new name and its content."""
+    flush(finished)
+    finished.replace(path)
+    flush(path.parent)
+
+
 def flush(path: Path) -> None:
-    with path.open("rb") as file:
-        os.fsync(file.fileno())
+    """A file's content, or a folder's list of names."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if not (path.is_dir() and error.errno in _CANNOT_FLUSH_FOLDER):
+            raise
 
 
 def write_text(path: Path, text: str) -> None:
