@@ -32,7 +32,8 @@ def test_an_owner_sees_an_alert_arrive_and_corrects_the_site(browser, cli):  # n
             watch.stdin.write(pcap(between(traffic, 1.9, 2.01))[PCAP_HEADER_BYTES:])
             watch.stdin.flush()
             headline = page.get_by_role("heading", level=1)
-            expect(headline).to_have_text(f"{A} scanned for targets")
+            expect(page.locator("header")).to_contain_text(f"{A} scanned for targets")
+            expect(headline).to_contain_text("nosgate itself needs attention")  # since the traffic is old
             assert_fits(page)
 
             page.get_by_role("combobox").select_option("2h")
@@ -62,7 +63,7 @@ def test_an_owner_sees_an_alert_arrive_and_corrects_the_site(browser, cli):  # n
 def test_hostile_names_stay_text_and_a_lost_console_says_so(browser, cli, tmp_path):  # noqa: F811
     cli("analyze", hostile_logs(tmp_path / "logs"), "--site", "home")
     with console(cli.data) as (address, server), visiting(browser, address, allowed_errors=["ERR_CONNECTION"]) as page:
-        expect(page.get_by_role("heading", level=1)).to_contain_text(HOSTILE)
+        expect(page.locator("header")).to_contain_text(HOSTILE)
         assert all(HOSTILE in text for text in visit_every_view(page))
         assert page.locator("main img, main script").count() == 0
         server.terminate()
@@ -91,6 +92,7 @@ def test_the_answer_rests_on_every_alert_and_calls_no_silent_device_judged(cli, 
     cli("watch", write(tmp_path / "a.pcap", traffic), "--site", "home", SHORT)
     cli("mute", "--device", A)
     monkeypatch.setattr(overview, "_MOST_ALERTS", 1)
+    monkeypatch.setattr("nosgate.sites.status.troubles_of", lambda *_: [])  # which would take the headline
     page = overview.overview_of(Site(cli.data, "home"))
     assert (page["headline"], page["alert_count"], len(page["alerts"])) == (f"{B} scanned for targets", 3, 2)
     assert {each["device_ip"]: (each["state"], each["alerts"]) for each in page["devices"]} == {

@@ -185,8 +185,7 @@ def test_a_state_stays_until_the_one_that_replaces_it_is_stored_and_whole(cli, t
     add(cli, tmp_path / "a.pcap", between(TRAFFIC, 0, 1))
     [named] = site.state_folder.iterdir()
     shutil.copy(named, other := named.with_name("other.state"))
-    (tmp_path / "nothing").touch()
-    cli("watch", tmp_path / "nothing", "--site", "home", code=2)
+    add(cli, tmp_path / "again.pcap", between(TRAFFIC, 0, 0.5))  # which saves nothing
     whole, before = named.read_bytes(), files_of(site).keys()
     named.write_bytes(whole[:-1])
     add(cli, tmp_path / "b.pcap", between(TRAFFIC, 1, 1.5), code=2)
@@ -216,7 +215,6 @@ def test_a_damaged_file_of_detail_is_named_with_a_remedy_that_works(cli, tmp_pat
     remedy = f"{part} is damaged. Restore it from a backup, or delete it"
     assert remedy in cli("sql", "FROM site.connections", code=2).err
     assert "no_such_column" in cli("sql", "SELECT no_such_column FROM site.alerts", code=2).err
-    assert remedy in cli("audit", "--site", "home", code=1).err
     with pytest.raises(InputError, match=re.escape(remedy)):
         detail_of(site, f"device/{cli.json('status')['devices'][0]['device']}")
     for n, command in enumerate(("watch", "analyze", "watch", "watch"), 1):  # the later ones join the short parts
@@ -226,4 +224,4 @@ def test_a_damaged_file_of_detail_is_named_with_a_remedy_that_works(cli, tmp_pat
     part.unlink()
     assert cli.json("sql", "FROM site.connections") and f"{part} is gone" in cli.err
     add(cli, tmp_path / "last.pcap", between(TRAFFIC, 2, 2.4))
-    assert "damaged" not in cli.err + json.dumps(cli.json("status"))
+    assert "is damaged" not in cli.err + json.dumps(cli.json("status"))

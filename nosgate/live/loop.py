@@ -36,7 +36,8 @@ class Loop:
     unmuted_alerts: int = 0
 
     def __post_init__(self) -> None:
-        self._is_stopping = self._is_to_reload = self._is_silent = False
+        self._is_stopping = self._is_to_reload = False
+        self._input_fault: str | None = None
         self._saved_at = self._reported_at = self._beaten_at = time.monotonic()
         self._warned, self._tenths_told = 0, -1
 
@@ -115,12 +116,12 @@ class Loop:
 
     def _follow_input(self, is_silent: bool) -> None:
         silence = f"Nothing has come from {self.source.name} for ten minutes, so nothing is being judged."
-        self.keeper.input_fault = self.source.fault or (f"{silence} Check what feeds it." if is_silent else None)
-        if is_silent and not self._is_silent:
-            log.warning("warning: %s", silence[0].lower() + silence[1:])
-        elif self._is_silent and not is_silent:
+        fault = self.source.fault or (f"{silence} Check what feeds it." if is_silent else None)
+        if fault and fault != self._input_fault and fault not in self.source.tally.warnings:
+            log.warning("warning: %s", fault)
+        elif self._input_fault and not fault:
             log.info("Traffic is coming again.")
-        self._is_silent = is_silent
+        self._input_fault = self.keeper.input_fault = fault
 
     def _tell_progress(self) -> None:
         watcher, tally = self.watcher, self.source.tally

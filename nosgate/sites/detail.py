@@ -4,6 +4,7 @@ Rows of time that has not closed yet are provisional. They come from a preview, 
 """
 
 import itertools
+import os
 import secrets
 from collections.abc import Iterable
 from pathlib import Path
@@ -108,7 +109,7 @@ def _are_enough_to_join(parts: list[Document]) -> bool:
 
 def _readable(database: SiteDatabase, parts: list[Document]) -> list[Document]:
     folder = database.site.detail_folder
-    present = [part for part in parts if (folder / part["name"]).exists()]
+    present = [part for part in parts if os.access(folder / part["name"], os.R_OK)]
     whole = [part for part in present if _is_whole(folder, part)]
     if damaged := [folder / part["name"] for part in present if part not in whole]:
         damage.note(database, damaged)

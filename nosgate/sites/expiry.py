@@ -9,8 +9,8 @@ from pathlib import Path
 
 from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.store.files import hash_file
-from nosgate.store.site import Site
+from nosgate.store.files import flush, hash_file
+from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.site_database import SiteDatabase
 
 
@@ -45,9 +45,16 @@ def opened_for_writing(site: Site) -> Iterator[SiteDatabase]:
 
     A state that the database does not name may be newer than the database, so it stays until a save has worked.
     """
+    found = [path.name for path in site.state_folder.glob("*.state")]
+    if found and not site.exists:
+        raise InputError(
+            f"{site.folder / DATABASE_FILE} is gone, but what the site has learnt is still there. Put that file back, "
+            f"or move the folder {site.folder} away to begin the site afresh. Nothing was deleted."
+        )
     with SiteDatabase.created(site) as database:
         _refuse_mixed_saves(database)
-        before, found = database.fact("state"), [path.name for path in site.state_folder.glob("*.state")]
+        if not (before := database.fact("state")):
+            _lay_out(site)
         sweep(database, found)
         try:
             yield database
@@ -74,6 +81,14 @@ def sweep(database: SiteDatabase, spared: Iterable[str] = ()) -> None:
     for path in (*site.detail_folder.glob("*"), *site.state_folder.glob("*"), *site.folder.glob(".draft-*")):
         if path.name not in named:
             path.unlink(missing_ok=True)
+
+
+def _lay_out(site: Site) -> None:
+    """A file is safe from a power cut only once the folders that lead to it are."""
+    for folder in (site.state_folder, site.detail_folder):
+        folder.mkdir(0o700, exist_ok=True)
+    for folder in (site.folder, site.folder.parent, site.data):
+        flush(folder)
 
 
 def _has_hash(path: Path, sha256: str) -> bool:

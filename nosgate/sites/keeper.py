@@ -130,8 +130,7 @@ class SiteKeeper(Keeper):
             self._review.wait()
 
     def _report_input(self) -> None:
-        if self.input_fault or self._source.tally.packets:
-            self._lookout.report(INPUT, self.input_fault)
+        self._lookout.report(INPUT, self.input_fault, was_tried=self._source.tally.packets > 0)
 
     def _tidy(self) -> None:
         if self.journal.entry.import_id:

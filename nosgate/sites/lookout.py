@@ -14,7 +14,7 @@ from nosgate.sites.failures import is_importing
 from nosgate.sites.heartbeat import heartbeat_of
 from nosgate.sites.logbook import Letter, Logbook, Notes
 from nosgate.sites.notify import Notifier, receivers_of
-from nosgate.sites.troubles import HEADLINES, INPUT, STORAGE, Trouble, troubles_of, troubles_outside_database
+from nosgate.sites.troubles import HEADLINES, INPUT, RECEIVER, STORAGE, Trouble, troubles_of, troubles_outside_database
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -36,7 +36,9 @@ class Lookout:
         """Note what the owner is to be told. Returns whether nosgate is well. See `troubles_of` and `episodes.follow`."""
         now_us, keys = machine_us(), {receiver.key for receiver in self.receivers or ()}
         try:
-            database = self._database = self._database or self._opened.enter_context(SiteDatabase(self.site, True))
+            if not self._database:
+                self._database = self._opened.enter_context(SiteDatabase(self.site, survives_full_disk=True))
+            database = self._database
             with database.snapshot():
                 troubles = troubles_of(database, now_us, faults)
                 keys.update(database.values("SELECT receiver FROM receivers"))
@@ -62,8 +64,7 @@ class Lookout:
         written = []
         if turns.ended:
             spans = [(each.headline, each.began_us, each.gone_us or each.began_us) for each in turns.ended]
-            # A receiver that gets this is no longer one that fails.
-            left = [each.headline for each in troubles if each.is_worth_a_message or each.kind == INPUT]
+            left = [each.headline for each in troubles if each.kind != RECEIVER]  # whoever reads this has been reached
             written.append(messages.recovery_message(self.site, spans, list(dict.fromkeys(left))))
         if turns.begun:
             texts = [trouble.text for trouble in turns.begun]
@@ -106,13 +107,14 @@ class WatchLookout(Lookout):
             self.notifier.start()
             self._thread.start()
 
-    def report(self, kind: str, fault: str | None) -> None:
-        """What `watch` has found out about itself. None means that this works."""
+    def report(self, kind: str, fault: str | None, was_tried: bool = True) -> None:
+        """What `watch` has found out about itself. None means that this works, if it `was_tried`."""
         if self._faults.get(kind) != fault:
             # Replaced and never changed, since the other thread reads it.
             self._faults = {key: text for key, text in (self._faults | {kind: fault}).items() if text}
             self._publish()
-        self._undecided -= {kind}
+        if was_tried:
+            self._undecided -= {kind}
 
     def close(self) -> None:
         """Look a last time, and try once more to send what is owed."""

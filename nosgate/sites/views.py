@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -74,17 +75,18 @@ def naming_damage(list_parts: Callable[[], Iterable[Path]]) -> Iterator[None]:
     try:
         yield
     except (duckdb.Error, pa.ArrowException, OSError, UnicodeError) as error:
-        if not isinstance(error, _NOT_ABOUT_FILES) and (damaged := list(filter(_is_damaged, list_parts()))):
+        if not isinstance(error, _NOT_ABOUT_FILES) and (damaged := list(filter(is_damaged, list_parts()))):
             raise DamagedDetail(damaged) from None
         raise
 
 
-def _is_damaged(path: Path) -> bool:
+def is_damaged(path: Path) -> bool:
+    """It reads the whole part. One that is gone, or that this user may not read, is not damaged."""
     with sql.connect() as connection:
         try:
             connection.execute("SELECT max(hash(COLUMNS(*))) FROM read_parquet(?)", [sql.pattern(path)]).fetchall()
         except (duckdb.Error, UnicodeError) as error:
-            return path.exists() and not isinstance(error, _NOT_ABOUT_FILES)
+            return os.access(path, os.R_OK) and not isinstance(error, _NOT_ABOUT_FILES)
     return False
 
 

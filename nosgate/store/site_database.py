@@ -9,7 +9,7 @@ from importlib.resources import files
 from typing import Any, Self
 
 from nosgate.basics.errors import InputError
-from nosgate.store.files import Document, flush, replacing
+from nosgate.store.files import Document, replacing
 from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.versions import require_known_version
 
@@ -51,15 +51,7 @@ class SiteDatabase:
     def created(cls, site: Site) -> Self:
         """Made first if it does not exist. The caller holds the site's `writer` lock."""
         if not site.exists:
-            if any(site.state_folder.glob("*.state")):
-                raise InputError(
-                    f"{site.folder / DATABASE_FILE} is gone, but what the site has learnt is still there. Put that file "
-                    f"back, or move the folder {site.folder} away to begin the site afresh. Nothing was deleted."
-                )
-            for folder in (site.state_folder, site.detail_folder):
-                folder.mkdir(parents=True, exist_ok=True)
-            for folder in (site.data, site.folder.parent):
-                flush(folder)
+            site.folder.mkdir(parents=True, exist_ok=True)
             with replacing(site.folder / DATABASE_FILE) as draft, contextlib.closing(sqlite3.connect(draft)) as new:
                 new.executescript(files("nosgate.sql").joinpath("create_site.sql").read_text(encoding="utf-8"))
         return cls(site)
