@@ -221,7 +221,7 @@ def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):
     state.save(tmp_path / "state", watched([frame for frame in frames if frame[0] < restart_us], **allow)[0], {})
     state.restore(tmp_path / "state", watcher := Watcher(settings_from(SETTINGS, allow)), {})
     assert feed(watcher, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + watcher.preview().alerts == []
-    assert watcher.allowed_packets > 0
+    assert watcher.census.allowed_rows > 0
 
 
 @pytest.mark.parametrize("allow", ["ff:ff:ff:ff:ff:ff", "00:11:22:33:44", "printer"])

@@ -72,7 +72,7 @@ def test_repeats_overlaps_gaps_and_older_files(cli, tmp_path):
     again = cli.json("analyze", tmp_path / "a.pcap", tmp_path / "copy.pcap", "--site", "home")
     assert (again["files"]["known"], again["alerts"], again["import_id"]) == (2, [], None)
     part = add(cli, tmp_path / "part.pcap", between(TRAFFIC, 1, 2))
-    assert part["remarks"] == ["All of this traffic lies in time that the site has already judged."]
+    assert part["remarks"] == ["The site has had all of this traffic before."]
     assert (cli.rows("FROM site.imports"), alerts(cli)) == before
 
     overlapping = add(cli, tmp_path / "b.pcap", between(TRAFFIC, 1.5, 4))
@@ -85,14 +85,17 @@ def test_repeats_overlaps_gaps_and_older_files(cli, tmp_path):
         5.9 * 3600, rel=0.03
     )
 
-    before = cli.rows("FROM site.imports"), alerts(cli), cli.json("status")["devices"]
-    late = {"c.pcap": between(TRAFFIC, 4, 5), "old.pcap": home(1, start_h=-30), "all.pcap": between(TRAFFIC, 0, 7.5)}
-    for name, packets in late.items():
-        for _ in range(2):
-            add(cli, tmp_path / name, packets, code=2)
-            assert "cannot go back" in cli.err and "unchanged" in cli.err
-    assert (cli.rows("FROM site.imports"), alerts(cli), cli.json("status")["devices"]) == before
-    assert not any("failed" in problem for problem in cli.json("status")["problems"])
+    late = add(cli, tmp_path / "all.pcap", between(TRAFFIC, 0, 7.5))
+    assert late["new_rows"] == len(between(TRAFFIC, 4, 5)) and "older than" in " ".join(late["warnings"])
+    assert [(alert["device_ip"], alert["kind"], alert["began_us"]) for alert in late["alerts"]] == [
+        (B, "flood", at(4.5))
+    ]
+    assert cli.rows("FROM site.gaps") == []
+    old = add(cli, tmp_path / "old.pcap", home(1, scan(at(-29.5), B), start_h=-30))
+    assert [(alert["device_ip"], alert["began_us"]) for alert in old["alerts"]] == [(B, at(-29.5))]
+    going_on = add(cli, tmp_path / "e.pcap", between(TRAFFIC, 6, 8.1) + home(1, start_h=8.1))
+    assert (going_on["new_rows"], going_on["alerts"]) == (len(home(1, start_h=8.1)), [])
+    assert {row["reason"] for row in cli.rows("FROM site.unjudged")} == {"recorded twice"}
 
 
 def test_files_and_a_stream_go_on_from_the_same_memory(cli, tmp_path):
@@ -103,7 +106,7 @@ def test_files_and_a_stream_go_on_from_the_same_memory(cli, tmp_path):
         "flood",
         "scan",
     ]
-    assert "already gone past" in cli.err and "late." not in cli.err
+    assert "given to the site before" in cli.err and "late." not in cli.err
     assert add(cli, tmp_path / "c.pcap", between(TRAFFIC, 7, 9), "--fail-on-alert")["alerts"] == []
     assert told(alerts(cli)) == told(alerts(cli, "whole"))
 
@@ -172,7 +175,8 @@ def test_wrong_times_in_a_log_move_neither_the_sites_clock_nor_its_horizon(cli, 
         (tmp_path / f"{hour}.log").write_text(zeek("conn", hours[hour] + odd[hour]))
         cli("analyze", tmp_path / f"{hour}.log", "--site", "home")
     (tmp_path / "ahead.log").write_text(zeek("conn", odd[2]))
-    assert "ahead of this machine" in cli("analyze", tmp_path / "ahead.log", "--site", "home", code=2).err
+    cli("analyze", tmp_path / "ahead.log", "--site", "home")
+    assert cli.rows("SELECT reason, records FROM site.unjudged WHERE reason = 'stray time'")[0]["records"] >= 5
     assert at(2.9) < cli.json("status")["last_traffic_us"] < at(3)
     assert cli.rows("SELECT count(*) AS n FROM site.connections") == [{"n": sum(map(len, hours)) + 1}]
 

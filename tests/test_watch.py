@@ -17,6 +17,7 @@ from crafted import T0_US, Packet, chatter, flood, pcap, pcapng
 from processes import free_port, wait_for
 
 import nosgate
+from nosgate.basics.reasons import RECORDED_TWICE
 from nosgate.judging import flows as flow_judge
 from nosgate.live import state
 from nosgate.live import watcher as watching
@@ -153,7 +154,7 @@ def watch_error(cli, tmp_path, *flags, data=None):
     [
         (lambda data: data[:-9], "gate.k=2", "checksum"),
         (lambda data: b"\x80\x04pickle", "gate.k=2", "no nosgate state"),
-        (lambda data: data.replace(b"state 2", b"state 3", 1), "gate.k=2", "Upgrade"),
+        (lambda data: data.replace(b"state 3", b"state 4", 1), "gate.k=2", "Upgrade"),
         (lambda data: data, "network.local=10.0.0.0/8", "other settings: network.local"),
     ],
 )
@@ -233,7 +234,7 @@ def test_traffic_that_is_fed_in_again_is_not_judged_again():
     watcher = Watcher(settings_from(SETTINGS))
     assert feed(watcher, pcap(TRAFFIC)) != []
     assert feed(watcher, pcap(TRAFFIC[:-2000])) == []
-    assert (watcher.intake.dropped, watcher.intake.offset_us) == (len(TRAFFIC) - 2000, 0)
+    assert (watcher.account.records_of(RECORDED_TWICE), watcher.clock.offset_us) == (len(TRAFFIC) - 2000, 0)
 
 
 def test_a_leap_that_the_machines_clock_agrees_with_is_believed_at_once():
@@ -289,4 +290,4 @@ def test_a_silent_link_still_alerts_serves_metrics_and_saves_on_sigterm(tmp_path
         finally:
             process.send_signal(signal.SIGTERM)
         assert process.wait() == 0
-    assert (tmp_path / "state").read_bytes().startswith(b"nosgate state 2\n")
+    assert (tmp_path / "state").read_bytes().startswith(b"nosgate state 3\n")

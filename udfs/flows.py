@@ -37,6 +37,7 @@ FLOW = np.dtype(
     ],
     align=True,
 )
+_SECOND_US, _NEVER_US = 1_000_000, 2**62
 OPENED = np.dtype([("packet", "i8"), ("device_hi", "i8"), ("device_lo", "i8"), ("device_mac", "i8")])
 
 
@@ -96,21 +97,28 @@ def assign_flows(
     next_flow: int,
     tracked: Tracked,
     opened: Array,
-) -> int:
-    """Fills `tracked`, and returns how many rows of `opened` it filled. `table` needs an empty row for every packet.
+    newcomers: int,
+) -> tuple[int, int]:
+    """Returns how many rows of `tracked` and of `opened` it filled. `table` needs an empty row for every packet.
 
     A flow has one owner. When its packets turn out to be another's, it ends and a new one opens. A log's record is
-    never cut in this way.
+    never cut in this way. Once so many `newcomers` have asked for a device id, it stops at the end of that second.
     """
-    count = 0
+    count, counters, stop_us = 0, known.counters[0], _NEVER_US
     for at in range(len(packets.ts_us)):
         ts_us, rest = packets.ts_us[at], packets.rest[at]
+        if ts_us >= stop_us:
+            return at, count
         src = End(packets.src_hi[at], packets.src_lo[at], packets.src_mac[at], np.int64(packets.src_port[at]))  # type: ignore[arg-type]
         dst = End(packets.dst_hi[at], packets.dst_lo[at], packets.dst_mac[at], np.int64(packets.dst_port[at]))  # type: ignore[arg-type]
         flow = _find_flow(table, src.hi, src.lo, dst.hi, dst.lo, rest)
         is_live = flow.number != 0 and (flow.live_until + 1) * window_us > ts_us
         if not is_live or not (is_log or _keeps_its_owner(known, flow, dst if flow.clique == DOWN else src, ts_us)):
+            asked = counters.lowest_free_id + counters.flows_without_room  # each request for an id raises one of them
             owner, clique = owner_of(known, site, src, dst, ts_us)
+            newcomers -= counters.lowest_free_id + counters.flows_without_room > asked
+            if newcomers <= 0:
+                stop_us = (ts_us // _SECOND_US + 1) * _SECOND_US
             is_forged = clique != DOWN and (owner.hi != src.hi or owner.lo != src.lo)
             if not is_live or _is_news(known, flow, owner, is_forged, ts_us):
                 flow.src_hi, flow.src_lo, flow.dst_hi, flow.dst_lo, flow.rest = src.hi, src.lo, dst.hi, dst.lo, rest
@@ -123,7 +131,7 @@ def assign_flows(
             flow.claim = owner.claim
         flow.live_until = packets.live_until[at]
         tracked.flow_id[at], tracked.device_id[at], tracked.clique_id[at] = flow.number - 1, flow.device, flow.clique
-    return count
+    return len(packets.ts_us), count
 
 
 @inline

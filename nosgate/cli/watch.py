@@ -19,9 +19,9 @@ from nosgate.cli.common import ALERTED, given_settings, links_of, warn_of_unused
 from nosgate.cli.terminal import print_json
 from nosgate.detectors import judges_devices
 from nosgate.live import metrics, state
+from nosgate.live.clock import UNSET_US
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
-from nosgate.live.intake import UNSET_US
 from nosgate.live.keeper import Keeper, StateKeeper
 from nosgate.live.loop import Loop
 from nosgate.live.router import Router
@@ -213,7 +213,7 @@ def _sum_up(loop: Loop, lines: list[str] | None) -> None:
         )
     if loop.keeper.is_a_site and watcher.intake.repeated:
         log.info(
-            "%s came from time that the site had already gone past, and were left out.",
+            "%s had been given to the site before, and were left out.",
             counted(watcher.intake.repeated, "packet"),
         )
     log.info(

@@ -24,13 +24,13 @@ _SCHEMA = pl.Schema(
 col = pl.col
 
 
-def most_pieces(wanted: Iterable[Array]) -> int:
+def most_pieces(wanted: Iterable[Array], budget: int | None = None) -> int:
     """How many pieces one record may get within the budget, given in chunks how many each record of the log wants."""
     added = np.zeros(len(_PIECE_LIMITS), np.int64)
     for counts in wanted:
         several = counts[counts > 1]
         added += [(np.minimum(several, limit) - 1).sum() for limit in _PIECE_LIMITS]
-    return int(_PIECE_LIMITS[added <= PIECE_BUDGET][-1])
+    return int(_PIECE_LIMITS[added <= (budget or PIECE_BUDGET)][-1])
 
 
 def pieces_wanted(records: pl.DataFrame) -> Array:

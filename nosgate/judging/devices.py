@@ -4,6 +4,7 @@ A chunk of rows goes three steps. `Memory` adds the columns that rules recall. P
 scan in `udfs/evidence.py` holds the signals against their limits. `Incidents` then groups its hits into alerts.
 """
 
+import copy
 import itertools
 import logging
 from collections.abc import Sequence
@@ -60,7 +61,9 @@ class DeviceJudge:
         expressions = sampled | {"is computer": counts_as_computer, "is stranger": is_stranger}
         self._outputs = {name: whole_numbers(each).alias(f"output {name}") for name, each in expressions.items()}
         self._memory, self.samples = Memory(expressions.values()), Samples(list(sampled))
-        self.incidents = Incidents(mutes or Mutes())
+        self._sampled, self._mutes = list(sampled), mutes or Mutes()
+        self.incidents = Incidents(self._mutes)
+        self._unobserved_until_s = LONG_AGO_S
         self._limits = self._book.table(up_bps)
         self.failures: dict[str, str] = {}
         # What is added to a saved state learns later than the devices did.
@@ -113,6 +116,43 @@ class DeviceJudge:
             expires_s = table.entries["expires_s"]
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
+    def postpone(self, from_us: int, to_us: int) -> None:
+        from_s, self._unobserved_until_s = from_us // SECOND_US, to_us // SECOND_US
+        length_s = self._unobserved_until_s - from_s
+        for rows, *times in (
+            (self.clock, "start_s", "burn_in_end_s"),
+            (self.devices, "learns_from_s", "learns_until_s"),
+            (self._limits, "learns_from_s", "learns_until_s"),
+        ):
+            still_learns = rows[times[-1]] > from_s
+            for name in times:
+                rows[name][still_learns] += length_s
+        for name, until_s in self._recall_learns_until_s.items():
+            self._recall_learns_until_s[name] += length_s * (until_s > from_s)
+
+    def close_steps(self) -> list[Finding]:
+        """No more rows will come. The steps that are open are judged when their time is over."""
+        return self._advance(int(self.clock["now_s"][0]) + ledger.STEP_S[-1])
+
+    def rewound(self, to_us: int, keeps_records: bool) -> "DeviceJudge":
+        """A copy that stands at an earlier time. It knows the devices and their peers, and has no counts or incidents."""
+        judge = copy.copy(self)
+        judge.clock, judge._limits, judge.devices = self.clock.copy(), self._limits.copy(), self.devices.copy()
+        judge.clock["now_s"] = to_us // SECOND_US
+        judge.devices[["last_s", "held_until_s"]], judge.devices[["open_levels", "is_in_incident"]] = LONG_AGO_S, 0
+        judge._history = self._history.copy() if keeps_records else np.zeros_like(self._history)
+        judge._figures = np.zeros_like(self._figures)
+        judge._by_signal = {part: np.zeros(values.shape, np.int64) for part, values in self._by_signal.items()}
+        judge._memory, judge.samples = self._memory.lasting(), Samples(self._sampled)
+        judge.incidents = Incidents(self._mutes)
+        return judge
+
+    def add_habits_of(self, pupil: "DeviceJudge") -> None:
+        """From a copy without records, which has seen other traffic of the same time. So their figures add up."""
+        for name in ("highest_peak", "second_peak", "third_peak", "record", "anchor", "typical"):
+            self._history[name] += pupil._history[name]
+        self._memory.tables |= {name: pupil._memory.tables[name] for name in self._memory.learnt_names}
+
     def move_burn_in_end(self, end_us: int) -> None:
         self.clock["burn_in_end_s"] = end_us // SECOND_US
         self._plan_learning(np.flatnonzero(self.devices["is_seen"]))
@@ -148,7 +188,10 @@ class DeviceJudge:
         return np.where(devices["is_seen"], devices["learns_until_s"] * SECOND_US, NEVER * WINDOW_US)
 
     def evictions(self) -> dict[str, int]:
-        return {"connections": sum(table.evicted for table in self._memory.tables.values())}
+        return {"connections": sum(self.evicted_by_table())}
+
+    def evicted_by_table(self) -> list[int]:
+        return [table.evicted for table in self._memory.tables.values()]
 
     @property
     def by_name(self) -> NamedArrays:
@@ -196,18 +239,23 @@ class DeviceJudge:
 
     def _own_calls(self, progress: pl.DataFrame) -> pl.DataFrame:
         """Only what a device does as a client counts, so being scanned or served from is never held against it."""
-        device_id, ts_us, peer_hi, peer_lo, is_to_group, is_outbound = (
-            progress[name].to_numpy()
-            for name in ("device_id", "start_us", "peer_hi", "peer_lo", "is_to_group", "is_outbound")
+        is_judged = self.meet_devices_of(progress) & progress["is_outbound"].to_numpy()
+        return progress if is_judged.all() else progress.filter(is_judged)
+
+    def meet_devices_of(self, progress: pl.DataFrame) -> Array:
+        """The new ones begin to learn. Returns which rows are neither spared nor sent to a group."""
+        device_id, ts_us, peer_hi, peer_lo, is_to_group = (
+            progress[name].to_numpy() for name in ("device_id", "start_us", "peer_hi", "peer_lo", "is_to_group")
         )
         is_judged = ~is_to_group & ~self._allowance.spares(device_id, ts_us, peer_hi, peer_lo)
         self._grow(int(device_id.max(initial=0)) + 1)
         strangers = np.flatnonzero(is_judged & ~self.devices["is_seen"][device_id])
         if len(strangers):
             new_ids, firsts = np.unique(device_id[strangers], return_index=True)
-            self._meet(new_ids, ts_us[strangers[firsts]] // SECOND_US, is_relearning=False)
-        is_judged &= is_outbound
-        return progress if is_judged.all() else progress.filter(is_judged)
+            # A long connection may have begun while nothing was observed.
+            observed_from_s = max(self._unobserved_until_s, self.clock["start_s"][0])
+            self._meet(new_ids, (ts_us[strangers[firsts]] // SECOND_US).clip(observed_from_s), is_relearning=False)
+        return np.asarray(is_judged)
 
     def _meet(self, device_ids: Array, first_s: Array, is_relearning: bool) -> None:
         self._grow(int(device_ids.max(initial=0)) + 1)

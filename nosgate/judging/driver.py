@@ -1,28 +1,33 @@
-"""Run judges over traffic. It cuts the traffic where a device is to be relearnt, and where the clock leaps."""
+"""Run judges over traffic. It cuts the traffic where a device is to be relearnt, the clock leaps, or nothing is observed."""
 
+import functools
 import logging
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import DAY_US, NEVER, SECOND_US, WINDOW_US
+from nosgate.basics.clock import DAY_US, MINUTE_US, NEVER, SECOND_US, WINDOW_US
 from nosgate.judging.interface import Finding, Judge, Traffic
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
 
 # A longer silence means that the clock was set, as when a router gets the time after booting.
-CLOCK_WAS_SET_US = 30 * DAY_US
+_CLOCK_WAS_SET_US = 30 * DAY_US
+# Only so much of a silence counts as learning. A home's traffic is seldom silent for longer, unless its recording is.
+_COUNTED_SILENCE_US = 15 * MINUTE_US
 UNSET = -NEVER
+Cut = tuple[int, Callable[[], None]]  # a whole second, and what happens then
 log = logging.getLogger("nosgate")
 
 
 class Driver:
-    STATE = ("judges", "first_window", "burn_in_end", "window")
+    STATE = ("judges", "first_window", "burn_in_end", "window", "observed_us")
 
     def __init__(self, judges: Mapping[str, Judge], settings: Settings) -> None:
         self.judges = dict(judges)
         self.first_window = self.burn_in_end = self.window = UNSET
+        self.observed_us = UNSET * WINDOW_US  # when traffic was last recorded
         self._relearning = [parse_relearn(entry) for entry in settings.alerts.relearn]
         # A burn-in that is a share of the input already has any silence in it.
         self._skips_leaps = isinstance(settings.calibration.burn_in, str)
@@ -38,50 +43,88 @@ class Driver:
             burn_in_end if first_window >= 0 else 0,
             first_window,
         )
+        self.observed_us = first_window * WINDOW_US
         for judge in self.judges.values():
             judge.start(first_window * WINDOW_US, self.burn_in_end * WINDOW_US)
 
-    def step(self, traffic: Traffic, owners_of: Callable[[str, int], Array], clock_offset_us: int = 0) -> list[Finding]:
-        """`owners_of` gives the devices that have an address at a time, for `alerts.relearn`."""
+    def step(
+        self,
+        traffic: Traffic,
+        owners_of: Callable[[str, int], Array],
+        clock_offset_us: int = 0,
+        observed_us: Array | None = None,
+    ) -> list[Finding]:
+        """`owners_of` gives the devices that have an address at a time, for `alerts.relearn`.
+
+        `observed_us` are the sorted moments at which traffic was recorded. With them, learning counts only that time.
+        """
         times_us, now_us = traffic.times_us, self.window * WINDOW_US
-        if not len(times_us) and traffic.progress is None and traffic.end_us - now_us > CLOCK_WAS_SET_US:
+        if not len(times_us) and traffic.progress is None and traffic.end_us - now_us > _CLOCK_WAS_SET_US:
             return []  # only the next packet can tell where the clock has gone
-        before_us = np.append(now_us, times_us[:-1])[: len(times_us)]
-        leaps = np.flatnonzero((times_us - before_us > CLOCK_WAS_SET_US) & (self._skips_leaps | (before_us < 0)))
-        # Each is a whole second, and then either an address to relearn or the second that the clock leaps to.
-        moments = [(_floored(before_us[row]) + SECOND_US, "", _floored(times_us[row])) for row in leaps]
-        moments += [
-            (moment_us + clock_offset_us, address, 0)
+
+        def relearn(address: str, moment_us: int) -> None:
+            self.relearn(owners_of(address, moment_us))
+
+        cuts = self._leaps(times_us)
+        if observed_us is not None:
+            cuts += self._silences(observed_us, traffic.end_us, [moment_us for moment_us, _ in cuts])
+        cuts += [
+            (moment_us + clock_offset_us, functools.partial(relearn, address, moment_us + clock_offset_us))
             for address, moment_us in self._relearning
             if now_us <= moment_us + clock_offset_us < traffic.end_us
         ]
         findings = []
-        for moment_us, address, leaps_to_us in sorted(moments):
+        for moment_us, act in sorted(cuts, key=lambda cut: cut[0]):
             before, traffic = traffic.split(moment_us)
             findings += self._advance(before)
-            if address:
-                self.relearn(owners_of(address, moment_us))
-                continue
-            if moment_us > 0:
-                log.warning(
-                    "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
-                )
-            self.skip(moment_us, leaps_to_us)
+            act()
         return findings + self._advance(traffic)
+
+    def _leaps(self, times_us: Array) -> list[Cut]:
+        before_us = np.append(self.window * WINDOW_US, times_us[:-1])[: len(times_us)]
+        rows = np.flatnonzero((times_us - before_us > _CLOCK_WAS_SET_US) & (self._skips_leaps | (before_us < 0)))
+        spans_us = [(_floored(before_us[row]) + SECOND_US, _floored(times_us[row])) for row in rows]
+        return [(from_us, functools.partial(self._skip, from_us, to_us)) for from_us, to_us in spans_us]
+
+    def _silences(self, observed_us: Array, end_us: int, leaps_us: list[int]) -> list[Cut]:
+        """The last may go on in the next step. A leap takes over from a silence that it lies in."""
+        now_us = _floored(self.window * WINDOW_US)
+        new_us = observed_us[slice(*np.searchsorted(observed_us, [self.observed_us, end_us]))]
+        edges_us = np.concatenate([[self.observed_us], new_us, [end_us]])
+        self.observed_us, cuts = int(edges_us[-2]), list[Cut]()
+        for row in np.flatnonzero(np.diff(edges_us) > _COUNTED_SILENCE_US):
+            from_us = max(_floored(edges_us[row]) + _COUNTED_SILENCE_US, now_us)
+            to_us = min([_floored(edges_us[row + 1]), *(leap_us for leap_us in leaps_us if leap_us >= from_us)])
+            if 0 <= from_us < to_us:
+                cuts.append((from_us, functools.partial(self._postpone, to_us)))
+        return cuts
 
     def finish(self, rest: Traffic, last_us: int) -> list[Finding]:
         """The input has ended at `last_us`. `rest` has the connections of a last second that it left unfinished."""
         findings = (finding for judge in self.judges.values() for finding in judge.finish(rest, last_us))
         return [finding for finding in findings if finding.start_us >= 0]
 
-    def skip(self, from_us: int, to_us: int) -> None:
+    def _skip(self, from_us: int, to_us: int) -> None:
         """The time between did not pass, so it does not count as learning."""
-        if 0 <= from_us < self.burn_in_end * WINDOW_US:
-            self.first_window += (to_us - from_us) // WINDOW_US
-            self.burn_in_end += (to_us - from_us) // WINDOW_US
+        if from_us > 0:
+            log.warning(
+                "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
+            )
+        self._postpone_burn_in(from_us, to_us)
         self.window = max(self.window, to_us // WINDOW_US)
         for judge in self.judges.values():
             judge.skip(from_us, to_us)
+
+    def _postpone(self, to_us: int) -> None:
+        if (from_us := _floored(self.window * WINDOW_US)) < to_us:  # or else a leap has skipped that time
+            self._postpone_burn_in(from_us, to_us)
+            for judge in self.judges.values():
+                judge.postpone(from_us, to_us)
+
+    def _postpone_burn_in(self, from_us: int, to_us: int) -> None:
+        if 0 <= from_us < self.burn_in_end * WINDOW_US:
+            self.first_window += (to_us - from_us) // WINDOW_US
+            self.burn_in_end += (to_us - from_us) // WINDOW_US
 
     def start_afresh(self, name: str, burn_in_windows: int) -> None:
         """For a judge that joins the others, or whose memory no longer holds."""

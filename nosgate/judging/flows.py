@@ -103,10 +103,11 @@ class FlowJudge:
         return []  # each window was judged as it closed
 
     def skip(self, from_us: int, to_us: int) -> None:
+        self.postpone(from_us, to_us)
+
+    def postpone(self, from_us: int, to_us: int) -> None:
         if 0 <= from_us < self.scanner.burn_in_end * WINDOW_US:
             self.scanner.burn_in_end += (to_us - from_us) // WINDOW_US
-            if self.scanner.burn_in_end > self.scanner.window:  # a wrong clock had ended burn-in early
-                self.thresholds = self.thresholds[:0]
 
     def move_burn_in_end(self, end_us: int) -> None:
         self.scanner.burn_in_end = end_us // WINDOW_US
@@ -125,6 +126,9 @@ class FlowJudge:
 
     def evictions(self) -> dict[str, int]:
         return {"flows": self.evicted, "names": self.dns.evicted}
+
+    def evicted_by_table(self) -> list[int]:
+        return list(self.evictions().values())
 
     def _places(self, flow_id: Array) -> Array:
         return np.searchsorted(self.flows[:, 0], flow_id)

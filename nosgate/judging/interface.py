@@ -86,6 +86,9 @@ class Judge(Protocol):
     def skip(self, from_us: int, to_us: int) -> None:
         """The time between did not pass: the clock was wrong, or a baseline has ended."""
 
+    def postpone(self, from_us: int, to_us: int) -> None:
+        """Nothing is observed in the time between, which begins now. Whatever still learns goes on for that much longer."""
+
     def move_burn_in_end(self, end_us: int) -> None:
         """Burn-in is not over yet, and now ends at this time, which lies ahead too."""
 
@@ -99,3 +102,6 @@ class Judge(Protocol):
 
     def evictions(self) -> dict[str, int]:
         """What was forgotten early to bound the memory, by kind."""
+
+    def evicted_by_table(self) -> list[int]:
+        """The same for each of its tables. One record may have an entry in several."""

@@ -1,5 +1,6 @@
 """Give rows the columns that rules recall from earlier rows."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, First, Learnt, Recall, Shared
+from nosgate.rules.language.rule import DAY_S
 from nosgate.udfs import recall as kernels
 from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
 
@@ -79,6 +81,17 @@ class Memory:
             for name, recall in self._recalls.items()
             if not isinstance(recall, Shared)
         }
+
+    def lasting(self) -> "Memory":
+        """A copy with only what was learnt or is remembered for days. The rest fits no time but the present."""
+        memory = copy.copy(self)
+        memory.tables = {
+            name: copy.deepcopy(table)
+            if name in self.learnt_names or getattr(self._recalls[name], "forgets_after_s", 0) >= DAY_S
+            else ExpiringTable(kernels.ENTRY, _PLACES)
+            for name, table in self.tables.items()
+        }
+        return memory
 
     def recalled(self, rows: pl.DataFrame, keys: Keys, is_learning: Callable[[str], Array]) -> pl.DataFrame:
         """`rows` with a column for each recall. `is_learning` says in which of them a name is still being learnt."""

@@ -21,6 +21,7 @@ from nosgate.store.files import Document
 
 # With more packets, a device's incident may open a few seconds before or after the time that was foreseen.
 _FORESEEN_WITHIN_US = 10 * SECOND_US
+_LATE = "late"  # in place of an incident, which only a short-lived copy of the judge has known
 _TIMES = ("start_us", "end_us", "began_us", "last_us")
 Flow = tuple[str, int, int, str, int]  # source, protocol, its port, destination, its port
 
@@ -33,13 +34,13 @@ class OpenGate(NamedTuple):
 
 @dataclass
 class Decisions:
-    """Alerts here are dated by the traffic's own clock."""
+    """Alerts and rows here are dated by the traffic's own clock."""
 
     alerts: list[Document] = field(default_factory=list)  # the new ones, as they were at first
     gates: list[OpenGate] = field(default_factory=list)
     changed: dict[int, Document] = field(default_factory=dict)  # by `alert_id`: the new and the grown, as they are now
     ended: list[Document] = field(default_factory=list)
-    # Of a watcher that keeps rows: those of the tables `progress` and `names`, dated by its own clock.
+    # Of a watcher that keeps rows: those of the tables `progress`, with `device` and `is_spared`, and `names`.
     progress: list[pl.DataFrame] = field(default_factory=list)
     sightings: list[pl.DataFrame] = field(default_factory=list)
 
@@ -81,6 +82,10 @@ class AlertBook:
     def running(self) -> list[Entry]:
         return [entry for entry in self._entries if not entry.has_ended]
 
+    @property
+    def running_device_ids(self) -> Array:
+        return np.array([entry.device_id for entry in self.running], np.int64)
+
     def enter(self, findings: Iterable[Finding], decisions: Decisions, is_preview: bool = False) -> None:
         by_incident = {entry.incident: entry for entry in self._entries if entry.incident}
         foreseen = [entry for entry in self._entries if not entry.incident]
@@ -96,6 +101,24 @@ class AlertBook:
                 decisions.changed[known.alert["alert_id"]] = self.told(known)
             if _gates(finding) and (known is None or known.is_gated):
                 decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
+
+    def enter_late(self, findings: Iterable[Finding], decisions: Decisions) -> None:
+        """The findings of late records. Where an alert tells of the same behaviour already, they only lengthen it."""
+        entries, new_ids = {}, set()
+        for finding in sorted(findings, key=lambda finding: finding.start_us):
+            if finding.alert:
+                known = next((each for each in self._entries if _tells_of(each, finding)), None)
+                entry = entries[finding.incident_id] = known or self._entry_for(finding, [], decisions)
+                if not known:
+                    entry.incident = _LATE
+                    new_ids.add(finding.incident_id)
+            entry, last_us = entries[finding.incident_id], (finding.so_far or {})["last_us"]
+            if finding.incident_id not in new_ids:
+                finding = finding._replace(so_far={"last_us": max(last_us, entry.alert["last_us"])})
+            self._grow(entry, finding)
+            decisions.changed[entry.alert["alert_id"]] = self.told(entry)
+            if _gates(finding) and entry.is_gated:
+                decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding)))
 
     def end(self, now_us: int, decisions: Decisions) -> None:
         """End the alerts whose last gate is over."""
@@ -171,6 +194,15 @@ def _incident_of(finding: Finding) -> str:
 
 def _kept_until_us(entry: Entry) -> int:
     return int(entry.alert["end_us"] + (0 if entry.flow else RETURNS_WITHIN_S * SECOND_US) + _FORESEEN_WITHIN_US)
+
+
+def _tells_of(entry: Entry, opening: Finding) -> bool:
+    """Whether the alert is about the same device, kind, peers and time as this first finding of an incident."""
+    old, new = entry.alert, opening.alert or {}
+    if (entry.subject, old["kind"], old["is_muted"]) != (opening.device_id, new["kind"], opening.is_muted):
+        return False
+    has_its_peers = new["evidence"]["is_spread"] or not set(old["parties"]).isdisjoint(new["parties"])
+    return bool(has_its_peers and old["began_us"] <= opening.end_us and new["began_us"] <= _kept_until_us(entry))
 
 
 def _as_foreseen(new: Entry, foreseen: list[Entry]) -> Entry | None:

@@ -75,7 +75,8 @@ class Enforcer:
         now_us, identities = watcher.present_us, watcher.tracker.identities
         self._devices = {device_id: gate for device_id, gate in self._devices.items() if gate.end_us > now_us}
         self._flows = {flow: gate for flow, gate in self._flows.items() if gate.end_us > now_us}
-        if self._has_old_traffic and machine_us() - now_us > _OLD_US:  # its addresses may be someone else's by now
+        is_old = machine_us() - (now_us - watcher.clock.offset_us) > _OLD_US
+        if self._has_old_traffic and is_old:  # its addresses may be someone else's by now
             self.refused, gates = self.refused + len(gates), []
         if time.monotonic() - self._looked_at > _LOOK_EVERY_S:
             with self._noting_faults():

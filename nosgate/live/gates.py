@@ -65,7 +65,7 @@ class Gates:
     def _events(self, before: dict[int, Entry], watcher: Watcher) -> list[GateEvent]:
         assert self.enforcer
         lag_us = REPORTS_LAG_US if watcher.log_intake.is_live else 0  # the firewall acts now, and not that long ago
-        events, now_us = [], watcher.present_us + lag_us - watcher.intake.offset_us
+        events, now_us = [], watcher.present_us + lag_us - watcher.clock.offset_us
         for alert_id in before.keys() - self._gated.keys():
             if self.actions.pop(alert_id, None) == ENFORCED:
                 alert = watcher.book.told(before[alert_id])

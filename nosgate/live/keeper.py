@@ -16,7 +16,6 @@ log = logging.getLogger("nosgate")
 class Keeper:
     """This one keeps nothing."""
 
-    # In a site, a recording from before the watcher's clock is a repeat, and no sign that the clock was set back.
     is_a_site = False
 
     def __init__(self, watcher: Watcher) -> None:

@@ -1,10 +1,12 @@
-"""Hold flow records until the time that they span is settled.
+"""Hold flow records until the time that they span is settled. All times here are by the traffic's own clock.
 
 A log lists a connection when it ends, so a later file adds to time that an earlier one seemed to cover. The last hours
-are therefore kept as records and only previewed. What lies before them is judged for good, and takes no more records.
+are therefore kept as records and only previewed. What lies before them is judged for good. A record that began in
+settled time is late, and is judged apart from the others.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,74 +14,146 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
+from nosgate.basics.reasons import GIVEN, RECORDED_TWICE, STRAY_TIME
 from nosgate.connections.pairing import IDLE_US
 from nosgate.connections.records import clues_in, connections_of, talks_in, with_owners
-from nosgate.connections.spreading import most_pieces, pieces_wanted, progress_of
-from nosgate.live.intake import UNSET_US
+from nosgate.connections.spreading import PIECE_BUDGET, most_pieces, pieces_wanted, progress_of
+from nosgate.live.account import Account
+from nosgate.live.clock import AHEAD_US, UNSET_US
+from nosgate.live.fingerprints import Fingerprints
+from nosgate.live.log_clock import BEHIND_US, ENOUGH_TO_AGREE, Streak, doubted_from_us
 from nosgate.readers.copied_rows import with_copies_marked
 from nosgate.readers.name_logs import NAME_LOGS, NameLogs
 
 # Few connections last longer, and each import judges this much again.
 UNSETTLED_US = 6 * HOUR_US
-# How long rows are kept once their time is settled: the records of a connection that is still open, and the look-ups
-# that give later calls their names.
-_RECORDS_KEPT_US, _NAMES_KEPT_US = DAY_US, 2 * HOUR_US
+# How long rows are kept once their time is settled: the records of a connection that is still open, the look-ups that
+# give later calls their names, and the late records that further late ones may add up with.
+_RECORDS_KEPT_US, _NAMES_KEPT_US, _LATE_KEPT_US = DAY_US, 2 * HOUR_US, HOUR_US
 # A live source reports traffic a minute or so after it happened. Gates and alerts are kept open for so much longer.
 REPORTS_LAG_US = 3 * MINUTE_US
 _MOST_LIVE_ROWS = 300_000  # beyond these, a live source's time is settled sooner, which bounds its memory
-_ENOUGH_TO_AGREE = 20
+_LATE_PIECE_BUDGET = 500_000  # late records are in memory at once, and one may span weeks
 _HELD_FILE = -1
 _NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})
 col = pl.col
 
 
-class LogIntake:
-    STATE = ("held", "name_rows", "next_id", "settled_us", "named_us", "newest_start_us", "clock_us")
+class Unseen(NamedTuple):
+    rows: pa.Table
+    set_back_to_us: int | None  # if they show that the traffic's clock was set back
 
-    def __init__(self) -> None:
-        self.held = _NO_ROWS  # log rows in time order, with their ids and owners
+
+class LogIntake:
+    STATE = (
+        *("held", "late_rows", "waiting", "name_rows", "next_id", "fingerprints", "streak"),
+        *("settled_us", "named_us", "newest_start_us", "clock_us", "furthest_us"),
+    )
+
+    def __init__(self, account: Account) -> None:
+        self._account = account
+        self.held = self.late_rows = _NO_ROWS  # log rows in time order, with their ids and owners
+        self.waiting = _NO_ROWS  # those whose times are not believed yet
         self.name_rows = dict.fromkeys(NAME_LOGS, _NO_ROWS)
-        self.next_id = 1
+        self.fingerprints, self.streak, self.next_id = Fingerprints(), Streak(), 1
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
-        # Until this run has settled some time, old rows are taken for repeats, and not counted as late.
-        self.is_live = self._has_settled = False
+        self.furthest_us = UNSET_US  # the latest time from which the clock has turned back
+        self.is_live = False
         self._agreed_us = UNSET_US  # the time that several records have reached
-        self.late = 0  # rows that a live source gave after their time had been settled
+        self.late = 0  # rows that began in settled time
 
     def follow_live(self) -> None:
         self.is_live = True
 
     def add_names(self, logs: NameLogs) -> int:
-        """Returns how many of their rows are new."""
-        held = sum(map(len, self.name_rows.values()))
+        """Returns how many of their rows are new, and lie in time that is not settled."""
+        held = self._open_names
         for log, rows in logs.as_read().items():
-            recent = pl.DataFrame(rows).filter(col("ts_us") >= self.settled_us)
-            both = [pl.DataFrame(self.name_rows[log]), recent] if len(self.name_rows[log]) else [recent]
-            self.name_rows[log] = pl.concat(both).unique(maintain_order=True).to_arrow()
-        return sum(map(len, self.name_rows.values())) - held
+            both = [self.name_rows[log], rows] if len(self.name_rows[log]) else [rows]
+            self.name_rows[log] = pl.concat(map(pl.DataFrame, both)).unique(maintain_order=True).to_arrow()
+        return self._open_names - held
 
-    def unseen(self, rows: pa.Table) -> pa.Table:
-        """Of these log rows, in time order, those that are neither held already nor wholly in settled time. They get ids."""
-        is_open = column(rows, "end_us") >= self.settled_us
-        self.late += int((~is_open).sum()) if self._has_settled else 0
-        rows = rows.filter(is_open)
+    @property
+    def _open_names(self) -> int:
+        return sum(int((column(rows, "ts_us") >= self.settled_us).sum()) for rows in self.name_rows.values())
+
+    def unseen(self, rows: pa.Table) -> Unseen:
+        """Of these log rows, in time order, those that it has not had before."""
+        self._account.add_rows(GIVEN, rows)
+        ends_us = column(rows, "end_us")
+        is_past, had_traffic = ends_us < self.settled_us, self.fingerprints.had_traffic_at(ends_us)
+        is_repeat = self._are_kept(rows)
+        if (is_let_go := is_past | (ends_us <= self.furthest_us)).any():
+            is_repeat |= is_let_go & self.fingerprints.are_repeats(rows, is_past)
+        self.fingerprints.note(rows)
+        self._account.add_rows(RECORDED_TWICE, rows, is_repeat)
+
+        is_record, is_behind = ~is_repeat & ~column(rows, "is_reply", False), ends_us < self.newest_start_us - BEHIND_US
+        # A file that fills a hole in the unsettled hours is only out of order.
+        behind_us = ends_us[is_record & is_behind & (is_past | had_traffic)]
+        is_set_back = self.streak.proves_set_back(behind_us, ends_us[is_record & ~is_behind])
+        return Unseen(rows.filter(~is_repeat), int(behind_us.min()) if is_set_back else None)
+
+    def _are_kept(self, rows: pa.Table) -> Array:
+        kept = [each for each in (self.held, self.late_rows, self.waiting) if len(each)]
+        both = pa.concat_tables([*(each.select(rows.schema.names).cast(rows.schema) for each in kept), rows])
+        is_copy = column(with_copies_marked(both), "is_copy", False)
+        return is_copy[len(both) - len(rows) :].copy()
+
+    def believed(self, rows: pa.Table) -> pa.Table:
+        """Rows from `unseen` whose times are believed, and those that waited for them. They get ids."""
         if not len(rows):
             return rows
-        held = [self.held.select(rows.schema.names).cast(rows.schema)] if len(self.held) else []
-        both = with_copies_marked(in_time_order(pa.concat_tables([*held, rows])))
-        rows = both.filter((column(both, "file_number") != _HELD_FILE) & ~column(both, "is_copy", False))
-        first_id, self.next_id = self.next_id, self.next_id + len(rows)
-        return with_columns(rows, record_id=first_id + np.arange(len(rows)))
+        if len(self.waiting):
+            is_stray = column(self.waiting, "ts_us") > column(rows, "end_us").min() + AHEAD_US
+            self._account.add_rows(STRAY_TIME, self.waiting, is_stray)
+            waited = self.waiting.filter(~is_stray).select(rows.schema.names).cast(rows.schema)
+            rows = in_time_order(pa.concat_tables([waited, rows]))
+        starts_us = column(rows, "ts_us")
+        of_records_us = starts_us[~column(rows, "is_reply", False)]
+        from_us = doubted_from_us(of_records_us, self.newest_start_us, machine_us(), is_whole_input=not self.is_live)
+        count = len(rows) if from_us is None else int(np.searchsorted(starts_us, from_us))
+        self.waiting = _as_held(pl.DataFrame(rows.slice(count))).to_arrow()
+        first_id, self.next_id = self.next_id, self.next_id + count
+        return with_columns(rows.slice(0, count), record_id=first_id + np.arange(count))
 
-    def hold(self, rows: pa.Table, opened: pa.Table) -> None:
-        """Rows from `unseen`, with the flows that a tracker opened for them."""
-        owned = with_owners(pl.DataFrame(rows), opened).with_columns(file_number=pl.lit(_HELD_FILE, pl.Int32))
-        both = pl.concat([pl.DataFrame(self.held), owned]) if len(self.held) else owned
-        self.held = both.sort("ts_us", maintain_order=True).to_arrow()
+    def hold(self, rows: pa.Table, opened: pa.Table) -> pa.Table:
+        """Rows from `believed`, with the flows that a tracker opened for them. Returns the late ones."""
+        owned, is_late = _as_held(with_owners(pl.DataFrame(rows), opened)), col("ts_us") < self.settled_us
+        late = owned.filter(is_late)
+        self.held, self.late_rows = _merged(self.held, owned.filter(~is_late)), _merged(self.late_rows, late)
         self.newest_start_us = max(self.newest_start_us, int(column(rows, "ts_us").max()))
         self.clock_us = max(self.clock_us, int(column(rows, "end_us").max()))
-        self._agreed_us = int(both["end_us"].top_k(_ENOUGH_TO_AGREE).to_numpy().min())
+        self._agreed_us = int(np.sort(self.ends_us)[-ENOUGH_TO_AGREE:].min(initial=self.clock_us))
+        self.late += len(late)
+        return late.to_arrow()
+
+    def turn_back(self, to_us: int) -> None:
+        """Once all that it holds has been released."""
+        self.furthest_us = max(self.furthest_us, min(self.clock_us, self.newest_start_us + AHEAD_US))
+        self.held = self.late_rows = _NO_ROWS
+        self.newest_start_us = self.clock_us = self._agreed_us = to_us
+        self.settled_us = self.named_us = (to_us - UNSETTLED_US) // SECOND_US * SECOND_US
+
+    @property
+    def ends_us(self) -> Array:
+        """When the held rows were written."""
+        return column(self.held, "end_us")
+
+    @property
+    def first_us(self) -> int:
+        return int(self.held["ts_us"][0].as_py())
+
+    @property
+    def end_us(self) -> int:
+        """The whole second after all that it holds."""
+        return (self.clock_us // SECOND_US + 1) * SECOND_US
+
+    @property
+    def newest_us(self) -> int:
+        """The latest end. If that is far after the latest start, a duration may be wrong, so that start is used."""
+        return self.clock_us if self.clock_us - self.newest_start_us <= AHEAD_US else self.newest_start_us
 
     @property
     def present_us(self) -> int:
@@ -87,15 +161,13 @@ class LogIntake:
 
         It is capped, so that a few rows with a wrong duration or a time in the future cannot end all gates.
         """
-        reached_us = min(self.clock_us, self.newest_start_us + HOUR_US, max(self._agreed_us, machine_us()))
+        reached_us = min(self.clock_us, self.newest_start_us + AHEAD_US, max(self._agreed_us, machine_us()))
         return reached_us - REPORTS_LAG_US
 
     def forget(self, device_ids: Array) -> None:
-        self.held = self.held.filter(~np.isin(column(self.held, "device_id"), device_ids))
-
-    @property
-    def first_us(self) -> int:
-        return int(self.held["ts_us"][0].as_py())
+        self.held, self.late_rows = (
+            rows.filter(~np.isin(column(rows, "device_id"), device_ids)) for rows in (self.held, self.late_rows)
+        )
 
     @property
     def due_us(self) -> int:
@@ -107,30 +179,75 @@ class LogIntake:
 
     def release(self, until_us: int) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Settle the time before that whole second. Gives its `progress` in chunks, each with the names up to its end."""
-        logs = NameLogs()
-        for log, rows in self.name_rows.items():
-            if len(rows):
-                logs.add(log, rows)
-        records, talks = talks_in(logs.as_records(self.held))
-        sightings = logs.sightings()
-        piece_limit = most_pieces([pieces_wanted(records)])
-        for chunk in progress_of(*connections_of(records, talks, clues_in(talks)), piece_limit):
-            progress = chunk.filter(col("start_us").is_between(self.settled_us, until_us, "left"))
-            if len(progress):
-                end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
-                yield progress, sightings.filter(col("ts_us").is_between(self.named_us, end_us, "left"))
-                self.named_us = end_us
-            if chunk["start_us"][-1] >= until_us:
-                break
-        self.settled_us, self._has_settled = until_us, True
-        self._let_go(records)
+        if len(self.held):
+            records, sightings, chunks = self._spread(self.held, PIECE_BUDGET)
+            for chunk in chunks:
+                progress = chunk.filter(col("start_us").is_between(self.settled_us, until_us, "left"))
+                if len(progress):
+                    end_us = end_of_second_us(progress)
+                    yield progress, sightings.filter(col("ts_us").is_between(self.named_us, end_us, "left"))
+                    self.named_us = end_us
+                if chunk["start_us"][-1] >= until_us:
+                    break
+            self._keep_open_connections(records, until_us)
+        self.settled_us = until_us
 
-    def _let_go(self, records: pl.DataFrame) -> None:
-        """Drop old rows, but keep the records of connections that may still be open: the first says who called."""
-        may_go_on = col("end_us").max().over("connection") >= self.settled_us - IDLE_US
-        kept = records.filter(may_go_on, col("end_us") >= self.settled_us - _RECORDS_KEPT_US)
-        self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
-        if self.is_live:
-            self.held = self.held.slice(max(0, len(self.held) - _MOST_LIVE_ROWS))
+    def with_earlier_late(self, late: pa.Table) -> pa.Table:
+        """These late rows, and those that their devices had just before. During a flood, a whole scan may be late."""
+        own = pl.DataFrame(self.late_rows).filter(col("device_id").is_in(np.unique(column(late, "device_id"))))
+        is_new = col("record_id") >= column(late, "record_id").min()
+        return own.filter(is_new | (col("ts_us") >= self.settled_us - _LATE_KEPT_US)).to_arrow()
+
+    def spread_late(self, rows: pa.Table) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        """All of their `progress`, in the form that `release` gives."""
+        _, sightings, chunks = self._spread(rows, _LATE_PIECE_BUDGET)
+        named_us = UNSET_US
+        for progress in chunks:
+            end_us = end_of_second_us(progress)
+            yield progress, sightings.filter(col("ts_us").is_between(named_us, end_us, "left"))
+            named_us = end_us
+
+    def let_go(self) -> None:
+        """Drop the names and the late rows that nothing needs any more."""
         for log, rows in self.name_rows.items():
             self.name_rows[log] = rows.filter(column(rows, "ts_us") >= self.settled_us - _NAMES_KEPT_US)
+        is_recent = column(self.late_rows, "end_us") >= self.settled_us - _LATE_KEPT_US
+        self.late_rows = self._bounded(self.late_rows.filter(is_recent), self.settled_us)
+
+    def _spread(self, rows: pa.Table, piece_budget: int) -> tuple[pl.DataFrame, pl.DataFrame, Iterator[pl.DataFrame]]:
+        """Their records, the names, and their `progress`."""
+        logs = NameLogs()
+        for log, names in self.name_rows.items():
+            if len(names):
+                logs.add(log, names)
+        records, talks = talks_in(logs.as_records(rows))
+        piece_limit = most_pieces([pieces_wanted(records)], piece_budget)
+        return records, logs.sightings(), progress_of(*connections_of(records, talks, clues_in(talks)), piece_limit)
+
+    def _keep_open_connections(self, records: pl.DataFrame, settled_us: int) -> None:
+        """Drop old rows, but keep the records of connections that may still be open: the first says who called."""
+        may_go_on = col("end_us").max().over("connection") >= settled_us - IDLE_US
+        kept = records.filter(may_go_on, col("end_us") >= settled_us - _RECORDS_KEPT_US)
+        self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
+        self.held = self._bounded(self.held, settled_us)
+
+    def _bounded(self, rows: pa.Table, settled_us: int) -> pa.Table:
+        """For a live source, without the oldest of those that are judged already."""
+        if not self.is_live or len(rows) <= _MOST_LIVE_ROWS:
+            return rows
+        is_recent = np.arange(len(rows)) >= len(rows) - _MOST_LIVE_ROWS
+        return rows.filter(is_recent | (column(rows, "end_us") >= settled_us))
+
+
+def end_of_second_us(progress: pl.DataFrame) -> int:
+    return int((progress["start_us"][-1] // SECOND_US + 1) * SECOND_US)
+
+
+def _as_held(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.with_columns(file_number=pl.lit(_HELD_FILE, pl.Int32))
+
+
+def _merged(held: pa.Table, new: pl.DataFrame) -> pa.Table:
+    if not len(new):
+        return held
+    return (pl.concat([pl.DataFrame(held), new]) if len(held) else new).sort("ts_us", maintain_order=True).to_arrow()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from nosgate.basics.clock import format_time
+from nosgate.basics.reasons import STRAY_TIME
 from nosgate.live.alert_book import Decisions
 from nosgate.live.gates import Gates
 from nosgate.live.keeper import Keeper
@@ -79,6 +80,7 @@ class Loop:
     def _act(self, decisions: Decisions) -> None:
         events = self.gates.follow(decisions, self.watcher)
         self.keeper.enforcement_fault = self.gates.enforcer.fault if self.gates.enforcer else None
+        self.source.account_for_losses(self.watcher)
         self.keeper.record(decisions, events)
         for alert in decisions.alerts:
             self.alerts[alert["kind"]] += 1
@@ -132,14 +134,14 @@ class Loop:
                 if tenths == 10
                 else f"Learning what is normal: {10 * tenths}% done, until {until} UTC."
             )
-        if watcher.ownerless_packets > max(_ENOUGH_TO_TELL, _MOST_UNJUDGED_SHARE * watcher.judged_packets):
+        if watcher.census.ownerless_rows > max(_ENOUGH_TO_TELL, _MOST_UNJUDGED_SHARE * watcher.census.rows):
             tally.warn(
                 "Nearly all of the traffic belongs to no local device, so it is not judged. Take it from the LAN side of "
                 "the router, before NAT, or name your addresses with network.local."
             )
-        if watcher.log_intake.late:
+        if STRAY_TIME in watcher.account.counts:
             tally.warn(
-                "Some records came too late to be judged. Have the exporter report long connections every minute."
+                "Some of the traffic is dated far from the rest, and is left out. Check the clock that dates it."
             )
         for warning in tally.warnings[self._warned :]:
             log.warning("warning: %s", warning)

@@ -18,7 +18,7 @@ METRICS = {
     "skipped_frames": (True, "Frames that held no usable IP packet, or a copy of one."),
     "late_packets": (True, "Packets that came after their window had closed."),
     "dropped_packets": (True, "Those of them that were too late to be used."),
-    "late_records": (True, "Flow records that came too late to be judged."),
+    "late_records": (True, "Flow records that began in time that was settled, and were judged apart from the others."),
     "unread_datagrams": (True, "Exports that were not read, by kind: lost, repeated, malformed or refused."),
     "lag_seconds": (False, "How old the latest traffic that was judged is. It grows while nothing comes."),
     "live_flows": (False, "Flows with a packet in the last 30 s."),
@@ -62,7 +62,7 @@ def figures_of(loop: Loop) -> Document:
         "enforcing": int(enforcer is not None and enforcer.fault is None),
         "repairs": enforcer.repairs if enforcer else 0,
         "suppressed": {
-            "packets": watcher.allowed_packets,
+            "packets": watcher.census.allowed_rows,
             "flow_alerts": sum(judge.suppressed_alerts for judge in judges),
         },
         "evictions": {

@@ -19,10 +19,11 @@ import pyarrow as pa
 from nosgate.basics.arrays import Array, NamedArrays
 from nosgate.basics.errors import InputError
 from nosgate.live.version_1 import from_version_1
+from nosgate.live.version_2 import from_version_2
 from nosgate.store.files import Document, replacing
 from nosgate.store.versions import Format, require_known_version
 
-WATCH_STATE = Format((from_version_1,))
+WATCH_STATE = Format((from_version_1, from_version_2))
 # Besides a detector's own section, these settings shape what a detector of single flows has learnt.
 FLOWS_LEARNT_UNDER = (
     "calibration",

@@ -1,8 +1,8 @@
 """Packets or flow records in; alerts and gates out. It does no input or output, and knows no clock but the traffic's."""
 
+import contextlib
 import copy
-import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,28 +12,34 @@ import pyarrow as pa
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import FORGOTTEN, JUDGED, STRAY_TIME, Count
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
 from nosgate.connections.seconds import WholeSeconds
 from nosgate.connections.sightings import sightings_in
 from nosgate.detectors import DEFAULT_ON_TRAFFIC
 from nosgate.judging.choice import stream_judges
-from nosgate.judging.driver import CLOCK_WAS_SET_US, Driver
+from nosgate.judging.devices import DeviceJudge
+from nosgate.judging.driver import Driver
 from nosgate.judging.flows import MAX_LIVE_FLOWS
 from nosgate.judging.interface import Finding, Traffic
+from nosgate.judging.late import judge_late, learn_late
+from nosgate.live.account import Account
 from nosgate.live.alert_book import AlertBook, Decisions
+from nosgate.live.census import Census
+from nosgate.live.clock import BREAK_US, UNSET_US, Clock
 from nosgate.live.intake import Intake, Released
-from nosgate.live.log_intake import LogIntake
+from nosgate.live.log_intake import LogIntake, end_of_second_us
 from nosgate.response.mutes import Mute, Mutes
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
 from nosgate.tracking.tracker import Tracker
-from nosgate.udfs.knowledge import NO_DEVICE
-from nosgate.udfs.owners import DOWN
+from nosgate.udfs.ledger import STEP_S
 
-log = logging.getLogger("nosgate")
+_LAST_STEPS_US = STEP_S[-1] * SECOND_US  # so long after a device's last traffic, all steps that hold it are judged
+_NO_TIMES = np.empty(0, np.int64)
 
 
 def stream_settings(*layers: Mapping[str, Any]) -> Settings:
@@ -49,18 +55,7 @@ class Learning(NamedTuple):
 
 
 class Watcher:
-    STATE = (
-        "intake",
-        "log_intake",
-        "tracker",
-        "roster",
-        "seconds",
-        "connections",
-        "names",
-        "driver",
-        "book",
-        "flows_without_room",
-    )
+    STATE = ("clock", "intake", "log_intake", "tracker", "roster", "seconds", "connections", "names", "driver", "book")
 
     def __init__(self, settings: Settings, keeps_rows: bool = False) -> None:
         """With `keeps_rows`, its decisions come with the connections and names that they rest on."""
@@ -74,9 +69,12 @@ class Watcher:
             )
         self._settings, self.keeps_rows = settings, keeps_rows
         self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
-        self.intake, self.roster, self.allowance = Intake(), Roster(self.tracker), Allowance(settings.network.allow)
+        self.roster, self.allowance = Roster(self.tracker), Allowance(settings.network.allow)
+        self.account, self.clock = Account(), Clock()
+        self.intake, self.log_intake = Intake(self.account, self.clock), LogIntake(self.account)
+        self.census = Census(self.tracker, self.roster, self.allowance, self.account, self.clock)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
-        self.log_intake, self._mutes = LogIntake(), Mutes(self.tracker.device_name)
+        self._mutes = Mutes(self.tracker.device_name)
         self.driver = Driver(stream_judges(settings, self.allowance, self._mutes), settings)
         self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
@@ -84,8 +82,6 @@ class Watcher:
         # Set only in the copy that makes a preview: its findings, which the original turns into alerts.
         self._previewed: list[Finding] | None = None
         self._previewed_learning: Learning | None = None
-        self.judged_packets = self.ownerless_packets = self.allowed_packets = 0
-        self.flows_without_room = 0  # the tracker's count when room was last made
 
     @property
     def window(self) -> int:
@@ -95,11 +91,31 @@ class Watcher:
     @property
     def present_us(self) -> int:
         """By the watcher's clock: up to when alerts and gates have run. Live records are judged ahead of `window`."""
-        return self.log_intake.present_us if self.log_intake.is_live else self.window * WINDOW_US
+        records = self.log_intake
+        return records.present_us + self.clock.offset_us if records.is_live else self.window * WINDOW_US
+
+    @property
+    def newest_us(self) -> int | None:
+        """The time of the latest traffic, by its own clock."""
+        newest_us = max(self.intake.newest_us, self.log_intake.newest_us)
+        return None if newest_us == UNSET_US else newest_us
 
     def traffic_us(self, window: int) -> int:
         """When a window starts, by the traffic's own clock."""
-        return window * WINDOW_US - self.intake.offset_us
+        return int(self.traffic_times_us(np.array(window * WINDOW_US)))
+
+    def traffic_times_us(self, times_us: Array) -> Array:
+        """What the traffic's own clock showed at these times of the watcher's."""
+        now_us = max(self.window * WINDOW_US, (self.newest_us or UNSET_US) + self.clock.offset_us)
+        return self.clock.of_traffic(times_us, now_us)
+
+    def pending(self) -> Account:
+        """What it holds that its `account` has as given, and not yet as anything else."""
+        pending = Account()
+        pending.add_rows(JUDGED, self.intake.held, offset_us=self.clock.offset_us)
+        for waiting in (self.intake.waiting, self.log_intake.waiting):
+            pending.add_rows(STRAY_TIME, waiting)
+        return pending
 
     def learn_from(self, baseline: Iterable[pa.Table]) -> None:
         """Chunks of whole windows, dated before time 0."""
@@ -120,11 +136,19 @@ class Watcher:
             raise InputError(
                 "Detectors of single flows cannot follow a flow log from file to file. Use nos-plus alone."
             )
-        decisions = Decisions()
-        if len(new := self.log_intake.unseen(rows)):
-            self.allowance.follow_stream(self.tracker.identities)
-            self.log_intake.hold(new, self._tracked(new)[1])
-            self._judge_records(self.log_intake.due_us, decisions)
+        decisions, records = Decisions(), self.log_intake
+        new, set_back_to_us = records.unseen(rows)
+        if set_back_to_us is not None:
+            self._turn_records_back(set_back_to_us, decisions)
+        rows = records.believed(new)
+        while len(rows):
+            self._make_room_for_records(rows["ts_us"][0].as_py() // SECOND_US * SECOND_US, decisions)
+            tracked, opened = self.census.take(self.clock.of_watcher(rows))
+            late, rows = records.hold(rows.slice(0, len(tracked)), opened), rows.slice(len(tracked))
+            if len(late):
+                self._judge_late(late, decisions)
+        self._judge_records(records.due_us, decisions)
+        records.let_go()
         return len(new), decisions
 
     def preview(self) -> Decisions:
@@ -132,15 +156,17 @@ class Watcher:
         return self.preview_by_twin()[1]
 
     def preview_by_twin(self) -> "tuple[Watcher, Decisions]":
-        """The preview, and the twin that has made it."""
+        """The preview, and the twin that has made it. The twin's `account` has only what the preview added."""
         twin, decisions = copy.deepcopy(self), Decisions()
         twin._previewed, twin._previewed_learning, twin.log_intake.is_live = [], None, False
+        twin.account.counts = {}
         twin._judge(twin.intake.release_all(), decisions)
-        twin._judge_records((twin.log_intake.clock_us // SECOND_US + 1) * SECOND_US, decisions)
+        twin._judge_records(twin.log_intake.end_us, decisions)
         if twin.driver.has_started and twin.window > 0:
             end_us = twin.window * WINDOW_US
             rest = Traffic(end_us, twin._progress(None, end_us + SECOND_US, decisions))
-            twin._previewed += twin.driver.finish(rest, max(twin.intake.clock_us, twin.log_intake.clock_us))
+            last_us = max(twin.intake.clock_us, twin.log_intake.clock_us + twin.clock.offset_us)
+            twin._previewed += twin.driver.finish(rest, last_us)
         self.book.enter(twin._previewed, decisions, is_preview=True)
         if self.log_intake.is_live:
             self.book.end(self.present_us, decisions)
@@ -149,11 +175,9 @@ class Watcher:
 
     def mute(self, mutes: list[Mute]) -> Decisions:
         """From now on, these are the mutes."""
-        self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.intake.offset_us, Decisions()
-        log = self.log_intake
-        self.book.apply_mutes(
-            self.present_us if log.is_live else max(self.intake.clock_us, log.newest_start_us), decisions
-        )
+        self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.clock.offset_us, Decisions()
+        newest_us = max(self.intake.clock_us, self.log_intake.newest_start_us + self.clock.offset_us)
+        self.book.apply_mutes(self.present_us if self.log_intake.is_live else newest_us, decisions)
         return decisions
 
     def relearn(self, address: str) -> bool:
@@ -188,44 +212,61 @@ class Watcher:
         packets, end_us = released.packets, released.end_window * WINDOW_US
         if len(packets):
             self._start(packets["ts_us"][0].as_py())
-        if released.false_gap_us:
-            log.warning(
-                "warning: the traffic's clock was set back. Watching goes on, and nothing that was learnt is lost."
-            )
-            from_us, to_us = released.false_gap_us
-            if to_us - from_us <= CLOCK_WAS_SET_US:  # a longer gap was skipped when it came
-                self.driver.skip(from_us, to_us)
-        self.allowance.follow_stream(self.tracker.identities)
-        tracked, opened = self._tracked(packets) if len(packets) else (None, None)
-        owned = with_device_addresses(tracked, opened) if tracked is not None and self._follows_connections else None
-        self._decide(Traffic(end_us, self._progress(owned, end_us, decisions), tracked, opened), decisions)
-
-    def _tracked(self, packets: pa.Table) -> tuple[pa.Table, pa.Table]:
-        self._make_room()
-        tracked, opened = self.tracker.track(packets)
-        self.roster.add(tracked)
-        self.judged_packets += len(tracked)
-        self.ownerless_packets += int(np.count_nonzero(column(tracked, "device_id") == NO_DEVICE))
-        self.allowance.note(opened)
-        if not self.allowance.is_empty:
-            is_inbound = column(tracked, "clique_id") == DOWN
-            peer = (
-                np.where(is_inbound, column(tracked, f"src_{half}"), column(tracked, f"dst_{half}"))
-                for half in ("hi", "lo")
-            )
-            is_spared = self.allowance.spares(column(tracked, "device_id"), column(tracked, "ts_us"), *peer)
-            self.allowed_packets += int(is_spared.sum())
-        return tracked, opened
+        while len(packets):
+            self._forget(self._dispensable(packets["ts_us"][0].as_py(), column(self.seconds.held, "device_id")))
+            tracked, opened = self.census.take(packets)
+            packets = packets.slice(len(tracked))
+            until_us = packets["ts_us"][0].as_py() // SECOND_US * SECOND_US if len(packets) else end_us
+            owned = with_device_addresses(tracked, opened) if self._follows_connections else None
+            with self._counting_forgotten(times_us := column(tracked, "ts_us")):
+                traffic = Traffic(until_us, self._progress(owned, until_us, decisions), tracked, opened)
+                self._decide(traffic, times_us, decisions)
+        if not len(released.packets):
+            self.allowance.follow_stream(self.tracker.identities)
+            self._decide(Traffic(end_us, self._progress(None, end_us, decisions)), _NO_TIMES, decisions)
 
     def _judge_records(self, until_us: int, decisions: Decisions) -> None:
-        if not len(self.log_intake.held) or until_us <= max(self.log_intake.settled_us, self.log_intake.first_us):
+        """Up to that whole second of the traffic's clock."""
+        records, offset_us = self.log_intake, self.clock.offset_us
+        if not self.driver.has_started and len(records.held) and records.first_us < until_us:
+            self._start(records.first_us + offset_us)
+        if not self.driver.has_started or until_us <= records.settled_us:
             return
-        self._start(self.log_intake.first_us)
         self.allowance.follow_stream(self.tracker.identities)
-        for progress, sightings in self.log_intake.release(until_us):
-            end_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US
-            self._decide(Traffic(end_us, self._named(progress, sightings, decisions)), decisions)
-        self._decide(Traffic(until_us), decisions)
+        written_us = np.sort(records.ends_us) + offset_us
+        for rows in records.release(until_us):
+            progress, sightings = map(self.clock.of_watcher, rows)
+            with self._counting_forgotten(progress["start_us"].to_numpy()):
+                named = self._kept(self.names.named(progress, sightings), sightings, decisions)
+                self._decide(Traffic(end_of_second_us(progress), named), written_us, decisions)
+        self._decide(Traffic(until_us + offset_us), written_us, decisions)
+
+    def _judge_late(self, late: pa.Table, decisions: Decisions) -> None:
+        if (new := self._late_progress(late)) is None:
+            return
+        self._kept(new, None, decisions)
+        recent = self.log_intake.with_earlier_late(late)
+        progress = new if len(recent) == len(late) else self._late_progress(recent)
+        for judge in self.driver.judges.values():
+            assert isinstance(judge, DeviceJudge) and progress is not None
+            learn_late(judge, new)
+            findings, forgotten = judge_late(judge, progress)
+            self.book.enter_late(findings, decisions)
+            self.account.take_back(FORGOTTEN, self._count(forgotten, progress["start_us"].to_numpy()))
+
+    def _late_progress(self, rows: pa.Table) -> pl.DataFrame | None:
+        names = copy.deepcopy(self.names)  # it is told of look-ups whose time is not settled yet
+        chunks = [names.named(*map(self.clock.of_watcher, chunk)) for chunk in self.log_intake.spread_late(rows)]
+        return pl.concat(chunks) if chunks else None
+
+    def _turn_records_back(self, to_us: int, decisions: Decisions) -> None:
+        records = self.log_intake
+        until_us = max(records.end_us, records.settled_us) + BREAK_US
+        self._judge_records(until_us, decisions)
+        self.book.end(until_us + self.clock.offset_us, decisions)
+        records.turn_back(to_us)
+        self.clock.turn_back(until_us + self.clock.offset_us, records.settled_us)
+        self._mutes.offset_us = self.clock.offset_us
 
     def _start(self, first_us: int) -> None:
         if not self.driver.has_started:
@@ -233,19 +274,21 @@ class Watcher:
             self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, 0))
 
     def _progress(self, packets: pa.Table | None, until_us: int, decisions: Decisions) -> pl.DataFrame | None:
-        whole = self.seconds.release(packets, until_us)
-        return self._named(self.connections.progress(whole), sightings_in(whole), decisions) if len(whole) else None
+        if not len(whole := self.seconds.release(packets, until_us)):
+            return None
+        sightings = sightings_in(whole)
+        return self._kept(self.names.named(self.connections.progress(whole), sightings), sightings, decisions)
 
-    def _named(self, progress: pl.DataFrame, sightings: pl.DataFrame, decisions: Decisions) -> pl.DataFrame:
-        named = self.names.named(progress, sightings)
+    def _kept(self, progress: pl.DataFrame, sightings: pl.DataFrame | None, decisions: Decisions) -> pl.DataFrame:
+        """Returns `progress`. The decisions get it with the devices' names, since their ids may go to others."""
         if self.keeps_rows:
-            decisions.progress.append(named)
-            decisions.sightings.append(sightings)
-        return named
+            decisions.progress.append(self.clock.of_traffic_now(self.census.described(progress)))
+            decisions.sightings += [] if sightings is None else [self.clock.of_traffic_now(sightings)]
+        return progress
 
-    def _decide(self, traffic: Traffic, decisions: Decisions) -> None:
-        self._mutes.offset_us = self.intake.offset_us
-        findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), self.intake.offset_us)
+    def _decide(self, traffic: Traffic, observed_us: Array, decisions: Decisions) -> None:
+        offset_us = self._mutes.offset_us = self.clock.offset_us
+        findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), offset_us, observed_us)
         if self._previewed is not None:
             self._previewed += findings
             return
@@ -253,10 +296,41 @@ class Watcher:
         self.book.end(min(self.window * WINDOW_US, self.present_us), decisions)
         self.book.let_go(self.window * WINDOW_US)
 
-    def _make_room(self) -> None:
-        if self.tracker.flows_without_room > self.flows_without_room:
-            self.flows_without_room = self.tracker.flows_without_room
-            evicted = self.roster.evict(self.window * WINDOW_US)
-            owners = self.tracker, self.allowance, self.connections, self.names, self.log_intake, self.driver
-            for owner in owners if len(evicted) else ():
-                owner.forget(evicted)
+    @contextlib.contextmanager
+    def _counting_forgotten(self, times_us: Array) -> Iterator[None]:
+        """Of the tables that had to drop entries while these times were judged, the one that dropped most counts."""
+
+        def evicted() -> Array:
+            of_judges = (judge.evicted_by_table() for judge in self.driver.judges.values())
+            return np.concatenate([[self.connections.connections.evicted], *of_judges])
+
+        before = evicted()
+        yield
+        self.account.take_back(FORGOTTEN, self._count(int((evicted() - before).max()), times_us))
+
+    def _count(self, records: int, times_us: Array) -> Count:
+        return Count(records, *(int(each) - self.clock.offset_us for each in times_us[[0, -1]]))
+
+    def _make_room_for_records(self, now_us: int, decisions: Decisions) -> None:
+        """A device is forgotten only once its records are judged, so their time may have to be settled sooner."""
+        if not self.roster.is_crowded:
+            return
+        held = self.log_intake.held
+        device_ids, ends_us = column(held, "device_id"), column(held, "end_us")
+        forgotten = self._dispensable(now_us + self.clock.offset_us, device_ids[ends_us >= now_us])
+        if len(their_ends_us := ends_us[np.isin(device_ids, forgotten)]):
+            self._judge_records(
+                min(now_us, (int(their_ends_us.max()) + _LAST_STEPS_US) // SECOND_US * SECOND_US), decisions
+            )
+        self._forget(np.setdiff1d(forgotten, self.book.running_device_ids))
+
+    def _dispensable(self, now_us: int, busy_device_ids: Array) -> Array:
+        if not self.roster.is_crowded:
+            return np.empty(0, np.int64)
+        return self.roster.to_forget(now_us, np.append(busy_device_ids, self.book.running_device_ids))
+
+    def _forget(self, device_ids: Array) -> None:
+        if len(device_ids):
+            self.census.forget(device_ids, self.window * WINDOW_US)
+            for owner in (self.connections, self.names, self.log_intake, self.driver):
+                owner.forget(device_ids)

@@ -24,6 +24,7 @@ def written_us(chunk: pa.Table) -> Array:
 class Tally:
     formats: list[str] = field(default_factory=list)
     records: int = 0
+    second_directions: int = 0  # records that hold only the reply to the one before, as `ingest` writes them
     packets: int = 0
     bytes: int = 0
     first_us: int | None = None

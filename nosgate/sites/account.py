@@ -46,6 +46,11 @@ def totals(database: SiteDatabase) -> dict[str, int]:
     return {GIVEN: counts.pop(GIVEN, 0), JUDGED: counts.pop(JUDGED, 0), "unjudged": sum(counts.values())}
 
 
+def pending_records(database: SiteDatabase) -> int:
+    """How many records the stored watcher still holds. Their counts are provisional."""
+    return int(database.values("SELECT coalesce(sum(records), 0) FROM account WHERE is_provisional")[0])
+
+
 def read_unjudged(database: SiteDatabase) -> list[Document]:
     return database.rows(
         f"""SELECT entry AS reason, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us

@@ -70,6 +70,14 @@ def alert_facts(journal: Journal) -> list[Fact]:
     return facts
 
 
+def account_facts(reading: Reading, given: int, journal: Journal) -> list[Fact]:
+    """The readers, the watcher's intake and its judges each count for themselves. `given` is the intake's count."""
+    return [
+        Fact("unjudged", "records read, less those given", reading.records - given),
+        Fact("unjudged", "records given, less those judged or counted under a reason", journal.imbalance),
+    ]
+
+
 def lead_facts(leads: pl.DataFrame) -> list[Fact]:
     misplaced = sum(rank != place for place, rank in enumerate(leads["rank"], 1))
     return [*_range_facts(TABLES["leads"], leads.to_arrow()), Fact("leads", "ranks out of place", misplaced)]

@@ -33,8 +33,10 @@ class Coverage:
             if len(busy := self._between(gap["start_us"] // MINUTE_US - 1, gap["end_us"] // MINUTE_US)) > 2:
                 database.run("DELETE FROM gaps WHERE start_us = ?", gap["start_us"])
                 _store_gaps(database, busy, spans)
-        _store_gaps(database, self._between(last, newest), spans)
-        database.set_facts(covered=[min(first, *self.minutes), newest])
+        oldest = min(first, *self.minutes)
+        for busy in (self._between(oldest, first), self._between(last, newest)):
+            _store_gaps(database, busy, spans)
+        database.set_facts(covered=[oldest, newest])
 
     def _between(self, before: int, after: int) -> list[int]:
         """These two minutes with traffic, and those between them that had some too."""
@@ -51,21 +53,3 @@ def _is_gap(earlier: int, later: int, spans: list[tuple[int, int]]) -> bool:
     if later - earlier <= _LEAST_GAP_BETWEEN_INPUTS_MINUTES:
         return False
     return later - earlier > LEAST_GAP_MINUTES or not any(first <= earlier and later <= last for first, last in spans)
-
-
-class Missed:
-    """The minutes in which an input has traffic that comes too late, and for which the site has had none."""
-
-    def __init__(self, database: SiteDatabase) -> None:
-        began_us = database.fact("covered", [0])[0] * MINUTE_US
-        gaps = database.rows("SELECT start_us, end_us FROM gaps ORDER BY start_us")
-        self._edges_us = [began_us, *(edge_us for gap in gaps for edge_us in gap.values())]  # covered and not, in turn
-        self._minutes: Array = np.empty(0, np.int64)
-
-    def note(self, late_times_us: Array) -> None:
-        minutes = np.unique(late_times_us // MINUTE_US)
-        is_missed = np.searchsorted(self._edges_us, minutes * MINUTE_US, "right") % 2 == 0
-        self._minutes = np.union1d(self._minutes, minutes[is_missed])
-
-    def touches(self, first_us: int, last_us: int) -> bool:
-        return bool(np.any((first_us // MINUTE_US <= self._minutes) & (self._minutes <= last_us // MINUTE_US)))

@@ -14,7 +14,6 @@ from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import DAY_US, HOUR_US
 from nosgate.basics.names import escaped_names
 from nosgate.live.alert_book import Decisions
-from nosgate.live.watcher import Watcher
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter, read_chunks
 from nosgate.store.site import Site
@@ -26,25 +25,15 @@ _MOST_SHORT_PARTS = 60
 
 
 class Rows:
-    """Rows on their way into parts: by the traffic's own clock, and with the devices' names, since ids go to others."""
+    """Rows on their way into parts."""
 
     def __init__(self) -> None:
         self._frames: dict[str, list[pl.DataFrame]] = {table: [] for table in DETAIL}
         self.count = 0
 
-    def add(self, decisions: Decisions, watcher: Watcher) -> None:
-        offset_us = watcher.intake.offset_us
-        for progress in filter(len, decisions.progress):
-            columns = [progress[name].to_numpy() for name in ("device_id", "start_us", "peer_hi", "peer_lo")]
-            names = {each: watcher.tracker.device_name(each) for each in progress["device_id"].unique().to_list()}
-            named = progress.with_columns(
-                pl.col("start_us", "last_us") - offset_us,
-                device=pl.col("device_id").replace_strict(names, return_dtype=pl.String),
-                is_spared=watcher.allowance.spares(*columns),
-            )
-            self._frames["progress"].append(named.drop_nulls("device"))
-        for sightings in filter(len, decisions.sightings):
-            self._frames["names"].append(sightings.with_columns(pl.col("ts_us") - offset_us))
+    def add(self, decisions: Decisions) -> None:
+        self._frames["progress"] += [progress.drop_nulls("device") for progress in filter(len, decisions.progress)]
+        self._frames["names"] += filter(len, decisions.sightings)
         self.count += sum(map(len, (*decisions.progress, *decisions.sightings)))
 
     def tables(self) -> dict[str, pl.DataFrame]:

@@ -24,7 +24,7 @@ _IS_CALL = (
 )
 _HAS_SENT = (col("sent_bytes") > 0) | col("is_outbound")
 _ON_CONFLICT = {
-    "first_us": "first_us",
+    "first_us": "min(first_us, excluded.first_us)",
     "makes_calls": "makes_calls OR excluded.makes_calls",
     **{name: f"coalesce(excluded.{name}, {name})" for name in ("device_ip", "last_sent_us", "dhcp_name", "mdns_name")},
 }
@@ -86,18 +86,19 @@ class DeviceNews:
 
 
 def _roster(watcher: Watcher) -> list[Document]:
-    roster, identities, offset_us = watcher.roster, watcher.tracker.identities, watcher.intake.offset_us
-    known = roster.known
+    roster, identities = watcher.roster, watcher.tracker.identities
+    known, of_traffic = roster.known, watcher.traffic_times_us
+    first_us, last_us = of_traffic(roster.first_us), of_traffic(roster.last_us)
     macs = [identities.mac(each) for each in known]
     return [
         {
             "device": identities.name(device_id),
             "device_ip": identities.main_address(device_id),
             "vendor": _vendor_of(mac) if macs.count(mac) == 1 else None,
-            "first_us": int(roster.first_us[device_id]) - offset_us,
-            "last_us": int(roster.last_us[device_id]) - offset_us,
+            "first_us": int(min(first_us[device_id], last_us[device_id])),
+            "last_us": int(last_us[device_id]),
             "makes_calls": False,
-            "learns_until_us": None if until_us >= NEVER * WINDOW_US else until_us - offset_us,
+            "learns_until_us": None if until_us >= NEVER * WINDOW_US else int(of_traffic(np.array(until_us))),
             "is_allowed": is_allowed,
         }
         for device_id, mac, until_us, is_allowed in zip(

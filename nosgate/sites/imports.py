@@ -6,13 +6,13 @@ from typing import Any, Self
 
 from nosgate.basics.clock import DAY_US, HOUR_US, format_time
 from nosgate.basics.errors import InputError
-from nosgate.live.intake import UNSET_US
+from nosgate.basics.reasons import GIVEN
+from nosgate.live.clock import UNSET_US
 from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import written_us
 from nosgate.sites import checks, records
-from nosgate.sites.coverage import Missed
 from nosgate.sites.expiry import opened_for_writing
-from nosgate.sites.failures import Refused, noting_failure
+from nosgate.sites.failures import noting_failure
 from nosgate.sites.inputs import Reading, Source, read_new, sort_out
 from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
@@ -22,8 +22,6 @@ from nosgate.sites.tickets import Ticket, refuse_if_watched
 from nosgate.stages.plan import code_version
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
-
-_MOST_NAMED_FILES = 3
 
 
 class Import:
@@ -110,81 +108,65 @@ class Import:
         # The alerts that the coming traffic may continue, or judge again.
         recent = self._database.rows("SELECT alert_id, last_us FROM alerts WHERE end_us >= ?", closed_us - DAY_US)
         stored_last_us = {row["alert_id"]: row["last_us"] for row in recent}
-        left_out, why = self._feed(journal, closed_us)
+        given = self._feed(journal, closed_us)
         if not entry.new_rows and not self.reading.new_names:
-            self._add_nothing(left_out, why)
-            return []
-        self.warnings += why
+            return self._add_nothing(journal, given)
         journal.record(journal.preview())
         journal.write_parts()
-        passed = checks.validated("alerts", checks.alert_facts(journal))
+        facts = [*checks.alert_facts(journal), *checks.account_facts(self.reading, given, journal)]
+        passed = checks.validated("alerts", facts)
         entry.trail["checks_passed"] = len(self._checks) + len(passed)
         if not journal.news.new_alert_ids:  # the state before it is kept only so that its alerts can be audited
             entry.kept_state_file = None
         changed = [key for key, alert in journal.news.alerts.items() if alert["last_us"] != stored_last_us.get(key)]
-        journal.commit(self.reading.tally.spans_us.values(), also=lambda: self._store_files(left_out))
+        journal.commit(self.reading.tally.spans_us.values(), also=self._store_files)
         self.entry, self.changed_alert_ids = entry, changed
         self.remarks += journal.memory.changes
         journal.tidy()
         return passed
 
-    def _feed(self, journal: Journal, closed_us: int) -> tuple[list[Source], list[str]]:
-        """Returns the files of which some traffic had to be left out, and the sentences that say why."""
-        memory, missed = journal.memory, Missed(self._database)
-        muted, corrections = journal.follow_owner()
+    def _feed(self, journal: Journal, closed_us: int) -> int:
+        """Returns how many records the watcher has counted as given."""
+        watcher = journal.memory.watcher
+        muted, journal.entry.trail["corrections"] = journal.follow_owner()
         journal.record(muted)
-        self.remarks += records.relearnt_texts(self._database, memory.relearnt)
-        end_us = self.reading.believed_until_us(memory.newest_us)
-        journal.entry.trail |= {"corrections": corrections, "believed_until_us": end_us}
-        for chunk, new_rows, decisions in self.reading.feed(memory.watcher, end_us):
+        self.remarks += records.relearnt_texts(self._database, journal.memory.relearnt)
+        given_before, offset_us = watcher.account.records_of(GIVEN), watcher.clock.offset_us
+        for chunk, new_rows, decisions in self.reading.feed(watcher):
             journal.record(decisions)
             journal.entry.new_rows += new_rows
+            # A time that the watcher does not believe, or a wrong duration, must not count as judged.
             times_us = written_us(chunk)
-            missed.note(times_us[times_us < closed_us])
-            # A log's row with a wrong duration must not make the time up to its end count as judged.
-            is_open = (times_us >= closed_us) & (times_us <= chunk["ts_us"][-1].as_py() + HOUR_US)
-            journal.note_traffic(times_us[is_open & (new_rows > 0)])
+            is_open = (times_us >= closed_us) | (watcher.clock.offset_us != offset_us)
+            journal.note_traffic(times_us[is_open & (times_us <= (watcher.newest_us or 0) + HOUR_US) & (new_rows > 0)])
+        if watcher.clock.offset_us != offset_us:
+            self.warnings.append(
+                "Some of this traffic is new to the site, and older than what it had last. It was judged with all that "
+                "the site has learnt. If you gave the files in order, check the clock that dates them."
+            )
+        if waiting := watcher.log_intake.waiting if journal.entry.new_rows else None:
+            self.warnings.append(
+                f"The last rows, from {format_time(waiting['ts_us'][0].as_py())} UTC on, are dated far ahead of the "
+                "rest. They are judged only if later traffic keeps to that time."
+            )
+        return watcher.account.records_of(GIVEN) - given_before
 
-        old = self.reading.sources_with(missed.touches)
-        ahead = self.reading.sources_with(lambda _, last_us: last_us >= end_us) if end_us is not None else []
-        why = [_too_old_text(old, closed_us)] if old else []
-        why += [_too_new_text(ahead, end_us)] if ahead and end_us else []
-        return [*old, *ahead], why
-
-    def _add_nothing(self, left_out: list[Source], why: list[str]) -> None:
-        if any(not source.file.is_from_folder for source in left_out):
-            raise Refused(" ".join([*why, "The site is unchanged."]))
-        self.warnings += why
-        if self.reading.spool and not why:
-            self.remarks.append("All of this traffic lies in time that the site has already judged.")
+    def _add_nothing(self, journal: Journal, given: int) -> list[Document]:
+        if self.reading.spool:
+            self.remarks.append("The site has had all of this traffic before.")
+        passed = checks.validated("alerts", checks.account_facts(self.reading, given, journal)) if given else []
+        if given:
+            journal.preview()  # for the account of what the watcher still holds
         with self._database.transaction():
-            self._store_files(left_out)
+            self._store_files()
+            if given:
+                journal.store_account()
+        return passed
 
-    def _store_files(self, left_out: list[Source]) -> None:
-        seen_us, whole = records.newest_us(self._database) or 0, {each.file for each in self.reading.used}
-        whole -= {each.file for each in left_out}
+    def _store_files(self) -> None:
+        seen_us, used = records.newest_us(self._database) or 0, {each.file for each in self.reading.used}
         for source in (*self.reading.sources, *self.reading.unreadable):
             if source.row:
-                self._database.put("files", source.row | {"is_added": source.file in whole, "seen_us": seen_us})
+                self._database.put("files", source.row | {"is_added": source.file in used, "seen_us": seen_us})
         if self.reading.spool:
             self._database.set_facts(is_log=self.reading.tally.is_log)
-
-
-def _too_old_text(sources: list[Source], closed_us: int) -> str:
-    return (
-        f"{_names(sources)}: some traffic from before {format_time(closed_us)} UTC is new to the site, and was not added. "
-        "The site has already gone past that time, and cannot go back. To judge older traffic, give it to "
-        "`nosgate analyze` without --site, or begin another site with it."
-    )
-
-
-def _too_new_text(sources: list[Source], end_us: int) -> str:
-    return (
-        f"{_names(sources)}: the traffic from {format_time(end_us)} UTC on was not added, since it is dated days ahead of "
-        "this machine and of the traffic before it. Check the clocks of both machines."
-    )
-
-
-def _names(sources: list[Source]) -> str:
-    more = f" and {len(sources) - _MOST_NAMED_FILES:,} more" if len(sources) > _MOST_NAMED_FILES else ""
-    return ", ".join(source.file.name for source in sources[:_MOST_NAMED_FILES]) + more

@@ -2,16 +2,18 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from nosgate.basics.clock import DAY_US, machine_us
+from nosgate.basics.arrays import column
+from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import GIVEN, STRAY_TIME, UNREADABLE_FILE
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
 from nosgate.readers.copied_rows import without_copies
@@ -30,7 +32,6 @@ _TRIES = 3
 # Zeek's folders always hold logs that nosgate does not read. To avoid a warning every hour, such a file is warned of
 # only if its name looks like traffic.
 _NAMED_LIKE_TRAFFIC = re.compile(r"^conn[._]|\.(p?cap\w*|[ct]sv|parquet|binetflow|zip)\b|eve.*\.json", re.IGNORECASE)
-_MOST_LEAP_DAYS = 2
 
 
 class Source(NamedTuple):
@@ -132,7 +133,7 @@ class Reading:
                 NoTraffic("Every row is marked `is_copy`, so none is left to judge."),
             )
         if reading.spool:
-            tally.skip("stray time", reading.spool.warn_of_strays(tally, "They are left out."))
+            reading.spool.warn_of_strays(tally, "They are left out.")
         worrying = [each.file.name for each in sources if _NAMED_LIKE_TRAFFIC.search(Path(each.file.name).name)]
         tally.warnings = [
             warning
@@ -148,35 +149,34 @@ class Reading:
         names = {*self.tally.spans_us, *self.name_logs.files}
         return [source for source in self.sources if source.file.name in names]
 
-    def sources_with(self, fits: Callable[[int, int], bool]) -> list[Source]:
-        """Those whose first and last moment fit."""
-        spans_us = self.tally.spans_us
-        return [each for each in self.sources if each.file.name in spans_us and fits(*spans_us[each.file.name])]
-
-    def believed_until_us(self, newest_us: int | None) -> int | None:
-        """Where its clock leaps into the machine's future, if it does. After such traffic, all real traffic would be too old."""
-        start_us, end_us = self.spool.main_span_us() if self.spool else (0, 0)
-        days = sorted(
-            day for day in (self.spool.rows_by_day if self.spool else ()) if start_us <= day * DAY_US < end_us
-        )
-        reached = days[0] if newest_us is None and days else (newest_us or 0) // DAY_US
-        for day in days:
-            if day > max(reached, machine_us() // DAY_US) + _MOST_LEAP_DAYS:
-                return day * DAY_US
-            reached = max(reached, day)
-        return None
-
-    def feed(self, watcher: Watcher, end_us: int | None) -> Iterator[tuple[pa.Table, int, Decisions]]:
-        """Give what lies before `end_us` to a watcher. For each chunk: its rows, how many were new, and what was decided."""
+    def feed(self, watcher: Watcher) -> Iterator[tuple[pa.Table, int, Decisions]]:
+        """Give it to a watcher. For each chunk: its rows, how many were new, and what was decided."""
         watcher.intake.resume()
         self.new_names = watcher.log_intake.add_names(self.name_logs)
-        for whole in self.spool.without_strays() if self.spool else ():
-            if not len(chunk := whole if end_us is None else whole.filter(pc.field("ts_us") < end_us)):
-                return
+        start_us, end_us = self.spool.main_span_us() if self.spool else (0, 0)
+        for rows in self.spool.chunks() if self.spool else ():
+            is_stray = (column(rows, "ts_us") < start_us) | (column(rows, "ts_us") >= end_us)
+            for entry in (GIVEN, STRAY_TIME):
+                watcher.account.add_rows(entry, rows, is_stray)
+            if not len(chunk := rows.filter(~is_stray) if is_stray.any() else rows):
+                continue
             if self.tally.is_log:
                 yield chunk, *watcher.step_log(chunk)
             else:
-                yield chunk, watcher.intake.add_sorted(chunk), watcher.step()
+                yield chunk, watcher.intake.add(chunk), watcher.step()
+        now_us = watcher.newest_us or machine_us()
+        first_us, last_us = (
+            max(self.tally.first_us or now_us, start_us),
+            min(self.tally.last_us or now_us, end_us or now_us),
+        )
+        watcher.account.add_skipped(
+            self.tally.skipped + Counter({UNREADABLE_FILE: len(self.unreadable)}), first_us, last_us
+        )
+
+    @property
+    def records(self) -> int:
+        """How many the readers have counted, whether or not they could use them. A file that they could not read is one."""
+        return self.tally.records - self.tally.second_directions + len(self.unreadable)
 
 
 def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:

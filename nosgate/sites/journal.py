@@ -11,10 +11,12 @@ from dataclasses import asdict, dataclass, field
 import polars as pl
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import machine_us
+from nosgate.basics.clock import WINDOW_US, machine_us
+from nosgate.basics.reasons import GIVEN, UNEXPLAINED, Count
+from nosgate.live.account import Account
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
-from nosgate.sites import detail, outbox, records
+from nosgate.sites import account, detail, outbox, records
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
 from nosgate.sites.expiry import expire, sweep
@@ -64,6 +66,10 @@ class Journal:
         self._rows, self._provisional_rows = detail.Rows(), detail.Rows()
         self._twin: Watcher | None = None  # of the latest preview, unless traffic has come since
         self._last_mute_id = 0  # the watcher has heard of those up to this one
+        self._stored_pending = account.pending_records(database)
+        if not self._stored_pending:  # a state from before the account began may hold packets that it never counted
+            for count in memory.watcher.pending().counts.values():
+                memory.watcher.account.add(GIVEN, count)
 
     def follow_owner(self) -> tuple[Decisions, Document]:
         """Pass the owner's corrections on to the watcher. Also returns them, as `Memory.follow` takes them."""
@@ -83,7 +89,7 @@ class Journal:
         self.news.new_alert_ids += [alert["alert_id"] for alert in decisions.alerts]
         if decisions.progress:
             self._twin, self._provisional_rows, self.news.outdates_provisional_parts = None, detail.Rows(), True
-            self._rows.add(decisions, self.memory.watcher)
+            self._rows.add(decisions)
         if self._rows.count > _MOST_HELD_ROWS:
             self.write_parts()
 
@@ -102,7 +108,7 @@ class Journal:
         """Judge the traffic whose time has not closed. Its rows are kept as provisional, and the rest is to be recorded."""
         self._twin, decisions = self.memory.watcher.preview_by_twin()
         self._provisional_rows, self.news.outdates_provisional_parts = detail.Rows(), True
-        self._provisional_rows.add(decisions, self._twin)
+        self._provisional_rows.add(decisions)
         for progress in decisions.progress if self.memory.watcher.log_intake.is_live else ():
             times_us = progress["start_us"].to_numpy()  # they settle only hours later
             self.note_traffic(times_us[times_us <= self.memory.newest_us])
@@ -127,8 +133,36 @@ class Journal:
             import_id = self._store(state, spans_us)
             also()
         self.entry.import_id, self.news = import_id, News()
+        self.memory.watcher.account.counts, self._stored_pending = {}, account.pending_records(database)
         if before and before["file"] != self.entry.kept_state_file:
             (database.site.state_folder / before["file"]).unlink(missing_ok=True)
+
+    @property
+    def imbalance(self) -> int:
+        """How many of the records that were given since the last commit are neither judged nor counted under a reason."""
+        watcher = self.memory.watcher
+        given = self._stored_pending + watcher.account.records_of(GIVEN)
+        return given - watcher.account.records - watcher.pending().records
+
+    def store_account(self) -> None:
+        """Inside a transaction."""
+        watcher = self.memory.watcher
+        newest_us = watcher.newest_us or machine_us()
+        # An import has a check that blocks this. A stream must go on, and says so.
+        watcher.account.add(UNEXPLAINED, Count(self.imbalance, newest_us, newest_us))
+        now_us = max(watcher.window * WINDOW_US, newest_us + watcher.clock.offset_us)
+        account.store(self.database, now_us, watcher.account.counts, self._provisional_account().counts)
+        account.fold_old_hours(self.database, self.memory.chosen.keep_us)
+
+    def _provisional_account(self) -> Account:
+        """What the watcher still holds: as the latest preview has judged it, unless more has come since."""
+        pending = self.memory.watcher.pending()
+        if self._twin is None:
+            return pending
+        previewed = self._twin.pending()
+        for entry, count in self._twin.account.counts.items():
+            previewed.add(entry, count)
+        return previewed if previewed.records == pending.records else pending
 
     def beat(self) -> None:
         """Tell `status` how far the traffic has come, and how the stored alerts have grown."""
@@ -145,8 +179,8 @@ class Journal:
 
     @property
     def _horizon_us(self) -> int:
-        """Detail from before this is not kept."""
-        return max(0, (self.memory.newest_us or 0) - self.memory.chosen.keep_us)
+        """Detail from before this is not kept. Traffic that is dated in the future deletes nothing early."""
+        return max(0, min(self.memory.newest_us or 0, machine_us()) - self.memory.chosen.keep_us)
 
     def _store(self, state: Document, spans_us: Iterable[tuple[int, int]]) -> int:
         database, memory, news = self.database, self.memory, self.news
@@ -164,6 +198,7 @@ class Journal:
             database.run("DELETE FROM relearning WHERE request_id = ?", request["request_id"])
         database.set_facts(state=state, settings=memory.chosen.given)
         self._store_pulse()
+        self.store_account()
         expire(database, self._horizon_us, memory.chosen.keep_us, import_id)
         return import_id
 
@@ -183,13 +218,13 @@ class Journal:
         watcher, newest_us = self.memory.watcher, self.memory.newest_us
         driver = (self._twin or watcher).driver
         # A `watch` that has had no traffic has not yet taken over from the imports.
-        has_streamed = watcher.judged_packets > 0 or self.database.fact("pulse", {}).get("is_stream", True)
+        has_streamed = watcher.census.rows > 0 or self.database.fact("pulse", {}).get("is_stream", True)
         pulse = {
             "at_us": machine_us(),
             "newest_us": newest_us,
             # On a live link, time passes without packets too. Live records keep alerts open beyond the latest.
             "clock_us": max(
-                0 if watcher.log_intake.is_live else newest_us or 0, watcher.present_us - watcher.intake.offset_us
+                0 if watcher.log_intake.is_live else newest_us or 0, watcher.present_us - watcher.clock.offset_us
             ),
             "burn_in_end_us": watcher.traffic_us(driver.burn_in_end) if driver.has_started else None,
             "is_stream": self.entry.partition_key is None and has_streamed,

@@ -42,11 +42,11 @@ class SiteKeeper(Keeper):
         self._review: subprocess.Popen[bytes] | None = None
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
-        journal, watcher = self.journal, self.watcher
+        journal = self.journal
         journal.enforcement_fault = self.enforcement_fault
         journal.note_gates({event.alert["alert_id"]: event.action for event in gate_events})
         for progress in decisions.progress:
-            journal.note_traffic(progress["start_us"].to_numpy() - watcher.intake.offset_us)
+            journal.note_traffic(progress["start_us"].to_numpy())
         with self._going_on():
             journal.record(decisions)
         if decisions.alerts:
@@ -85,7 +85,7 @@ class SiteKeeper(Keeper):
         if not self._is_reviewing:
             self.journal.tidy()
         entry, had_alerts = self.journal.entry, bool(self.journal.news.new_alert_ids)
-        entry.new_rows = self.watcher.judged_packets
+        entry.new_rows = self.watcher.census.rows
         # A stream is one input, from its first traffic on.
         spans_us = [(entry.first_us or 0, entry.last_us or 0)]
         self.journal.commit(spans_us, also=lambda: self.journal.database.set_facts(is_log=self._is_log))

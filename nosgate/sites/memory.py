@@ -6,14 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from nosgate.basics.clock import HOUR_US, SECOND_US, burn_in_windows
+from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.detectors import judges_devices
 from nosgate.live import state
 from nosgate.live.alert_book import Decisions
-from nosgate.live.intake import UNSET_US
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.response.mutes import Mute
 from nosgate.settings.load import flatten, is_setting, selected, setting_text, values_of
@@ -81,20 +78,13 @@ class Memory:
 
     @property
     def newest_us(self) -> int | None:
-        """The time of the latest traffic.
-
-        If a log's last end is over an hour after its last start, a duration may be wrong, so that start is used.
-        """
-        log = self.watcher.log_intake
-        of_log_us = log.clock_us if log.clock_us - log.newest_start_us <= HOUR_US else log.newest_start_us
-        newest_us = max(self.watcher.intake.newest_us, of_log_us)
-        return None if newest_us == UNSET_US else newest_us
+        return self.watcher.newest_us
 
     @property
     def closed_us(self) -> int:
-        """Traffic from before this can no longer be added."""
-        intake = self.watcher.intake
-        return max(self.watcher.traffic_us(intake.closed_window), self.watcher.log_intake.settled_us)
+        """The time before this is judged for good."""
+        closed_us = self.watcher.intake.closed_window * WINDOW_US - self.watcher.clock.offset_us
+        return max(closed_us, self.watcher.log_intake.settled_us)
 
     def follow(self, corrections: Document) -> Decisions:
         """The owner's `mutes`, the rows of `relearning`, and the ids of the `lifted` alerts. Giving them again does no harm."""
@@ -117,8 +107,6 @@ class Memory:
         set_aside = {name: judges.pop(name) for name in afresh}  # so that nothing is restored into them
         state.fill(self.watcher, saved)
         self.watcher.driver.judges |= set_aside
-        # A stream may turn its clock back into a gap. In a site, that would let old traffic in as if it were new.
-        self.watcher.intake.gaps_us = np.empty((0, 2), np.int64)
         self._follow_settings(saved.settings, afresh)
 
     def _follow_settings(self, before: Document, afresh: dict[str, str]) -> None:

@@ -114,6 +114,6 @@ def _judged_again(trail: Document) -> tuple[dict[int, Document], int]:
     memory.follow(trail["corrections"])
     sources = [Source(InputFile(file["path"], is_from_folder=True), None) for file in trail["files"]]
     with tempfile.TemporaryDirectory() as folder:
-        fed = Reading.of(sources, chosen.settings.input, Path(folder)).feed(memory.watcher, trail["believed_until_us"])
+        fed = Reading.of(sources, chosen.settings.input, Path(folder)).feed(memory.watcher)
         alerts = [alert for _, _, decisions in fed for alert in decisions.alerts]
     return {alert["alert_id"]: alert for alert in (*alerts, *memory.watcher.preview().alerts)}, memory.closed_us

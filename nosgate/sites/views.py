@@ -6,7 +6,7 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
-from nosgate.sites import records
+from nosgate.sites import account, records
 from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -21,6 +21,7 @@ _READERS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
     "notices": records.read_notices,
     "mutes": records.read_listed_mutes,
     "gaps": lambda database: database.rows("SELECT * FROM gaps"),
+    "unjudged": account.read_unjudged,
     "imports": lambda database: database.rows("SELECT * FROM imports"),
 }
 

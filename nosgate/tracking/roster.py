@@ -4,12 +4,16 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import DAY_US, SECOND_US
+from nosgate.basics.clock import MINUTE_US, SECOND_US
 from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.knowledge import NO_DEVICE
 
 MAX_WATCHED_DEVICES = 1024
 _PASSING_PACKETS, PASSING_US = 20, 60 * SECOND_US
+# Room is made before it runs out: from devices that are gone while fewer than `_SPARE_IDS` are free, and from any that
+# is not talking while fewer than `_LAST_IDS` are. Forgetting takes a pass over all tables, so many go at once.
+_SPARE_IDS, _LAST_IDS, _FORGOTTEN_AT_ONCE = 128, 32, 256
+_SILENT_US = 10 * MINUTE_US
 
 
 class Roster:
@@ -44,14 +48,39 @@ class Roster:
         """The device that has this address now, if any."""
         return np.setdiff1d([self._tracker.identities.holder_of(address)], [NO_DEVICE])
 
-    def evict(self, now_us: int) -> Array:
-        """Forget the devices of which nothing was learnt, and those long gone. One with a history stays."""
-        stayed_us, idle_us = self.last_us - self.first_us, now_us - self.last_us
-        is_passing = (self.packets <= _PASSING_PACKETS) & (stayed_us < PASSING_US)
-        is_gone = (idle_us > 30 * DAY_US) | ((idle_us > DAY_US) & (stayed_us < PASSING_US))
-        evicted = np.intersect1d(self.known, np.flatnonzero(is_passing | (is_gone & (self.last_us >= 0))))
-        evicted = np.setdiff1d(evicted, self._tracker.identities.lenders)  # others are found through these
+    @property
+    def free_ids(self) -> int:
+        return int(np.count_nonzero(self._tracker.identities.known.devices["kind"][1:] == 0))
+
+    @property
+    def newcomers_with_room(self) -> int:
+        """How many devices may come before `to_forget` must be asked again."""
+        free = self.free_ids
+        return max(1, free - (_SPARE_IDS if free > _SPARE_IDS else _LAST_IDS))
+
+    @property
+    def is_crowded(self) -> bool:
+        return self.free_ids <= _SPARE_IDS
+
+    def to_forget(self, now_us: int, needed: Array) -> Array:
+        """Those whose ids can best be freed, apart from the `needed`. The longer one has stayed, the longer it is missed."""
+        lenders = self._tracker.identities.lenders  # others are found through these
+        ids = np.setdiff1d(self.known, [*needed, *lenders])
+        stayed_us = self.last_us[ids] - self.first_us[ids]
+        is_of_baseline = self.last_us[ids] < 0
+        idle_us = np.where(is_of_baseline, _SILENT_US, now_us - self.last_us[ids])
+        absence = idle_us / stayed_us.clip(PASSING_US)
+        order = np.argsort(-absence, kind="stable")
+        is_gone = (absence >= 1) & ~is_of_baseline
+        if self.free_ids + is_gone.sum() > _LAST_IDS:
+            return np.asarray(ids[order][is_gone[order]][:_FORGOTTEN_AT_ONCE])
+        # Forged addresses pay for the table that they have filled. A few passing devices are more likely real.
+        is_passing = (self.packets[ids] <= _PASSING_PACKETS) & (stayed_us < PASSING_US)
+        if is_passing.sum() > _LAST_IDS:
+            return np.asarray(ids[order][(is_gone | is_passing)[order]][:_FORGOTTEN_AT_ONCE])
+        return np.asarray(ids[order][(is_gone | (idle_us >= _SILENT_US))[order]][:_LAST_IDS])
+
+    def forget(self, device_ids: Array) -> None:
         for values in (self.first_us, self.last_us, self.packets):
-            values[evicted] = 0
-        self.evicted += len(evicted)
-        return evicted
+            values[device_ids] = 0
+        self.evicted += len(device_ids)

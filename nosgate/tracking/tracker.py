@@ -1,6 +1,7 @@
 """Give real packets their flow, device and clique. Nothing here looks ahead, so a stream agrees with a file."""
 
 import ipaddress
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,7 @@ from nosgate.settings.model import Network
 from nosgate.tracking.identity import Identities
 from nosgate.udfs import flows, sides
 from nosgate.udfs.gaps import order_ties
+from nosgate.udfs.knowledge import NO_DEVICE
 
 MAX_DEVICES = 4096
 CLIQUES = ("up", "down", "lan")
@@ -54,8 +56,11 @@ class Tracker:
         self.next_flow = 0
         self.identities = Identities(devices)
 
-    def track(self, packets: pa.Table) -> tuple[pa.Table, pa.Table]:
-        """`packets`, which are in time order, in packet order and with their ids; and the flows that they opened."""
+    def track(self, packets: pa.Table, newcomers: int = sys.maxsize) -> tuple[pa.Table, pa.Table]:
+        """`packets`, which are in time order, in packet order and with their ids; and the flows that they opened.
+
+        It leaves out the seconds that follow so many `newcomers`, so that the caller can make room for more first.
+        """
         ts_us, is_log = column(packets, "ts_us"), is_from_log(packets)
         self._make_room(len(packets), int(ts_us[0]) // WINDOW_US)
         src_port, dst_port, proto = (column(packets, name) for name in ("src_port", "dst_port", "proto"))
@@ -68,8 +73,8 @@ class Tracker:
         given = flows.Packets(ts_us, **ends, src_port=src_port, dst_port=dst_port, rest=rest, live_until=live_until)
         ids = flows.Tracked(*(np.empty(len(packets), kind) for kind in (np.int64, np.int32, np.int32)))
         new = np.empty(len(packets), flows.OPENED)
-        count = flows.assign_flows(
-            given, WINDOW_US, is_log, self._site, self.identities.known, self.table, self.next_flow, ids, new
+        done, count = flows.assign_flows(
+            given, WINDOW_US, is_log, self._site, self.identities.known, self.table, self.next_flow, ids, new, newcomers
         )
         openers = new["packet"][:count].copy()
         opened = with_columns(
@@ -85,8 +90,8 @@ class Tracker:
         tracked = with_columns(packets, **ids._asdict())
         if is_log:
             tracked = with_columns(tracked, live_until=live_until)
-        order = order_ties(ts_us, ids.flow_id)
-        return (tracked.take(order) if len(order) else tracked), opened
+        order = order_ties(ts_us[:done], ids.flow_id[:done])
+        return (tracked.take(order) if len(order) else tracked.slice(0, done)), opened
 
     def device_name(self, device_id: int) -> str | None:
         return self.identities.name(device_id)
@@ -103,9 +108,9 @@ class Tracker:
         return int(np.count_nonzero(self._is_live(window)))
 
     def forget(self, device_ids: Array) -> None:
-        """Free these ids for other devices, and end their flows."""
+        """Free these ids for other devices. Their flows end, and so do those that had found no room."""
         self.identities.forget(device_ids)
-        self.table["live_until"][np.isin(self.table["device"], device_ids)] = -NEVER
+        self.table["live_until"][np.isin(self.table["device"], [NO_DEVICE, *device_ids])] = -NEVER
 
     def _is_live(self, window: int) -> Array:
         return np.asarray((self.table["number"] != 0) & (self.table["live_until"] >= window))

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import column, in_time_order, with_columns
-from nosgate.basics.clock import DAY_US, HOUR_US, machine_us
+from nosgate.basics.arrays import in_time_order, with_columns
+from nosgate.basics.clock import machine_us
 from nosgate.live.alert_book import Decisions
-from nosgate.live.intake import UNSET_US
 from nosgate.live.keeper import Keeper
+from nosgate.live.watcher import Watcher
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.tally import Tally
 from nosgate.tables.inputs import LOG_ROWS
@@ -33,6 +33,8 @@ class Source(ABC):
         self.is_live = self.is_log  # whether its traffic is of the present, and no replayed recording
         self.fault: str | None = None  # while it cannot get at its traffic: the cause and the fix, in sentences
         self.datagrams: Counter[str] = Counter()  # the exports that were not read, by cause
+        self._accounted: Counter[str] = Counter()
+        self._accounted_us: int | None = None
 
     @abstractmethod
     def advance(self, keeper: Keeper) -> Iterator[Decisions]:
@@ -41,6 +43,14 @@ class Source(ABC):
     @abstractmethod
     def finish(self, keeper: Keeper) -> Iterator[Decisions]:
         """After the end of the input, or before a stop."""
+
+    def account_for_losses(self, watcher: Watcher) -> None:
+        """Enter what the reader has skipped since the last call. It lay between the latest traffic then and now."""
+        newest_us = watcher.newest_us or machine_us()
+        if skipped := self.tally.skipped - self._accounted:
+            watcher.account.add_skipped(skipped, min(self._accounted_us or newest_us, newest_us), newest_us)
+            self._accounted = self.tally.skipped.copy()
+        self._accounted_us = watcher.newest_us
 
     def close(self) -> None:  # noqa: B027 (most have nothing to say)
         """Called after the last save. Raises InputError if the input was faulty."""
@@ -75,26 +85,14 @@ class RecordSource(Source):
             yield from self._judge(keeper)
 
     def _take(self, keeper: Keeper, is_last: bool) -> Iterator[Decisions]:
-        log = keeper.watcher.log_intake
-        for rows in self._read(log.settled_us, is_last):
+        for rows in self._read(keeper.watcher.log_intake.settled_us, is_last):
             self.heard_at = time.monotonic()
             self._waiting_since = self._waiting_since or self.heard_at
-            if len(rows := self._believed(rows, log.newest_start_us)):
+            if len(rows):
                 self.tally.add(rows)
                 self._rows.append(_with_all_columns(rows))
             if sum(map(len, self._rows)) > _MOST_WAITING_ROWS:
                 yield self._step(keeper)
-
-    def _believed(self, rows: pa.Table, newest_us: int) -> pa.Table:
-        """One record from the future would make all real ones too late."""
-        latest_us = machine_us() + DAY_US if newest_us == UNSET_US else max(machine_us(), newest_us) + HOUR_US
-        is_believed = column(rows, "end_us") <= latest_us
-        if not is_believed.all():
-            self.tally.skip("dated in the future", int((~is_believed).sum()))
-            self.tally.warn(
-                "Some records are dated in the future, and are left out. Check the clocks of both machines."
-            )
-        return rows.filter(is_believed)
 
     def _step(self, keeper: Keeper) -> Decisions:
         rows, self._rows = self._rows, []

@@ -113,7 +113,7 @@ class _Pipe(Source):
                 tally.packets += len(packets)
                 self._newest_us = packets["ts_us"][-1].as_py()
                 self.is_live = abs(machine_us() - self._newest_us) < LIVE_WITHIN_US
-                keeper.watcher.intake.add(originals(packets, tally), keeper.is_a_site and not self.is_live)
+                keeper.watcher.intake.add(originals(packets, tally), self.is_live)
             total += count or 0
             wait_s = 0.002 if total > _PIPE_BYTES // 4 else 0
             if total > 64 * _PIPE_BYTES:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from nosgate.basics.arrays import Array
-from nosgate.live.intake import UNSET_US
+from nosgate.live.clock import UNSET_US
 from nosgate.live.version_1.identities import with_identities
 from nosgate.live.version_1.rules import device_judge
 from nosgate.store.files import Document

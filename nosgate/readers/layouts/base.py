@@ -108,6 +108,7 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
     }
     forward = with_verdicts(pl.DataFrame(columns), layout.decide(fields), layout.sizes)
     forward = forward.filter(fields.is_kept)
+    fields.tally.second_directions += int(forward["is_reply"].sum())
     if len(forward) > 20 and (forward["ts_us"] % (60 * SECOND_US) == 0).all():
         fields.tally.warn(
             f"Times in {fields.times.file_name} lack seconds, so each minute's flows seem to start at once."

@@ -1,0 +1,41 @@
+"""Judge connections that were reported after their time had been judged, as if they had come in time.
+
+The judge itself never goes back. A copy of it does, with all that was learnt, and sees these connections alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.clock import SECOND_US
+from nosgate.judging.devices import DeviceJudge
+from nosgate.judging.interface import Finding, Traffic
+
+
+class LateVerdict(NamedTuple):
+    findings: list[Finding]
+    forgotten: int  # entries that a full memory had to drop meanwhile
+
+
+def learn_late(judge: DeviceJudge, progress: pl.DataFrame) -> None:
+    """What happened while a device still learnt is added to its habits. A connection may be held open for days."""
+    judge.meet_devices_of(progress)
+    learns_until_us = judge.judged_from_us(progress["device_id"].to_numpy())
+    if len(lessons := progress.filter(progress["start_us"].to_numpy() < learns_until_us)):
+        pupil = judge.rewound(lessons["start_us"][0], keeps_records=False)
+        _run(pupil, lessons)
+        judge.add_habits_of(pupil)
+
+
+def judge_late(judge: DeviceJudge, progress: pl.DataFrame) -> LateVerdict:
+    copy = judge.rewound(progress["start_us"][0], keeps_records=True)
+    before = copy.evicted_by_table()
+    findings = _run(copy, progress)
+    return LateVerdict(findings, int(np.subtract(copy.evicted_by_table(), before).max(initial=0)))
+
+
+def _run(judge: DeviceJudge, progress: pl.DataFrame) -> list[Finding]:
+    last_us = progress["start_us"][-1]
+    findings = judge.step(Traffic((last_us // SECOND_US + 1) * SECOND_US, progress))
+    return findings + judge.close_steps()

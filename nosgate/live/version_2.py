@@ -1,0 +1,25 @@
+"""Bring a state of release 0.2.0 to version 3. It kept no fingerprints, so all time that had traffic counts as given."""
+
+import numpy as np
+
+from nosgate.basics.clock import WINDOW_US
+from nosgate.live.clock import UNSET_US
+from nosgate.store.files import Document
+
+
+def from_version_2(old: Document) -> Document:
+    offset_us, window = int(old.get("watcher.intake.offset_us", 0)), int(old["watcher.driver.window"])
+    new = old | {
+        "watcher.clock.offset_us": np.array(offset_us),
+        "watcher.driver.observed_us": np.array(window * WINDOW_US),
+    }
+    first_us = int(old["watcher.driver.first_window"]) * WINDOW_US - offset_us
+    if first_us == UNSET_US:
+        return new
+    if (settled_us := int(old.get("watcher.log_intake.settled_us", UNSET_US))) != UNSET_US:
+        return new | {"watcher.log_intake.fingerprints.unmarked_us": np.array([[first_us, settled_us]])}
+    # Each gap lay between two packets. The spans with traffic are what the gaps leave.
+    gaps_us = old["watcher.intake.gaps_us"]
+    edges_us = np.append(gaps_us[np.argsort(gaps_us[:, 0])] + [1, 0], window * WINDOW_US - offset_us)
+    spans_us = np.maximum.accumulate(np.append(first_us, edges_us)).reshape(-1, 2)
+    return new | {"watcher.intake.fingerprints.unmarked_us": spans_us}
