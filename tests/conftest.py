@@ -21,7 +21,7 @@ settings.load_profile("quick")
 # same stages without it. All other files go through Dagster.
 WITHOUT_DAGSTER = {
     *("checks", "console", "detectors", "identity", "incidents", "judging", "leads"),
-    *("own_rules", "pages", "recordings", "troubles", "watch", "watch_records", "worlds"),
+    *("own_rules", "pages", "recordings", "released", "troubles", "watch", "watch_records", "worlds"),
 }
 # Few tests, but long ones. They start first, so that no worker is left to finish one of them alone.
 LONGEST_FILES = {"ui", "faults", "package", "reproduce", "recordings", "released", "site_faults", "fuzz"}

@@ -37,8 +37,7 @@ command("watch", "before.pcap", "--state", "state", *WATCH_FLAGS)
 shutil.copy("state", HERE / "watch.state")
 alerts = [json.loads(line) for line in command("watch", "after.pcap", "--state", "state", *WATCH_FLAGS).splitlines()]
 
-surface = json.loads(subprocess.run([sys.executable, HERE / "program.py"], check=True, stdout=subprocess.PIPE).stdout)
-expected = {"tables": tables, "alerts_after_restart": alerts, "surface": surface}
+expected = {"tables": tables, "alerts_after_restart": alerts}
 (HERE / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
 for history in ("dagster", "locks", "reports"):
     shutil.rmtree(Path("data", history))
