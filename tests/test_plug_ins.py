@@ -10,6 +10,7 @@ import pydantic
 import pytest
 
 import nosgate
+from nosgate.detectors import BUILT_IN
 from nosgate.settings.load import settings_from
 from nosgate.stages.fingerprint import fingerprint
 
@@ -103,6 +104,17 @@ def test_editing_a_module_that_it_imports_fails_the_audit_and_rebuilds_its_score
     assert "the code of the detector mine has changed" in command("audit", "tiny")
     assert "features   built" not in command(*run)
     assert cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_name_of_a_detector_that_ships_is_refused_with_the_remedy(name, package, monkeypatch):
+    with pytest.raises(nosgate.InputError, match=f"another, such as 'my-{name}'"):
+        nosgate.register_detector(name, Tunable)
+    (package / "mine-1.dist-info/entry_points.txt").write_text(f"[nosgate.detectors]\n{name} = mine:Mine\n")
+    monkeypatch.syspath_prepend(package)
+    with pytest.raises(nosgate.InputError, match=r"mine:Mine has it too\. Give its entry point another name"):
+        settings_from({"detectors": name, f"{name}.offset": 1})
+    settings_from({"detectors": [other for other in BUILT_IN if other != name]})
 
 
 def test_code_that_was_edited_but_maybe_not_loaded_again_is_never_stored_as_the_new_code(package, monkeypatch):

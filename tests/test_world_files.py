@@ -79,6 +79,18 @@ def test_a_bad_parent_or_setting_is_explained(tmp_path, text, message):
         find_world(tmp_path, str(tmp_path / "w.toml"))
 
 
+@pytest.mark.parametrize("name", ["paper-1", "tiny-paper", "home-1"])
+def test_a_file_with_a_shipped_id_is_refused_unless_it_is_that_world(tmp_path, name):
+    (path := tmp_path / f"world-files/{name}.toml").parent.mkdir()
+    path.write_text('extends = "tiny"')
+    for id_or_file in (name, str(path)):
+        with pytest.raises(InputError, match=f"{re.escape(str(path))} differs .* Rename the file"):
+            find_world(tmp_path, id_or_file)
+    assert find_world(tmp_path, "tiny").name == "tiny"
+    path.write_text(f'extends = "{name}"')
+    assert find_world(tmp_path, name).is_same_as(shipped_world(name))
+
+
 def test_a_base_is_not_offered_as_a_world(tmp_path):
     assert [name for name in world_files(tmp_path) if "base" in name] == []
 

@@ -13,7 +13,7 @@ from nosgate.detectors import judges_devices
 from nosgate.report.takeaway import what_runs_show
 from nosgate.settings.load import describe_settings
 from nosgate.store.partition import data_folder
-from nosgate.worlds.catalogue import is_fitted
+from nosgate.worlds.catalogue import PAPER_FAMILY
 
 _LINE_WIDTH = 110
 
@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         f"  nosgate analyze{data} YOUR.pcap\n"
         f"  nosgate ui{data}\n"
     )
-    are_fitted = all(is_fitted(data_folder(options.data), result["world"]) for result in results)
+    are_fitted = all(result["world"] in PAPER_FAMILY for result in results)
     print(textwrap.fill(printable(what_runs_show(results, are_fitted)), _LINE_WIDTH))
 
 

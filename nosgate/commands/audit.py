@@ -48,7 +48,7 @@ def audit(partition: Partition, recompute: bool) -> Document:
         if recompute:
             _recompute(partition, run, tables, problems)
         remarks += [
-            f"The detector {name} is not installed here, so its code was not checked."
+            f"The plug-in {name} is not installed here, so its code was not checked."
             for name in run["stages"].get("scores", {}).get("plug_ins", ())
             if not is_plug_in(name)
         ]

@@ -10,7 +10,7 @@ import polars as pl
 
 from nosgate.detectors import judges_devices
 from nosgate.report.beyond import add_beyond
-from nosgate.report.claims import CONTROL, HOW_CLAIMS_ARE_JUDGED, Claim, claims, conditions
+from nosgate.report.claims import HOW_CLAIMS_ARE_JUDGED, Claim, claims, conditions
 from nosgate.report.departures import departures
 from nosgate.report.evasion import add_evasion
 from nosgate.report.evidence import Evidence
@@ -19,7 +19,6 @@ from nosgate.report.page import Page
 from nosgate.report.paper import add_control, add_cost, add_detection, add_studies
 from nosgate.report.queueing import add_queueing
 from nosgate.settings.load import describe_settings
-from nosgate.settings.plug_ins import is_plug_in
 from nosgate.store.files import Document
 
 _PAPER = (
@@ -86,7 +85,7 @@ def write_reproduction(
         add_detection(page, evidence, compared)
         page.add("h2", f"The {name} family: queueing")
         summaries[name] = _summary(evidence, found[name]) | {"map": add_queueing(page, evidence, compared)}
-        summaries[name]["control"] = [] if is_plug_in(CONTROL) else add_control(page, evidence)
+        summaries[name]["control"] = add_control(page, evidence)
     evasion = add_evasion(page, studied, first)
     add_studies(page, studied, first)
     add_cost(page, studied)

@@ -112,6 +112,7 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     given = {key: value for layer in layers for key, value in flatten(layer).items()}
     own = {key: _unless_unset(value, known[key].default) for key, value in given.items() if key in known}
     settings = validated(Settings, nest(own), "setting")
+    plug_ins.refuse_clashes(settings.detectors)
     others = {key: value for key, value in given.items() if key not in known}
     options = _plug_in_options([*settings.detectors, *(key.rpartition(".")[0] for key in others)])
     for key in others.keys() - options.keys():
@@ -125,7 +126,7 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     in_use = {
         key: chosen.get(key, option.default)
         for key, option in options.items()
-        if key.rpartition(".")[0] in settings.detectors and key not in known
+        if key.rpartition(".")[0] in settings.detectors
     }
     return settings.model_copy(update={"plug_ins": in_use})
 

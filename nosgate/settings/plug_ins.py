@@ -5,14 +5,14 @@ import math
 import re
 import time
 import typing
+from collections.abc import Iterable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, NamedTuple
 
 from nosgate.basics.errors import InputError
 
 ENTRY_POINT_GROUP = "nosgate.detectors"
-# `ewma` is built in too, but release 0.1.0 left that name free, so a plug-in may still take it.
-_RESERVED = ("nos", "nos-plus", "kitnet", "autoencoder", "tinygru", "none", "fifo", "oracle")
+_RESERVED = ("nos", "nos-plus", "kitnet", "autoencoder", "tinygru", "ewma", "none", "fifo", "oracle")
 _SETTING_TYPES = (bool, int, float, str)
 _registered: dict[str, object] = {}
 LOADED_AT_NS = time.time_ns()  # before any plug-in, since each needs nosgate to be defined
@@ -24,9 +24,21 @@ class Option(NamedTuple):
 
 
 def register(name: str, detector: object) -> None:
-    if name in _RESERVED or not re.fullmatch(r"[\w.-]+", name):
-        raise InputError(f"{name!r} cannot name a detector: it is taken, or holds more than letters, digits and ._-")
+    if name in _RESERVED:
+        raise InputError(f"The name {name!r} is taken by nosgate. Register yours under another, such as 'my-{name}'.")
+    if not re.fullmatch(r"[\w.-]+", name):
+        raise InputError(f"{name!r} cannot name a detector: it holds more than letters, digits and ._-")
     _registered[name] = detector
+
+
+def refuse_clashes(names: Iterable[str]) -> None:
+    """Whoever installed a plug-in under one of nosgate's names would otherwise get our detector, and take it for theirs."""
+    for name in (name for name in names if name in _RESERVED):
+        for point in entry_points(group=ENTRY_POINT_GROUP, name=name):
+            raise InputError(
+                f"The name {name!r} is taken by nosgate, and the plug-in {point.value} has it too. Give its entry point "
+                f"another name, such as 'my-{name}', install it again, and use that name in the settings."
+            )
 
 
 def plug_in_names() -> list[str]:

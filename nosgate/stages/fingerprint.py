@@ -30,7 +30,7 @@ class Fingerprint(NamedTuple):
 
 def plug_in_fingerprints(detectors: Iterable[str]) -> dict[str, Fingerprint]:
     """Of those that are not built in. An unknown name is refused."""
-    outside = (name for name in detectors if name not in BUILT_IN or plug_ins.is_plug_in(name))
+    outside = (name for name in detectors if name not in BUILT_IN)
     return {name: fingerprint(detector_class(name), plug_ins.entry_module(name)) for name in outside}
 
 

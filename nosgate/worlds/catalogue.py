@@ -19,8 +19,6 @@ from nosgate.worlds.spec import Preamble, World, parse_world, world_from
 PAPER_FAMILY = tuple(f"paper-{number}" for number in range(1, 8))
 HOME_FAMILY = tuple(f"home-{number}" for number in range(1, 8))
 HOUSEHOLDS = ("loud-attacks", "quiet-attacks", "many-flows", "surprises")
-# Release 0.1.0 left these ids free, so a user's own file may still have one.
-_MAY_BE_TAKEN = (*PAPER_FAMILY, "tiny-paper")
 _SHIPPED_FOLDER = Path(str(files("nosgate.worlds")))
 log = logging.getLogger("nosgate")
 
@@ -43,9 +41,8 @@ def _files_in(folder: Path) -> dict[str, Path]:
 
 
 def world_files(data: Path) -> dict[str, Path]:
-    own, shipped = _files_in(data / "world-files"), _files_in(_SHIPPED_FOLDER)
-    taken = {name: path for name, path in own.items() if name in _MAY_BE_TAKEN}
-    return dict(sorted((own | shipped | taken).items()))
+    """A user's file with a shipped id stands here, so that `find_world` can refuse it."""
+    return dict(sorted((_files_in(_SHIPPED_FOLDER) | _files_in(data / "world-files")).items()))
 
 
 def shipped_world(name: str) -> WorldFile:
@@ -56,12 +53,14 @@ def find_world(data: Path, id_or_file: str) -> WorldFile:
     """A file's id is its stem."""
     known, path = world_files(data), Path(id_or_file)
     if id_or_file in known:
-        return _read(id_or_file, known[id_or_file], known)
-    if path.suffix.lower() != ".toml" and not path.is_file():
+        name, path = id_or_file, known[id_or_file]
+    elif path.suffix.lower() == ".toml" or path.is_file():
+        name = check_name(path.stem, "world")
+    else:
         raise unknown("world", id_or_file, known)
-    world = _read(check_name(path.stem, "world"), path, known)
-    if _differs_from_shipped(world) and world.name not in _MAY_BE_TAKEN:
-        raise InputError(f"{path} differs from the shipped world {world.name!r}. Rename the file, to keep them apart.")
+    world = _read(name, path, known)
+    if path.parent != _SHIPPED_FOLDER and _differs_from_shipped(world):
+        raise InputError(f"{path} differs from the shipped world {name!r}. Rename the file, to keep them apart.")
     return world
 
 
@@ -72,11 +71,6 @@ def find_worlds(data: Path, ids_or_files: Iterable[str]) -> list[WorldFile]:
         if not found.setdefault(world.name, world).is_same_as(world):
             raise InputError(f"Two different worlds are named {world.name!r}. Rename one of the files.")
     return list(found.values())
-
-
-def is_fitted(data: Path, name: str) -> bool:
-    """Whether the id means a world of the paper family here."""
-    return name in PAPER_FAMILY and world_files(data)[name].parent == _SHIPPED_FOLDER
 
 
 def warn_of_shared_draws(worlds: Iterable[WorldFile]) -> None:
@@ -97,9 +91,7 @@ def keep_world(data: Path, world: WorldFile) -> None:
     """Copy a user's world into the data folder, where the UI and later runs find it by its id."""
     path = data / "world-files" / f"{world.name}.toml"
     if world.name in _files_in(_SHIPPED_FOLDER):
-        if not _differs_from_shipped(world):
-            return
-        log.warning("warning: in %s, %s now means your own file, and not the world that ships.", data, world.name)
+        return
     try:
         # A file that is already there may extend others, and must go on following them.
         if path.exists() and _read(world.name, path, world_files(data)).text == world.text:
