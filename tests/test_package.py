@@ -19,7 +19,7 @@ from nosgate.stages import plan
 from nosgate.tables import TABLES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_a_built_wheel_runs_from_another_folder(tmp_path):

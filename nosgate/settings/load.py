@@ -126,7 +126,7 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     in_use = {
         key: chosen.get(key, option.default)
         for key, option in options.items()
-        if key.rpartition(".")[0] in settings.detectors
+        if key.rpartition(".")[0] in settings.detectors and key not in known
     }
     return settings.model_copy(update={"plug_ins": in_use})
 

@@ -37,7 +37,7 @@ def refuse_clashes(names: Iterable[str]) -> None:
         for point in entry_points(group=ENTRY_POINT_GROUP, name=name):
             raise InputError(
                 f"The name {name!r} is taken by nosgate, and the plug-in {point.value} has it too. Give its entry point "
-                f"another name, such as 'my-{name}', install it again, and use that name in the settings."
+                f"another name, such as 'my-{name}', install it again, and give that name in the setting `detectors`."
             )
 
 
