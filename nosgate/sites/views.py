@@ -9,7 +9,7 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
-from nosgate.sites import records
+from nosgate.sites import account, records
 from nosgate.sites.damage import DamagedDetail
 from nosgate.store import database as sql
 from nosgate.store.files import Document
@@ -25,6 +25,7 @@ _READERS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
     "notices": records.read_notices,
     "mutes": records.read_listed_mutes,
     "gaps": lambda database: database.rows("SELECT * FROM gaps"),
+    "unjudged": account.read_unjudged,
     "imports": lambda database: database.rows("SELECT * FROM imports"),
 }
 # These are about the statement or the machine, so no file need be looked at.
