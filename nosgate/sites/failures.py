@@ -8,12 +8,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from nosgate.basics.errors import InputError
 from nosgate.store.site import Site, is_locked
-
-
-class Refused(InputError):
-    """The input does not belong in the site. That says nothing about the site's health."""
 
 
 def _marker(site: Site) -> Path:
@@ -23,15 +18,10 @@ def _marker(site: Site) -> Path:
 @contextlib.contextmanager
 def noting_failure(site: Site) -> Iterator[None]:
     marker = _marker(site)
-    had_failed = marker.exists()
     with contextlib.suppress(OSError):  # a site that does not exist yet has no status
         marker.touch()
     try:
         yield
-    except Refused:
-        if not had_failed:
-            forget_failure(site)
-        raise
     except Exception as error:
         with contextlib.suppress(OSError):
             marker.write_text(str(error).partition("\n")[0], encoding="utf-8", errors="backslashreplace")
