@@ -66,6 +66,10 @@ class Driver:
             self.relearn(owners_of(address, moment_us))
 
         cuts = self._leaps(times_us)
+        if observed_us is None and any(moment_us > 0 for moment_us, _ in cuts):
+            log.warning(
+                "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
+            )
         if observed_us is not None:
             cuts += self._silences(observed_us, traffic.end_us, [moment_us for moment_us, _ in cuts])
         cuts += [
@@ -106,10 +110,6 @@ class Driver:
 
     def _skip(self, from_us: int, to_us: int) -> None:
         """The time between did not pass, so it does not count as learning."""
-        if from_us > 0:
-            log.warning(
-                "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
-            )
         self._postpone_burn_in(from_us, to_us)
         self.window = max(self.window, to_us // WINDOW_US)
         for judge in self.judges.values():

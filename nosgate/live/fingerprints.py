@@ -43,23 +43,27 @@ class Fingerprints:
     def had_traffic_at(self, times_us: Array) -> Array:
         return np.isin(times_us // _SLOT_US, self.marks >> _HASH_BITS) | self._is_unmarked(times_us)
 
-    def are_repeats(self, rows: pa.Table, is_past: Array, presumed: bool = False) -> Array:
-        """A row that cannot be told by itself is a repeat if the nearest that can, before and after it, both are.
+    def are_repeats(self, rows: pa.Table, is_asked: Array, presumed: bool = False) -> Array:
+        """Which of the rows that are asked about are repeats.
 
-        If it `is_past`, one neighbour is enough where there is no other, and `presumed` decides where there is none.
+        One that cannot be told by itself is a repeat if the nearest that can, before and after it, are. If none of them
+        can be told, `presumed` decides.
         """
+        is_repeat = np.zeros(len(rows), bool)
+        if is_asked.any():
+            is_repeat[is_asked] = self._are_repeats(rows.filter(is_asked), presumed)
+        return is_repeat
+
+    def _are_repeats(self, rows: pa.Table, presumed: bool) -> Array:
         marks, times_us = _marks_of(rows), written_us(rows)
-        slots = marks >> _HASH_BITS
         is_repeat = np.isin(marks, self.marks) | self._is_unmarked(times_us)
-        lower_marks = np.searchsorted(self.marks, marks) - np.searchsorted(self.marks, slots << _HASH_BITS)
-        is_told = is_repeat | (lower_marks < _MARKS_PER_SLOT)
+        first_of_slot = np.searchsorted(self.marks, marks >> _HASH_BITS << _HASH_BITS)
+        is_told = is_repeat | (np.searchsorted(self.marks, marks) - first_of_slot < _MARKS_PER_SLOT)
         if not is_told.any():
-            return np.asarray(is_past & presumed)
+            return np.full(len(rows), presumed)
         order = np.argsort(times_us[is_told], kind="stable")
-        told_us, verdicts = times_us[is_told][order], is_repeat[is_told][order]
-        after = np.searchsorted(told_us, times_us)
-        by_neighbours = verdicts[(after - 1).clip(0)] & verdicts[after.clip(max=len(verdicts) - 1)]
-        return np.where(is_told, is_repeat, by_neighbours & (is_past | ((after > 0) & (after < len(verdicts)))))
+        verdicts, after = is_repeat[is_told][order], np.searchsorted(times_us[is_told][order], times_us)
+        return np.where(is_told, is_repeat, verdicts[(after - 1).clip(0)] & verdicts[after.clip(max=len(verdicts) - 1)])
 
     def _is_unmarked(self, times_us: Array) -> Array:
         return np.asarray(np.searchsorted(self.unmarked_us.ravel(), times_us, "right") % 2 == 1)

@@ -96,11 +96,10 @@ class Intake:
     def _are_repeats(self, packets: pa.Table) -> Array:
         ts_us, last = column(packets, "ts_us"), self._last_input
         is_past = ts_us < max(last.closed_us, self.newest_us - _BEHIND_US)
-        is_repeat = np.zeros(len(packets), bool)
-        if len(rows := np.flatnonzero(is_past | (ts_us <= self.furthest_us))):
-            is_repeat[rows] = self.fingerprints.are_repeats(packets.take(rows), is_past[rows], self._expects_repeats)
+        is_repeat = self.fingerprints.are_repeats(packets, is_past, self._expects_repeats)
         # A small piece of a stream may hold no packet that can be told, and then goes on as the last one did.
-        self._expects_repeats = not len(rows) or bool(is_repeat[rows[-1]])
+        self._expects_repeats = bool(is_repeat[is_past][-1:].all())
+        is_repeat |= self.fingerprints.are_repeats(packets, (ts_us > self.newest_us) & (ts_us <= self.furthest_us))
         if len(rows := np.flatnonzero((ts_us >= last.closed_us) & (ts_us <= last.last_us))):
             is_repeat[rows] |= np.isin(_looks(packets.take(rows)), last.looks)
         return is_repeat

@@ -84,8 +84,9 @@ class LogIntake:
         ends_us = column(rows, "end_us")
         is_past, had_traffic = ends_us < self.settled_us, self.fingerprints.had_traffic_at(ends_us)
         is_repeat = self._are_kept(rows)
-        if (is_let_go := is_past | (ends_us <= self.furthest_us)).any():
-            is_repeat |= is_let_go & self.fingerprints.are_repeats(rows, is_past)
+        is_repeat |= self.fingerprints.are_repeats(rows, ~is_repeat & ~is_past & (ends_us <= self.furthest_us))
+        # The rows of unsettled time are asked about too, as neighbours.
+        is_repeat |= is_past & self.fingerprints.are_repeats(rows, np.full(len(rows), is_past.any()))
         self.fingerprints.note(rows)
         self._account.add_rows(RECORDED_TWICE, rows, is_repeat)
 

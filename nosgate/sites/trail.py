@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nosgate.basics.errors import InputError
 from nosgate.readers.paths import InputFile
-from nosgate.sites import records
+from nosgate.sites import account, records
 from nosgate.sites.inputs import Reading, Source
 from nosgate.sites.memory import Memory, SiteSettings
 from nosgate.stages.plan import code_version
@@ -43,6 +43,9 @@ def audit_site(site: Site, alert_id: int | None = None, recomputes: bool = False
 
 def _problems_of_store(database: SiteDatabase) -> list[str]:
     site, problems = database.site, [each for each in database.values("PRAGMA quick_check") if each != "ok"]
+    given, *accounted = account.totals(database).values()
+    if given != sum(accounted):
+        problems.append(f"The site was given {given:,} packets or records, and accounts for {sum(accounted):,}.")
     if site.is_watched:  # it replaces files faster than they can be looked at
         return problems
     state = database.fact("state")

@@ -67,7 +67,7 @@ _SHOWN = (
         "unjudged",
         "What the site was given and did not judge, with a row for each reason and hour. Older hours are joined after `site.keep`.",
         (
-            Column("reason", "VARCHAR", "Why. [Sites](sites.md#what-was-not-judged) explains each reason."),
+            Column("reason", "VARCHAR", "Why. [The manual](mishaps.md#what-was-not-judged) explains each reason."),
             count("records", "How many packets or flow records. A record of both directions counts as one."),
             time("first_us", "The time of the first, or of the traffic before it if that is not known."),
             time("last_us", "The time of the last, or of the traffic after it."),
