@@ -155,18 +155,31 @@ class Testbed:
         return float(json.loads(iperf.communicate()[0])["end"]["sum_received"]["bits_per_second"])
 
     def capture(self, target: object, **options: Any) -> subprocess.Popen[bytes]:
-        command = ["tcpdump", "--immediate-mode", "-U", "-Z", "root", "-s", 200, "-w", target, "-i", "br-lan"]
+        command = [
+            "tcpdump",
+            "--immediate-mode",
+            "-U",
+            "-B",
+            16_384,
+            "-Z",
+            "root",
+            "-s",
+            200,
+            "-w",
+            target,
+            "-i",
+            "br-lan",
+        ]
         return self.start("gateway", *command, stderr=subprocess.DEVNULL, **options)
 
     def watch(self, *flags: str) -> subprocess.Popen[bytes]:
         """Started on a live capture, and returned once it has judged its first packets."""
         log = self.folder / "watch.log"
-        command = [sys.executable, "-m", "nosgate", "watch", "-", f"--set=network.up_bps={UP_BPS}", *flags]
-        capture = self.capture("-", stdout=subprocess.PIPE)
+        command = [sys.executable, "-m", "nosgate", "watch", "--interface=br-lan", f"--set=network.up_bps={UP_BPS}"]
         watch = self.start(
             "gateway",
             *command,
-            stdin=capture.stdout,
+            *flags,
             stdout=subprocess.PIPE,
             stderr=self._stack.enter_context(log.open("wb")),
         )

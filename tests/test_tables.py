@@ -228,7 +228,7 @@ def test_other_column_names_can_be_mapped(ingest):
         (eve("alert"), "1 skipped: not a flow event"),
         (",".join(ZEEK) + "\n", "0 records"),
         (table(ts="2023-11-14 14:30:00 IST"), "input.timezone"),
-        (table() + "x" * 9_000_000, "longer than the limit"),
+        (",".join(ZEEK) + "\n" + "x" * 9_000_000, "1 skipped: a line longer than any record"),
         ('{"a":' * 100_000, "not one record to a line"),
         (b"PAR1" + bytes(99), "damaged"),
     ],

@@ -145,10 +145,11 @@ def parser() -> argparse.ArgumentParser:
     add = command("watch", "watch:watch", "judge live traffic, and print each alert as a line of EVE JSON")
     add(
         "stream",
+        nargs="?",
         metavar="-|FIFO|FILE|FOLDER|netflow://ADDRESS:PORT",
-        help="uncompressed pcap or pcapng, as from `tcpdump --immediate-mode -U -w - -i br-lan`; a folder of growing "
-        "Zeek logs; or where to listen for NetFlow and IPFIX",
+        help="uncompressed pcap or pcapng; a folder of growing Zeek logs; or where to listen for NetFlow and IPFIX",
     )
+    add("--interface", metavar="NAME", help="capture on this network interface instead, such as br-lan")
     add("--site", metavar="NAME", help="keep what is learnt, the alerts and the connections in this site")
     add("--fail-on-alert", action="store_true", help="exit with 3 if it has raised an alert that is not muted")
     add("--state", metavar="FILE", help="keep what is learnt here, and go on from it after a restart")
@@ -206,7 +207,7 @@ def parser() -> argparse.ArgumentParser:
     add("--dry-run", action="store_true", help="print the commands on standard error, and run none")
 
     add = command("check", "check:check", "say whether this machine is fit to watch and to enforce, and what to change")
-    add("--capture", metavar="INTERFACE", help="where you mean to capture")
+    add("--interface", "--capture", metavar="NAME", help="where you mean to capture")
     _add_links(add)
 
     add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")

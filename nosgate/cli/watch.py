@@ -27,6 +27,7 @@ from nosgate.live.loop import Loop
 from nosgate.live.router import Router
 from nosgate.live.sources.base import Source
 from nosgate.live.sources.exports import SCHEME, open_exports
+from nosgate.live.sources.interface import open_interface
 from nosgate.live.sources.pipe import open_pipe
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.paths import expand
@@ -75,9 +76,14 @@ def watch(options: Namespace) -> int:
 def _opened(options: Namespace, given: Document) -> contextlib.AbstractContextManager[Source]:
     """The readers of tables are imported only if they are needed, since they take memory."""
     name = options.stream
-    if name.startswith(SCHEME):
+    if (name is None) == (options.interface is None):
+        raise InputError(
+            f"Give `watch` one source: --interface NAME, a folder of Zeek logs, {SCHEME}ADDRESS:PORT, a capture, or - "
+            "for a capture on standard input."
+        )
+    if name and name.startswith(SCHEME):
         return open_exports(name)
-    if name != "-" and Path(name).is_dir():
+    if _is_folder(name):
         from nosgate.live.sources.log_folder import open_log_folder
 
         site = None if options.site is None else Site(data_folder(options.data), options.site)
@@ -88,12 +94,26 @@ def _opened(options: Namespace, given: Document) -> contextlib.AbstractContextMa
         raise InputError(
             f"To watch exports, listen for them with {SCHEME}ADDRESS:PORT. `analyze` reads a capture of them."
         )
-    if name != "-" and not os.path.lexists(name):
+    if name is None:
+        return open_interface(options.interface)
+    if name != "-" and not _may_exist(name):
         raise InputError(
-            f"Cannot read {name}: No such file or directory. To watch an interface, pipe it in with `tcpdump "
-            f"--immediate-mode -U -w - -i br-lan | nosgate watch -`. For exports, give {SCHEME}ADDRESS:PORT."
+            f"Cannot read {name}: No such file or directory. To capture on an interface, give --interface NAME. "
+            f"For exports, give {SCHEME}ADDRESS:PORT."
         )
     return open_pipe(name)
+
+
+def _is_folder(name: str | None) -> bool:
+    return name is not None and name != "-" and os.path.isdir(name)  # noqa: PTH112 (Path's raises without permission)
+
+
+def _may_exist(name: str) -> bool:
+    try:
+        os.lstat(name)
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError)
+    return True
 
 
 @dataclass
@@ -273,7 +293,7 @@ def _enforcer(options: Namespace, settings: Settings) -> Enforcer | None:
             for flag in ("dry_run", "wan", "lan", "replace_queue", "mark_only", "router", "ssh_config")
         ):
             raise InputError("--wan, --lan, --router, --dry-run, --replace-queue and --mark-only go with --enforce.")
-        for warning in _offload_warnings() if options.stream == "-" else ():
+        for warning in _offload_warnings() if options.stream in ("-", None) else ():
             log.warning("warning: %s", warning)
         return None
     if not options.wan:
@@ -283,7 +303,7 @@ def _enforcer(options: Namespace, settings: Settings) -> Enforcer | None:
     log.info("%s on %s: %s", "A dry run" if options.dry_run else "Enforcing", firewall.router, " ".join(queues.plans()))
     for warning in queues.warnings():
         log.warning("warning: %s", warning)
-    return Enforcer(firewall, settings, has_old_traffic=Path(options.stream).is_dir())
+    return Enforcer(firewall, settings, has_old_traffic=_is_folder(options.stream))
 
 
 def _offload_warnings() -> list[str]:

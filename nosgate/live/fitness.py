@@ -1,7 +1,6 @@
 """Find out whether a machine can watch and enforce as asked, and say what to change. Nothing here changes anything."""
 
 import ctypes
-import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from nosgate.basics.errors import InputError
 from nosgate.live.firewall import Firewall, ruleset
 from nosgate.live.queues import Links, Queues
 from nosgate.live.router import Router
+from nosgate.live.sources.libpcap import library, no_such_interface
 
 FINE, WARNING, FAULT = "ok", "warning", "fault"
 _CAP_NET_ADMIN, _CAP_NET_RAW = 12, 13  # their bits, from capabilities(7)
@@ -57,7 +57,7 @@ class Fitness:
     def _capture(self) -> Verdicts:
         name, here = self.capture_interface, Router()
         if name is None:
-            yield WARNING, "Not checked. If you capture on this machine, name the interface with --capture."
+            yield WARNING, "Not checked. If you capture on this machine, name the interface with --interface."
             return
         is_up = {
             file.split("/")[4]: int(flags, 16) & _IFF_UP for file, flags in here.lines_of("/sys/class/net/*/flags")
@@ -67,7 +67,7 @@ class Fitness:
             for file, *_ in here.lines_of("/sys/class/net/*/upper_*/bridge/bridge_id")
         }
         if name not in is_up:
-            yield FAULT, f"There is no interface {name}. This machine has {', '.join(sorted(is_up))}."
+            yield FAULT, str(no_such_interface(name))
         elif not is_up[name]:
             yield FAULT, f"{name} is down. Bring it up, or name the interface that your devices are on."
         elif name in bridges:
@@ -88,8 +88,7 @@ class Fitness:
             )
         else:
             yield FINE, f"{name} is on the inner side of a machine that routes."
-        if not shutil.which("tcpdump"):
-            yield WARNING, "tcpdump is not on the PATH. Install it."
+        library()  # without it, this raises the fault
 
     def _offloading(self) -> Verdicts:
         try:

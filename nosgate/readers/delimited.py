@@ -13,6 +13,7 @@ from nosgate.readers.lines import Block
 from nosgate.readers.tally import Tally
 
 HEADER_LINES = 200
+FIELDS_MARK = "#fields"  # how Zeek's header begins
 _MAX_CELL_LINES = 20
 _SEPARATORS = "\t,;| "
 _IOT23_SEPARATOR = "   "
@@ -29,6 +30,7 @@ class Header:
     line: int
     has_packed_labels: bool = False
     unset: str = "-"
+    is_zeeks_own: bool = False  # which has no empty cells
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -53,9 +55,9 @@ def candidate_headers(block: Block) -> Iterator[Header]:
             names = _cells(
                 line[:65_536].replace(_IOT23_SEPARATOR, separator) if is_packed else line[:65_536], separator
             )
-            if names and names[0].strip().lower() == "#fields":
-                names = names[1:]
-            yield Header([name.strip() for name in names], separator, number, is_packed, unset)
+            names = [name.strip() for name in names]
+            is_zeeks_own = bool(names) and names[0].lower() == FIELDS_MARK
+            yield Header(names[is_zeeks_own:], separator, number, is_packed, unset, is_zeeks_own)
 
 
 def read_rows(
@@ -84,8 +86,7 @@ def read_rows(
         faults = {
             "cut off at the end of the file": is_last & (cells.list.len() < width),
             "more fields than the header has": cells.list.slice(width).list.join("").str.strip_chars() != "",
-            # An editor may have trimmed empty cells from the end of a row of tabs.
-            "fewer fields than the header has": (cells.list.len() <= max(places.values())) & (header.separator != "\t"),
+            "fewer fields than the header has": cells.list.len() < _least_cells(header, max(places.values())),
         }
         for reason, is_faulty in faults.items():
             faulty = rows.filter(is_faulty)
@@ -98,8 +99,15 @@ def read_rows(
         yield frame if header.unset == "-" else frame.with_columns(pl.col(pl.String).replace(header.unset, None))
 
 
+def _least_cells(header: Header, last_place: int) -> int:
+    """A row with fewer was cut short."""
+    if header.is_zeeks_own:
+        return min(len(header.names), last_place + 2)  # only the next cell shows that the last one in use is whole
+    return 0 if header.separator == "\t" else last_place + 1  # an editor may trim empty cells from a row of tabs
+
+
 def _require_same_columns(name: str, lines: pl.DataFrame, header: Header) -> None:
-    for number, line in lines.filter(pl.col("line").str.starts_with("#fields")).iter_rows():
+    for number, line in lines.filter(pl.col("line").str.starts_with(FIELDS_MARK)).iter_rows():
         if not any(other.names == header.names for other in candidate_headers(Block([line], number))):
             raise InputError(f"{name} joins logs with different columns at line {number}. Give them as separate files.")
 

@@ -33,15 +33,24 @@ class NoTraffic(InputError):
 
 
 def read_files(
-    files: Sequence[InputFile], settings: Input, tally: Tally, name_logs: NameLogs | None = None
+    files: Sequence[InputFile],
+    settings: Input,
+    tally: Tally,
+    name_logs: NameLogs | None = None,
+    counts_lost_exports: bool = False,
 ) -> Iterator[pa.Table]:
-    """Chunks in the order of each file, which need not be that of time. Logs of names go into `name_logs`."""
+    """Chunks in the order of each file, which need not be that of time. Logs of names go into `name_logs`.
+
+    With `counts_lost_exports`, the tally also has the records that a recording of exports should hold and does not.
+    """
     reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=len(files) > 1))
     for file in sorted(files, key=_file_start_us) if len(files) > 1 else files:
         with open_stream(file.name, tally) as stream:
             for chunk in reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder):
                 tally.note_span(file.name, chunk)
                 yield chunk
+    if counts_lost_exports:
+        reader.collector.count_losses(None)
     tally.warnings += reader.collector.warnings().values()
     if tally.first_us is not None:
         return

@@ -21,11 +21,34 @@ def in_natural_order(name: FileName) -> str:
     return re.sub(r"\d+", lambda run: run[0].zfill(20), os.fspath(name))
 
 
+def is_looked_at(name: str) -> bool:
+    """A folder's hidden members are not, nor what the file system keeps for root alone."""
+    return not name.startswith(".") and name != "lost+found"
+
+
+def cannot_read(path: FileName, error: OSError) -> str:
+    fix = (
+        "Let the user that runs nosgate read it"
+        if isinstance(error, PermissionError)
+        else "Check its place and its disk"
+    )
+    return f"Cannot read {os.fspath(path)}: {error.strerror}. {fix}."
+
+
 def members_of(folder: Path) -> list[Path]:
-    """Its files at any depth, other than the hidden ones."""
-    found = (path for path in folder.rglob("*") if path.is_file())
-    shown = (path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts))
-    return sorted(shown, key=in_natural_order)
+    """Its files at any depth. Raises InputError if a part of it cannot be read."""
+    found = []
+    try:
+        for path in (path for path in folder.iterdir() if is_looked_at(path.name)):
+            if path.is_file():
+                found.append(path)
+            elif path.is_dir() and not path.is_symlink():
+                found += members_of(path)
+    except FileNotFoundError:  # it was moved away just now
+        return []
+    except OSError as error:
+        raise InputError(cannot_read(folder, error)) from None
+    return sorted(found, key=in_natural_order)
 
 
 def expand(names: Sequence[FileName]) -> list[InputFile]:
@@ -33,8 +56,11 @@ def expand(names: Sequence[FileName]) -> list[InputFile]:
     found: dict[Path, InputFile] = {}
     for name in (os.fspath(given) for given in names):
         path = Path(name)
-        if name != "-" and not path.exists():
-            raise InputError(f"Cannot read {name}: no such file or folder.")
+        try:
+            if name != "-" and not path.exists():
+                raise InputError(f"Cannot read {name}: no such file or folder.")
+        except OSError as error:
+            raise InputError(cannot_read(name, error)) from None
         members = [path]
         if path.is_dir():
             members = members_of(path)

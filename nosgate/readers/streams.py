@@ -15,6 +15,7 @@ from typing import IO, Any
 import zstandard
 
 from nosgate.basics.errors import InputError
+from nosgate.readers.paths import cannot_read
 from nosgate.readers.tally import Tally
 
 HEAD_BYTES = 1 << 16
@@ -121,7 +122,7 @@ def open_stream(name: str, tally: Tally) -> Iterator[Stream]:
         try:
             file: IO[bytes] = sys.stdin.buffer if name == "-" else stack.enter_context(Path(name).open("rb", 0))
         except OSError as error:
-            raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+            raise InputError(cannot_read(name, error)) from None
         path = Path(name) if name != "-" and Path(name).is_file() else None
         yield decompressed(Stream(file, "standard input" if name == "-" else name, path, tally), tally)
 

@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import polars as pl
@@ -16,7 +16,7 @@ from nosgate.readers.layouts import LAYOUTS
 from nosgate.readers.layouts.base import Layout, plain_name
 from nosgate.readers.layouts.suricata import SURICATA
 from nosgate.readers.layouts.zeek_names import NAME_LAYOUTS
-from nosgate.readers.lines import blocks_of, encoding_of
+from nosgate.readers.lines import Block, blocks_of, with_damage_counted
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.streams import NotTraffic, Stream
 from nosgate.readers.tally import Tally
@@ -26,6 +26,7 @@ from nosgate.store.parquet import VERSION_KEY
 from nosgate.store.versions import require_known_version
 from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
+TRAFFIC_AND_NAMES = (*LAYOUTS, *NAME_LAYOUTS)
 _PARQUET_ROWS = 262_144
 _MOST_HELD_BLOCKS = 128
 _TIME_ROLES = ("time", "timestamp", "start", "end")
@@ -53,20 +54,41 @@ class Source(NamedTuple):
     separator: str = ""
 
 
+class Shape(NamedTuple):
+    """What the first lines of a text show about all of it."""
+
+    layout: Layout
+    names: Mapping[str, str]  # role -> the name of its column
+    header: delimited.Header | None  # None for JSON
+    places: Mapping[str, int]  # role -> its place in the header
+    keys: Mapping[str, Sequence[str]]  # role -> its keys in JSON
+
+    def source(self, name: str, blocks: Iterable[Block], tally: Tally) -> Source:
+        blocks = with_damage_counted(name, blocks, tally)
+        if self.header is None:
+            return Source(self.layout, self.names, jsonlines.read_objects(name, blocks, self.keys, tally), "json")
+        frames = delimited.read_rows(name, blocks, self.header, self.places, tally)
+        return Source(self.layout, self.names, frames, "csv", self.header.separator)
+
+
 def read_tabular(stream: Stream, settings: Input, tally: Tally, name_logs: NameLogs) -> Iterator[pa.Table]:
-    source = open_table(stream, settings, tally, (*LAYOUTS, *NAME_LAYOUTS))
+    return rows_of(open_table(stream, settings, tally, TRAFFIC_AND_NAMES), stream.name, settings, tally, name_logs)
+
+
+def rows_of(source: Source, name: str, settings: Input, tally: Tally, name_logs: NameLogs) -> Iterator[pa.Table]:
     layout = source.layout
     if layout in NAME_LAYOUTS:
-        name_logs.files.append(stream.name)
+        name_logs.files.append(name)
         with tally.uncounted():
-            for fields in fields_of(source, stream.name, settings, tally):
+            for fields in fields_of(source, name, settings, tally):
                 name_logs.add(layout.name, layout.read(fields, layout))
         return
     is_generic = layout.name in ("packets", "flows")
-    tally.formats.append(f"{source.container}-{layout.name}" if is_generic else layout.name)
+    if (format_name := f"{source.container}-{layout.name}" if is_generic else layout.name) not in tally.formats:
+        tally.formats.append(format_name)
     if layout.caveat:
         tally.warn(f"{layout.name} {layout.caveat}.")
-    for fields in fields_of(source, stream.name, settings, tally):
+    for fields in fields_of(source, name, settings, tally):
         layout.prepare(fields)
         if len(table := layout.read(fields, layout)):
             yield table
@@ -87,57 +109,65 @@ def fields_of(source: Source, name: str, settings: Input, tally: Tally) -> Itera
 
 
 def open_table(stream: Stream, settings: Input, tally: Tally, layouts: Sequence[Layout]) -> Source:
-    renamed = {plain_name(own): standard for standard, _, own in (pair.partition("=") for pair in settings.columns)}
-
-    def standard(names: Sequence[str]) -> list[str]:
-        # A name that the user gave to another column no longer means what it says.
-        taken = {plain_name(renamed[plain_name(name)]) for name in names if plain_name(name) in renamed}
-        return [renamed.get(plain_name(name), "" if plain_name(name) in taken else name) for name in names]
-
     if stream.head.startswith(b"PAR1"):
         file = _open_parquet(stream)
         names = file.schema_arrow.names
-        layout, places = _choose(stream.name, [standard(names)], layouts)[1:]
-        roles = {role: names[place] for role, place in places.items()}
-        frames = _parquet_frames(stream.name, file, roles, tally)
-        return Source(layout, {role: standard(names)[place] for role, place in places.items()}, frames, "parquet")
+        standard = _standard(names, settings)
+        layout, places = _choose(stream.name, [standard], layouts)[1:]
+        frames = _parquet_frames(stream.name, file, {role: names[place] for role, place in places.items()}, tally)
+        return Source(layout, {role: standard[place] for role, place in places.items()}, frames, "parquet")
 
-    encoding = encoding_of(stream.head)
     for magic, what in _OTHER_FILES.items():
         if stream.head.startswith(magic):
             raise NotTraffic(f"{stream.name} is {what}.")
-    if encoding is None:
-        what = "a tar archive: unpack it" if stream.head[257:262] == b"ustar" else "no capture, log or table"
-        raise NotTraffic(f"{stream.name} is {what}. {_GIVE_INSTEAD}")
-    blocks = blocks_of(stream, encoding)
-    first = next(blocks, None)
-    if first is None:
+    if stream.head[257:263] in (b"ustar\0", b"ustar "):
+        raise NotTraffic(f"{stream.name} is a tar archive: unpack it. {_GIVE_INSTEAD}")
+    blocks = blocks_of(stream)
+    if (first := next(blocks, None)) is None:
         raise NotTraffic(f"{stream.name} is empty.")
-    blocks = itertools.chain([first], blocks)
+    shape = shape_of(stream.name, first, settings, layouts)
+    return shape.source(stream.name, itertools.chain([first], blocks), tally)
+
+
+def shape_of(name: str, first: Block, settings: Input, layouts: Sequence[Layout]) -> Shape:
+    # After Zeek's header, what looks like JSON is damage.
+    has_fields = any(line.startswith(delimited.FIELDS_MARK) for line in first.lines[: delimited.HEADER_LINES])
+    if not has_fields and (shape := _json_shape(name, first, settings, layouts)):
+        return shape
+    headers = list(delimited.candidate_headers(first))
+    standards = [_standard(header.names, settings) for header in headers]
+    chosen, layout, places = _choose(name, standards, layouts)
+    return Shape(layout, {role: standards[chosen][at] for role, at in places.items()}, headers[chosen], places, {})
+
+
+def _json_shape(name: str, first: Block, settings: Input, layouts: Sequence[Layout]) -> Shape | None:
     opening = "".join(first.lines[:20])[:4096].lstrip()
     if '"layers"' in opening:
-        raise NotTraffic(f"{stream.name} is tshark's JSON, which nosgate does not read. Give the capture itself.")
-    if keys := jsonlines.keys_in(first):
-        # A long EVE log may hold no flow event for many lines, since those are written when a flow ends.
-        keys += list(SURICATA.columns.values()) * ("event_type" in keys)
-        layout, places = _choose(stream.name, [standard(keys)], layouts)[1:]
-        spellings = {
-            role: [keys[places[role]]] if role in places else names.split("|") for role, names in layout.columns.items()
-        }
-        if layout.name in ("packets", "flows", "tshark", "nfdump"):
-            spellings = {role: spellings[role] for role in places}
-        frames = jsonlines.read_objects(stream.name, blocks, spellings, tally)
-        return Source(layout, {role: standard(keys)[place] for role, place in places.items()}, frames, "json")
-    if opening.startswith(("[", "{")):
-        raise NotTraffic(
-            f"{stream.name} is JSON, but not one record to a line. If it is a log, convert it with jq -c, or jq -c '.[]' for an array."
-        )
-    headers = list(delimited.candidate_headers(first))
-    chosen, layout, places = _choose(stream.name, [standard(header.names) for header in headers], layouts)
-    header = headers[chosen]
-    frames = delimited.read_rows(stream.name, blocks, header, places, tally)
-    roles = {role: standard(header.names)[place] for role, place in places.items()}
-    return Source(layout, roles, frames, "csv", header.separator)
+        raise NotTraffic(f"{name} is tshark's JSON, which nosgate does not read. Give the capture itself.")
+    if not (keys := jsonlines.keys_in(first)):
+        if opening.startswith(("[", "{")):
+            raise NotTraffic(
+                f"{name} is JSON, but not one record to a line. If it is a log, convert it with jq -c, or jq -c '.[]' for an array."
+            )
+        return None
+    # A long EVE log may hold no flow event for many lines, since those are written when a flow ends.
+    keys += list(SURICATA.columns.values()) * ("event_type" in keys)
+    standard = _standard(keys, settings)
+    layout, places = _choose(name, [standard], layouts)[1:]
+    spellings = {
+        role: [keys[places[role]]] if role in places else names.split("|") for role, names in layout.columns.items()
+    }
+    if layout.name in ("packets", "flows", "tshark", "nfdump"):
+        spellings = {role: spellings[role] for role in places}
+    return Shape(layout, {role: standard[place] for role, place in places.items()}, None, {}, spellings)
+
+
+def _standard(names: Sequence[str], settings: Input) -> list[str]:
+    """The names after `input.columns`."""
+    renamed = {plain_name(own): standard for standard, _, own in (pair.partition("=") for pair in settings.columns)}
+    # A name that the user gave to another column no longer means what it says.
+    taken = {plain_name(renamed[plain_name(name)]) for name in names if plain_name(name) in renamed}
+    return [renamed.get(plain_name(name), "" if plain_name(name) in taken else name) for name in names]
 
 
 def _choose(name: str, headers: list[list[str]], layouts: Sequence[Layout]) -> tuple[int, Layout, dict[str, int]]:

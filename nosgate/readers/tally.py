@@ -43,6 +43,11 @@ class Tally:
         if count:
             self.skipped[reason] += int(count)
 
+    def lose(self, reason: str, count: int) -> None:
+        """For records that were never read, and so are not in `records` yet."""
+        self.records += int(count)
+        self.skip(reason, count)
+
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
         """For a file that holds no traffic. Only its warnings stay."""

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import pyarrow as pa
 
-from nosgate.basics.clock import machine_us
+from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.live.sources.base import NAP_S, RecordSource, Source
 from nosgate.readers.exports.collector import NO_TEMPLATE, Collector
@@ -21,6 +21,10 @@ _MOST_DATAGRAM_BYTES = 65_535
 _MOST_QUEUED_BYTES, _LEAST_WEIGHT_BYTES = 32 << 20, 256  # the second is about what Python needs to queue one
 _MOST_RECORDS_AT_ONCE = 50_000
 _TEMPLATES_DUE_S = 600  # until then, records without one are just the first minutes of listening
+_NOTHING_READABLE = (
+    "The exports to {} have held no record that can be read for ten minutes. Have the router send NetFlow v5, v9 or "
+    "IPFIX of its LAN interface, and repeat its templates every minute."
+)
 log = logging.getLogger("nosgate")
 
 
@@ -59,6 +63,7 @@ class _Exports(RecordSource):
         self._queue: deque[tuple[bytes, str, int, int]] = deque()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread only
         self._began_at, self._told = time.monotonic(), set[str]()
+        self._useless_since_us: int | None = None  # since when datagrams have come, and no records with them
         self._is_stopping = threading.Event()
         self._thread = threading.Thread(target=self._receive, daemon=True)
         self._thread.start()
@@ -78,13 +83,18 @@ class _Exports(RecordSource):
 
     def _read(self, settled_us: int, is_last: bool) -> Iterator[pa.Table]:
         time.sleep(NAP_S)
+        now_us = machine_us()
         for left in reversed(range(len(self._queue))):
             datagram, address, port, arrival_us = self._queue.popleft()
             self._bytes_out += len(datagram) + _LEAST_WEIGHT_BYTES
             self._collector.add(datagram, address, port, arrival_us)
+            self._useless_since_us = None if self._collector.held_records else self._useless_since_us or arrival_us
             is_enough = not left or self._collector.held_records >= _MOST_RECORDS_AT_ONCE
             if is_enough and (rows := self._collector.take()):
                 yield rows
+        self._collector.count_losses(None if is_last else now_us)
+        is_overdue = now_us - (self._useless_since_us or now_us) > _TEMPLATES_DUE_S * SECOND_US
+        self.fault = _NOTHING_READABLE.format(self.name) if is_overdue else None
         for cause, warning in self._collector.warnings().items():
             is_early = cause == NO_TEMPLATE and time.monotonic() - self._began_at < _TEMPLATES_DUE_S and not is_last
             if cause not in self._told and not is_early:

@@ -5,10 +5,9 @@ what was followed before, and the watcher leaves out the rows that it has had.
 """
 
 import contextlib
-import io
-import itertools
 import os
 import re
+import stat
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,33 +16,44 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
+from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import UNREADABLE_FILE
 from nosgate.live.sources.base import NAP_S, RecordSource, Source
-from nosgate.readers.paths import in_natural_order
-from nosgate.readers.streams import Stream, open_stream
-from nosgate.readers.tabular import read_tabular
+from nosgate.readers.growing import GrowingLog, Logs
+from nosgate.readers.paths import cannot_read, in_natural_order, is_looked_at
+from nosgate.readers.streams import Stream, decompressed
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
-_LOG_NAME = re.compile(r"(conn|dns|ssl|dhcp)[._].*?(?P<packed>\.(gz|bz2|xz|zst))?")
+_LOG_NAME = re.compile(r"(conn|dns|ssl|dhcp)[._].*?(?P<packed>\.(gz|bz2|xz|zst))?", re.DOTALL)
 _LOOK_EVERY_S = 1
-_MOST_BYTES_AT_ONCE = 16 << 20
-_CLOSE_AFTER_S = 300  # a log that has not grown for so long is opened again only if it does
+_MOST_DEPTH = 2  # Zeek keeps each day in a folder of its own, and the growing logs behind a link named `current`
+_PIECE_BYTES, _REMEMBERED_BYTES = 4 << 20, 1024
+_FINISHED_AFTER_S = 300  # a log that was not written to for so long is taken to be whole, until it changes
 Identity = tuple[int, int]  # a file's device and inode
 
 
 @dataclass
 class _Followed:
-    name: str
-    offset: int = 0  # after its last whole line that was read
-    first_bytes: bytes = b""  # which tell it from a later file with its inode
-    header: bytes = b""
+    log: GrowingLog
+    read_as: tuple[int, int] | None = None  # its size and time when it was last read to its end
+    offset: int = 0
+    last_bytes: bytes = b""  # those before the offset, which show whether it was emptied and has grown again
     file: BinaryIO | None = None  # kept open, so that its last lines can be read after it is moved away
-    grew_at: float = 0
+    is_finished: bool = False
+    is_unread: bool = False  # because it could not be opened or read
+
+    def close(self) -> None:
+        if self.file:
+            self.file.close()
+        self.file = None
 
 
 @contextlib.contextmanager
 def open_log_folder(folder: Path, settings: Input) -> Iterator[Source]:
+    if not os.access(folder, os.R_OK | os.X_OK, effective_ids=True):
+        raise InputError(cannot_read(folder, PermissionError(0, "Permission denied")))
     source = _LogFolder(folder, settings)
     try:
         yield source
@@ -54,109 +64,148 @@ def open_log_folder(folder: Path, settings: Input) -> Iterator[Source]:
 class _LogFolder(RecordSource):
     def __init__(self, folder: Path, settings: Input) -> None:
         super().__init__(str(folder))
-        self._folder, self._settings = folder, settings
+        self._folder, self._logs = folder, Logs(settings, self.tally, self._name_logs)
         self._followed: dict[Identity, _Followed] = {}
-        self._packed: dict[Path, tuple[int, bool]] = {}  # its size at the last look, and whether it has been read
         self._listed: dict[Path, tuple[int, list[Path], list[Path]]] = {}  # a folder's time, its logs and its folders
-        self._looked_at = -float("inf")
+        self._faults: list[str] = []  # of the present look
+        self._looked_at: float | None = None
 
     def close_files(self) -> None:
-        for log in self._followed.values():
-            _close(log)
+        for followed in self._followed.values():
+            followed.close()
 
     def _read(self, settled_us: int, is_last: bool) -> Iterator[pa.Table]:
-        if time.monotonic() - self._looked_at < _LOOK_EVERY_S and not is_last:
+        is_first = self._looked_at is None
+        if self._looked_at is not None and time.monotonic() - self._looked_at < _LOOK_EVERY_S and not is_last:
             time.sleep(NAP_S)
             return
-        self._looked_at, found = time.monotonic(), self._look(settled_us)
-        present = {(status.st_dev, status.st_ino) for _, status in found}
-        for identity in self._followed.keys() - present:
-            yield from self._new_lines(gone := self._followed.pop(identity))
-            _close(gone)
-        self._packed = {path: self._packed[path] for path, _ in found if path in self._packed}
-        for path, status in found:
-            try:
-                is_packed = (name := _LOG_NAME.fullmatch(path.name)) and name["packed"]
-                yield from self._whole(path, status) if is_packed else self._grown(path, status)
-            except FileNotFoundError:
-                continue  # it was moved just now, and is found under its new name
-            except OSError as error:
-                self.tally.warn(f"Cannot read {path}: {error.strerror}.")
+        self._looked_at, self._faults = time.monotonic(), []
+        found = self._look()
+        for identity in self._followed.keys() - found.keys():
+            yield from self._let_go(self._followed.pop(identity))
+        for identity, (path, status) in found.items():
+            followed = self._followed.get(identity) or self._followed.setdefault(identity, _Followed(self._log(path)))
+            if is_first and _was_read_before(status, settled_us):
+                followed.read_as, followed.is_finished = _looks(status), True
+            yield from self._follow(followed, path, status)
+        self.fault = self._faults[0] if self._faults else None
+        for fault in self._faults:
+            self.tally.warn(fault)
+        if is_last:
+            self.tally.lose(UNREADABLE_FILE, sum(followed.is_unread for followed in self._followed.values()))
 
-    def _look(self, settled_us: int) -> list[tuple[Path, os.stat_result]]:
-        """The logs that may hold something new, the oldest first."""
+    def _look(self) -> dict[Identity, tuple[Path, os.stat_result]]:
+        """The logs, the oldest first."""
         found = []
         for path in self._logs_in(self._folder, depth=0):
-            with contextlib.suppress(OSError):
-                if (status := path.stat()).st_mtime_ns // 1000 >= settled_us:
+            with self._noting_faults(path):
+                if stat.S_ISREG((status := path.stat()).st_mode):
                     found.append((path, status))
-        return sorted(found, key=lambda pair: (int(pair[1].st_mtime), in_natural_order(pair[0])))
+        found.sort(key=lambda pair: (int(pair[1].st_mtime), in_natural_order(pair[0])))
+        return {(status.st_dev, status.st_ino): (path, status) for path, status in found}
 
     def _logs_in(self, folder: Path, depth: int) -> Iterator[Path]:
-        """Zeek keeps each day in a folder of its own, and the growing logs behind a link named `current`."""
-        with contextlib.suppress(OSError):
-            changed_ns = folder.stat().st_mtime_ns
+        with self._noting_faults(folder):
+            changed_ns = folder.stat().st_ctime_ns
             is_recent = time.time_ns() - changed_ns < 2e9  # a file system's clock is too coarse to tell
             if is_recent or folder not in self._listed or self._listed[folder][0] != changed_ns:
-                members = list(folder.glob("[!.]*"))
-                folders = [path for path in members if depth < 2 and path.is_dir()]
-                self._listed[folder] = changed_ns, [path for path in members if _LOG_NAME.fullmatch(path.name)], folders
+                with os.scandir(folder) as entries:
+                    members = [entry for entry in entries if is_looked_at(entry.name)]
+                logs = [Path(entry) for entry in members if _LOG_NAME.fullmatch(entry.name)]
+                # A link may lead to a folder only later.
+                folders = [Path(entry) for entry in members if entry.is_symlink() or entry.is_dir()]
+                self._listed[folder] = changed_ns, logs, folders if depth < _MOST_DEPTH else []
             _, logs, folders = self._listed[folder]
-            yield from itertools.chain(logs, *(self._logs_in(each, depth + 1) for each in folders))
-
-    def _whole(self, path: Path, status: os.stat_result) -> Iterator[pa.Table]:
-        """Read a packed log once it has stopped growing: its size is unchanged, or it was not written to lately."""
-        size, was_read = self._packed.get(path, (None, False))
-        is_still = size == status.st_size or time.time() - status.st_mtime > 2 * _LOOK_EVERY_S
-        self._packed[path] = status.st_size, is_still
-        if is_still and not (was_read and size == status.st_size):
-            with self._warning_of_faults(), open_stream(str(path), self.tally) as stream:
-                yield from self._rows_in(stream)
-
-    def _grown(self, path: Path, status: os.stat_result) -> Iterator[pa.Table]:
-        log = self._followed.setdefault((status.st_dev, status.st_ino), _Followed(str(path)))
-        if log.file is None and status.st_size == log.offset and log.name == str(path):
-            return
-        log.name, log.file = str(path), log.file or path.open("rb", 0)
-        if status.st_size < log.offset or os.pread(log.file.fileno(), len(log.first_bytes), 0) != log.first_bytes:
-            log.offset, log.header, log.first_bytes = 0, b"", b""  # it was emptied in place, or is another file
-        yield from self._new_lines(log)
-        if time.monotonic() - log.grew_at > _CLOSE_AFTER_S or time.time() - status.st_mtime > _CLOSE_AFTER_S:
-            _close(log)
-
-    def _new_lines(self, log: _Followed) -> Iterator[pa.Table]:
-        while log.file and (text := os.pread(log.file.fileno(), _MOST_BYTES_AT_ONCE, log.offset)):
-            whole = text[: text.rfind(b"\n") + 1] or text * (len(text) == _MOST_BYTES_AT_ONCE)
-            if not whole:  # the rest of its last line is still to come
-                return
-            log.first_bytes, log.offset, log.grew_at = (
-                log.first_bytes or whole[:1024],
-                log.offset + len(whole),
-                time.monotonic(),
-            )
-            text, lines = log.header + whole, whole.splitlines(keepends=True)
-            marks = [line for line in lines if line.startswith(b"#")]
-            if len(log.header) < _MOST_BYTES_AT_ONCE:
-                log.header += b"".join(line for line in marks if not line.startswith(b"#close"))
-            if len(marks) < len(lines):
-                with self._warning_of_faults():
-                    yield from self._rows_in(Stream(io.BytesIO(text), log.name, None, self.tally))
-
-    def _rows_in(self, stream: Stream) -> Iterator[pa.Table]:
-        """A warning that names a line would be new each time, so only the first of each kind of fault is told."""
-        tally = Tally(skipped=self.tally.skipped, warnings=self.tally.warnings)
-        yield from read_tabular(stream, self._settings, tally, self._name_logs)
-        self.tally.records += tally.records
+            yield from logs
+            for each in folders:
+                yield from self._logs_in(each, depth + 1)
 
     @contextlib.contextmanager
-    def _warning_of_faults(self) -> Iterator[None]:
+    def _noting_faults(self, path: Path) -> Iterator[None]:
         try:
             yield
-        except InputError as error:
-            self.tally.warn(f"{str(error).partition('. ')[0].removesuffix('.')}. It is passed over.")
+        except OSError as error:
+            # What was moved just now is found under its new name.
+            if path == self._folder or not isinstance(error, FileNotFoundError | NotADirectoryError):
+                self._faults.append(cannot_read(path, error))
+
+    def _log(self, path: Path) -> GrowingLog:
+        return GrowingLog(str(path), re.split(r"[._]", path.name)[0], self._logs)
+
+    def _follow(self, followed: _Followed, path: Path, status: os.stat_result) -> Iterator[pa.Table]:
+        is_old = time.time() - status.st_mtime > _FINISHED_AFTER_S
+        if followed.read_as != _looks(status) or (is_old and not followed.is_finished):
+            followed.log.name, faults = str(path), len(self._faults)
+            with self._noting_faults(path):
+                is_packed = (name := _LOG_NAME.fullmatch(path.name)) and name["packed"]
+                yield from (self._whole if is_packed else self._grown)(followed, path, status, is_old)
+            followed.is_unread = len(self._faults) > faults
+        if followed.log.fault and not is_old:
+            self._faults.append(followed.log.fault)
+
+    def _grown(self, followed: _Followed, path: Path, status: os.stat_result, is_old: bool) -> Iterator[pa.Table]:
+        followed.file = followed.file or path.open("rb", 0)
+        if not os.path.samestat(os.fstat(followed.file.fileno()), status):  # it was rotated since the look
+            followed.close()
+            return
+        yield from self._new_rows(followed)
+        followed.read_as, followed.is_finished = _looks(status), is_old
+        if is_old:
+            yield from followed.log.read(b"")
+            followed.close()
+
+    def _new_rows(self, followed: _Followed) -> Iterator[pa.Table]:
+        while followed.file:
+            known = followed.last_bytes
+            data = os.pread(followed.file.fileno(), len(known) + _PIECE_BYTES, followed.offset - len(known))
+            if not data.startswith(known):  # it was emptied in place, or another file has its inode
+                yield from followed.log.read(b"")
+                followed.log, followed.offset, followed.last_bytes = self._log(Path(followed.log.name)), 0, b""
+            elif len(data) == len(known):
+                return
+            else:
+                followed.offset += len(data) - len(known)
+                followed.last_bytes = data[-_REMEMBERED_BYTES:]
+                yield from followed.log.read(data[len(known) :])
+
+    def _whole(self, followed: _Followed, path: Path, status: os.stat_result, is_old: bool) -> Iterator[pa.Table]:
+        """Read a packed log once it has stopped growing: its size is unchanged, or it was not written to lately."""
+        size_before, followed.offset = followed.offset, status.st_size
+        if size_before != status.st_size and time.time() - status.st_mtime < 2 * _LOOK_EVERY_S:
+            return
+        followed.log, unpacking = self._log(path), Tally()
+        with path.open("rb", 0) as file:
+            try:
+                stream = decompressed(Stream(file, str(path), path, unpacking), unpacking)
+                while data := stream.read(_PIECE_BYTES):
+                    yield from followed.log.read(data)
+            except InputError as error:
+                unpacking.warn(str(error))
+        # One that is cut off may be one whose packing has paused.
+        followed.read_as, followed.is_finished = _looks(status), is_old or not unpacking.warnings
+        if followed.is_finished:
+            yield from followed.log.read(b"")
+            self.tally.lose(UNREADABLE_FILE, bool(unpacking.warnings))
+        for warning in unpacking.warnings:
+            self.tally.warn(warning)
+
+    def _let_go(self, followed: _Followed) -> Iterator[pa.Table]:
+        try:
+            yield from self._new_rows(followed)
+        except OSError:
+            followed.is_unread = True
+        yield from followed.log.read(b"")
+        followed.close()
+        self.tally.lose(UNREADABLE_FILE, followed.is_unread)
 
 
-def _close(log: _Followed) -> None:
-    if log.file:
-        log.file.close()
-    log.file = None
+def _looks(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns
+
+
+def _was_read_before(status: os.stat_result, settled_us: int) -> bool:
+    """Whether it has lain here untouched since before the time that an earlier run judged for good.
+
+    Otherwise each start would read months of logs again. Copying a file in, or making it readable, sets its ctime.
+    """
+    return max(status.st_mtime_ns, status.st_ctime_ns) // 1000 < settled_us <= machine_us()

@@ -6,6 +6,7 @@ from collections import Counter
 import pyarrow as pa
 
 from nosgate.basics.clock import SECOND_US
+from nosgate.basics.reasons import LOST_EXPORT
 from nosgate.basics.units import counted
 from nosgate.readers.exports.exporters import ANY_SAMPLER, MOST_SENDERS, Exporter, Sender, Senders, Waiting
 from nosgate.readers.exports.records import Batch, log_rows_of
@@ -21,6 +22,7 @@ _CLOCK_IS_SET_MS = 946_684_800_000  # the year 2000. A router without a clock of
 # What became of datagrams other than being read, as `Collector.counts` has it.
 LOST, REPEATED, MALFORMED, REFUSED = "lost", "repeated", "malformed", "refused"
 NO_TEMPLATE = "no template"
+UNREADABLE_DATAGRAM = "unreadable datagram"
 
 
 class Collector:
@@ -28,7 +30,7 @@ class Collector:
         self._tally, self._senders = tally, Senders()
         self._batches: dict[tuple[Template, int], Batch] = {}
         self.counts: Counter[str] = Counter()  # of datagrams
-        self.held_records = self.sets_without_template = 0
+        self.held_records = self.sets_without_template = self._unread_counted = 0
 
     def add(self, datagram: bytes, address: str, port: int, arrival_us: int) -> None:
         version = int.from_bytes(datagram[:2])
@@ -38,7 +40,7 @@ class Collector:
             self.counts[REFUSED] += 1
         else:
             try:
-                self._read(datagram, version, sender, port, arrival_us // 1000)
+                self._read(datagram, version, sender, port, arrival_us)
             except (Malformed, struct.error):
                 self.counts[MALFORMED] += 1
 
@@ -46,6 +48,16 @@ class Collector:
         """The rows of all records since the last call, in the order in which they came."""
         batches, self._batches, self.held_records = list(self._batches.values()), {}, 0
         return log_rows_of(batches, self._tally) if batches else None
+
+    def count_losses(self, now_us: int | None) -> None:
+        """Add to the tally what will not be read any more. Without a time, the input has ended.
+
+        Nothing shows how many records an unreadable datagram held, so it counts as one.
+        """
+        self._tally.lose(LOST_EXPORT, self._senders.give_up(now_us))
+        unread = self.counts[MALFORMED] + self.counts[REFUSED]
+        self._tally.lose(UNREADABLE_DATAGRAM, unread - self._unread_counted)
+        self._unread_counted = unread
 
     def warnings(self) -> dict[str, str]:
         """By cause."""
@@ -65,7 +77,7 @@ class Collector:
             )
         return warnings
 
-    def _read(self, datagram: bytes, version: int, sender: Sender, port: int, arrival_ms: int) -> None:
+    def _read(self, datagram: bytes, version: int, sender: Sender, port: int, arrival_us: int) -> None:
         if version == 5:
             _, count, uptime_ms, export_s, export_ns, sequence, domain, sampling = _V5_HEADER.unpack_from(datagram)
         elif version == 9:
@@ -78,7 +90,7 @@ class Collector:
             return
         exporter.recent.append(looks)
         export_ms = export_s * 1000 + (export_ns // SECOND_US % 1000 if version == 5 else 0)
-        export_ms = export_ms if export_ms >= _CLOCK_IS_SET_MS else arrival_ms
+        export_ms = export_ms if export_ms >= _CLOCK_IS_SET_MS else arrival_us // 1000
         if version != 10:
             exporter.note_boot(export_ms - uptime_ms)
 
@@ -90,7 +102,7 @@ class Collector:
             is_whole = records == count
         else:
             sets = datagram[_V9_HEADER.size :] if version == 9 else datagram[_IPFIX_HEADER.size : length]
-            records = self._read_sets(sets, version, sender, exporter, export_ms)
+            records = self._read_sets(sets, version, sender, exporter, export_ms, arrival_us)
             is_whole = version == 9 or length <= len(datagram)
         if FORMATS[version] not in self._tally.formats:
             self._tally.formats.append(FORMATS[version])
@@ -98,9 +110,16 @@ class Collector:
             raise Malformed
         # v9 numbers its datagrams, and the others their records.
         units = 1 if version == 9 else records
-        self.counts[LOST] = max(0, self.counts[LOST] - (-exporter.missed_before(sequence, units) // max(1, units or 1)))
+        missed = exporter.missed_before(sequence, units)
+        self.counts[LOST] = max(0, self.counts[LOST] - (-missed // max(1, units or 1)))
+        if records is not None:
+            exporter.datagrams, exporter.records = exporter.datagrams + 1, exporter.records + records
+        records_in_unit = max(1, round(exporter.records / max(1, exporter.datagrams))) if version == 9 else 1
+        exporter.note_missing(missed * records_in_unit, arrival_us)
 
-    def _read_sets(self, sets: bytes, version: int, sender: Sender, exporter: Exporter, export_ms: int) -> int | None:
+    def _read_sets(
+        self, sets: bytes, version: int, sender: Sender, exporter: Exporter, export_ms: int, arrival_us: int
+    ) -> int | None:
         """Returns how many records they hold, if that can be told."""
         at, records, is_all_known = 0, 0, True
         while len(sets) - at >= _SET_HEADER.size:
@@ -119,7 +138,7 @@ class Collector:
             elif set_id in exporter.templates:
                 records += self._take_set(exporter, exporter.templates[set_id], body, export_ms)
             elif set_id >= FIRST_TEMPLATE_ID:
-                sender.hold(exporter, Waiting(set_id, body, export_ms))
+                sender.hold(exporter, Waiting(set_id, body, export_ms, arrival_us))
                 self.sets_without_template, is_all_known = self.sets_without_template + 1, False
         return records if is_all_known else None
 

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from nosgate.basics.clock import HOUR_US
+from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.readers.exports.templates import Fields, Template
 
 MOST_SENDERS, _MOST_EXPORTERS_OF_A_SENDER, _MOST_TEMPLATES, _MOST_SAMPLERS = 16, 16, 128, 64
@@ -15,6 +15,9 @@ _RECENT_DATAGRAMS = 32
 _BOOT_JITTER_MS = 2000
 _REBOOT_MS = 1_800_000  # if a datagram's newest flow seems older than this, the exporter's uptime has restarted
 _MOST_LOST = 1_000_000  # a larger leap in the sequence numbers is a restart
+_USUAL_RECORD_BYTES = 50  # for an estimate of what a set without its template holds
+# What has not come after so long is lost. A datagram is overtaken by moments, and some routers repeat templates half-hourly.
+_OVERTAKEN_US, _TEMPLATE_WAIT_US = 5 * SECOND_US, HOUR_US
 ANY_SAMPLER = -1
 
 
@@ -22,6 +25,11 @@ class Waiting(NamedTuple):
     template_id: int
     body: bytes
     export_ms: int
+    arrival_us: int
+
+    @property
+    def records(self) -> int:
+        return max(1, len(self.body) // _USUAL_RECORD_BYTES)
 
 
 @dataclass
@@ -35,6 +43,10 @@ class Exporter:
     sampling: dict[int, float] = field(default_factory=dict)  # by sampler. It is replaced, and never changed.
     next_sequence: int | None = None
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_DATAGRAMS))  # their hashes
+    missing: int = 0  # records that the sequence numbers have skipped, and that may still come
+    missing_since_us: int = 0
+    datagrams: int = 0  # that were read whole, and the records in them
+    records: int = 0
 
     def define(self, template_id: int, template: Template | None) -> None:
         old = self.templates.pop(template_id, None)
@@ -76,18 +88,23 @@ class Exporter:
             self.next_sequence = None if units is None else (sequence + units) % 2**32
         return -(units or 0) if is_late else leap if 0 < leap < _MOST_LOST else 0
 
+    def note_missing(self, records: int, now_us: int) -> None:
+        """A negative count has come after all."""
+        self.missing_since_us = self.missing_since_us if self.missing else now_us
+        self.missing = max(0, self.missing + records)
+
 
 @dataclass
 class Sender:
     exporters: dict[tuple[int, ...], Exporter] = field(default_factory=dict)  # the latest last
     heard_us: int = 0
     waiting_bytes: int = 0
+    lost: int = 0  # records that were given up since `Senders.give_up`
 
     def exporter(self, key: tuple[int, ...]) -> Exporter:
         exporter = self.exporters[key] = self.exporters.pop(key) if key in self.exporters else Exporter()
         if len(self.exporters) > _MOST_EXPORTERS_OF_A_SENDER:  # one that restarts comes back from another port
-            gone = self.exporters.pop(next(iter(self.exporters)))
-            self.waiting_bytes -= sum(map(_weight, gone.waiting))
+            self.give_up(self.exporters.pop(next(iter(self.exporters))), None)
         return exporter
 
     def hold(self, exporter: Exporter, waiting: Waiting) -> None:
@@ -95,7 +112,19 @@ class Sender:
         exporter.waiting.append(waiting)
         self.waiting_bytes += _weight(waiting)
         while self.waiting_bytes > _MOST_WAITING_BYTES and exporter.waiting:
-            self.waiting_bytes -= _weight(exporter.waiting.popleft())
+            self._drop_oldest(exporter)
+
+    def give_up(self, exporter: Exporter, now_us: int | None) -> None:
+        """Stop waiting for what is overdue, or for everything if there is no time."""
+        if now_us is None or now_us - exporter.missing_since_us > _OVERTAKEN_US:
+            self.lost, exporter.missing = self.lost + exporter.missing, 0
+        while exporter.waiting and (now_us is None or now_us - exporter.waiting[0].arrival_us > _TEMPLATE_WAIT_US):
+            self._drop_oldest(exporter)
+
+    def _drop_oldest(self, exporter: Exporter) -> None:
+        oldest = exporter.waiting.popleft()
+        self.waiting_bytes -= _weight(oldest)
+        self.lost += oldest.records
 
     def release(self, exporter: Exporter) -> list[Waiting]:
         """Those whose template has come."""
@@ -109,18 +138,30 @@ class Sender:
 class Senders:
     def __init__(self) -> None:
         self._by_address: dict[str, Sender] = {}
+        self._lost = 0  # of senders that are gone
 
     def admit(self, address: str, now_us: int) -> Sender | None:
         """None if there is no room for it. A newcomer never displaces a sender that is alive."""
         if address not in self._by_address:
-            self._by_address = {
-                key: each for key, each in self._by_address.items() if now_us - each.heard_us < _GONE_AFTER_US
-            }
+            for gone in [key for key, each in self._by_address.items() if now_us - each.heard_us >= _GONE_AFTER_US]:
+                self._lost += _given_up(self._by_address.pop(gone), None)
             if len(self._by_address) >= MOST_SENDERS:
                 return None
         sender = self._by_address.setdefault(address, Sender())
         sender.heard_us = now_us
         return sender
+
+    def give_up(self, now_us: int | None) -> int:
+        """About how many records were lost for good since the last call. Without a time, nothing more will come."""
+        lost, self._lost = self._lost, 0
+        return lost + sum(_given_up(sender, now_us) for sender in self._by_address.values())
+
+
+def _given_up(sender: Sender, now_us: int | None) -> int:
+    for exporter in sender.exporters.values():
+        sender.give_up(exporter, now_us)
+    lost, sender.lost = sender.lost, 0
+    return lost
 
 
 def _weight(waiting: Waiting) -> int:

@@ -1,0 +1,94 @@
+"""What the sources of packets share."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+
+from nosgate.basics.clock import SECOND_US, machine_us
+from nosgate.basics.reasons import RECORDED_TWICE
+from nosgate.live.alert_book import Decisions
+from nosgate.live.intake import LATENESS_US, MOST_LATE_US
+from nosgate.live.keeper import Keeper
+from nosgate.live.sources.base import NAP_S, Source
+from nosgate.readers.capture import CaptureParser
+from nosgate.readers.copied_rows import originals, warn_of_copies
+from nosgate.readers.handshakes import Handshakes
+
+# A step has a fixed cost of about 10 ms, and takes memory mostly for new flows. So it is larger while those are few.
+_BATCH_PACKETS, _LARGE_BATCH_PACKETS, _FEW_FLOWS = 60_000, 130_000, 5000
+MOST_BATCH_BYTES = 64 << 20
+_TRICKLE_BYTES = 32 << 10
+_PAUSED_AFTER_S = 1.5
+
+
+class PacketSource(Source):
+    is_log = False
+    advice_on_lateness: str
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._parser = CaptureParser(name, self.tally, Handshakes())
+        self._was_previewed = self._is_trickle = self._has_late_packets = False
+        self._newest_us, self._batch_packets = 0, _BATCH_PACKETS
+        self._is_current = False  # whether the latest packet's time was that of this machine's clock
+
+    @abstractmethod
+    def _read(self, keeper: Keeper, until_records: int) -> int:
+        """`_parse` what has come, after a wait of up to `NAP_S`, until the tally has so many. Returns its bytes."""
+
+    @abstractmethod
+    def _note_time(self, ts_us: int) -> None:
+        """Called with the latest packet's time, to set `_is_current` and `is_live`."""
+
+    def advance(self, keeper: Keeper) -> Iterator[Decisions]:
+        if self._is_trickle:  # so that a slow link costs a few wake-ups a second, and not one for each packet
+            time.sleep(NAP_S)
+        self._read_batch(keeper)
+        if self.has_ended:
+            return
+        tracker = keeper.watcher.tracker
+        flows_before = tracker.next_flow
+        yield self._step(keeper, self._silent_until_us(), machine_us())
+        self._batch_packets = (
+            _LARGE_BATCH_PACKETS if 0 < tracker.next_flow - flows_before < _FEW_FLOWS else _BATCH_PACKETS
+        )
+        is_paused = self.tally.packets and not self._is_current and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
+        if is_paused and not self._was_previewed:
+            # A recording that pauses may go on with the next microsecond, so its windows must not really close.
+            self._was_previewed = True
+            yield keeper.preview()
+
+    def _read_batch(self, keeper: Keeper) -> None:
+        before = self.tally.packets
+        self._is_trickle = 0 < self._read(keeper, self.tally.records + self._batch_packets) < _TRICKLE_BYTES
+        if self.tally.packets > before:
+            self.heard_at, self._was_previewed = time.monotonic(), False
+
+    def _parse(self, keeper: Keeper, count: int) -> None:
+        """So many bytes were written into the parser's space."""
+        for packets in self._parser.parse(count):
+            self.tally.packets += len(packets)
+            self._newest_us = packets["ts_us"][-1].as_py()
+            self._note_time(self._newest_us)
+            keeper.watcher.intake.add(originals(packets, self.tally), keeper.is_a_site and not self._is_current)
+
+    def _step(self, keeper: Keeper, silent_until_us: int | None, now_us: int | None) -> Decisions:
+        late_before = keeper.watcher.intake.late
+        decisions = keeper.watcher.step(silent_until_us, now_us)
+        self._has_late_packets |= keeper.watcher.intake.late > late_before
+        if self._has_late_packets and not self._parser.is_damaged:
+            self.tally.warn(
+                f"Some packets came more than {LATENESS_US / SECOND_US} s late. {self.advice_on_lateness} "
+                "Those over 2 s late are dropped."
+            )
+        if self.tally.skipped[RECORDED_TWICE] and not self._parser.is_damaged:
+            warn_of_copies(self.tally, "some")
+        return decisions
+
+    def _silent_until_us(self) -> int | None:
+        """On a live link, time passes without packets too."""
+        silence_us = int((time.monotonic() - self.heard_at) * SECOND_US)
+        if not self._is_current or silence_us <= 2 * NAP_S * SECOND_US:
+            return None
+        # Late packets show that the capture holds some back, as tcpdump does without --immediate-mode.
+        return self._newest_us + silence_us - (MOST_LATE_US if self._has_late_packets else LATENESS_US)
