@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import bystanders, commands, detection, evasion, exports, kernels, live, pages, sites
+from benchmarks import bursts, bystanders, commands, detection, evasion, exports, kernels, live, pages, sites
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
@@ -25,6 +25,7 @@ GROUPS = {
     "first-run": commands.first_run,
     "watching": live.watching,
     "gateway": live.gateway,
+    "bursts": bursts.bursts,
     "bystanders": bystanders.bystanders,
     "sites": sites.sites,
     "pages": pages.pages,

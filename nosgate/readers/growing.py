@@ -42,7 +42,7 @@ class GrowingLog:
         if not (data or self._cutter):
             return
         self._cutter = self._cutter or LineCutter(encoding_of(data))
-        for block in _cut_at_headers(self._cutter.cut(data)):
+        for block in _cut_at_headers(self._cutter.cut(data, is_last=not data)):
             yield from self._rows_in(block)
 
     def _rows_in(self, block: Block) -> Iterator[pa.Table]:

@@ -49,11 +49,11 @@ class LineCutter:
         self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), translate=True)
         self._rest, self._number = "", 1
 
-    def cut(self, data: bytes) -> Block:
-        """The lines that these bytes complete. No bytes mean the end, and give a last line that has no line end."""
-        text = self._rest + self._decoder.decode(data, final=not data)
+    def cut(self, data: bytes, is_last: bool) -> Block:
+        """The lines that these bytes complete. The last also give a line that has no line end."""
+        text = self._rest + self._decoder.decode(data, final=is_last)
         *lines, rest = text.split("\n")
-        lacks_last_line_end = bool(rest) and not data
+        lacks_last_line_end = bool(rest) and is_last
         if lacks_last_line_end:
             lines, rest = [*lines, rest], ""
         # Of an unfinished line, only enough is kept to tell what is wrong with it.
@@ -72,10 +72,11 @@ class LineCutter:
 
 
 def blocks_of(stream: Stream) -> Iterator[Block]:
-    cutter, has_more = LineCutter(encoding_of(stream.head)), True
-    while has_more:
-        has_more = bool(data := stream.read(MAX_LINE_CHARACTERS) or b"")
-        if (block := cutter.cut(data)).lines:
+    cutter, is_last = LineCutter(encoding_of(stream.head)), False
+    while not is_last:
+        data = stream.read(MAX_LINE_CHARACTERS) or b""
+        is_last = len(data) < MAX_LINE_CHARACTERS  # a Stream gives less only at its end
+        if (block := cutter.cut(data, is_last)).lines:
             yield block
 
 
