@@ -31,10 +31,10 @@ def quieten(net: Testbed) -> None:
     """So that br-lan carries nothing but what `send_bursts` sends: no IPv6, ARP, IGMP or answer."""
     for host in ("gateway", *ADDRESSES):
         net.run(host, "sysctl -qw net.ipv6.conf.all.disable_ipv6=1 net.ipv6.conf.default.disable_ipv6=1")
-    net.run("gateway", "ip link set br-lan type bridge mcast_snooping 0")
+    for hook, what in (("input", ""), ("output", "ip protocol igmp")):
+        net.nft(f"table ip quiet {{ chain {hook} {{ type filter hook {hook} priority 0; {what} drop; }}; }}")
     [bridge] = json.loads(net.run("gateway", "ip -json link show br-lan").stdout)
     net.run("client", f"ip neighbour replace {GATEWAY} lladdr {bridge['address']} dev eth0")
-    net.nft("table ip quiet { chain in { type filter hook input priority 0; drop; }; }")
 
 
 def send_bursts(net: Testbed, bursts: int, packets: int, size: int = 200, pause_s: float = 0) -> None:

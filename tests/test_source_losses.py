@@ -33,12 +33,17 @@ def in_v9(sequence):
         ([in_v9(n) for n in (0, 1, 5)], 6 * SECOND_US, {LOST_EXPORT: 30}),
         ([ipfix(template(PLAIN), data([PLAIN] * 2), sequence=n) for n in (0, 9)], 6 * SECOND_US, {LOST_EXPORT: 7}),
         ([in_v9(n) for n in (0, 2, 1, 3)], HOUR_US, {}),
+        (
+            [ipfix(template(PLAIN), data([PLAIN] * n), sequence=at) for at, n in ((2, 2), (32, 30), (35, 3), (60, 25))],
+            HOUR_US,
+            {},
+        ),
         ([in_v9(n) for n in (5_000_000, 0, 1)], HOUR_US, {}),
         ([ipfix(data([PLAIN] * 25))], HOUR_US + 1, {LOST_EXPORT: 25}),
         ([ipfix(data([PLAIN] * 25)), ipfix(template(PLAIN), sequence=25)], 2 * HOUR_US, {}),
         ([b"junk"], 0, {UNREADABLE_DATAGRAM: 1}),
     ],
-    ids=["v5", "v9", "ipfix", "overtaken", "restarted", "no template", "late template", "junk"],
+    ids=["v5", "v9", "ipfix", "overtaken", "as softflowd numbers", "restarted", "no template", "late template", "junk"],
 )
 def test_a_loss_is_counted_once_and_only_when_it_is_certain(datagrams, wait_us, skipped):
     collector = Collector(tally := Tally())

@@ -95,6 +95,7 @@ class Collector:
             exporter.note_boot(export_ms - uptime_ms)
 
         records: int | None
+        held_before = self.held_records
         if version == 5:
             if exporter.sampling.get(ANY_SAMPLER) != (one_in := sampling & _V5_SAMPLING_BITS or 1):
                 exporter.sampling = {ANY_SAMPLER: one_in}
@@ -110,7 +111,7 @@ class Collector:
             raise Malformed
         # v9 numbers its datagrams, and the others their records.
         units = 1 if version == 9 else records
-        missed = exporter.missed_before(sequence, units)
+        missed = exporter.missed_before(sequence, units, self.held_records - held_before if version == 10 else None)
         self.counts[LOST] = max(0, self.counts[LOST] - (-missed // max(1, units or 1)))
         if records is not None:
             exporter.datagrams, exporter.records = exporter.datagrams + 1, exporter.records + records

@@ -41,6 +41,7 @@ class Exporter:
     boot_ms: int | None = None
     is_boot_stated: bool = False  # and not guessed from its flows
     sampling: dict[int, float] = field(default_factory=dict)  # by sampler. It is replaced, and never changed.
+    last_sequence: int = 0
     next_sequence: int | None = None
     recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_DATAGRAMS))  # their hashes
     missing: int = 0  # records that the sequence numbers have skipped, and that may still come
@@ -79,12 +80,16 @@ class Exporter:
             if one_in and has_room and self.sampling.get(sampler) != one_in:
                 self.sampling = self.sampling | {sampler: one_in}
 
-    def missed_before(self, sequence: int, units: int | None) -> int:
-        """How many units were lost since its last datagram; negative if this one is late. It holds `units`, if known."""
-        expected = sequence if self.next_sequence is None else self.next_sequence
-        leap = (sequence - expected + 2**31) % 2**32 - 2**31
+    def missed_before(self, sequence: int, units: int | None, own_flows: int | None) -> int:
+        """How many units were lost since its last datagram; negative if this one is late. It holds `units`, if known.
+
+        IPFIX numbers the records before a datagram, but softflowd adds the datagram's `own_flows`. Either is in step.
+        """
+        is_in_step = self.next_sequence is None or (sequence - self.last_sequence) % 2**32 == own_flows
+        leap = 0 if is_in_step else (sequence - (self.next_sequence or 0) + 2**31) % 2**32 - 2**31
         is_late = leap < 0 and units is not None and -leap <= _RECENT_DATAGRAMS * units
         if not is_late:
+            self.last_sequence = sequence
             self.next_sequence = None if units is None else (sequence + units) % 2**32
         return -(units or 0) if is_late else leap if 0 < leap < _MOST_LOST else 0
 
