@@ -12,7 +12,7 @@ from crafted_logs import conn, zeek
 from nosgate.basics.clock import HOUR_US, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import UNREADABLE_FILE
-from nosgate.live.intake import UNSET_US
+from nosgate.live.clock import UNSET_US
 from nosgate.live.sources.log_folder import open_log_folder
 from nosgate.readers.files import read_files
 from nosgate.readers.lines import MAX_LINE_CHARACTERS, OVERWRITTEN, TOO_LONG

@@ -70,7 +70,7 @@ class PacketSource(Source):
             self.tally.packets += len(packets)
             self._newest_us = packets["ts_us"][-1].as_py()
             self._note_time(self._newest_us)
-            keeper.watcher.intake.add(originals(packets, self.tally), keeper.is_a_site and not self._is_current)
+            keeper.watcher.intake.add(originals(packets, self.tally), self._is_current)
 
     def _step(self, keeper: Keeper, silent_until_us: int | None, now_us: int | None) -> Decisions:
         late_before = keeper.watcher.intake.late
