@@ -112,6 +112,7 @@ def settings_from(*layers: Mapping[str, Any]) -> Settings:
     given = {key: value for layer in layers for key, value in flatten(layer).items()}
     own = {key: _unless_unset(value, known[key].default) for key, value in given.items() if key in known}
     settings = validated(Settings, nest(own), "setting")
+    plug_ins.refuse_clashes(settings.detectors)
     others = {key: value for key, value in given.items() if key not in known}
     options = _plug_in_options([*settings.detectors, *(key.rpartition(".")[0] for key in others)])
     for key in others.keys() - options.keys():
