@@ -8,6 +8,9 @@ NO_LOCAL_DEVICE, NO_ROOM = "of no local device", "no room for its device"
 STRAY_TIME, TOO_LATE = "stray time", "too late"
 FORGOTTEN = "dropped from a full memory"
 DROPPED_BY_KERNEL, LOST_EXPORT, UNREADABLE_FILE = "dropped by the kernel", "lost on its way here", "unreadable file"
+# Each of these counts as one record, and stands for an unknown number.
+OVERWRITTEN, TOO_LONG = "overwritten with NUL bytes", "a line longer than any record"
+DAMAGED_FROM_HERE, CUT_ARCHIVE = "damaged, as is all that follows it", "the rest of a packed file that is cut short"
 UNEXPLAINED = "unexplained"
 # The smallest scan that raises an alert has about so many calls. Fewer lost records are listed, and worry nobody.
 _LEAST_LOSS = 20
@@ -27,10 +30,12 @@ class Loss(NamedTuple):
     advice: str
     least_records: int = _LEAST_LOSS
     usual_share: float = 0  # of all that was given, which a sound network may have too
+    is_always_much: bool = False
 
 
 # Nothing can hide in these: they are no traffic of a device, or were judged once already, or the owner wants it so.
 _HARMLESS = {RECORDED_TWICE, ALLOWED, "not IP", "not a conn record", "not a flow event", "an interim report of a flow"}
+_DAMAGE = Loss("The input is damaged, and the warnings of the command that read it say where.")
 _LOSSES = {
     # A device without a lease sends from no address, and a modem may talk to its provider.
     NO_LOCAL_DEVICE: Loss(
@@ -43,10 +48,11 @@ _LOSSES = {
     FORGOTTEN: Loss("One device made very many calls, and the rules could not remember all of them."),
     DROPPED_BY_KERNEL: Loss("This machine could not keep up with the traffic. Stop other work on it."),
     LOST_EXPORT: Loss("Check the link from the router, and that its templates arrive."),
-    UNREADABLE_FILE: Loss("The warnings of the command that read it name the file.", least_records=1),
-    UNEXPLAINED: Loss("This is a fault in nosgate. Please report it.", least_records=1),
+    UNREADABLE_FILE: Loss("The warnings of the command that read it name the file.", 1, is_always_much=True),
+    UNEXPLAINED: Loss("This is a fault in nosgate. Please report it.", 1, is_always_much=True),
+    DAMAGED_FROM_HERE: _DAMAGE._replace(least_records=1, is_always_much=True),
+    **dict.fromkeys((OVERWRITTEN, TOO_LONG, CUT_ARCHIVE), _DAMAGE._replace(least_records=1)),
 }
-_DAMAGE = Loss("The input is damaged, and the warnings of the command that read it say where.")
 
 
 def loss_of(reason: str) -> Loss | None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import DAMAGED_FROM_HERE
 from nosgate.readers.copies import Copies
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.tally import Tally
@@ -100,8 +101,7 @@ class CaptureParser:
         if not self._records:
             raise InputError(f"{cause} Copy it again, in binary mode, or repair it with pcapfix.")
         self._tally.warn(f"{cause} Only the {self._records:,} records before that were used; pcapfix may find more.")
-        self._tally.records += 1
-        self._tally.skip("damaged, as is all that follows it", 1)
+        self._tally.lose(DAMAGED_FROM_HERE, 1)
         self.is_damaged = True
 
     def _read_header(self, data: memoryview) -> tuple[int, int]:

@@ -5,11 +5,11 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from nosgate.basics.reasons import OVERWRITTEN, TOO_LONG
 from nosgate.readers.streams import Stream
 from nosgate.readers.tally import Tally
 
 MAX_LINE_CHARACTERS = 1 << 22
-OVERWRITTEN, TOO_LONG = "overwritten with NUL bytes", "a line longer than any record"
 # A file system leaves NULs where a power cut kept it from writing. Fewer than these are just a bad character.
 _HOLE = "\0" * 8
 _MARKS = (

@@ -100,6 +100,7 @@ class Stream(io.RawIOBase):
                     count = self._source.readinto1(view[filled : filled + _STEP_BYTES])
             except EOFError:
                 self._tally.warn(f"{self.name} ends in the middle of its compressed data. What is whole was used.")
+                self._tally.cut_archives += 1
                 count = 0
             except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile) as error:
                 raise InputError(f"Cannot read {self.name}: {error}. It may be damaged: copy it again.") from None

@@ -25,6 +25,7 @@ class Tally:
     formats: list[str] = field(default_factory=list)
     records: int = 0
     second_directions: int = 0  # records that hold only the reply to the one before, as `ingest` writes them
+    cut_archives: int = 0  # packed files that end too soon. How many records they lack cannot be known.
     packets: int = 0
     bytes: int = 0
     first_us: int | None = None

@@ -33,8 +33,7 @@ def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
     for reason, count in of_day.items():
         if reason not in (GIVEN, JUDGED) and (loss := loss_of(reason)):
             is_much = _is_enough(lately, reason, loss.least_records, max(loss.usual_share, _MUCH_SHARE))
-            # Each record of such a reason stands for an unknown amount of traffic.
-            is_much |= loss.least_records == 1 and reason in lately
+            is_much |= loss.is_always_much and reason in lately
             if is_much or _is_enough(of_day, reason, loss.least_records, loss.usual_share):
                 losses.append(RecentLoss(reason, *count, loss.advice, is_much))
     return sorted(losses, key=lambda each: -each.records)

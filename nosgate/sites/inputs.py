@@ -13,7 +13,7 @@ import pyarrow as pa
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import GIVEN, STRAY_TIME, UNREADABLE_FILE
+from nosgate.basics.reasons import CUT_ARCHIVE, GIVEN, STRAY_TIME, UNREADABLE_FILE
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
 from nosgate.readers.copied_rows import without_copies
@@ -123,7 +123,9 @@ class Reading:
         if not sources:
             return reading
         try:
-            chunks = read_files([source.file for source in sources], settings, tally, reading.name_logs)
+            chunks = read_files(
+                [source.file for source in sources], settings, tally, reading.name_logs, counts_lost_exports=True
+            )
             reading.spool = Spool(folder / "traffic.parquet", without_copies(chunks, tally))
         except NoTraffic as error:
             reading.no_traffic = error
@@ -164,19 +166,21 @@ class Reading:
                 yield chunk, *watcher.step_log(chunk)
             else:
                 yield chunk, watcher.intake.add(chunk), watcher.step()
-        now_us = watcher.newest_us or machine_us()
-        first_us, last_us = (
-            max(self.tally.first_us or now_us, start_us),
-            min(self.tally.last_us or now_us, end_us or now_us),
+        tally, now_us = self.tally, watcher.newest_us or machine_us()
+        span_us = (
+            (max(tally.first_us or 0, start_us), min(tally.last_us or 0, end_us)) if self.spool else (now_us, now_us)
         )
-        watcher.account.add_skipped(
-            self.tally.skipped + Counter({UNREADABLE_FILE: len(self.unreadable)}), first_us, last_us
-        )
+        watcher.account.add_skipped(tally.skipped + self._lost_files, *span_us)
 
     @property
     def records(self) -> int:
-        """How many the readers have counted, whether or not they could use them. A file that they could not read is one."""
-        return self.tally.records - self.tally.second_directions + len(self.unreadable)
+        """How many the readers have counted, whether or not they could use them."""
+        return self.tally.records - self.tally.second_directions + self._lost_files.total()
+
+    @property
+    def _lost_files(self) -> Counter[str]:
+        """Each counts as one record."""
+        return Counter({UNREADABLE_FILE: len(self.unreadable), CUT_ARCHIVE: self.tally.cut_archives})
 
 
 def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:

@@ -81,8 +81,7 @@ class RecordSource(Source):
 
     def finish(self, keeper: Keeper) -> Iterator[Decisions]:
         yield from self._take(keeper, is_last=True)
-        if self._waiting_since:
-            yield from self._judge(keeper)
+        yield from self._judge(keeper) if self._waiting_since else [Decisions()]  # so that the last losses are stored
 
     def _take(self, keeper: Keeper, is_last: bool) -> Iterator[Decisions]:
         for rows in self._read(keeper.watcher.log_intake.settled_us, is_last):
