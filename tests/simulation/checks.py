@@ -20,11 +20,10 @@ _NEEDS_LEARNING = ("upload", "held-open upload")
 # The default burn-in, and a margin for how a site rounds the time that it has observed.
 _MOST_LEARNING_S = 24 * HOUR_S + 3 * HOUR_S
 _LONGEST_QUIET_S = 15 * 60  # every simulated device calls more often than this
-# Only near these may a site be unable to judge. A stray row, a flood, a kill or a repeat must cost no other record.
-_EXCUSING = (*WRONG_CLOCKS, "crowd", "emptied log")
-_EXCUSES_FOR_S = DAY_S
+_RECOVERY_S = DAY_S  # after a mishap, a site has so long to find its feet again
+_PACKED_CROWD_S = 6 * HOUR_S  # in a crowd that takes longer, enough guests have left to make room for the next
 _KEPT_S = 29 * DAY_S  # of the 30 days of `site.keep`, since connections go a day at a time
-_ROUNDING_SHARE = 0.001  # of a row's bytes, which are spread over its seconds
+_ROUNDING_SHARE = 0.0001  # of a row's bytes, which are spread over its seconds
 col = pl.col
 
 
@@ -40,6 +39,7 @@ class Checks:
     def __init__(self, story, records, given, claims):
         self._story, self._records, self._given, self._claims = story, records, given, claims
         self._whole = records.filter("is_whole")
+        self._is_hard_to_judge = _hard_to_judge(story)
         self.faults, self.attacks = [], Counter()
         if claims.totals:
             self._check_account()
@@ -79,7 +79,7 @@ class Checks:
         if 2 * _count(losses) < len(own) and not any(loss["reason"] == "unreadable file" for loss in losses):
             self._fail("missed attack", f"{attack}")
             return MISSED
-        if not self._has_excuse(attack):
+        if own.filter(self._is_hard_to_judge).is_empty():
             self._fail("needless excuse", f"{attack}; it says {_reasons(losses)}")
         return EXCUSED
 
@@ -108,18 +108,18 @@ class Checks:
         return False
 
     def _observed_s(self, device, until_s):
-        """Time that the site says it could not judge has taught it nothing."""
+        """Time that the site could not judge has taught it nothing."""
         calls = self._whole.filter(col("written_us") < until_s * SECOND_US, device=address(device), event=ORDINARY)
-        for loss in self._claims.losses:
-            calls = calls.filter((col("last_us") < loss["first_us"]) | (col("ts_us") > loss["last_us"]))
-        pauses_s = np.diff(calls["written_us"].to_numpy()) / SECOND_US
+        pauses_s = np.diff(self._unexcused(calls)["written_us"].to_numpy()) / SECOND_US
         return pauses_s[pauses_s < _LONGEST_QUIET_S].sum()
 
-    def _has_excuse(self, event):
-        return any(
-            mishap.at_s <= event.end_s and event.at_s <= mishap.end_s + _EXCUSES_FOR_S
-            for mishap in self._story.all_of(*_EXCUSING)
+    def _unexcused(self, records):
+        """Without those that the site says it could not judge, and had cause to."""
+        is_said = pl.any_horizontal(
+            False,
+            *((col("last_us") >= loss["first_us"]) & (col("ts_us") <= loss["last_us"]) for loss in self._claims.losses),
         )
+        return records.filter(~(is_said & self._is_hard_to_judge))
 
     def _check_for_false_alerts(self):
         for alert in self._claims.alerts:
@@ -128,21 +128,35 @@ class Checks:
                 self._fail("false alert", f"dated {at_h:.3f} h, by the rule {alert['rule']}: {alert['reason']}")
 
     def _check_stored_bytes(self):
-        """Each long connection has a device, peer and port of its own."""
-        newest_us = self._records.filter(col("shift_us") <= 0)["last_us"].max()
-        size = (col("sent_bytes") + col("received_bytes")).sum()
+        """Each long connection has a device, peer and port of its own, and so has each habit."""
         for event in self._story.all_of(*LONG_CONNECTIONS):
-            if not len(own := self._records.filter(event=event.number)):
-                continue
-            device, peer, port = own.select("device", "peer", "port").row(0)
-            stored = self._claims.stored_bytes.get((*map(str, map(ipaddress.ip_address, (device, peer))), port), 0)
-            owed = own.filter("is_whole", col("ts_us") > newest_us - _KEPT_S * SECOND_US)
-            if self._story.all_of(*_EXCUSING):
-                for loss in self._claims.losses:
-                    owed = owed.filter((col("last_us") < loss["first_us"]) | (col("ts_us") > loss["last_us"]))
-            least, most = owed.select(size).item(), own.select(size).item()
+            if wrong := self._wrong_bytes(self._records.filter(event=event.number)):
+                self._fail("bytes of a long connection", f"{wrong}; {event}")
+        if wrong := self._wrong_bytes(self._records.filter(event=ORDINARY)):
+            self._fail("bytes of ordinary calls", wrong)
+
+    def _wrong_bytes(self, records):
+        kept_from_us = self._records.filter(col("shift_us") <= 0)["last_us"].max() - _KEPT_S * SECOND_US
+        size = (col("sent_bytes") + col("received_bytes")).sum()
+        for (device, peer, port), own in records.group_by("device", "peer", "port", maintain_order=True):
+            key = str(ipaddress.ip_address(device)), str(ipaddress.ip_address(peer)), port
+            stored, most = self._claims.stored_bytes.get(key, 0), own.select(size).item()
+            least = self._unexcused(own.filter("is_whole", col("ts_us") > kept_from_us)).select(size).item()
             if not least * (1 - _ROUNDING_SHARE) <= stored <= most * (1 + _ROUNDING_SHARE):
-                self._fail("wrong bytes", f"{stored:,} of {least if stored < least else most:,} are stored of {event}")
+                return f"{stored:,} of {least if stored < least else most:,} are stored for {key}"
+        return None
+
+
+def _hard_to_judge(story):
+    """The records that a site may leave unjudged. A flood, a kill, damage or a stray row must cost it no other record."""
+    packed = [crowd for crowd in story.all_of("crowd") if crowd.for_s < _PACKED_CROWD_S]
+    return pl.any_horizontal(
+        col("shift_us") > 0,
+        *(
+            col("written_us").is_between(mishap.at_s * SECOND_US, (mishap.end_s + _RECOVERY_S) * SECOND_US)
+            for mishap in (*story.all_of(*WRONG_CLOCKS, "emptied log"), *packed)
+        ),
+    )
 
 
 def _names_target(alert, attack):

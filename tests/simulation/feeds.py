@@ -34,14 +34,13 @@ class Feed:
         self._folder = folder / "input"
         self._folder.mkdir()
         self.given = Given()
-        self.refusals = self.kills = 0
+        self.kills = 0
 
     def _run(self, *words):
         """Whether it lived to its end."""
         code = self._machine.run(*words)
         if code not in (0, _BAD_INPUT, KILLED):
             raise RuntimeError(f"`nosgate {words[0]}` ended with the exit code {code}.")
-        self.refusals += code == _BAD_INPUT
         self.kills += code == KILLED
         return code != KILLED
 
@@ -112,7 +111,7 @@ class LogFolder(_Watched):
     """Zeek's `conn.log` grows by a piece at a time, mostly stopping within a line, and is rotated now and then."""
 
     _in_folder = 0  # the most records that a new run may find there
-    _rotations, _unwritten, _has_header = 0, b"", True
+    _rotations, _unwritten = 0, b""
 
     @contextlib.contextmanager
     def _one_source(self):

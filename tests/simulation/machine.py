@@ -112,6 +112,7 @@ class Machine:
                 "commit", SiteDatabase.run, lambda _, statement, *_values: statement == "COMMIT"
             ),
             "nosgate.commands.sites.run_import": _import_without_dagster,
+            "nosgate.sites.checks.validate": _validate_in_process,
             # The hourly look for leads is a process of its own.
             "nosgate.sites.keeper._REVIEW_EVERY_S": float("inf"),
         }
@@ -127,3 +128,8 @@ def _import_without_dagster(work):
         work.read()
         work.judge()
         work.review()
+
+
+def _validate_in_process(_name, facts):
+    """The comparison that Great Expectations would make in a process of its own."""
+    return [fact._asdict() | {"passed": fact.low <= fact.observed <= fact.high} for fact in facts]

@@ -1,5 +1,6 @@
 """A story's records, cut into the pieces in which they reach nosgate, and damaged as the story says."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,7 @@ class Recording:
         self._written_s = records["written_us"].to_numpy() / SECOND_US
         self._is_whole = np.ones(len(records), bool)
         cuts = np.unique([0, *np.searchsorted(self._written_s, story.cuts_s), len(records)])
-        self.pieces = [self._piece(first, end) for first, end in zip(cuts[:-1], cuts[1:], strict=True)]
+        self.pieces = [self._piece(first, end) for first, end in itertools.pairwise(cuts)]
         self.records = records.with_columns(is_whole=pl.Series(self._is_whole))
 
     def _last_record_before(self, event):

@@ -34,6 +34,8 @@ MISHAPS = {
     "kill at delete": "nosgate is killed before its deletion number {size}, and started again",
 }
 _ONLY_IN = {"huge line": LOG_FEEDS, "emptied log": ("log folder",), "restart": ("log folder", "pipe")}
+# A pause in learning and a later one are two different tests. A crowd takes ten times as long to judge as any other story.
+_WEIGHTS = {"pause": 2, "crowd": 0.4}
 _SENTENCES = ATTACKS | MISHAPS | {"newcomer": "{device} joins the home"}
 
 
@@ -111,10 +113,15 @@ class _Author:
     def story(self):
         chance = self.chance
         possible = [kind for kind in MISHAPS if self.feed in _ONLY_IN.get(kind, (self.feed,))]
-        # Pauses come in two sorts, in learning and after it, so they are drawn twice as often.
-        mishaps = [self._mishap(kind) for kind in chance.sample([*possible, "pause"], chance.randint(1, 4))]
+        kinds = chance.choices(possible, [_WEIGHTS.get(kind, 1) for kind in possible], k=chance.randint(1, 5))
+        mishaps = [self._mishap(kind) for kind in dict.fromkeys(kinds)]
         for _ in range(chance.choice((0, 2, 3, 4, 5))):
             self._attack(chance.choice(mishaps))
+        for crowd in (mishap for mishap in mishaps if mishap.kind == "crowd"):
+            self._scan_after(crowd)
+        if chance.random() < 0.3:  # small pieces, as a live source or an hourly job gives them
+            around_s, every_s = chance.choice(self.events).end_s, self._between(10, 2 * HOUR_S)
+            self.cuts_s += [around_s + (step + chance.random()) * every_s for step in range(-2, 4)]
         self.cuts_s += [chance.uniform(0, self.lasts_s) for _ in range(chance.randint(0, 3))]
         return Story(
             seed=self.seed,
@@ -194,18 +201,32 @@ class _Author:
                 chance.uniform(mishap.at_s, mishap.end_s) + chance.uniform(-1, 1) * between(1, HOUR_S),
             )
         )
-        if not for_s < ends_s < self.lasts_s:
+        while not for_s < ends_s < self.lasts_s or self._is_paused(ends_s):
             ends_s = chance.uniform(for_s, self.lasts_s)
         at_s, device = ends_s - for_s, chance.choice(self.residents)
-        if chance.random() < (0.7 if mishap.kind == "crowd" else 0.2):
-            device = f"192.168.1.{100 + len(self.events)}"
+        if chance.random() < 0.2:
+            device = self._new_address()
             self._add(
                 "newcomer", max(0, at_s - chance.choice((between(1, DAY_S), between(1, 5) * DAY_S))), device=device
             )
         self._add(kind, at_s, for_s, size, device=device)
         self._maybe_cut(chance.uniform(at_s, ends_s), 0.2)
-        if kind != "flood" and chance.random() < 0.12:
-            self._flood_before(ends_s, chance.choice([each for each in self.residents if each != device]))
+        if kind != "flood" and chance.random() < 0.2:
+            # Huge floods are slow to judge. Most go where they do the most harm: before a row that is still unwritten.
+            is_huge = chance.random() < (0.4 if kind != "scan" and self.feed in LOG_FEEDS else 0.08)
+            self._flood_before(ends_s, chance.choice([each for each in self.residents if each != device]), is_huge)
+
+    def _scan_after(self, crowd):
+        """By a newcomer, which finds the table of devices full."""
+        at_s, device = self.chance.uniform(crowd.end_s, self.lasts_s - HOUR_S), self._new_address()
+        self._add("newcomer", at_s - self._between(1, HOUR_S), device=device)
+        self._add("scan", at_s, *self._size_of("scan"), device=device)
+
+    def _new_address(self):
+        return f"192.168.1.{100 + len(self.events)}"
+
+    def _is_paused(self, at_s):
+        return any(event.kind == "pause" and event.at_s <= at_s < event.end_s for event in self.events)
 
     def _size_of(self, kind):
         """Its length and its size, which are at least one and a half times what docs/nos-plus.md promises to find."""
@@ -222,9 +243,9 @@ class _Author:
         hours = between(7, 40)
         return hours * HOUR_S, hours * between(9e6, 30e6)
 
-    def _flood_before(self, ends_s, device):
+    def _flood_before(self, ends_s, device, is_huge):
         for_s, size = self._size_of("flood")
-        if self.chance.random() < 0.3:  # more than any table of connections holds
+        if is_huge:  # more than any table of connections holds
             for_s, size = self._between(30, 120), self.chance.randint(270_000, 400_000)
         flood = self._add("flood", max(0, ends_s - self._between(1, 300) - for_s), for_s, size, device=device)
         self._maybe_cut(self.chance.uniform(flood.end_s, ends_s), 0.7)
