@@ -11,12 +11,13 @@ from simulation.story import ATTACKS, DAY_S, HOUR_S
 from simulation.traffic import LONG_CONNECTIONS, ORDINARY, SECOND_US, WRONG_CLOCKS, address, target_of
 
 # What became of an attack.
-ALERTED, MISSED, NOT_GIVEN = "alerted", "missed", "not given whole"
+ALERTED, MISSED, NOT_GIVEN = "alerted", "missed", "not recorded"
 STILL_LEARNING, EXCUSED = "its device was learning", "the site said that it could not judge"
 
 # One connection that is held open is a command channel as much as an upload.
 _ALERT_KINDS = {"scan": {"scan"}, "flood": {"flood"}, "upload": {"upload"}, "held-open upload": {"upload", "beacon"}}
 _NEEDS_LEARNING = ("upload", "held-open upload")
+_LOUD_SHARE = 0.9  # of an attack's records are still loud enough, if a pause or damage takes the rest
 # The default burn-in, and a margin for how a site rounds the time that it has observed.
 _MOST_LEARNING_S = 24 * HOUR_S + 3 * HOUR_S
 _LONGEST_QUIET_S = 15 * 60  # every simulated device calls more often than this
@@ -71,7 +72,7 @@ class Checks:
         if any(self._is_about(alert, attack) for alert in alerts):
             self._check_for_repeats(attack, own, alerts)
             return ALERTED
-        if not len(own) or len(own) < own["event_records"][0]:
+        if not len(own) or len(own) < _LOUD_SHARE * own["event_records"][0]:
             return NOT_GIVEN
         if attack.kind in _NEEDS_LEARNING and self._was_learning(attack):
             return STILL_LEARNING

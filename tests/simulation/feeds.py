@@ -10,6 +10,7 @@ from unittest import mock
 
 from nosgate.live.loop import Loop
 from simulation.machine import KILLED
+from simulation.traffic import WRONG_CLOCKS
 
 # After a log has grown, `watch` gets a turn after each of these pauses: to read, to judge, and to save.
 _TURNS_AFTER_S = (2, 15, 65)
@@ -138,6 +139,8 @@ class LogFolder(_Watched):
             written = len(text) - (0 if is_last_write else len(text) % 50)
             self._write(log, text[:written], "ab")
             self._unwritten = text[written:]
+            if self._story.all_of(*WRONG_CLOCKS):  # by which an old file may look new, and be read again
+                self.given.add(0, self._in_folder)
             self._give(piece.whole_records, piece.most_scraps)
             if ends_file:
                 self._rotate(log, piece)
