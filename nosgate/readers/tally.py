@@ -25,6 +25,7 @@ class Tally:
     formats: list[str] = field(default_factory=list)
     records: int = 0
     second_directions: int = 0  # records that hold only the reply to the one before, as `ingest` writes them
+    cut_archives: int = 0  # packed files that end too soon. How many records they lack cannot be known.
     packets: int = 0
     bytes: int = 0
     first_us: int | None = None
@@ -43,6 +44,11 @@ class Tally:
     def skip(self, reason: str, count: int) -> None:
         if count:
             self.skipped[reason] += int(count)
+
+    def lose(self, reason: str, count: int) -> None:
+        """For records that were never read, and so are not in `records` yet."""
+        self.records += int(count)
+        self.skip(reason, count)
 
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
