@@ -177,7 +177,9 @@ def test_an_older_database_costs_no_file_and_its_remedy_keeps_what_was_learnt(cl
     subprocess.run(cli.err.splitlines()[-1], shell=True, check=True)
     cli(command, pieces[2], "--site", "home")
     assert [alert["kind"] for alert in alerts(cli)] == ["scan"]
-    assert {device["state"] for device in cli.json("status")["devices"]} == {"judged"}
+    status = cli.json("status")
+    assert {device["state"] for device in status["devices"]} == {"judged"}
+    assert status["account"]["given"] == status["account"]["judged"] and not status["unjudged"]
 
 
 def test_a_state_stays_until_the_one_that_replaces_it_is_stored_and_whole(cli, tmp_path):

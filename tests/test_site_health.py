@@ -41,7 +41,8 @@ def lose(site, reason, records, of, hours_later=0):
     with SiteDatabase(site) as database:
         now_us = database.fact("pulse")["newest_us"] + hours_later * HOUR_US
         counts = {GIVEN: of, JUDGED: of - records} | ({reason: records} if records else {})
-        account.store(database, now_us, {key: Count(n, now_us - HOUR_US, now_us) for key, n in counts.items()}, {})
+        final = {entry: Count(n, now_us - HOUR_US, now_us) for entry, n in counts.items()}
+        account.store(database, now_us, final, {JUDGED: Count(account.pending_records(database), now_us, now_us)})
 
 
 @contextlib.contextmanager

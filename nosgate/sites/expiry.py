@@ -9,6 +9,9 @@ from pathlib import Path
 
 from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.basics.errors import InputError
+from nosgate.basics.reasons import Count
+from nosgate.live.state import load as load_state
+from nosgate.sites import account
 from nosgate.store.files import flush, hash_file
 from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.site_database import SiteDatabase
@@ -53,6 +56,7 @@ def opened_for_writing(site: Site) -> Iterator[SiteDatabase]:
         )
     with SiteDatabase.created(site) as database:
         _refuse_mixed_saves(database)
+        _adopt_copied_state(database)
         if not (before := database.fact("state")):
             _lay_out(site)
         sweep(database, found)
@@ -110,3 +114,18 @@ def _refuse_mixed_saves(database: SiteDatabase) -> None:
             "If site.sqlite is the older one and you have no other, this command keeps all that was learnt. The alerts "
             f"and connections since that older save are then lost.\n  {shlex.join(['cp', '-p', str(latest), str(wanted)])}"
         )
+
+
+def _adopt_copied_state(database: SiteDatabase) -> None:
+    """If the owner has run the command that `_refuse_mixed_saves` gives."""
+    folder, state = database.site.state_folder, database.fact("state")
+    if not state or not (named := folder / state["file"]).is_file() or (sha256 := hash_file(named)) == state["sha256"]:
+        return
+    if not any(path != named and hash_file(path) == sha256 for path in folder.glob("*.state")):
+        return
+    load_state(named, f"Restore the folder {database.site.folder} from a backup.")  # which checks that it is whole
+    with database.transaction():
+        database.set_facts(state=state | {"sha256": sha256})
+        # The records that the older state still held are not in this one, so their counts can no longer change.
+        for row in database.rows("SELECT * FROM account WHERE is_provisional"):
+            account.store(database, row["hour_us"], {row["entry"]: Count(*(row[key] for key in Count._fields))}, {})
