@@ -145,8 +145,8 @@ def test_watch_goes_on_over_a_full_disk_and_stores_its_alerts_afterwards(cli, tm
             commit(journal, *arguments, **options)
 
     monkeypatch.setattr(Journal, "commit", failing)
-    monkeypatch.setattr("nosgate.live.sources.pipe._BATCH_PACKETS", 1000)
-    monkeypatch.setattr("nosgate.live.sources.pipe._LARGE_BATCH_PACKETS", 1000)
+    monkeypatch.setattr("nosgate.live.sources.packets._BATCH_PACKETS", 1000)
+    monkeypatch.setattr("nosgate.live.sources.packets._LARGE_BATCH_PACKETS", 1000)
     monkeypatch.setattr(
         "nosgate.readers.capture.CaptureParser.space", lambda parser, space=CaptureParser.space: space(parser)[:100_000]
     )
