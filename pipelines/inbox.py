@@ -12,6 +12,7 @@ from nosgate.pipelines.partitions import CAPTURES
 from nosgate.stages.sources import default_name, describe_file
 from nosgate.store.files import read_document, write_document
 from nosgate.store.partition import Partition, data_folder
+from nosgate.store.privacy import make_private_folder
 from nosgate.store.versions import SOURCE
 
 STILL_FOR_S = 10
@@ -26,6 +27,7 @@ def _claim(data: Path, path: Path) -> str | None:
         partition = Partition(data, "corpus", name)
         stored = read_document(partition.folder / "source.json", SOURCE)
         if stored is None:
+            make_private_folder(partition.folder)
             write_document(partition.folder / "source.json", source, SOURCE)
         if stored is None or [entry["sha256"] for entry in stored["files"]] == [sha256]:
             # A run that was cancelled or killed has published only its first stages.

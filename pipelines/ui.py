@@ -1,53 +1,83 @@
-"""Start the Dagster UI on a data folder."""
+"""Start Dagster on a data folder, as `dagster dev` does, but leave it to the caller to serve its pages.
 
+Dagster has no login, so none of its own processes may listen on a port.
+"""
+
+import contextlib
+import json
 import os
-import socket
 import subprocess
 import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
 
-from nosgate.basics.errors import InputError
+import dagster as dg
+from dagster._cli.proxy_server_manager import ProxyServerManager
+from dagster._core.workspace.context import WorkspaceProcessContext
+from dagster._core.workspace.load_target import ModuleTarget, WorkspaceFileTarget
+from dagster_webserver import cli as webserver
+from dagster_webserver.app import create_app_from_workspace_process_context
+from starlette.types import ASGIApp
+
 from nosgate.pipelines.storage import dagster_home, open_instance
-from nosgate.store.reports import HOST, report_port
+
+_DEFINITIONS = "nosgate.pipelines.definitions"
+_LOG_LEVEL = "warning"
+_DAEMON_END_S = 60  # as long as `dagster dev` waits
+_OWNER_ONLY_UMASK = 0o077
 
 
-def serve(data: Path, port: int) -> NoReturn:
-    """Become `dagster dev`, so that signals reach it directly."""
-    try:
-        socket.create_server((HOST, port)).close()
-    except (OSError, OverflowError) as error:
-        raise InputError(f"Cannot listen on {HOST}:{port}: {error}. Choose another with --port.") from None
-    with open_instance(data):
-        for folder in ("inbox", "world-files", "reports"):
-            (data / folder).mkdir(exist_ok=True)
-    _start_report_server(data)
-    environment = os.environ | {
-        "DAGSTER_HOME": str(dagster_home(data)),
-        "NOSGATE_DATA": str(data),
-        "DAGSTER_DISABLE_TELEMETRY": "1",
-        "PYTHONWARNINGS": "ignore",
-    }
-    os.chdir(dagster_home(data))  # Dagster imports from its working folder, and reads any .env there
-    print(f"nosgate: the UI is starting on http://{HOST}:{port} (Ctrl-C stops it)", file=sys.stderr, flush=True)
-    options = ["--module-name", "nosgate.pipelines.definitions", "--host", HOST, "--port", str(port)]
-    levels = ["--log-level", "warning", "--code-server-log-level", "warning"]
-    os.execve(sys.executable, [sys.executable, "-m", "dagster", "dev", *options, *levels], environment)
-
-
-def _start_report_server(data: Path) -> None:
-    try:
-        listener = socket.create_server((HOST, report_port(data)))
-    except OSError as error:
-        print(
-            f"warning: links to reports will not open, since port {report_port(data)} is taken: {error}",
-            file=sys.stderr,
+@contextlib.contextmanager
+def running_dagster(data: Path) -> Iterator[tuple[ASGIApp, subprocess.Popen[bytes]]]:
+    """Its pages, and the daemon that runs sensors and queued runs. It takes this whole process over."""
+    _become_dagster(data)
+    with contextlib.ExitStack() as stack:
+        instance = stack.enter_context(open_instance(data))
+        instance.optimize_for_webserver(
+            webserver.DEFAULT_DB_STATEMENT_TIMEOUT, webserver.DEFAULT_POOL_RECYCLE, webserver.DEFAULT_POOL_MAX_OVERFLOW
         )
-        return
-    # Dagster inherits the pipe's other end, so the server ends with it, however that ends.
-    reading, writing = os.pipe()
-    os.set_inheritable(writing, True)
-    with listener:
-        command = [sys.executable, "-P", "-m", "nosgate.pipelines.report_server", str(data), str(listener.fileno())]
-        subprocess.Popen(command, stdin=reading, pass_fds=[listener.fileno()])
-    os.close(reading)
+        workspace = stack.enter_context(_code_server(instance))
+        daemon = stack.enter_context(_daemon(workspace))
+        context = WorkspaceProcessContext(instance, WorkspaceFileTarget(paths=[workspace]), version=dg.__version__)
+        yield create_app_from_workspace_process_context(stack.enter_context(context)), daemon
+
+
+def _become_dagster(data: Path) -> None:
+    os.umask(_OWNER_ONLY_UMASK)  # its processes talk through sockets in the temporary folder
+    for folder in ("inbox", "world-files", "reports"):
+        (data / folder).mkdir(exist_ok=True)
+    os.environ.update(
+        DAGSTER_HOME=str(dagster_home(data)),
+        NOSGATE_DATA=str(data),
+        DAGSTER_DISABLE_TELEMETRY="1",
+        PYTHONWARNINGS="ignore",
+    )
+    warnings.simplefilter("ignore")
+    os.chdir(dagster_home(data))  # Dagster imports from its working folder, and reads any .env there
+
+
+@contextlib.contextmanager
+def _code_server(instance: dg.DagsterInstance) -> Iterator[str]:
+    """The process that loads nosgate's definitions. Gives the path of a workspace file that leads to it."""
+    target = ModuleTarget(module_name=_DEFINITIONS, attribute=None, working_directory=None, location_name=_DEFINITIONS)
+    with (
+        ProxyServerManager(instance, target, _LOG_LEVEL) as servers,
+        tempfile.NamedTemporaryFile("w", prefix="nosgate-", suffix=".yaml") as workspace,
+    ):
+        json.dump({"load_from": servers.get_code_server_specs()}, workspace)
+        workspace.flush()
+        yield workspace.name
+
+
+@contextlib.contextmanager
+def _daemon(workspace: str) -> Iterator[subprocess.Popen[bytes]]:
+    command = [sys.executable, "-m", "nosgate.pipelines.daemon", "--workspace", workspace, "--log-level", _LOG_LEVEL]
+    daemon = subprocess.Popen(command, stdin=subprocess.PIPE)
+    try:
+        yield daemon
+    finally:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            daemon.communicate(timeout=_DAEMON_END_S)
+        daemon.kill()

@@ -33,19 +33,17 @@ def browser(request):
 @contextlib.contextmanager
 def visiting(browser, address, width=DESKTOP, allowed_errors=(), **options):
     context = browser.new_context(viewport={"width": width, "height": 850}, timezone_id=ZONE, locale="en-GB", **options)
-    page, faults = context.new_page(), []
+    page, faults, own = context.new_page(), [], (address.partition("?")[0], "data:", "blob:")
     page.add_init_script(_NOTE_VIOLATIONS)
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("pageerror", lambda error: faults.append(str(error)))
     page.on("dialog", lambda dialog: faults.append(f"a dialog: {dialog.message}"))
-    page.on(
-        "request", lambda request: request.url.startswith((address, "data:", "blob:")) or faults.append(request.url)
-    )
+    page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     with contextlib.closing(context):
         page.goto(address)
         page.locator("nav").wait_for()
         yield page
-        faults += [name for name in page.evaluate(_LOADED) if not name.startswith((address, "data:", "blob:"))]
+        faults += [name for name in page.evaluate(_LOADED) if not name.startswith(own)]
         unexpected = [fault for fault in faults if not any(allowed in fault for allowed in allowed_errors)]
         assert not unexpected, unexpected
 
@@ -78,7 +76,7 @@ def saved_text(page, button):
 
 @contextlib.contextmanager
 def console(data, *flags, python=sys.executable):
-    """Gives its address, and what it has printed."""
+    """Gives the address that it prints, and its process."""
     command = [python, "-m", "nosgate", "console", "--data", data, "--port", "0", *flags]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:

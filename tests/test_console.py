@@ -3,10 +3,9 @@
 import base64
 import http.client
 import json
-import re
-import shutil
-import subprocess
-import sys
+import signal
+import time
+from urllib.parse import urlsplit
 
 import pytest
 from browsing import PHONE, assert_fits, browser, console, visit_every_view, visiting  # noqa: F401
@@ -69,6 +68,24 @@ def test_hostile_names_stay_text_and_a_lost_console_says_so(browser, cli, tmp_pa
         expect(page.get_by_role("alert")).to_contain_text("out of date")
 
 
+def test_a_page_whose_server_has_hung_does_not_stay_green(browser, cli, tmp_path):  # noqa: F811
+    shift_us = time.time_ns() // 1000 - at(2)
+    until_now = [packet._replace(ts_us=packet.ts_us + shift_us) for packet in home(2)]
+    cli("analyze", write(tmp_path / "a.pcap", until_now), "--site", "home", SHORT)
+    with console(cli.data) as (address, server), visiting(browser, address) as page:
+        expect(page.locator("header.good")).to_be_visible()
+        assert page.url == address.partition("?")[0]
+        server.send_signal(signal.SIGSTOP)
+        try:
+            expect(page.get_by_role("alert")).to_contain_text("does not answer")
+            expect(page.locator("header.bad h1")).to_have_text("The present state is not known")
+            expect(page).to_have_title("home: The present state is not known · nosgate")
+        finally:
+            server.send_signal(signal.SIGCONT)
+        expect(page.get_by_role("alert")).to_be_hidden()
+        expect(page.locator("header.good")).to_be_visible()
+
+
 @pytest.fixture(scope="module")
 def real_sites(tmp_path_factory):
     data = tmp_path_factory.mktemp("real")
@@ -101,7 +118,10 @@ def test_the_answer_rests_on_every_alert_and_calls_no_silent_device_judged(cli, 
 
 
 def ask(address, path="/api/data", body=None, **headers):
-    connection = http.client.HTTPConnection("127.0.0.1", int(address.rpartition(":")[2]))
+    """With the address's token, if it has one."""
+    connection = http.client.HTTPConnection("127.0.0.1", urlsplit(address).port)
+    if token := address.partition("?token=")[2]:
+        headers["Authorization"] = f"Bearer {token}"
     sent = {"Content-Type": "application/json"} | {name.replace("_", "-"): value for name, value in headers.items()}
     connection.request(
         "GET" if body is None else "POST", path, body if isinstance(body, bytes | None) else json.dumps(body), sent
@@ -110,13 +130,17 @@ def ask(address, path="/api/data", body=None, **headers):
         return response.status, response.read().decode(), response.headers
 
 
+def basic(password):
+    return "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
+
+
 def test_other_sites_and_rebound_names_can_neither_read_nor_change(cli, tmp_path):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
     with console(cli.data) as (address, _):
         assert address.startswith("http://127.0.0.1:")
         policy = ask(address, "/")[2]["Content-Security-Policy"]
         assert "default-src 'none'" in policy and "frame-ancestors 'none'" in policy and "unsafe" not in policy
-        for host in ("evil.example", "127.0.0.1.evil.example", "192.168.1.5", "[", ""):
+        for host in ("evil.example", "127.0.0.1.evil.example", "[", ""):
             assert ask(address, Host=host)[0] == 403, host
         for headers in (
             {"Origin": "http://evil.example"},
@@ -144,35 +168,45 @@ def test_other_sites_and_rebound_names_can_neither_read_nor_change(cli, tmp_path
             "null"
         ] * 4
         assert cli.json("mute")["mutes"] == []
-        assert ask(address, "/api/mute", {"device": A}, Origin=address)[0] == 200
-        assert "Cannot listen" in cli("console", "--port", address.rpartition(":")[2], code=2).err
+        assert ask(address, "/api/mute", {"device": A}, Origin=address.partition("/?")[0])[0] == 200
+        assert "Cannot listen" in cli("console", "--port", urlsplit(address).port, code=2).err
 
 
-def test_beyond_this_machine_it_demands_a_password(cli, tmp_path, monkeypatch):
+def test_it_always_demands_the_token_and_trades_it_for_a_cookie(cli, tmp_path):
     cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
-    with console(cli.data, "--allow-name", "nas.example") as (address, server):
-        password = server.stdout.readline().split()[-1]
-        basic = "Basic " + base64.b64encode(f"me:{password}".encode()).decode()
-        assert [ask(address, path)[0] for path in ("/", "/api/data")] == [401, 401]
-        assert ask(address, "/api/mute", {"device": A}, Authorization="Bearer wrong")[0] == 401
-        wait_for(lambda: ask(address, Authorization=basic)[0] == 200)
-        assert ask(address, Authorization=basic, Host="nas.example:80")[0] == 200
-        assert ask(address, Authorization=f"Bearer {password}", Host="192.168.1.5")[0] == 200
-        assert ask(address, Authorization=basic, Host="evil.example")[0] == 403
+    with console(cli.data, "--allow-name", "nas.example") as (address, _):
+        bare, _, token = address.partition("/?token=")
+        for path in ("/", "/api/data", "/nothing", "/?token=", "/?token=%FF", f"/?token={token[:-1]}"):
+            status, _, headers = ask(bare, path)
+            assert (status, headers["Set-Cookie"]) == (401, None), path
+        for headers in ({}, {"Authorization": "Bearer"}, {"Authorization": "Basic \xff"}, {"Cookie": "nosgate-1=\xff"}):
+            assert ask(bare, "/api/mute", {"device": A}, **headers)[0] == 401, headers
+        assert cli.json("mute")["mutes"] == []
+        assert ask(bare, Authorization=basic(token), Host="nas.example:80")[0] == 200
+        assert ask(address, Host="192.168.1.5")[0] == 200
+        assert ask(bare, f"/api/data?token={token}")[0] == 200
+        status, _, headers = ask(bare, f"/a//evil.example?token={token}&b=c", Accept="text/html")
+        assert (status, headers["Location"]) == (303, "./evil.example?b=c")
+        assert "HttpOnly" in headers["Set-Cookie"] and token not in headers["Set-Cookie"]
+        cookie = headers["Set-Cookie"].partition(";")[0]
+        assert ask(bare, Cookie=cookie)[0] == 200
+        assert ask(bare, Cookie=cookie, Sec_Fetch_Site="same-site")[0] == 403
+    with console(cli.data) as (later, _):
+        assert token not in later
+        assert ask(later.partition("/?")[0], Cookie=cookie)[0] == 401
+
+
+def test_a_chosen_password_is_not_printed_and_cannot_be_guessed_fast(cli, tmp_path, monkeypatch):
+    cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
     monkeypatch.setenv("NOSGATE_CONSOLE_PASSWORD", "of my own choice")
-    with console(cli.data) as (address, _):
-        assert [ask(address)[0], ask(address, Authorization="Bearer of my own choice")[0]] == [401, 200]
+    with console(cli.data) as (address, server):
+        assert "?" not in address and "choice" not in server.stdout.readline()
+        status, _, headers = ask(address)
+        assert (status, headers["WWW-Authenticate"].split()[0]) == (401, "Basic")
+        assert ask(address, Authorization="Bearer of my own choice")[0] == 200
+        cookie = ask(address, Authorization=basic("of my own choice"))[2]["Set-Cookie"].partition(";")[0]
         assert 429 in [ask(address, Authorization=f"Bearer {guess}")[0] for guess in range(20)]
+        assert ask(address, Cookie=cookie)[0] == 200  # a guesser does not lock the owner out
+        wait_for(lambda: ask(address, Authorization="Bearer of my own choice")[0] == 200)
     monkeypatch.setenv("NOSGATE_CONSOLE_PASSWORD", "short")
     assert "at least 8" in cli("console", code=2).err
-
-
-def test_on_every_address_it_makes_a_password(cli, tmp_path):
-    if not shutil.which("unshare") or subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode:
-        pytest.skip("listening on every address is tried only in a network namespace, which is not allowed here")
-    cli("watch", write(tmp_path / "a.pcap", home(0.1)), "--site", "home")
-    command = ["unshare", "--net", sys.executable, "-m", "nosgate", "console", "--host", "0.0.0.0", "--data", cli.data]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        said = server.stdout.readline() + server.stdout.readline()
-        server.terminate()
-    assert re.search(r"the password \S{16}$", said)

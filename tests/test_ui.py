@@ -9,15 +9,19 @@ import signal
 import socket
 import subprocess
 import sys
+import urllib.error
 import urllib.request
 from pathlib import Path
 
 import dagster as dg
+import psutil
 import pytest
 from crafted import T0_US, chatter, flood, pcap
 from playwright.sync_api import TimeoutError as BrowserTimeout
 from playwright.sync_api import expect, sync_playwright
 from processes import free_port, wait_for
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
 
 from nosgate.pipelines import site_inbox
 from nosgate.pipelines.definitions import defs
@@ -29,20 +33,33 @@ from nosgate.store.reports import report_port
 from nosgate.worlds.catalogue import find_world
 
 PATIENCE_MS = 240_000
+PASSWORD = "of my own choice"
+BEARER = {"Authorization": f"Bearer {PASSWORD}"}
 FIRST_ASSETS = [dg.AssetKey(["corpus", table]) for table in STAGES["corpus"][0].makes]
 
 
+def status_of(address, **headers):
+    try:
+        with urllib.request.urlopen(urllib.request.Request(address, headers=headers)) as response:
+            return response.status
+    except urllib.error.HTTPError as error:
+        return error.code
+
+
 @contextlib.contextmanager
-def serving(data, log):
+def serving(data, log, password=PASSWORD):
+    """Gives the address that it prints, and its process."""
+    environment = os.environ | {"NOSGATE_CONSOLE_PASSWORD": password}
     port = free_port()
     command = [sys.executable, "-m", "nosgate", "ui", "--data", data, "--port", str(port)]
     with (
         log.open("wb") as output,
-        subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True) as server,
+        subprocess.Popen(command, stdout=output, stderr=output, env=environment, start_new_session=True) as server,
     ):
         try:
-            wait_for(lambda: urllib.request.urlopen(f"http://127.0.0.1:{port}/server_info").status == 200)
-            yield f"http://127.0.0.1:{port}", server
+            address = wait_for(lambda: re.search(r"http\S+", log.read_text()))[0]
+            assert status_of(f"http://127.0.0.1:{port}/server_info") == 401  # it answers once it has started
+            yield address, server
         finally:
             server.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -73,10 +90,13 @@ def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, 
         pytest.skip("the browser test needs Debian's chromium")
     (tmp_path / "a flood.pcap").write_bytes(pcap(sorted(chatter(30) + flood(T0_US + 20 * 10**6, 2))))
     cli("analyze", tmp_path / "a flood.pcap")
-    with serving(cli.data, tmp_path / "ui.log") as (address, _), sync_playwright() as playwright:
+    with serving(cli.data, tmp_path / "ui.log", password="") as (printed, _), sync_playwright() as playwright:
+        address = printed.partition("/?token=")[0]
         browser = playwright.chromium.launch(executable_path=chromium, args=["--no-sandbox"])
         page = browser.new_page(viewport={"width": 1500, "height": 1000})
         page.set_default_timeout(60_000)
+        page.goto(printed.replace("127.0.0.1", "localhost"), wait_until="commit")
+        assert page.url.startswith(address) and "token" not in page.url
         page.route(lambda url: not url.startswith(address), lambda route: route.abort())
         # On a busy machine the dialog can lose a click while it loads, so it is opened afresh.
         assert any(is_tiny_chosen(page, address) for _ in range(5))
@@ -100,9 +120,40 @@ def test_tiny_is_materialised_by_clicking_and_shows_its_checks_and_metrics(cli, 
     wait_for(lambda: socket.create_server(("127.0.0.1", report_port(cli.data))).close() is None)  # it has ended too
 
 
+def test_nothing_of_the_ui_answers_without_the_secret_and_nothing_outlives_it(cli, tmp_path):
+    with serving(cli.data, tmp_path / "ui.log", password="") as (printed, server):
+        address, _, token = printed.partition("/?token=")
+        bearer = {"Authorization": f"Bearer {token}"}
+        (cli.data / "reports/a.html").write_text("a report")
+        report = f"http://127.0.0.1:{report_port(cli.data)}/a.html"
+        for each in (address, f"{address}/graphql?query={{version}}", report):
+            assert [status_of(each), status_of(each, **BEARER), status_of(each, **bearer)] == [401, 401, 200], each
+            assert status_of(each, **bearer, Host="evil.example") == 403
+
+        def web_socket(**options):
+            return connect(f"ws{address.removeprefix('http')}/graphql", subprotocols=["graphql-ws"], **options)
+
+        for options in ({}, {"additional_headers": bearer, "origin": "http://127.0.0.1:1"}):
+            with pytest.raises(InvalidStatus, match="403"), web_socket(**options):
+                pass
+        with web_socket(additional_headers=bearer, origin=address) as opened:
+            opened.send('{"type": "connection_init"}')
+            assert "connection_ack" in opened.recv()
+
+        children = psutil.Process(server.pid).children(recursive=True)
+        sockets = [each for child in children for each in child.net_connections("all")]
+        assert not [each for each in sockets if each.status == psutil.CONN_LISTEN]
+        paths = {each.laddr for each in sockets if each.family == socket.AF_UNIX and each.laddr}
+        assert {Path(path).stat().st_mode & 0o077 for path in paths} == {0}
+        assert not any(token in str((child.cmdline(), child.environ())) for child in children)
+        server.kill()
+        wait_for(lambda: not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in children))
+    assert (tmp_path / "ui.log").read_text().count(token) == 1
+
+
 def ask(address, query, **variables):
     body = json.dumps({"query": query, "variables": variables}).encode()
-    request = urllib.request.Request(f"{address}/graphql", body, {"Content-Type": "application/json"})
+    request = urllib.request.Request(f"{address}/graphql", body, {"Content-Type": "application/json"} | BEARER)
     with urllib.request.urlopen(request) as response:
         [answer] = json.load(response)["data"].values()
     return answer

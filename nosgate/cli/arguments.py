@@ -171,7 +171,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = site_command("console", "console:console", "serve a site's web page")
     add("--port", type=int, default=8470, metavar="N", help="(default: 8470)")
-    add("--host", default="127.0.0.1", metavar="ADDRESS", help="listen here; any but the default demands a password")
+    add("--host", default="127.0.0.1", metavar="ADDRESS", help="listen here (default: 127.0.0.1)")
     add(
         "--allow-name",
         action="append",
@@ -223,6 +223,6 @@ def parser() -> argparse.ArgumentParser:
     add = command("prune", "upkeep:prune", "delete the bulky tables that can be rebuilt")
     add("names", nargs="*", metavar="NAME", help="worlds or captures (default: all)")
 
-    add = command("ui", "run:ui", "open the Dagster UI on 127.0.0.1")
+    add = command("ui", "ui:ui", "open the Dagster UI on 127.0.0.1")
     add("--port", type=int, default=3000, metavar="N", help="(default: 3000)")
     return root

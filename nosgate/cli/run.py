@@ -1,11 +1,10 @@
-"""`nosgate run` and `nosgate ui`."""
+"""`nosgate run`."""
 
 import textwrap
 from argparse import Namespace
 from typing import Any
 
 from nosgate.basics.clock import SECOND_US, format_duration
-from nosgate.basics.errors import InputError
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.commands import api
@@ -60,11 +59,3 @@ def _print_result(result: dict[str, Any]) -> None:
     )
     print_queue_metrics(result["queue_metrics"])
     print()
-
-
-def ui(options: Namespace) -> None:
-    from nosgate.pipelines.ui import serve
-
-    if given_settings(options):
-        raise InputError("The UI takes its settings in the launchpad, for each run. Leave out --set and --config.")
-    serve(data_folder(options.data, create=True), options.port)

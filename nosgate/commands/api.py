@@ -20,6 +20,7 @@ from nosgate.stages.plan import Plan
 from nosgate.stages.sources import default_name, describe_file, world_plan
 from nosgate.store.files import Document, write_document
 from nosgate.store.partition import Partition, data_folder
+from nosgate.store.privacy import make_private_folder
 from nosgate.store.versions import SOURCE
 from nosgate.worlds.catalogue import find_worlds, keep_world
 
@@ -89,6 +90,7 @@ def analyze(
         for part, members in names.items():
             source[part] = [stack.enter_context(_described(member, wanted.data, chosen)) for member in members]
         partition = stack.enter_context(_claimed(wanted, source, replace, is_named=name is not None))
+        make_private_folder(partition.folder)
         write_document(partition.folder / "source.json", source, SOURCE)
         try:
             return materialise(Plan(partition, chosen, source))

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import duckdb
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
-from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
@@ -15,19 +14,23 @@ from starlette.routing import Route
 from nosgate.basics.errors import InputError, NosgateError, unknown
 from nosgate.console.changes import CHANGES
 from nosgate.console.details import detail_of
-from nosgate.console.guard import Access, Guard
+from nosgate.console.guard import refusal_of
 from nosgate.console.overview import overview_of
-from nosgate.pages.shell import console_html
+from nosgate.pages.shell import console_html, content_policy
 from nosgate.settings.load import validated
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
+_MOST_BODY_BYTES = 4096
 
-def console_app(site: Site, access: Access) -> Starlette:
+
+def console_app(site: Site) -> Starlette:
+    """It is served behind a `Guard`."""
     html, reading_detail = console_html(site.name), threading.Lock()
+    policy = f"{content_policy(has_script=True, may_fetch=True)}; frame-ancestors 'none'"
 
     def page(_request: Request) -> Response:
-        return HTMLResponse(html)
+        return HTMLResponse(html, headers={"Content-Security-Policy": policy})
 
     def data(request: Request) -> Response:
         if (key := request.query_params.get("key", "overview")) == "overview":
@@ -36,11 +39,17 @@ def console_app(site: Site, access: Access) -> Starlette:
             return _json_response(lambda: detail_of(site, key))
 
     async def change(request: Request) -> Response:
+        # Without asking first, a browser lets no other site send JSON.
+        if request.headers.get("content-type", "").partition(";")[0].strip() != "application/json":
+            return refusal_of(request, 403, "A change must come from the console's own page, as JSON.")
+        length = request.headers.get("content-length", "")
+        if not length.isdecimal() or int(length) > _MOST_BODY_BYTES:
+            return refusal_of(request, 413, f"A change needs a Content-Length of at most {_MOST_BODY_BYTES} bytes.")
         body = await request.body()
         return await run_in_threadpool(_json_response, lambda: _changed(site, request.path_params["action"], body))
 
     routes = [Route("/", page), Route("/api/data", data), Route("/api/{action}", change, methods=["POST"])]
-    return Starlette(routes=routes, middleware=[Middleware(Guard, access=access)])
+    return Starlette(routes=routes)
 
 
 def _changed(site: Site, action: str, body: bytes) -> dict[str, object]:

@@ -16,6 +16,7 @@ from nosgate.basics.errors import InputError
 from nosgate.settings.load import changed_settings, setting_text
 from nosgate.store.parquet import stored_version
 from nosgate.store.partition import Partition
+from nosgate.store.spill import private_spill_path
 from nosgate.store.versions import require_known_version
 from nosgate.tables import TABLES
 from nosgate.tables.schema import KINDS, Kind, Table
@@ -80,6 +81,8 @@ def connect(spill_folder: Path | None = None) -> duckdb.DuckDBPyConnection:
         connection.execute(f"SET threads = {threads}; SET temp_directory = {literal(spill_folder / 'spill')}")
         if memory_mb := _thread_memory_mb.get():
             connection.execute(f"SET memory_limit = '{max(2, threads) * memory_mb}MB'")
+    else:
+        connection.execute(f"SET temp_directory = {literal(private_spill_path())}")
     return connection
 
 

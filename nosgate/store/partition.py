@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from nosgate.basics.errors import InputError
 from nosgate.store.files import Document, read_document, write_document
+from nosgate.store.privacy import FORMAT_FILE, make_private
 from nosgate.store.versions import DATA_FOLDER, RUN
 
 if TYPE_CHECKING:  # the tables load Arrow, which `status` does without
@@ -25,13 +26,22 @@ log = logging.getLogger("nosgate")
 
 
 def data_folder(given: str | os.PathLike[str] | None, create: bool = False) -> Path:
-    """The folder to use, refused if a newer nosgate wrote it."""
+    """The folder to use, made private, and refused if a newer nosgate wrote it."""
     data = Path(given or os.environ.get("NOSGATE_DATA") or "data").resolve()
-    if read_document(data / "format.json", DATA_FOLDER) is None and create:
+    try:
+        is_in_use = read_document(data / FORMAT_FILE, DATA_FOLDER) is not None
+    except PermissionError:
+        raise InputError(
+            f"This user may not read {data}, and a data folder is private. "
+            "Run the command as its owner or with sudo, or name another folder with --data."
+        ) from None
+    if create and not is_in_use:
         try:
-            write_document(data / "format.json", {}, DATA_FOLDER)
+            write_document(data / FORMAT_FILE, {}, DATA_FOLDER)
         except OSError as error:
             raise InputError(f"Cannot write to {data}: {error.strerror}. Name another folder with --data.") from None
+    if create or is_in_use:
+        make_private(data, will_write=create)
     return data
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from nosgate.basics.errors import InputError, unknown
+from nosgate.store.modes import hand_over
 from nosgate.store.partition import check_name, folder_name
 
 DATABASE_FILE = "site.sqlite"
@@ -69,8 +70,8 @@ def flag(name: str, value: str) -> list[str]:
 def held(path: Path, waits: bool = True) -> Iterator[None]:
     """A lock that ends with its process, and that `is_locked` can look at. Raises BlockingIOError unless it `waits`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    # For reading, so that a service can use a lock file that root has made.
-    with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o644), "rb") as file:
+    with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb") as file:
+        hand_over(path)  # at once, since a running service may ask for a lock that root has made
         fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
         yield
 

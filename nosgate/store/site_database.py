@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from nosgate.basics.errors import InputError
 from nosgate.store.files import Document, replacing
+from nosgate.store.privacy import make_private_folder
 from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.versions import require_known_version
 
@@ -51,7 +52,7 @@ class SiteDatabase:
     def created(cls, site: Site) -> Self:
         """Made first if it does not exist. The caller holds the site's `writer` lock."""
         if not site.exists:
-            site.folder.mkdir(parents=True, exist_ok=True)
+            make_private_folder(site.folder)
             with replacing(site.folder / DATABASE_FILE) as draft, contextlib.closing(sqlite3.connect(draft)) as new:
                 new.executescript(files("nosgate.sql").joinpath("create_site.sql").read_text(encoding="utf-8"))
         return cls(site)

@@ -2,7 +2,7 @@
 import { Unmute } from "./actions.js";
 import { DeviceView } from "./device.js";
 import { AlertView, LeadView } from "./evidence.js";
-import { ZONE } from "./format.js";
+import { ZONE, exactTime } from "./format.js";
 import { Overview } from "./overview.js";
 import { IS_CONSOLE, useOverview } from "./source.js";
 import { html, useEffect, useRef, useState, withCode } from "./ui.js";
@@ -42,8 +42,15 @@ function Outcome() {
   </div>`;
 }
 
+// An old answer must not pass for the present one.
+function outdated(page, loadedAt_us) {
+  const summary = `The console last answered at ${exactTime(loadedAt_us)}.`;
+  return { ...page, headline: "The present state is not known", tone: "bad", summary };
+}
+
 function App() {
-  const { data: page, error } = useOverview();
+  const { data, loadedAt_us, error } = useOverview();
+  const page = data && error ? outdated(data, loadedAt_us) : data;
   const [hash] = useEvent("hashchange", () => location.hash, location.hash);
   const [firstHash] = useState(hash);
   const [hasMoved, setHasMoved] = useState(false);
@@ -61,7 +68,7 @@ function App() {
       <a href="#/">${hash.length > 2 && "← "}<b>nosgate</b> ${page?.name}</a>
       <span class="note">Times are in your zone, ${ZONE}.</span>
     </nav>
-    <main>
+    <main class=${error ? "outdated" : ""}>
       ${error && html`<p class="answer bad" role="alert">${withCode(error.message)} ${page && "What you see below is out of date."}</p>`}
       ${page && html`<${View} page=${page} hash=${hash} />`}
     </main>

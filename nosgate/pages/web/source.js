@@ -3,6 +3,8 @@ import { useEffect, useRef, useState } from "./ui.js";
 
 export const IS_CONSOLE = !document.getElementById("data:overview");
 const ASK_EVERY_MS = 2000;
+const OVERDUE_MS = 5000; // a server that has hung gives no error, so the page stops trusting its last answer by itself
+const GIVE_UP_MS = 60000; // then it asks anew, since a dead connection may never end. A slow machine has time to answer.
 
 async function unpacked(key) {
   const holder = document.getElementById(`data:${key}`);
@@ -16,14 +18,17 @@ async function asked(path, options) {
   const response = await fetch(new URL(path, location.origin + location.pathname), options).catch(() => {
     throw new Error("The console cannot be reached. Is `nosgate console` still running?");
   });
-  const answer = await response.json().catch(() => ({ error: `The console answered with status ${response.status}.` }));
+  const answer = await response.json().catch(() => ({ error: `The console's answer cannot be read (status ${response.status}).` }));
   if (answer?.error) throw new Error(answer.error);
   return answer;
 }
 
-const load = (key) => (IS_CONSOLE ? asked(`api/data?key=${encodeURIComponent(key)}`) : unpacked(key));
+function load(key) {
+  if (!IS_CONSOLE) return unpacked(key);
+  return asked(`api/data?key=${encodeURIComponent(key)}`, key === "overview" ? { signal: AbortSignal.timeout(GIVE_UP_MS) } : {});
+}
 
-// Gives { data, error }. `data` is undefined at first, and null if there is none. It is loaded again when `version` has
+// Gives { data, loadedAt_us, error }. `data` is undefined at first, and null if there is none. It is loaded again when `version` has
 // changed, but never twice at once. A component keeps one `key` for its life.
 export function useData(key, version) {
   const [state, setState] = useState({ version: NaN });
@@ -33,10 +38,10 @@ export function useData(key, version) {
     isLoading.current = true;
     const settle = (news) => {
       isLoading.current = false;
-      setState({ data: state.data, version, ...news });
+      setState({ data: state.data, loadedAt_us: state.loadedAt_us, version, ...news });
     };
     load(key).then(
-      (data) => settle({ data }),
+      (data) => settle({ data, loadedAt_us: Date.now() * 1000 }),
       (error) => settle({ error }),
     );
   }, [version, state]);
@@ -57,7 +62,14 @@ export function useOverview() {
       removeEventListener("changed", again);
     };
   }, [state]);
-  return state;
+  const [overdue, setOverdue] = useState();
+  const isWaiting = IS_CONSOLE && state.version !== version;
+  useEffect(() => {
+    const timer = isWaiting && setTimeout(() => setOverdue(state), OVERDUE_MS);
+    return () => clearTimeout(timer);
+  }, [state, isWaiting]);
+  if (overdue !== state || state.error) return state;
+  return { ...state, error: new Error("The console does not answer. `nosgate console` or its machine may have hung.") };
 }
 
 export async function change(action, fields) {
