@@ -13,6 +13,7 @@ from sited import A, at, home, scan, write
 import nosgate
 from nosgate.store import database
 from nosgate.store.site import Site, held
+from nosgate.worlds.catalogue import find_world, keep_world
 
 SERVICE_UID = 61234
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")
@@ -54,8 +55,9 @@ def test_all_that_is_stored_is_private_and_what_is_exported_is_not(cli, capture,
     nosgate.analyze(capture, data=cli.data)
     nosgate.analyze(capture, site="home", data=cli.data)
     cli("watch", capture, "--site", "live")
+    keep_world(cli.data, find_world(cli.data, "tiny")._replace(name="mine"))
     cli("sql", "FROM site.alerts", "-o", tmp_path / "out.csv")
-    assert {".html", ".parquet", ".sqlite", ".db"} <= {path.suffix for path in everything(cli.data)}
+    assert {".toml", ".html", ".parquet", ".sqlite", ".db"} <= {path.suffix for path in everything(cli.data)}
     assert open_ones(cli.data) == []
     assert mode(tmp_path / "out.csv") == 0o644
 

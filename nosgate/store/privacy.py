@@ -24,8 +24,8 @@ _CONTENTS = {
     "world-files": ("*.toml",),
     "worlds": ("world=*",),
 }
-# They are made before their first use, so that nothing in them is ever open.
-_MADE_AHEAD = (*_CONTENTS, "dagster/history", "reports/captures", "sites/.queue")
+# They are made before their first use, so that nothing in them is ever open. Users make `world-files` themselves.
+_MADE_AHEAD = (*sorted(_CONTENTS.keys() - {"world-files"}), "dagster/history", "reports/captures", "sites/.queue")
 _NOBODYS = (".draft-*", ".DS_Store", ".gitkeep", "lost+found")
 _INBOX = "inbox"  # its files are the user's, and keep their modes
 log = logging.getLogger("nosgate")
@@ -51,7 +51,7 @@ def make_private(data: Path, will_write: bool) -> None:
 
 
 def make_private_folder(folder: Path) -> None:
-    """For a capture or a site, whose parent is open if the user keeps other files in it."""
+    """For one whose parent is open if the user keeps other files in it."""
     folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
     modes.hand_over(folder)
     modes.seal(folder)

@@ -13,6 +13,7 @@ from nosgate.settings.load import flatten, parse_toml, read_text, settings_from,
 from nosgate.settings.model import Settings
 from nosgate.store.files import Document, write_text
 from nosgate.store.partition import RESERVED_CHARACTERS, check_name
+from nosgate.store.privacy import make_private_folder
 from nosgate.store.versions import WORLD_FILE
 from nosgate.worlds.spec import Preamble, World, parse_world, world_from
 
@@ -106,6 +107,8 @@ def keep_world(data: Path, world: WorldFile) -> None:
             return
     except InputError:
         pass  # a broken copy is replaced
+    if not path.parent.exists():
+        make_private_folder(path.parent)
     write_text(path, world.text)
 
 
