@@ -11,7 +11,6 @@ from nosgate.commands import api
 from nosgate.detectors import judges_devices
 from nosgate.report.takeaway import what_runs_show
 from nosgate.settings.load import describe_settings
-from nosgate.store.partition import data_folder
 from nosgate.worlds.catalogue import PAPER_FAMILY
 
 _LINE_WIDTH = 110
