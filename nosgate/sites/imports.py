@@ -6,7 +6,8 @@ from typing import Any, Self
 
 from nosgate.basics.clock import DAY_US, HOUR_US, format_time
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import GIVEN
+from nosgate.basics.reasons import GIVEN, STRAY_TIME
+from nosgate.basics.units import counted
 from nosgate.live.clock import UNSET_US
 from nosgate.readers.paths import InputFile
 from nosgate.readers.tally import written_us
@@ -144,10 +145,15 @@ class Import:
                 "Some of this traffic is new to the site, and older than what it had last. It was judged with all that "
                 "the site has learnt. If you gave the files in order, check the clock that dates them."
             )
-        if waiting := watcher.log_intake.waiting if journal.entry.new_rows else None:
+        if journal.entry.new_rows and len(waiting := watcher.log_intake.waiting):
             self.warnings.append(
                 f"The last rows, from {format_time(waiting['ts_us'][0].as_py())} UTC on, are dated far ahead of the "
                 "rest. They are judged only if later traffic keeps to that time."
+            )
+        if strays := watcher.account.counts.get(STRAY_TIME):
+            self.warnings.append(
+                f"Stray times: {counted(strays.records, 'record' if self.reading.tally.is_log else 'packet')} from "
+                f"{format_time(strays.first_us)} UTC on lay far from the rest, as by a wrong clock, and went unjudged."
             )
         return watcher.account.records_of(GIVEN) - given_before
 

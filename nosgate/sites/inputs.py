@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from nosgate.basics.arrays import column
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import CUT_ARCHIVE, GIVEN, STRAY_TIME, UNREADABLE_FILE
+from nosgate.basics.reasons import CUT_ARCHIVE, UNREADABLE_FILE
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
 from nosgate.readers.copied_rows import without_copies
@@ -134,8 +133,6 @@ class Reading:
                 None,
                 NoTraffic("Every row is marked `is_copy`, so none is left to judge."),
             )
-        if reading.spool:
-            reading.spool.warn_of_strays(tally, "They are left out.")
         worrying = [each.file.name for each in sources if _NAMED_LIKE_TRAFFIC.search(Path(each.file.name).name)]
         tally.warnings = [
             warning
@@ -155,22 +152,13 @@ class Reading:
         """Give it to a watcher. For each chunk: its rows, how many were new, and what was decided."""
         watcher.intake.resume()
         self.new_names = watcher.log_intake.add_names(self.name_logs)
-        start_us, end_us = self.spool.main_span_us() if self.spool else (0, 0)
-        for rows in self.spool.chunks() if self.spool else ():
-            is_stray = (column(rows, "ts_us") < start_us) | (column(rows, "ts_us") >= end_us)
-            for entry in (GIVEN, STRAY_TIME):
-                watcher.account.add_rows(entry, rows, is_stray)
-            if not len(chunk := rows.filter(~is_stray) if is_stray.any() else rows):
-                continue
+        for chunk in self.spool.chunks() if self.spool else ():
             if self.tally.is_log:
                 yield chunk, *watcher.step_log(chunk)
             else:
                 yield chunk, watcher.intake.add(chunk), watcher.step()
         tally, now_us = self.tally, watcher.newest_us or machine_us()
-        span_us = (
-            (max(tally.first_us or 0, start_us), min(tally.last_us or 0, end_us)) if self.spool else (now_us, now_us)
-        )
-        watcher.account.add_skipped(tally.skipped + self._lost_files, *span_us)
+        watcher.account.add_skipped(tally.skipped + self._lost_files, tally.first_us or now_us, tally.last_us or now_us)
 
     @property
     def records(self) -> int:

@@ -61,7 +61,6 @@ class News:
 class Journal:
     def __init__(self, database: SiteDatabase, memory: Memory, entry: ImportRow, is_enforcing: bool = False) -> None:
         self.database, self.memory, self.entry, self._is_enforcing = database, memory, entry, is_enforcing
-        self.enforcement_fault: str | None = None
         self.news = News()
         self._rows, self._provisional_rows = detail.Rows(), detail.Rows()
         self._twin: Watcher | None = None  # of the latest preview, unless traffic has come since
@@ -229,7 +228,6 @@ class Journal:
             "burn_in_end_us": watcher.traffic_us(driver.burn_in_end) if driver.has_started else None,
             "is_stream": self.entry.partition_key is None and has_streamed,
             "is_enforcing": self._is_enforcing,
-            "enforcement_fault": self.enforcement_fault,
         }
         self.database.set_facts(pulse=pulse)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import in_time_order, with_columns
-from nosgate.basics.clock import machine_us
+from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.live.alert_book import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.watcher import Watcher
@@ -46,9 +46,11 @@ class Source(ABC):
 
     def account_for_losses(self, watcher: Watcher) -> None:
         """Enter what the reader has skipped since the last call. It lay between the latest traffic then and now."""
-        newest_us = watcher.newest_us or machine_us()
+        now_us = machine_us()
+        newest_us = watcher.newest_us or now_us
         if skipped := self.tally.skipped - self._accounted:
-            watcher.account.add_skipped(skipped, min(self._accounted_us or newest_us, newest_us), newest_us)
+            last_us = now_us if 0 < now_us - newest_us < DAY_US else newest_us  # a replay's own time is long past
+            watcher.account.add_skipped(skipped, min(self._accounted_us or newest_us, newest_us), last_us)
             self._accounted = self.tally.skipped.copy()
         self._accounted_us = watcher.newest_us
 
