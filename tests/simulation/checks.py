@@ -21,7 +21,7 @@ _LOUD_SHARE = 0.9  # of an attack's records are still loud enough, if a pause or
 # The default burn-in, and a margin for how a site rounds the time that it has observed.
 _MOST_LEARNING_S = 24 * HOUR_S + 3 * HOUR_S
 _LONGEST_QUIET_S = 15 * 60  # every simulated device calls more often than this
-_RECOVERY_S = DAY_S  # after a mishap, a site has so long to find its feet again
+_DOUBT_S = DAY_S  # around a mishap. A file that mixes two clocks does not say which of them is right.
 _PACKED_CROWD_S = 6 * HOUR_S  # in a crowd that takes longer, enough guests have left to make room for the next
 _KEPT_S = 29 * DAY_S  # of the 30 days of `site.keep`, since connections go a day at a time
 _ROUNDING_SHARE = 0.0001  # of a row's bytes, which are spread over its seconds
@@ -154,7 +154,7 @@ def _hard_to_judge(story):
     return pl.any_horizontal(
         col("shift_us") > 0,
         *(
-            col("written_us").is_between(mishap.at_s * SECOND_US, (mishap.end_s + _RECOVERY_S) * SECOND_US)
+            (col("written_us") / SECOND_US).is_between(mishap.at_s - _DOUBT_S, mishap.end_s + _DOUBT_S)
             for mishap in (*story.all_of(*WRONG_CLOCKS, "emptied log"), *packed)
         ),
     )
