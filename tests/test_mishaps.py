@@ -67,10 +67,9 @@ class Fed:
         self.folder, self.is_live, self.watcher = folder, is_live, Watcher(stream_settings(), keeps_rows=True)
         self.alerts, self.counts, self.sent_bytes, self.given = {}, {}, 0, 0
 
-    def give(self, rows):
-        (path := self.folder / "conn.log").write_text(
-            zeek("conn", sorted(rows, key=lambda row: row["ts"] + row["duration"]))
-        )
+    def give(self, rows, is_in_order=False):
+        written = rows if is_in_order else sorted(rows, key=lambda row: row["ts"] + row["duration"])
+        (path := self.folder / "conn.log").write_text(zeek("conn", written))
         watcher, settings = self.watcher, stream_settings()
         watcher.log_intake.is_live = self.is_live
         reading = Reading.of([Source(InputFile(str(path), False), None)], settings.input, self.folder)
@@ -147,6 +146,23 @@ def test_a_clock_that_is_wrong_for_a_while_and_then_corrected_loses_nothing(tmp_
     assert (fed.found, fed.unjudged) == (found, {RECORDED_TWICE: len(calls(0, 26) + wrong + calls(40, 45))})
 
 
+@pytest.mark.parametrize("hours", [-8, 8])
+def test_a_clock_that_steps_in_the_middle_of_a_file_doubles_nothing(tmp_path, hours):
+    stretches = calls(0, 40), shifted(calls(40, 50), hours + 0.001), calls(50, 70)
+    fed = Fed(tmp_path).give([row for stretch in stretches for row in stretch], is_in_order=True)
+    assert (fed.found, fed.unjudged, len(fed.watcher.clock.turns_us)) == ([], {}, 1)
+
+
+def test_a_table_of_one_device_after_another_is_no_step_of_the_clock(tmp_path):
+    fed = Fed(tmp_path).give([row for device in (A, B, C) for row in calls(0, 10, [device])], is_in_order=True)
+    assert fed.watcher.clock.offset_us == 0
+
+
+def test_a_short_first_file_from_the_future_does_not_keep_the_clock(tmp_path):
+    fed = Fed(tmp_path).give(shifted(calls(0, 2), 1000)).give(calls(2, 4))
+    assert at(3.9) < fed.watcher.newest_us < at(4)
+
+
 def test_a_live_source_follows_a_corrected_clock_in_small_pieces(tmp_path):
     fed = Fed(tmp_path, is_live=True).give(shifted(calls(0, 2), 10))
     for tenth in range(20, 26):
@@ -164,13 +180,19 @@ def test_stragglers_are_judged_and_do_not_turn_the_clock(tmp_path):
 
 def test_a_first_file_from_the_future_deletes_nothing_and_blinds_nothing(cli, tmp_path):
     years_h = 70 * 365 * 24
-    logs = [shifted(calls(0, 2), years_h), calls(0, 30), shifted(calls(30, 32), years_h), calls(32, 33) + probes(32.5)]
+    logs = [
+        shifted(calls(0, 2) + probes(1, B), years_h),
+        calls(0, 30),
+        shifted(calls(30, 32), years_h),
+        calls(32, 33) + probes(32.5),
+    ]
     for number, rows in enumerate(logs):
         (tmp_path / f"{number}.log").write_text(zeek("conn", rows))
         cli("analyze", tmp_path / f"{number}.log", "--site", "home", "--set=site.keep=36500d")
-    [alert] = alerts(cli)
+    _, alert = alerts(cli)
     assert (alert["began_us"] // SECOND, alert["has_baseline"]) == (START_S + 32.5 * HOUR_S, True)
     status = cli.json("status")
+    assert [each["device_ip"] for each in status["ended_alerts"]] == [B, A]
     assert at(32.9) < status["last_traffic_us"] < at(33)
     assert {device["state"] for device in status["devices"]} == {"judged"}
     assert cli.rows("SELECT count(*) AS n FROM site.connections") == [{"n": sum(map(len, logs))}]

@@ -44,7 +44,7 @@ def add_to_site(data: Path, name: str, files: Sequence[FileName], settings: Mapp
             "known": work.listing.known,
             "passed_over": len(work.reading.sources) + len(work.reading.unreadable) - len(work.reading.used),
         },
-        "input": work.reading.tally.document() if work.reading.spool else None,
+        "input": work.reading.tally.document() if work.reading.spools else None,
         "new_rows": work.entry.new_rows if work.entry else 0,
         "alerts": new_alerts,
         "continued_alerts": [alert for alert in alerts if alert["import_id"] != import_id],

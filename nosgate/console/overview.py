@@ -123,7 +123,7 @@ def _alert_entry(
     alert: Document, labels: dict[str, str], status: Document, mutes: list[Mute], clock_us: int
 ) -> Document:
     covering = records.mutes_covering(alert, mutes, clock_us)
-    course = "ended" if alert["end_us"] <= clock_us else "cut" if status["has_input_stopped"] else "running"
+    course = "ended" if not records.is_running(alert, clock_us) else "cut" if status["has_input_stopped"] else "running"
     group = "muted" if alert["is_muted"] or covering else "recent" if alert["end_us"] > clock_us - DAY_US else "earlier"
     if alert["gate"] == "enforced":
         response = "slowing" if course != "ended" and status["is_enforcing"] else "slowed"

@@ -50,12 +50,13 @@ class Fingerprints:
         """Which of the rows that are asked about are repeats.
 
         One that cannot be told by itself is a repeat if the nearest that can, before and after it, are. If none of them
-        can be told, `presumed` decides.
+        can be told, and none is plainly new, `presumed` decides.
         """
         is_repeat = np.zeros(len(rows), bool)
         if is_asked.any():
             is_repeat = is_asked & self._is_unmarked(times_us := written_us(rows))
             if (is_inside := is_asked & self._is_inside(times_us)).any():
+                presumed &= bool((is_inside | is_repeat)[is_asked].all())
                 is_repeat[is_inside] |= self._are_repeats(rows.filter(is_inside), presumed)
         return is_repeat
 

@@ -92,7 +92,7 @@ class LogIntake:
 
         is_record, is_behind = ~is_repeat & ~column(rows, "is_reply", False), ends_us < self.newest_start_us - BEHIND_US
         # A file that fills a hole in the unsettled hours is only out of order.
-        behind_us = ends_us[is_record & is_behind & (is_past | had_traffic)]
+        behind_us = ends_us[is_record & is_behind & (is_past | (ends_us < self.due_us) | had_traffic)]
         is_set_back = self.streak.proves_set_back(behind_us, ends_us[is_record & ~is_behind])
         return Unseen(rows.filter(~is_repeat), int(behind_us.min()) if is_set_back else None)
 

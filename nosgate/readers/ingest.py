@@ -16,7 +16,7 @@ from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Form, Spool
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
-from nosgate.store.files import Document, flush, replacing
+from nosgate.store.files import Document, move, replacing
 from nosgate.store.parquet import TableWriter
 from nosgate.tables.inputs import INGESTED_FLOWS, INGESTED_PACKETS
 
@@ -54,8 +54,7 @@ def write_table(spool: Spool, output: Path) -> None:
     """From `spool_for_output`, whose file must be on the same file system."""
     is_log = spool.table is not INGESTED_PACKETS
     if spool.is_sorted and not is_log:
-        flush(spool.path)
-        spool.path.replace(output)
+        move(spool.path, output)
         return
     table = INGESTED_FLOWS if is_log else INGESTED_PACKETS
     with replacing(output) as draft, TableWriter(draft, table, _TEXTS) as writer:

@@ -35,12 +35,12 @@ def validated(asset: str, facts: list[Fact]) -> list[Document]:
 
 
 def traffic_facts(reading: Reading) -> list[Fact]:
-    if reading.spool is None:
+    if not (spools := reading.spools):
         return []
-    spool, tally = reading.spool, reading.tally
+    table, packets = spools[0].table, sum(spool.packets for spool in spools)
     return [
-        *_range_facts(spool.table, [spool.path]),
-        Fact(spool.table.name, "packets more than were read", max(0, spool.packets - tally.packets)),
+        *_range_facts(table, [spool.path for spool in spools]),
+        Fact(table.name, "packets more than were read", max(0, packets - reading.tally.packets)),
     ]
 
 

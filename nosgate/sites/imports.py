@@ -69,11 +69,11 @@ class Import:
         return self._checks
 
     def judge(self) -> list[Document]:
-        spool = self.reading.spool
-        first_us = max(self.reading.tally.first_us or 0, spool.main_span_us()[0]) if spool else UNSET_US
+        spools = self.reading.spools
+        first_us = max(self.reading.tally.first_us or 0, spools[0].main_span_us()[0]) if spools else UNSET_US
         self._stack.enter_context(self.ticket.turn(first_us))
         database = self._database = self._stack.enter_context(opened_for_writing(self.site))
-        if spool:
+        if spools:
             require_same_kind(database, self.reading.tally.is_log)
         self.chosen = SiteSettings.of(self.site, self._given)  # another import may have changed them meanwhile
         self.warnings += register(database, self._receivers)
@@ -158,7 +158,7 @@ class Import:
         return watcher.account.records_of(GIVEN) - given_before
 
     def _add_nothing(self, journal: Journal, given: int) -> list[Document]:
-        if self.reading.spool:
+        if self.reading.spools:
             self.remarks.append("The site has had all of this traffic before.")
         passed = checks.validated("alerts", checks.account_facts(self.reading, given, journal)) if given else []
         if given:
@@ -174,5 +174,5 @@ class Import:
         for source in (*self.reading.sources, *self.reading.unreadable):
             if source.row:
                 self._database.put("files", source.row | {"is_added": source.file in used, "seen_us": seen_us})
-        if self.reading.spool:
+        if self.reading.spools:
             self._database.set_facts(is_log=self.reading.tally.is_log)

@@ -1,5 +1,6 @@
 """Which of the files that a site is given are new to it, and what they hold."""
 
+import itertools
 import os
 import re
 from collections import Counter
@@ -15,6 +16,7 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import CUT_ARCHIVE, UNREADABLE_FILE
 from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
+from nosgate.readers.clock_steps import stretches_of
 from nosgate.readers.copied_rows import without_copies
 from nosgate.readers.files import PASSED_OVER, NoTraffic, read_files
 from nosgate.readers.name_logs import NameLogs
@@ -110,8 +112,8 @@ class Reading:
     sources: list[Source]
     tally: Tally = field(default_factory=Tally)
     name_logs: NameLogs = field(default_factory=NameLogs)
-    spool: Spool | None = None  # None if they hold no traffic, and then this says why:
-    no_traffic: NoTraffic | None = None
+    spools: list[Spool] = field(default_factory=list)  # one, and another for each time that the clock was set back
+    no_traffic: NoTraffic | None = None  # why there is no spool
     unreadable: list[Source] = field(default_factory=list)  # files of folders, which are not among the `sources`
     new_names: int = 0  # how many rows of its DNS, TLS and DHCP logs were new to the watcher
 
@@ -125,14 +127,12 @@ class Reading:
             chunks = read_files(
                 [source.file for source in sources], settings, tally, reading.name_logs, counts_lost_exports=True
             )
-            reading.spool = Spool(folder / "traffic.parquet", without_copies(chunks, tally))
+            stretches = enumerate(stretches_of(without_copies(chunks, tally)))
+            reading.spools = [Spool(folder / f"traffic-{number}.parquet", stretch) for number, stretch in stretches]
         except NoTraffic as error:
             reading.no_traffic = error
-        if reading.spool and not reading.spool.rows_by_day:
-            reading.spool, reading.no_traffic = (
-                None,
-                NoTraffic("Every row is marked `is_copy`, so none is left to judge."),
-            )
+        if not (reading.spools or reading.no_traffic):
+            reading.no_traffic = NoTraffic("Every row is marked `is_copy`, so none is left to judge.")
         worrying = [each.file.name for each in sources if _NAMED_LIKE_TRAFFIC.search(Path(each.file.name).name)]
         tally.warnings = [
             warning
@@ -152,7 +152,7 @@ class Reading:
         """Give it to a watcher. For each chunk: its rows, how many were new, and what was decided."""
         watcher.intake.resume()
         self.new_names = watcher.log_intake.add_names(self.name_logs)
-        for chunk in self.spool.chunks() if self.spool else ():
+        for chunk in itertools.chain.from_iterable(spool.chunks() for spool in self.spools):
             if self.tally.is_log:
                 yield chunk, *watcher.step_log(chunk)
             else:
@@ -188,7 +188,7 @@ def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Inp
             if not (tries_left and any(source.has_changed for source in sources)):
                 break
         else:
-            if reading.spool and is_log not in (None, reading.tally.is_log) and can_read_again:
+            if reading.spools and is_log not in (None, reading.tally.is_log) and can_read_again:
                 break
             return reading
     return _without_bad_files(sources, settings, folder, is_log)
@@ -200,7 +200,7 @@ def _without_bad_files(sources: list[Source], settings: Input, folder: Path, is_
     for source in (source for source in sources if source.file.is_from_folder):
         try:
             alone = Reading.of([source], settings, folder)
-            if alone.spool and is_log not in (None, alone.tally.is_log):
+            if alone.spools and is_log not in (None, alone.tally.is_log):
                 faults[source.file] = (
                     f"{source.file.name} is left out, since the site takes {'flow logs' if is_log else 'packets'}."
                 )

@@ -2,7 +2,7 @@
 
 import re
 
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.basics.units import device_label
 from nosgate.response.mutes import Behaviour, Mute, covering
 from nosgate.store.files import Document
@@ -22,6 +22,11 @@ def newest_us(database: SiteDatabase) -> int | None:
 def clock_us(database: SiteDatabase) -> int:
     """The site's present: its latest traffic, or later on a live link that is silent. 0 before any traffic."""
     return int(database.fact("pulse", {}).get("clock_us", 0))
+
+
+def is_running(alert: Document, clock_us: int) -> bool:
+    """One that began well after the site's present is from before its clock went back, and has ended."""
+    return bool(alert["began_us"] - HOUR_US <= clock_us < alert["end_us"])
 
 
 def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]:

@@ -27,7 +27,7 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
         hidden_count = sum(alert["end_us"] > since_us for alert in alerts) - sum(
             each["end_us"] > since_us for each in shown
         )
-        running = [alert for alert in shown if alert["end_us"] > clock_us]
+        running = [alert for alert in shown if records.is_running(alert, clock_us)]
         relearning = set(database.values("SELECT device FROM relearning"))
         troubles = troubles_of(database, now_us, read_notes(site).faults if is_watched else None)
         status: Document = {
@@ -43,7 +43,7 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             "is_enforcing": is_watched and pulse.get("is_enforcing", False),
             "running_alerts": running,
             "gated": [alert["device_ip"] for alert in running if is_watched and alert["gate"] == "enforced"],
-            "ended_alerts": [alert for alert in shown if since_us < alert["end_us"] <= clock_us],
+            "ended_alerts": [alert for alert in shown if since_us < alert["end_us"] and alert not in running],
             "earlier_alerts": [alert for alert in shown if alert["end_us"] <= since_us],
             "muted_alert_count": hidden_count,
             "alert_count": database.values("SELECT count(*) FROM alerts")[0],

@@ -6,8 +6,10 @@ from pathlib import Path
 from nosgate.basics.errors import InputError
 from nosgate.readers.paths import InputFile
 from nosgate.sites import account, records
+from nosgate.sites.damage import DamagedDetail
 from nosgate.sites.inputs import Reading, Source
 from nosgate.sites.memory import Memory, SiteSettings
+from nosgate.sites.views import is_damaged
 from nosgate.stages.plan import code_version
 from nosgate.store.files import Document, hash_file
 from nosgate.store.site import Site
@@ -51,8 +53,11 @@ def _problems_of_store(database: SiteDatabase) -> list[str]:
     state = database.fact("state")
     if state and (found := _status(site.state_folder / state["file"], state["sha256"])) != "unchanged":
         problems.append(f"The site's state, {state['file']}, is {found}.")
-    gone = [name for name in database.values("SELECT name FROM parts") if not (site.detail_folder / name).is_file()]
-    return problems + [f"The file {name} of its connections is gone." for name in gone]
+    names = database.values("SELECT name FROM parts")
+    gone = [name for name in names if not (site.detail_folder / name).is_file()]
+    damaged = [site.detail_folder / name for name in names if is_damaged(site.detail_folder / name)]
+    problems += [f"The file {name} of its connections is gone." for name in gone]
+    return problems + [str(DamagedDetail([path])) for path in damaged]
 
 
 def _breaks_in_chain(imports: list[Document]) -> list[str]:

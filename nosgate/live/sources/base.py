@@ -1,5 +1,6 @@
 """What the loop asks of a source, and what the sources of flow records share."""
 
+import itertools
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -13,6 +14,7 @@ from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.live.alert_book import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.watcher import Watcher
+from nosgate.readers.clock_steps import steps_in
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.tally import Tally
 from nosgate.tables.inputs import LOG_ROWS
@@ -89,9 +91,11 @@ class RecordSource(Source):
         for rows in self._read(keeper.watcher.log_intake.settled_us, is_last):
             self.heard_at = time.monotonic()
             self._waiting_since = self._waiting_since or self.heard_at
-            if len(rows):
-                self.tally.add(rows)
-                self._rows.append(_with_all_columns(rows))
+            for first, stop in itertools.pairwise([0, *steps_in(rows), len(rows)]) if len(rows) else ():
+                if first:  # the clock was set back here, so what came before is not sorted in with what follows
+                    yield self._step(keeper)
+                self.tally.add(rows[first:stop])
+                self._rows.append(_with_all_columns(rows[first:stop]))
             if sum(map(len, self._rows)) > _MOST_WAITING_ROWS:
                 yield self._step(keeper)
 
