@@ -42,6 +42,7 @@ class Checks:
         self._whole = records.filter("is_whole")
         self._is_hard_to_judge = _hard_to_judge(story)
         self.faults, self.attacks = [], Counter()
+        self.alerts_of_spoiled = 0
         if claims.totals:
             self._check_account()
         for attack in story.all_of(*ATTACKS):
@@ -123,10 +124,23 @@ class Checks:
         return records.filter(~(is_said & self._is_hard_to_judge))
 
     def _check_for_false_alerts(self):
+        spoiled = self._spoiled_devices()
         for alert in self._claims.alerts:
-            if not any(self._is_about(alert, attack) for attack in self._story.all_of(*ATTACKS)):
+            if any(self._is_about(alert, attack) for attack in self._story.all_of(*ATTACKS)):
+                continue
+            if alert["device_ip"] in spoiled and alert["kind"] == "upload":
+                self.alerts_of_spoiled += 1
+            else:
                 at_h = (alert["start_us"] / SECOND_US - self._story.begins_s) / HOUR_S
                 self._fail("false alert", f"dated {at_h:.3f} h, by the rule {alert['rule']}: {alert['reason']}")
+
+    def _spoiled_devices(self):
+        """Those that uploaded without a break through much of their learning, and so never showed their quiet habits."""
+        return {
+            attack.device
+            for attack in self._story.all_of("held-open upload")
+            if self._observed_s(attack.device, attack.at_s) < _MOST_LEARNING_S / 3
+        }
 
     def _check_stored_bytes(self):
         """Each long connection has a device, peer and port of its own, and so has each habit."""
