@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from shared_files import SHARED, needs_shared
 from sited import DAY, HOUR, SECOND, A, B, C, add, alerts, at, between, home, scan
 
-from nosgate.basics.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME
+from nosgate.basics.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME, TOO_OLD
 from nosgate.live import fingerprints, log_intake, state
 from nosgate.live.fingerprints import Fingerprints
 from nosgate.live.log_intake import LogIntake
@@ -171,6 +171,38 @@ def test_a_live_source_follows_a_corrected_clock_in_small_pieces(tmp_path):
     assert 2.5 < (fed.watcher.newest_us / SECOND - START_S) / HOUR_S < 2.6
 
 
+@pytest.mark.parametrize("is_still_ahead", [False, True])
+def test_a_scan_in_small_late_pieces_adds_up_to_one_alert(tmp_path, is_still_ahead):
+    fed, slow_scan = Fed(tmp_path, is_live=True).give(calls(0, 40)), probes(30, B)[:100]
+    for first in range(0, len(slow_scan), 10):
+        fed.give(slow_scan[first : first + 10] + calls(40 + first / 100, 40.1 + first / 100, [A]) * is_still_ahead)
+    assert (fed.found, fed.unjudged) == ([("scan", B, 30)], {})
+
+
+def test_an_upload_that_is_dated_before_the_site_began_is_no_lesson(tmp_path):
+    fed = Fed(tmp_path).give(calls(0, 40)).give(held_open(-1000, 0.1, 200_000_000))
+    assert fed.found == [("upload", C, -1000)]
+
+
+def test_a_late_alert_keeps_its_date_after_the_clock_has_turned(tmp_path):
+    fed = Fed(tmp_path).give(shifted(calls(0, 2), 20)).give(calls(2, 50))
+    assert fed.give(held_open(35, 15, 200_000_000)).found == [("upload", C, 35)]
+
+
+def test_a_clock_that_is_reset_far_into_the_sites_past_is_not_passed_off_as_a_repeat(tmp_path, monkeypatch):
+    monkeypatch.setattr(fingerprints, "_MOST_MARKS", 500)
+    fed = Fed(tmp_path).give(calls(-900, -899.9) + calls(0, 80)).give(shifted(calls(10, 11), 0.001))
+    assert fed.unjudged == {TOO_OLD: len(calls(10, 11))}
+    assert fed.give(calls(-500, -499) + probes(-499.5)).found == [("scan", A, -499.5)]
+
+
+def test_one_packet_that_is_minutes_ahead_turns_no_clock():
+    watcher, traffic = Watcher(stream_settings()), home(1, rate=0.1)
+    watcher.intake.add(input_table([*traffic[:300], Packet(traffic[300].ts_us + HOUR // 20), *traffic[300:]]))
+    watcher.step()
+    assert (watcher.clock.offset_us, watcher.account.records_of(STRAY_TIME)) == (0, 1)
+
+
 def test_stragglers_are_judged_and_do_not_turn_the_clock(tmp_path):
     stragglers = calls(10, 20, ["192.168.1.13"], every_s=900)
     fed = Fed(tmp_path).give(calls(0, 26)).give(stragglers + calls(26, 30))
@@ -323,8 +355,8 @@ def test_a_packet_from_the_future_in_a_file_is_a_stray(cli, tmp_path):
 
 def test_a_record_that_vanishes_blocks_the_import(cli, tmp_path, monkeypatch):
     (tmp_path / "a.log").write_text(zeek("conn", calls(0, 1)))
-    believed = LogIntake.believed
-    monkeypatch.setattr(LogIntake, "believed", lambda self, rows: believed(self, rows.slice(2)))
+    believed = LogIntake.admit
+    monkeypatch.setattr(LogIntake, "admit", lambda self, rows: believed(self, rows.slice(2)))
     assert "counted under a reason = 1" in cli("analyze", tmp_path / "a.log", "--site", "home", code=1).err
 
 

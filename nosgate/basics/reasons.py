@@ -5,7 +5,7 @@ from typing import NamedTuple
 GIVEN, JUDGED = "given", "judged"  # the two entries of an account that are no reasons
 RECORDED_TWICE, ALLOWED = "recorded twice", "spared by network.allow"
 NO_LOCAL_DEVICE, NO_ROOM = "of no local device", "no room for its device"
-STRAY_TIME, TOO_LATE = "stray time", "too late"
+STRAY_TIME, TOO_LATE, TOO_OLD = "stray time", "too late", "too old to tell from a repeat"
 FORGOTTEN = "dropped from a full memory"
 DROPPED_BY_KERNEL, LOST_EXPORT, UNREADABLE_FILE = "dropped by the kernel", "lost on its way here", "unreadable file"
 # Each of these counts as one record, and stands for an unknown number.
@@ -44,6 +44,7 @@ _LOSSES = {
     ),
     NO_ROOM: Loss("Over a thousand addresses were in use at once. Look for a device that forges its address."),
     STRAY_TIME: Loss("Check the clock of the machine that records the traffic."),
+    TOO_OLD: Loss("Check the clock of the machine that records the traffic, unless you gave old files again."),
     TOO_LATE: Loss("Capture with `watch --interface`, and check the clock."),
     FORGOTTEN: Loss("One device made very many calls, and the rules could not remember all of them."),
     DROPPED_BY_KERNEL: Loss("This machine could not keep up with the traffic. Stop other work on it."),

@@ -43,7 +43,7 @@ log = logging.getLogger("nosgate")
 
 
 class DeviceJudge:
-    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples", "incidents")
+    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples", "incidents", "unobserved_until_s")
     reads_packets, suppressed_alerts = False, 0
 
     def __init__(
@@ -63,7 +63,7 @@ class DeviceJudge:
         self._memory, self.samples = Memory(expressions.values()), Samples(list(sampled))
         self._sampled, self._mutes = list(sampled), mutes or Mutes()
         self.incidents = Incidents(self._mutes)
-        self._unobserved_until_s = LONG_AGO_S
+        self.unobserved_until_s = LONG_AGO_S
         self._limits = self._book.table(up_bps)
         self.failures: dict[str, str] = {}
         # What is added to a saved state learns later than the devices did.
@@ -117,30 +117,46 @@ class DeviceJudge:
             expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
 
     def postpone(self, from_us: int, to_us: int) -> None:
-        from_s, self._unobserved_until_s = from_us // SECOND_US, to_us // SECOND_US
-        length_s = self._unobserved_until_s - from_s
+        self.unobserved_until_s = to_us // SECOND_US
+        self._move_learning(from_us // SECOND_US, self.unobserved_until_s - from_us // SECOND_US)
+
+    def _move_learning(self, after_s: int, by_s: int) -> None:
+        """Move in time all learning that ends after that second."""
         for rows, *times in (
             (self.clock, "start_s", "burn_in_end_s"),
             (self.devices, "learns_from_s", "learns_until_s"),
             (self._limits, "learns_from_s", "learns_until_s"),
         ):
-            still_learns = rows[times[-1]] > from_s
+            is_moved = rows[times[-1]] > after_s
             for name in times:
-                rows[name][still_learns] += length_s
-        for name, until_s in self._recall_learns_until_s.items():
-            self._recall_learns_until_s[name] += length_s * (until_s > from_s)
+                rows[name][is_moved] += by_s
+        self._recall_learns_until_s = {
+            name: until_s + by_s * (until_s > after_s) for name, until_s in self._recall_learns_until_s.items()
+        }
+
+    @property
+    def began_us(self) -> int:
+        """When it began to learn, if all the time since had been observed."""
+        return int(self.clock["start_s"][0]) * SECOND_US
 
     def close_steps(self) -> list[Finding]:
         """No more rows will come. The steps that are open are judged when their time is over."""
         return self._advance(int(self.clock["now_s"][0]) + ledger.STEP_S[-1])
 
-    def rewound(self, to_us: int, keeps_records: bool) -> "DeviceJudge":
-        """A copy that stands at an earlier time. It knows the devices and their peers, and has no counts or incidents."""
+    def rewound(self, to_us: int, keeps_peaks: bool = True, is_as_wise: bool = False) -> "DeviceJudge":
+        """A copy that stands at an earlier time. It knows the devices and their peers, and has no counts or incidents.
+
+        Devices learn in it when they did, or with `is_as_wise` have learnt as much as by now. It shares what is not
+        replaced here, so a new field that judging changes needs a line.
+        """
         judge = copy.copy(self)
         judge.clock, judge._limits, judge.devices = self.clock.copy(), self._limits.copy(), self.devices.copy()
+        if is_as_wise:
+            judge.unobserved_until_s = LONG_AGO_S
+            judge._move_learning(LONG_AGO_S, to_us // SECOND_US - int(self.clock["now_s"][0]))
         judge.clock["now_s"] = to_us // SECOND_US
         judge.devices[["last_s", "held_until_s"]], judge.devices[["open_levels", "is_in_incident"]] = LONG_AGO_S, 0
-        judge._history = self._history.copy() if keeps_records else np.zeros_like(self._history)
+        judge._history = self._history.copy() if keeps_peaks else np.zeros_like(self._history)
         judge._figures = np.zeros_like(self._figures)
         judge._by_signal = {part: np.zeros(values.shape, np.int64) for part, values in self._by_signal.items()}
         judge._memory, judge.samples = self._memory.lasting(), Samples(self._sampled)
@@ -148,7 +164,7 @@ class DeviceJudge:
         return judge
 
     def add_habits_of(self, pupil: "DeviceJudge") -> None:
-        """From a copy without records, which has seen other traffic of the same time. So their figures add up."""
+        """From a copy without peaks, which has seen other traffic of the same time. So their figures add up."""
         for name in ("highest_peak", "second_peak", "third_peak", "record", "anchor", "typical"):
             self._history[name] += pupil._history[name]
         self._memory.tables |= {name: pupil._memory.tables[name] for name in self._memory.learnt_names}
@@ -253,7 +269,7 @@ class DeviceJudge:
         if len(strangers):
             new_ids, firsts = np.unique(device_id[strangers], return_index=True)
             # A long connection may have begun while nothing was observed.
-            observed_from_s = max(self._unobserved_until_s, self.clock["start_s"][0])
+            observed_from_s = max(self.unobserved_until_s, self.clock["start_s"][0])
             self._meet(new_ids, (ts_us[strangers[firsts]] // SECOND_US).clip(observed_from_s), is_relearning=False)
         return np.asarray(is_judged)
 

@@ -15,12 +15,14 @@ import polars as pl
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US
 from nosgate.judging.interface import Finding
+from nosgate.live.clock import UNSET_US, Clock
 from nosgate.response.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import RETURNS_WITHIN_S
 from nosgate.store.files import Document
 
 # With more packets, a device's incident may open a few seconds before or after the time that was foreseen.
 _FORESEEN_WITHIN_US = 10 * SECOND_US
+_RETURNS_WITHIN_US = RETURNS_WITHIN_S * SECOND_US
 _LATE = "late"  # in place of an incident, which only a short-lived copy of the judge has known
 _TIMES = ("start_us", "end_us", "began_us", "last_us")
 Flow = tuple[str, int, int, str, int]  # source, protocol, its port, destination, its port
@@ -53,6 +55,8 @@ class Entry:
     incident: str | None  # None while it is only foreseen
     found_us: int  # its latest finding
     flow: Flow | None = None
+    offset_us: int = 0  # of the watcher's clock, when it was raised
+    told_late_us: int = UNSET_US  # when late records last added to it, by the watcher's clock
     has_ended: bool = False
     is_lifted: bool = False  # its owner has ended its gate
 
@@ -64,7 +68,10 @@ class Entry:
 class AlertBook:
     STATE = ("saved", "next_id")
 
-    def __init__(self, mutes: Mutes, device_name: Callable[[int], str | None], quarantine_us: int) -> None:
+    def __init__(
+        self, clock: Clock, mutes: Mutes, device_name: Callable[[int], str | None], quarantine_us: int
+    ) -> None:
+        self._clock = clock
         self._mutes, self._device_name, self._quarantine_us = mutes, device_name, quarantine_us
         self._entries: list[Entry] = []
         self.next_id = 0
@@ -102,7 +109,7 @@ class AlertBook:
             if _gates(finding) and (known is None or known.is_gated):
                 decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
 
-    def enter_late(self, findings: Iterable[Finding], decisions: Decisions) -> None:
+    def enter_late(self, findings: Iterable[Finding], now_us: int, decisions: Decisions) -> None:
         """The findings of late records. Where an alert tells of the same behaviour already, they only lengthen it."""
         entries, new_ids = {}, set()
         for finding in sorted(findings, key=lambda finding: finding.start_us):
@@ -113,6 +120,7 @@ class AlertBook:
                     entry.incident = _LATE
                     new_ids.add(finding.incident_id)
             entry, last_us = entries[finding.incident_id], (finding.so_far or {})["last_us"]
+            entry.told_late_us = now_us
             if finding.incident_id not in new_ids:
                 finding = finding._replace(so_far={"last_us": max(last_us, entry.alert["last_us"])})
             self._grow(entry, finding)
@@ -129,7 +137,15 @@ class AlertBook:
 
     def let_go(self, judged_until_us: int) -> None:
         """Forget the alerts that can no longer come back."""
-        self._entries = [entry for entry in self._entries if judged_until_us < _kept_until_us(entry)]
+        self._entries = [
+            entry
+            for entry in self._entries
+            if judged_until_us < max(_kept_until_us(entry), entry.told_late_us + _RETURNS_WITHIN_US)
+        ]
+
+    def forget(self, device_ids: Array) -> None:
+        """These ids go to other devices. None of them has an alert that is running."""
+        self._entries = [entry for entry in self._entries if entry.device_id not in device_ids]
 
     def apply_mutes(self, now_us: int, decisions: Decisions) -> None:
         """Mark the running alerts that a new mute covers."""
@@ -145,7 +161,7 @@ class AlertBook:
 
     def told(self, entry: Entry) -> Document:
         """Its alert, dated by the traffic's own clock."""
-        return entry.alert | {key: entry.alert[key] - self._mutes.offset_us for key in _TIMES}
+        return entry.alert | {key: entry.alert[key] - entry.offset_us for key in _TIMES}
 
     def _entry_for(self, finding: Finding, foreseen: list[Entry], decisions: Decisions) -> Entry:
         assert finding.alert
@@ -153,7 +169,7 @@ class AlertBook:
         alert |= {"detector": finding.detector, "device": self._device_name(finding.device_id)}
         alert |= {"start_us": finding.start_us, "end_us": self._gate_end_us(finding), "is_muted": finding.is_muted}
         subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
-        entry = Entry(alert, subject, finding.device_id, None, finding.start_us, finding.flow)
+        entry = Entry(alert, subject, finding.device_id, None, finding.start_us, finding.flow, self._clock.offset_us)
         if earlier := _as_foreseen(entry, foreseen):
             foreseen.remove(earlier)
             earlier.alert = alert | {key: earlier.alert[key] for key in ("alert_id", "is_muted")}
@@ -193,7 +209,7 @@ def _incident_of(finding: Finding) -> str:
 
 
 def _kept_until_us(entry: Entry) -> int:
-    return int(entry.alert["end_us"] + (0 if entry.flow else RETURNS_WITHIN_S * SECOND_US) + _FORESEEN_WITHIN_US)
+    return int(entry.alert["end_us"] + (0 if entry.flow else _RETURNS_WITHIN_US) + _FORESEEN_WITHIN_US)
 
 
 def _tells_of(entry: Entry, opening: Finding) -> bool:

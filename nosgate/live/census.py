@@ -23,7 +23,7 @@ class Census:
         self._account, self._clock = account, clock
         self.rows = self.ownerless_rows = self.allowed_rows = 0  # of this run
 
-    def take(self, rows: pa.Table) -> tuple[pa.Table, pa.Table]:
+    def take_prefix(self, rows: pa.Table) -> tuple[pa.Table, pa.Table]:
         """As `Tracker.track`. It leaves out the rows for whose devices room may have to be made first."""
         self._allowance.follow_stream(self._tracker.identities)
         tracked, opened = self._tracker.track(rows, self._roster.newcomers_with_room)

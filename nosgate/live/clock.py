@@ -35,15 +35,15 @@ class Clock:
         # By whole seconds, so that windows and seconds begin where they did.
         self.offset_us = -(-(now_us - to_us) // SECOND_US) * SECOND_US
 
-    def of_watcher(self, rows: Rows) -> Rows:
+    def to_watcher_time(self, rows: Rows) -> Rows:
         """Rows that are dated by the traffic's clock, dated by the watcher's."""
         return _moved(rows, self.offset_us)
 
-    def of_traffic_now(self, rows: Rows) -> Rows:
+    def to_traffic_time(self, rows: Rows) -> Rows:
         """The reverse, for rows since the last turn."""
         return _moved(rows, -self.offset_us)
 
-    def of_traffic(self, times_us: Array, now_us: int) -> Array:
+    def shown_at(self, times_us: Array, now_us: int) -> Array:
         """What the traffic's clock showed at these times of the watcher's. If that has yet to come, it was wrong."""
         offsets_us = np.append(self.turns_us[:, 1], self.offset_us)
         shown_us = times_us - offsets_us[np.searchsorted(self.turns_us[:, 0], times_us, "right")]

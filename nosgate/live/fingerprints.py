@@ -8,11 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import MINUTE_US
+from nosgate.basics.clock import DAY_US, MINUTE_US
+from nosgate.basics.reasons import RECORDED_TWICE, TOO_OLD
+from nosgate.live.account import Account
 from nosgate.readers.tally import written_us
 
 _SLOT_US, _MARKS_PER_SLOT = 5 * MINUTE_US, 4
 _MOST_MARKS = 40_000  # which covers five weeks, and takes 480 kB with their edges
+_GIVEN_AGAIN_WITHIN_US = 2 * DAY_US  # as by a log that is rotated daily, and read again while it grows
 _HASH_BITS = 32  # the number of its slot fills the rest of a mark
 _HASHED = ("ts_us", "src_lo", "dst_lo", "src_port", "dst_port")
 _ODD_FACTOR = np.int64(0x2545F4914F6CDD1D)
@@ -24,7 +27,7 @@ class Fingerprints:
     def __init__(self) -> None:
         self.marks: Array = np.empty(0, np.int64)  # sorted
         self.edges_us: Array = np.empty(0, np.int64)  # the first and last time of each slot, sorted
-        # The spans that had traffic and have no marks. All traffic of that time is taken for a repeat.
+        # The spans that had traffic and have no marks. No traffic of that time is judged again.
         self.unmarked_us: Array = np.empty((0, 2), np.int64)
 
     def note(self, rows: pa.Table) -> None:
@@ -32,13 +35,8 @@ class Fingerprints:
         self.edges_us = _edges(np.concatenate([self.edges_us, _edges(written_us(rows))]))
         if len(marks) > _MOST_MARKS:
             until_slot = (marks[-_MOST_MARKS] >> _HASH_BITS) + 1
-            from_us, until_us = (marks[0] >> _HASH_BITS) * _SLOT_US, until_slot * _SLOT_US
-            is_joined = self.unmarked_us[:, 0] < until_us
-            joined = [
-                self.unmarked_us[is_joined, 0].min(initial=from_us),
-                self.unmarked_us[is_joined, 1].max(initial=until_us),
-            ]
-            self.unmarked_us = np.concatenate([[joined], self.unmarked_us[~is_joined]])
+            until_us = until_slot * _SLOT_US
+            self.unmarked_us = _joined(self.unmarked_us, self.edges_us[self.edges_us < until_us])
             marks = marks[marks >> _HASH_BITS >= until_slot]
             self.edges_us = self.edges_us[self.edges_us >= until_us]
         self.marks = marks
@@ -59,6 +57,13 @@ class Fingerprints:
                 presumed &= bool((is_inside | is_repeat)[is_asked].all())
                 is_repeat[is_inside] |= self._are_repeats(rows.filter(is_inside), presumed)
         return is_repeat
+
+    def account_for(self, account: Account, rows: pa.Table, is_repeat: Array, newest_us: int) -> None:
+        """Unmarked time of long ago may as well be that of a wrong clock, so such a repeat is not passed off as harmless."""
+        times_us = written_us(rows)
+        is_doubtful = self._is_unmarked(times_us) & (times_us < newest_us - _GIVEN_AGAIN_WITHIN_US)
+        account.add_rows(RECORDED_TWICE, rows, is_repeat & ~is_doubtful)
+        account.add_rows(TOO_OLD, rows, is_repeat & is_doubtful)
 
     def _are_repeats(self, rows: pa.Table, presumed: bool) -> Array:
         marks, times_us = _marks_of(rows), written_us(rows)
@@ -107,3 +112,12 @@ def _edges(times_us: Array) -> Array:
     slots, is_edge = times_us // _SLOT_US, np.ones(len(times_us), bool)
     is_edge[1:-1] = (slots[1:-1] != slots[:-2]) | (slots[1:-1] != slots[2:])
     return np.asarray(times_us[is_edge])
+
+
+def _joined(spans_us: Array, times_us: Array) -> Array:
+    """These spans and moments as sorted spans, of which no two are within a day of each other."""
+    spans_us = np.concatenate([spans_us, np.transpose([times_us, times_us + 1])])
+    starts_us, ends_us = spans_us[np.argsort(spans_us[:, 0])].T
+    ends_us = np.maximum.accumulate(ends_us)
+    is_apart = starts_us[1:] - ends_us[:-1] > DAY_US
+    return np.transpose([starts_us[np.append(True, is_apart)], ends_us[np.append(is_apart, True)]])

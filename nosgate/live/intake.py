@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, copied, in_time_order, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
-from nosgate.basics.reasons import GIVEN, RECORDED_TWICE, STRAY_TIME, TOO_LATE
+from nosgate.basics.reasons import GIVEN, STRAY_TIME, TOO_LATE
 from nosgate.live.account import Account
 from nosgate.live.clock import AHEAD_US, BREAK_US, UNSET_US, Clock
 from nosgate.live.fingerprints import Fingerprints
@@ -54,7 +54,8 @@ class Intake:
         self.clock_us, self.closed_window = UNSET_US, -NEVER
         self.furthest_us = UNSET_US  # the latest time from which the traffic's clock has turned back
         self.fingerprints = Fingerprints()
-        self.late = self.dropped = self.repeated = 0
+        self.late = self.dropped = 0  # the late include the dropped, and those include the strays
+        self.strays = self.repeated = 0  # of this run
         self.is_turning_back = False  # if so, `release` has more to give
         self._last_input, self._expects_repeats = _LastInput(), True
 
@@ -88,7 +89,7 @@ class Intake:
         is_repeat = np.zeros(len(packets), bool) if is_live else self._are_repeats(packets)
         self.fingerprints.note(packets)
         if is_repeat.any():
-            self._account.add_rows(RECORDED_TWICE, packets, is_repeat)
+            self.fingerprints.account_for(self._account, packets, is_repeat, self.newest_us)
             self.repeated, packets = self.repeated + int(is_repeat.sum()), packets.filter(~is_repeat)
         self._arrivals.append(packets)
         return len(packets)
@@ -133,7 +134,7 @@ class Intake:
         return Released(packets.slice(0, rows), window)
 
     def _admit(self, machine_us: int | None, is_last: bool) -> None:
-        packets, self.is_turning_back = self.waiting, False
+        packets, self.is_turning_back = self._without_spikes(self.waiting), False
         while len(packets := self._hold_the_plain(packets)):
             ts_us, now_us = column(packets, "ts_us"), self._now_us - self._clock.offset_us
             is_ahead = ts_us[0] > now_us
@@ -156,10 +157,24 @@ class Intake:
             elif is_open:
                 break
             else:
-                is_stray = _short_runs(agrees) | (np.arange(len(ts_us)) < len(run_us))
-                self._account.add_rows(STRAY_TIME, packets, is_stray)
-                packets = self._without(packets, is_stray)
+                packets = self._without_strays(packets, _short_runs(agrees) | (np.arange(len(ts_us)) < len(run_us)))
         self.waiting = copied(packets)
+
+    def _without_spikes(self, packets: pa.Table) -> pa.Table:
+        """One packet that is minutes ahead of those around it would make them look set back."""
+        ts_us, is_spike = column(packets, "ts_us"), np.zeros(len(packets), bool)
+        before_us, after_us = np.append(self.newest_us, ts_us[:-2])[: len(ts_us[1:])], ts_us[1:]
+        is_spike[:-1] = (ts_us[:-1] - np.maximum(before_us, after_us) > _BEHIND_US) & (
+            after_us > before_us - _BEHIND_US
+        )
+        if self.clock_us == UNSET_US:  # nothing lies before the very first
+            is_spike[:1] = False
+        return self._without_strays(packets, is_spike)
+
+    def _without_strays(self, packets: pa.Table, is_stray: Array) -> pa.Table:
+        self._account.add_rows(STRAY_TIME, packets, is_stray)
+        self.strays += int(is_stray.sum())
+        return self._without(packets, is_stray)
 
     @property
     def _now_us(self) -> int:

@@ -35,8 +35,8 @@ class Streak:
     def __init__(self) -> None:
         self.records = self.first_us = self.last_us = 0
 
-    def proves_set_back(self, behind_us: Array, on_time_us: Array) -> bool:
-        """Given when the records of the next batch ended. One file may hold both the earlier time and the later."""
+    def note_batch(self, behind_us: Array, on_time_us: Array) -> bool:
+        """Given when its records ended. Returns whether the clock was set back. One file may hold both times."""
         if len(behind_us):
             ends_us = np.append(behind_us, [self.first_us, self.last_us][: 2 * bool(self.records)])
             self.records += len(behind_us)

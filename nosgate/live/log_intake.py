@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
-from nosgate.basics.reasons import GIVEN, RECORDED_TWICE, STRAY_TIME
+from nosgate.basics.reasons import GIVEN, STRAY_TIME
 from nosgate.connections.pairing import IDLE_US
 from nosgate.connections.records import clues_in, connections_of, talks_in, with_owners
 from nosgate.connections.spreading import PIECE_BUDGET, most_pieces, pieces_wanted, progress_of
@@ -78,23 +78,32 @@ class LogIntake:
     def _open_names(self) -> int:
         return sum(int((column(rows, "ts_us") >= self.settled_us).sum()) for rows in self.name_rows.values())
 
-    def unseen(self, rows: pa.Table) -> Unseen:
-        """Of these log rows, in time order, those that it has not had before."""
+    def drop_repeats(self, rows: pa.Table) -> Unseen:
+        """Take log rows in time order, and give those that it has not had before."""
         self._account.add_rows(GIVEN, rows)
-        ends_us = column(rows, "end_us")
-        is_past, had_traffic = ends_us < self.settled_us, self.fingerprints.had_traffic_at(ends_us)
-        is_repeat = self._are_kept(rows)
-        is_repeat |= self.fingerprints.are_repeats(rows, ~is_repeat & ~is_past & (ends_us <= self.furthest_us))
-        # The rows of unsettled time are asked about too, as neighbours.
-        is_repeat |= is_past & self.fingerprints.are_repeats(rows, np.full(len(rows), is_past.any()))
+        is_repeat = self._are_repeats(rows)
+        self.fingerprints.account_for(self._account, rows, is_repeat, self.newest_start_us)
+        set_back_to_us = self._follow_streak(column(rows, "end_us")[~is_repeat & ~column(rows, "is_reply", False)])
         self.fingerprints.note(rows)
-        self._account.add_rows(RECORDED_TWICE, rows, is_repeat)
+        return Unseen(rows.filter(~is_repeat), set_back_to_us)
 
-        is_record, is_behind = ~is_repeat & ~column(rows, "is_reply", False), ends_us < self.newest_start_us - BEHIND_US
+    def _are_repeats(self, rows: pa.Table) -> Array:
+        """Rows that are still kept are compared one by one. For those that were let go, there are only fingerprints."""
+        ends_us, is_kept = column(rows, "end_us"), self._are_kept(rows)
+        is_settled = ends_us < self.settled_us
+        # The clock has turned back since it was at this time, and all rows were let go then.
+        was_passed = ~is_settled & ~is_kept & (ends_us <= self.furthest_us)
+        with_neighbours = np.full(len(rows), is_settled.any())
+        of_settled = is_settled & self.fingerprints.are_repeats(rows, with_neighbours)
+        return np.asarray(is_kept | of_settled | self.fingerprints.are_repeats(rows, was_passed))
+
+    def _follow_streak(self, ends_us: Array) -> int | None:
+        """Given when the new records ended. Returns the time to which the clock was set back, if they show that."""
+        is_behind = ends_us < self.newest_start_us - BEHIND_US
         # A file that fills a hole in the unsettled hours is only out of order.
-        behind_us = ends_us[is_record & is_behind & (is_past | (ends_us < self.due_us) | had_traffic)]
-        is_set_back = self.streak.proves_set_back(behind_us, ends_us[is_record & ~is_behind])
-        return Unseen(rows.filter(~is_repeat), int(behind_us.min()) if is_set_back else None)
+        fills_hole = (ends_us >= max(self.settled_us, self.due_us)) & ~self.fingerprints.had_traffic_at(ends_us)
+        behind_us = ends_us[is_behind & ~fills_hole]
+        return int(behind_us.min()) if self.streak.note_batch(behind_us, ends_us[~is_behind]) else None
 
     def _are_kept(self, rows: pa.Table) -> Array:
         kept = [each for each in (self.held, self.late_rows, self.waiting) if len(each)]
@@ -102,8 +111,8 @@ class LogIntake:
         is_copy = column(with_copies_marked(both), "is_copy", False)
         return is_copy[len(both) - len(rows) :].copy()
 
-    def believed(self, rows: pa.Table) -> pa.Table:
-        """Rows from `unseen` whose times are believed, and those that waited for them. They get ids."""
+    def admit(self, rows: pa.Table) -> pa.Table:
+        """Rows from `drop_repeats` whose times are believed, and those that waited for them. They get ids."""
         if not len(rows):
             return rows
         if len(self.waiting):
@@ -120,9 +129,9 @@ class LogIntake:
         return with_columns(rows.slice(0, count), record_id=first_id + np.arange(count))
 
     def hold(self, rows: pa.Table, opened: pa.Table) -> pa.Table:
-        """Rows from `believed`, with the flows that a tracker opened for them. Returns the late ones."""
+        """Rows from `admit`, with the flows that a tracker opened for them. Returns the late ones."""
         owned, is_late = _as_held(with_owners(pl.DataFrame(rows), opened)), col("ts_us") < self.settled_us
-        late = owned.filter(is_late)
+        late = owned.filter(is_late).with_columns(arrived_us=pl.lit(self.settled_us, pl.Int64))
         self.held, self.late_rows = _merged(self.held, owned.filter(~is_late)), _merged(self.late_rows, late)
         self.newest_start_us = max(self.newest_start_us, int(column(rows, "ts_us").max()))
         self.clock_us = max(self.clock_us, int(column(rows, "end_us").max()))
@@ -194,10 +203,11 @@ class LogIntake:
         self.settled_us = until_us
 
     def with_earlier_late(self, late: pa.Table) -> pa.Table:
-        """These late rows, and those that their devices had just before. During a flood, a whole scan may be late."""
+        """These late rows, and those that their devices had just before. A whole scan may be late, piece by piece."""
         own = pl.DataFrame(self.late_rows).filter(col("device_id").is_in(np.unique(column(late, "device_id"))))
         is_new = col("record_id") >= column(late, "record_id").min()
-        return own.filter(is_new | (col("ts_us") >= self.settled_us - _LATE_KEPT_US)).to_arrow()
+        ends_us = column(late, "end_us")
+        return own.filter(is_new | col("ts_us").is_between(ends_us.min() - _LATE_KEPT_US, ends_us.max())).to_arrow()
 
     def spread_late(self, rows: pa.Table) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """All of their `progress`, in the form that `release` gives."""
@@ -212,7 +222,8 @@ class LogIntake:
         """Drop the names and the late rows that nothing needs any more."""
         for log, rows in self.name_rows.items():
             self.name_rows[log] = rows.filter(column(rows, "ts_us") >= self.settled_us - _NAMES_KEPT_US)
-        is_recent = column(self.late_rows, "end_us") >= self.settled_us - _LATE_KEPT_US
+        reach_us = np.maximum(column(self.late_rows, "end_us"), column(self.late_rows, "arrived_us"))
+        is_recent = reach_us >= self.settled_us - _LATE_KEPT_US
         self.late_rows = self._bounded(self.late_rows.filter(is_recent), self.settled_us)
 
     def _spread(self, rows: pa.Table, piece_budget: int) -> tuple[pl.DataFrame, pl.DataFrame, Iterator[pl.DataFrame]]:
@@ -230,11 +241,12 @@ class LogIntake:
         may_go_on = col("end_us").max().over("connection") >= settled_us - IDLE_US
         kept = records.filter(may_go_on, col("end_us") >= settled_us - _RECORDS_KEPT_US)
         self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
-        self.held = self._bounded(self.held, settled_us)
+        if self.is_live:
+            self.held = self._bounded(self.held, settled_us)
 
     def _bounded(self, rows: pa.Table, settled_us: int) -> pa.Table:
-        """For a live source, without the oldest of those that are judged already."""
-        if not self.is_live or len(rows) <= _MOST_LIVE_ROWS:
+        """Without the oldest of those that are judged already."""
+        if len(rows) <= _MOST_LIVE_ROWS:
             return rows
         is_recent = np.arange(len(rows)) >= len(rows) - _MOST_LIVE_ROWS
         return rows.filter(is_recent | (column(rows, "end_us") >= settled_us))

@@ -1,5 +1,7 @@
 """Bring a state of release 0.2.0 to version 3. It kept no fingerprints, so all time that had traffic counts as given."""
 
+import json
+
 import numpy as np
 
 from nosgate.basics.clock import WINDOW_US
@@ -13,6 +15,8 @@ def from_version_2(old: Document) -> Document:
         "watcher.clock.offset_us": np.array(offset_us),
         "watcher.driver.observed_us": np.array(window * WINDOW_US),
     }
+    entries = [entry | {"offset_us": offset_us} for entry in json.loads(old["watcher.book.saved"].tobytes())]
+    new["watcher.book.saved"] = np.frombuffer(json.dumps(entries).encode(), np.uint8)
     first_us = int(old["watcher.driver.first_window"]) * WINDOW_US - offset_us
     if first_us == UNSET_US:
         return new

@@ -76,7 +76,7 @@ class Watcher:
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
         self._mutes = Mutes(self.tracker.device_name)
         self.driver = Driver(stream_judges(settings, self.allowance, self._mutes), settings)
-        self.book = AlertBook(self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
+        self.book = AlertBook(self.clock, self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
         # Set only in the copy that makes a preview: its findings, which the original turns into alerts.
@@ -107,7 +107,7 @@ class Watcher:
     def traffic_times_us(self, times_us: Array) -> Array:
         """What the traffic's own clock showed at these times of the watcher's."""
         now_us = max(self.window * WINDOW_US, (self.newest_us or UNSET_US) + self.clock.offset_us)
-        return self.clock.of_traffic(times_us, now_us)
+        return self.clock.shown_at(times_us, now_us)
 
     def pending(self) -> Account:
         """What it holds that its `account` has as given, and not yet as anything else."""
@@ -137,13 +137,13 @@ class Watcher:
                 "Detectors of single flows cannot follow a flow log from file to file. Use nos-plus alone."
             )
         decisions, records = Decisions(), self.log_intake
-        new, set_back_to_us = records.unseen(rows)
+        new, set_back_to_us = records.drop_repeats(rows)
         if set_back_to_us is not None:
             self._turn_records_back(set_back_to_us, decisions)
-        rows = records.believed(new)
+        rows = records.admit(new)
         while len(rows):
             self._make_room_for_records(rows["ts_us"][0].as_py() // SECOND_US * SECOND_US, decisions)
-            tracked, opened = self.census.take(self.clock.of_watcher(rows))
+            tracked, opened = self.census.take_prefix(self.clock.to_watcher_time(rows))
             late, rows = records.hold(rows.slice(0, len(tracked)), opened), rows.slice(len(tracked))
             if len(late):
                 self._judge_late(late, decisions)
@@ -214,7 +214,7 @@ class Watcher:
             self._start(packets["ts_us"][0].as_py())
         while len(packets):
             self._forget(self._dispensable(packets["ts_us"][0].as_py(), column(self.seconds.held, "device_id")))
-            tracked, opened = self.census.take(packets)
+            tracked, opened = self.census.take_prefix(packets)
             packets = packets.slice(len(tracked))
             until_us = packets["ts_us"][0].as_py() // SECOND_US * SECOND_US if len(packets) else end_us
             owned = with_device_addresses(tracked, opened) if self._follows_connections else None
@@ -235,28 +235,29 @@ class Watcher:
         self.allowance.follow_stream(self.tracker.identities)
         written_us = np.sort(records.ends_us) + offset_us
         for rows in records.release(until_us):
-            progress, sightings = map(self.clock.of_watcher, rows)
+            progress, sightings = map(self.clock.to_watcher_time, rows)
             with self._counting_forgotten(progress["start_us"].to_numpy()):
-                named = self._kept(self.names.named(progress, sightings), sightings, decisions)
+                named = self._keep_rows(self.names.named(progress, sightings), sightings, decisions)
                 self._decide(Traffic(end_of_second_us(progress), named), written_us, decisions)
         self._decide(Traffic(until_us + offset_us), written_us, decisions)
 
     def _judge_late(self, late: pa.Table, decisions: Decisions) -> None:
         if (new := self._late_progress(late)) is None:
             return
-        self._kept(new, None, decisions)
+        self._keep_rows(new, None, decisions)
+        self._mutes.offset_us = self.clock.offset_us
         recent = self.log_intake.with_earlier_late(late)
         progress = new if len(recent) == len(late) else self._late_progress(recent)
         for judge in self.driver.judges.values():
             assert isinstance(judge, DeviceJudge) and progress is not None
             learn_late(judge, new)
-            findings, forgotten = judge_late(judge, progress)
-            self.book.enter_late(findings, decisions)
-            self.account.take_back(FORGOTTEN, self._count(forgotten, progress["start_us"].to_numpy()))
+            for findings, forgotten in judge_late(judge, progress):
+                self.book.enter_late(findings, self.window * WINDOW_US, decisions)
+                self.account.take_back(FORGOTTEN, self._count(forgotten, progress["start_us"].to_numpy()))
 
     def _late_progress(self, rows: pa.Table) -> pl.DataFrame | None:
         names = copy.deepcopy(self.names)  # it is told of look-ups whose time is not settled yet
-        chunks = [names.named(*map(self.clock.of_watcher, chunk)) for chunk in self.log_intake.spread_late(rows)]
+        chunks = [names.named(*map(self.clock.to_watcher_time, chunk)) for chunk in self.log_intake.spread_late(rows)]
         return pl.concat(chunks) if chunks else None
 
     def _turn_records_back(self, to_us: int, decisions: Decisions) -> None:
@@ -266,7 +267,6 @@ class Watcher:
         self.book.end(until_us + self.clock.offset_us, decisions)
         records.turn_back(to_us)
         self.clock.turn_back(until_us + self.clock.offset_us, records.settled_us)
-        self._mutes.offset_us = self.clock.offset_us
 
     def _start(self, first_us: int) -> None:
         if not self.driver.has_started:
@@ -277,13 +277,13 @@ class Watcher:
         if not len(whole := self.seconds.release(packets, until_us)):
             return None
         sightings = sightings_in(whole)
-        return self._kept(self.names.named(self.connections.progress(whole), sightings), sightings, decisions)
+        return self._keep_rows(self.names.named(self.connections.progress(whole), sightings), sightings, decisions)
 
-    def _kept(self, progress: pl.DataFrame, sightings: pl.DataFrame | None, decisions: Decisions) -> pl.DataFrame:
+    def _keep_rows(self, progress: pl.DataFrame, sightings: pl.DataFrame | None, decisions: Decisions) -> pl.DataFrame:
         """Returns `progress`. The decisions get it with the devices' names, since their ids may go to others."""
         if self.keeps_rows:
-            decisions.progress.append(self.clock.of_traffic_now(self.census.described(progress)))
-            decisions.sightings += [] if sightings is None else [self.clock.of_traffic_now(sightings)]
+            decisions.progress.append(self.clock.to_traffic_time(self.census.described(progress)))
+            decisions.sightings += [] if sightings is None else [self.clock.to_traffic_time(sightings)]
         return progress
 
     def _decide(self, traffic: Traffic, observed_us: Array, decisions: Decisions) -> None:
@@ -332,5 +332,5 @@ class Watcher:
     def _forget(self, device_ids: Array) -> None:
         if len(device_ids):
             self.census.forget(device_ids, self.window * WINDOW_US)
-            for owner in (self.connections, self.names, self.log_intake, self.driver):
+            for owner in (self.connections, self.names, self.log_intake, self.driver, self.book):
                 owner.forget(device_ids)

@@ -73,9 +73,10 @@ class PacketSource(Source):
             keeper.watcher.intake.add(originals(packets, self.tally), self._is_current)
 
     def _step(self, keeper: Keeper, silent_until_us: int | None, now_us: int | None) -> Decisions:
-        late_before = keeper.watcher.intake.late
+        intake = keeper.watcher.intake
+        late_before = intake.late - intake.strays
         decisions = keeper.watcher.step(silent_until_us, now_us)
-        self._has_late_packets |= keeper.watcher.intake.late > late_before
+        self._has_late_packets |= intake.late - intake.strays > late_before
         if self._has_late_packets and not self._parser.is_damaged:
             self.tally.warn(
                 f"Some packets came more than {LATENESS_US / SECOND_US} s late. {self.advice_on_lateness} "
