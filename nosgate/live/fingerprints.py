@@ -42,7 +42,7 @@ class Fingerprints:
         self.marks = marks
 
     def had_traffic_at(self, times_us: Array) -> Array:
-        return np.isin(times_us // _SLOT_US, self.marks >> _HASH_BITS) | self._is_unmarked(times_us)
+        return np.isin(times_us // _SLOT_US, self.marks >> _HASH_BITS) | self.is_unmarked(times_us)
 
     def are_repeats(self, rows: pa.Table, is_asked: Array, presumed: bool = False) -> Array:
         """Which of the rows that are asked about are repeats.
@@ -52,7 +52,7 @@ class Fingerprints:
         """
         is_repeat = np.zeros(len(rows), bool)
         if is_asked.any():
-            is_repeat = is_asked & self._is_unmarked(times_us := written_us(rows))
+            is_repeat = is_asked & self.is_unmarked(times_us := written_us(rows))
             if (is_inside := is_asked & self._is_inside(times_us)).any():
                 presumed &= bool((is_inside | is_repeat)[is_asked].all())
                 is_repeat[is_inside] |= self._are_repeats(rows.filter(is_inside), presumed)
@@ -61,7 +61,7 @@ class Fingerprints:
     def account_for(self, account: Account, rows: pa.Table, is_repeat: Array, newest_us: int) -> None:
         """Unmarked time of long ago may as well be that of a wrong clock, so such a repeat is not passed off as harmless."""
         times_us = written_us(rows)
-        is_doubtful = self._is_unmarked(times_us) & (times_us < newest_us - _GIVEN_AGAIN_WITHIN_US)
+        is_doubtful = self.is_unmarked(times_us) & (times_us < newest_us - _GIVEN_AGAIN_WITHIN_US)
         account.add_rows(RECORDED_TWICE, rows, is_repeat & ~is_doubtful)
         account.add_rows(TOO_OLD, rows, is_repeat & is_doubtful)
 
@@ -83,7 +83,7 @@ class Fingerprints:
         has_later = np.searchsorted(self.edges_us, starts_us + _SLOT_US) > np.searchsorted(self.edges_us, times_us)
         return np.asarray(has_earlier & has_later)
 
-    def _is_unmarked(self, times_us: Array) -> Array:
+    def is_unmarked(self, times_us: Array) -> Array:
         return np.asarray(np.searchsorted(self.unmarked_us.ravel(), times_us, "right") % 2 == 1)
 
 

@@ -84,9 +84,9 @@ class Intake:
         self._expects_repeats = True
 
     def add(self, packets: pa.Table, is_live: bool = False) -> int:
-        """Returns how many are no repeats. Those of a live link never are."""
+        """Returns how many are no repeats. Those of a live link are not, unless that is certain."""
         self._account.add_rows(GIVEN, packets)
-        is_repeat = np.zeros(len(packets), bool) if is_live else self._are_repeats(packets)
+        is_repeat = self._are_repeats(packets, is_live)
         self.fingerprints.note(packets)
         if is_repeat.any():
             self.fingerprints.account_for(self._account, packets, is_repeat, self.newest_us)
@@ -94,13 +94,15 @@ class Intake:
         self._arrivals.append(packets)
         return len(packets)
 
-    def _are_repeats(self, packets: pa.Table) -> Array:
+    def _are_repeats(self, packets: pa.Table, is_live: bool) -> Array:
         ts_us, last = column(packets, "ts_us"), self._last_input
         is_past = ts_us < max(last.closed_us, self.newest_us - _BEHIND_US)
-        is_repeat = self.fingerprints.are_repeats(packets, is_past, self._expects_repeats)
+        is_repeat = self.fingerprints.are_repeats(packets, is_past, self._expects_repeats and not is_live)
         # A small piece of a stream may hold no packet that can be told, and then goes on as the last one did.
         self._expects_repeats = bool(is_repeat[is_past][-1:].all())
         is_repeat |= self.fingerprints.are_repeats(packets, (ts_us > self.newest_us) & (ts_us <= self.furthest_us))
+        if is_live:
+            is_repeat &= ~self.fingerprints.is_unmarked(ts_us)
         if len(rows := np.flatnonzero((ts_us >= last.closed_us) & (ts_us <= last.last_us))):
             is_repeat[rows] |= np.isin(_looks(packets.take(rows)), last.looks)
         return is_repeat

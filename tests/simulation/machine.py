@@ -6,6 +6,7 @@ import os
 import select
 import shutil
 import sys
+import threading
 import time
 from unittest import mock
 
@@ -90,7 +91,9 @@ class Machine:
 
     def _mortal(self, kind, write, is_write=lambda *_: True):
         def counted(*arguments, **options):
-            if self._fatal_kind == kind and is_write(*arguments):
+            # The threads that send messages keep their own pace, and would make a seed play differently each time.
+            is_counted = threading.current_thread() is threading.main_thread()
+            if self._fatal_kind == kind and is_counted and is_write(*arguments):
                 self._writes_left -= 1
                 if not self._writes_left:
                     self.kill()
