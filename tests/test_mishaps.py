@@ -1,9 +1,11 @@
 """Wrong clocks, pauses, crowds, floods and long connections: a site still finds the attack, and accounts for the rest."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pyarrow as pa
 import pytest
-from crafted import T0_US, Packet, input_table
+from crafted import T0_US, Packet, input_table, pcap
 from crafted_logs import START_S, conn, zeek
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,11 +15,14 @@ from sited import DAY, HOUR, SECOND, A, B, C, add, alerts, at, between, home, sc
 from nosgate.basics.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME, TOO_OLD
 from nosgate.live import fingerprints, log_intake, state
 from nosgate.live.fingerprints import Fingerprints
+from nosgate.live.keeper import Keeper
 from nosgate.live.log_intake import LogIntake
+from nosgate.live.sources.packets import PacketSource
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.paths import InputFile
 from nosgate.sites import account
 from nosgate.sites.inputs import Reading, Source
+from nosgate.sites.status import ALL_IS_WELL, status_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -353,6 +358,24 @@ def test_a_packet_from_the_future_in_a_file_is_a_stray(cli, tmp_path):
         assert account.totals(database) == {GIVEN: len(traffic) + 1, JUDGED: len(traffic), "unjudged": 1}
 
 
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        (calls(26, 27), ""),
+        (calls(26, 27) + [conn(26.5 * HOUR_S + n, device="0.0.0.0", peer="255.255.255.255") for n in range(30)], ""),
+        (calls(26, 27) + held_open(37, 0.1, 10**9), "stray time"),
+        (calls(26, 27) + probes(26.5, "198.51.100.99")[:21], "of no local device"),
+        (calls(26.5, 27), "No traffic was given for 31 min"),
+    ],
+)
+def test_the_verdict_names_whatever_may_hide_an_attack(cli, tmp_path, rows, said):
+    for number, each in enumerate((calls(0, 26), rows)):
+        (tmp_path / f"{number}.log").write_text(zeek("conn", each))
+        cli("analyze", tmp_path / f"{number}.log", "--site", "home")
+    verdict = status_of(Site(cli.data, "home"), now_us=at(27))["verdict"]
+    assert (verdict == ALL_IS_WELL) == (not said) and said in verdict
+
+
 def test_a_record_that_vanishes_blocks_the_import(cli, tmp_path, monkeypatch):
     (tmp_path / "a.log").write_text(zeek("conn", calls(0, 1)))
     believed = LogIntake.admit
@@ -384,3 +407,28 @@ def test_fingerprints_are_bounded_and_take_what_they_let_go_for_given(monkeypatc
     other = rows_at(T0_US + np.array([-DAY, DAY, 3 * DAY - HOUR, 4 * DAY]), port=2)
     assert prints.had_traffic_at(other["ts_us"].to_numpy()).tolist() == [False, True, True, False]
     assert prints.are_repeats(other.slice(0, 2), np.ones(2, bool)).tolist() == [False, True]
+
+
+def test_packets_that_wait_while_nosgate_is_held_up_are_not_too_late(monkeypatch):
+    class Link(PacketSource):
+        advice_on_lateness, waiting = "", b""
+
+        def _read(self, keeper, until_records):
+            data, self.waiting = self.waiting, b""
+            self._parser.space()[: len(data)] = data
+            self._parse(keeper, len(data))
+            return 0
+
+        def _note_time(self, ts_us):
+            self._is_current = True
+
+        def finish(self, keeper):
+            return iter(())
+
+    now_s = [0]
+    monkeypatch.setattr("nosgate.live.sources.packets.time", SimpleNamespace(monotonic=lambda: now_s[0]))
+    link, keeper = Link("link"), Keeper(Watcher(stream_settings()))
+    for at_s, waiting in ((0, pcap([Packet(at(0))])), (6, b""), (6, pcap([Packet(at(0) + SECOND)])[24:])):
+        now_s[0], link.waiting = at_s, waiting
+        list(link.advance(keeper))
+    assert (link.tally.packets, keeper.watcher.intake.dropped) == (2, 0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 GIVEN, JUDGED = "given", "judged"  # the two entries of an account that are no reasons
 RECORDED_TWICE, ALLOWED = "recorded twice", "spared by network.allow"
 NO_LOCAL_DEVICE, NO_ROOM = "of no local device", "no room for its device"
+OWNERLESS_MULTICAST = "sent to a group by no local device"  # as when a device without an address asks for a lease
 STRAY_TIME, TOO_LATE, TOO_OLD = "stray time", "too late", "too old to tell from a repeat"
 FORGOTTEN = "dropped from a full memory"
 DROPPED_BY_KERNEL, LOST_EXPORT, UNREADABLE_FILE = "dropped by the kernel", "lost on its way here", "unreadable file"
@@ -12,8 +13,9 @@ DROPPED_BY_KERNEL, LOST_EXPORT, UNREADABLE_FILE = "dropped by the kernel", "lost
 OVERWRITTEN, TOO_LONG = "overwritten with NUL bytes", "a line longer than any record"
 DAMAGED_FROM_HERE, CUT_ARCHIVE = "damaged, as is all that follows it", "the rest of a packed file that is cut short"
 UNEXPLAINED = "unexplained"
-# The smallest scan that raises an alert has about so many calls. Fewer lost records are listed, and worry nobody.
-_LEAST_LOSS = 20
+# The smallest scan that raises an alert has about so many calls. Fewer are listed, and worry nobody, where
+# such losses are everyday. Where they are rare, one record counts, since it may be a whole upload.
+LEAST_LOSS = 20
 
 
 class Count(NamedTuple):
@@ -28,31 +30,44 @@ class Loss(NamedTuple):
     """What a reason means for the owner."""
 
     advice: str
-    least_records: int = _LEAST_LOSS
-    usual_share: float = 0  # of all that was given, which a sound network may have too
+    least_records: int = LEAST_LOSS
+    much_share: float = 0.01  # of all that was given lately. A link's odd burst of drops stays below it.
     is_always_much: bool = False
 
 
 # Nothing can hide in these: they are no traffic of a device, or were judged once already, or the owner wants it so.
-_HARMLESS = {RECORDED_TWICE, ALLOWED, "not IP", "not a conn record", "not a flow event", "an interim report of a flow"}
+_HARMLESS = {
+    RECORDED_TWICE,
+    ALLOWED,
+    OWNERLESS_MULTICAST,
+    "not IP",
+    "not a conn record",
+    "not a flow event",
+    "an interim report of a flow",
+}
 _DAMAGE = Loss("The input is damaged, and the warnings of the command that read it say where.")
+_OF_UNKNOWN_SIZE = Loss(f"Each such spot counts as one, and may have held many. {_DAMAGE.advice}", least_records=1)
 _LOSSES = {
-    # A device without a lease sends from no address, and a modem may talk to its provider.
+    # A modem may talk to its provider.
     NO_LOCAL_DEVICE: Loss(
         "Take the traffic from the LAN side of the router, before NAT, or name your addresses with network.local.",
-        usual_share=0.5,
+        much_share=0.2,
     ),
-    NO_ROOM: Loss("Over a thousand addresses were in use at once. Look for a device that forges its address."),
-    STRAY_TIME: Loss("Check the clock of the machine that records the traffic."),
-    TOO_OLD: Loss("Check the clock of the machine that records the traffic, unless you gave old files again."),
-    TOO_LATE: Loss("Capture with `watch --interface`, and check the clock."),
+    NO_ROOM: Loss(
+        "Over a thousand addresses were in use at once. Look for a device that forges its address.", least_records=1
+    ),
+    STRAY_TIME: Loss("Check the clock of the machine that records the traffic.", least_records=1),
+    TOO_OLD: Loss(
+        "Check the clock of the machine that records the traffic, unless you gave old files again.", least_records=1
+    ),
+    TOO_LATE: Loss("Check the clock. If the packets come through a pipe, use `watch --interface`."),
     FORGOTTEN: Loss("One device made very many calls, and the rules could not remember all of them."),
     DROPPED_BY_KERNEL: Loss("This machine could not keep up with the traffic. Stop other work on it."),
     LOST_EXPORT: Loss("Check the link from the router, and that its templates arrive."),
     UNREADABLE_FILE: Loss("The warnings of the command that read it name the file.", 1, is_always_much=True),
     UNEXPLAINED: Loss("This is a fault in nosgate. Please report it.", 1, is_always_much=True),
-    DAMAGED_FROM_HERE: _DAMAGE._replace(least_records=1, is_always_much=True),
-    **dict.fromkeys((OVERWRITTEN, TOO_LONG, CUT_ARCHIVE), _DAMAGE._replace(least_records=1)),
+    DAMAGED_FROM_HERE: _OF_UNKNOWN_SIZE._replace(is_always_much=True),
+    **dict.fromkeys((OVERWRITTEN, TOO_LONG, CUT_ARCHIVE), _OF_UNKNOWN_SIZE),
 }
 
 

@@ -85,7 +85,7 @@ def _verdict(status: Document, recent: list[Document]) -> tuple[str, str, str]:
         return story.headline_of(recent), "warn", f"{now} {ended}"
     if not judged:
         return "Still learning what is normal", "warn", verdict
-    if status["losses"]:
+    if status["losses"] or status["gaps"]:
         return "No alert, but some traffic was not judged", "warn", verdict
     quiet = f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."
     if verdict == ALL_IS_WELL:

@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from nosgate.basics.addresses import inside
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.reasons import ALLOWED, FORGOTTEN, JUDGED, NO_LOCAL_DEVICE, NO_ROOM, Count
+from nosgate.basics.reasons import ALLOWED, FORGOTTEN, JUDGED, NO_LOCAL_DEVICE, NO_ROOM, OWNERLESS_MULTICAST, Count
 from nosgate.live.account import Account
 from nosgate.live.clock import Clock
 from nosgate.tracking.allowance import Allowance
@@ -13,6 +14,8 @@ from nosgate.tracking.roster import PASSING_US, Roster
 from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.knowledge import NO_DEVICE
 from nosgate.udfs.owners import DOWN
+
+_GROUPS = ("224.0.0.0/4", "255.255.255.255/32", "ff00::/8")
 
 
 class Census:
@@ -31,10 +34,15 @@ class Census:
         self._allowance.note(opened)
         is_ownerless = column(tracked, "device_id") == NO_DEVICE
         is_spared = self._are_spared(tracked)
+        is_lost = is_ownerless & ~is_spared
+        is_multicast = is_lost & (
+            is_lost.any() and inside(_GROUPS, column(tracked, "dst_hi"), column(tracked, "dst_lo"))
+        )
         for entry, is_counted in (
             (JUDGED, ~is_ownerless & ~is_spared),
             (ALLOWED, is_spared),
-            (NO_LOCAL_DEVICE if self._roster.free_ids else NO_ROOM, is_ownerless & ~is_spared),
+            (NO_LOCAL_DEVICE if self._roster.free_ids else NO_ROOM, is_lost & ~is_multicast),
+            (OWNERLESS_MULTICAST, is_multicast),
         ):
             self._account.add_rows(entry, tracked, is_counted, self._clock.offset_us)
         self.rows += len(tracked)

@@ -10,6 +10,7 @@ ENOUGH_TO_AGREE = 20  # records
 # An exporter may hold a record back for an hour after its last packet, and a second sensor's hourly log is as late.
 BEHIND_US = 90 * MINUTE_US
 _LASTING_US = 10 * MINUTE_US  # for so long, records must keep to an earlier time before the clock follows them
+_LASTING_IF_PRESENT_US = 2 * MINUTE_US  # or so long, if the machine's clock agrees with them. No gate works till then.
 _LEAST_DENSITY = 0.5  # of those that are on time. Stragglers are sparser.
 
 
@@ -35,14 +36,15 @@ class Streak:
     def __init__(self) -> None:
         self.records = self.first_us = self.last_us = 0
 
-    def note_batch(self, behind_us: Array, on_time_us: Array) -> bool:
+    def note_batch(self, behind_us: Array, on_time_us: Array, machine_us: int) -> bool:
         """Given when its records ended. Returns whether the clock was set back. One file may hold both times."""
         if len(behind_us):
             ends_us = np.append(behind_us, [self.first_us, self.last_us][: 2 * bool(self.records)])
             self.records += len(behind_us)
             self.first_us, self.last_us = int(ends_us.min()), int(ends_us.max())
         span_us = self.last_us - self.first_us
-        is_proven = len(behind_us) > 0 and self.records >= ENOUGH_TO_AGREE and span_us >= _LASTING_US
+        lasting_us = _LASTING_IF_PRESENT_US if abs(self.last_us - machine_us) < _LASTING_US else _LASTING_US
+        is_proven = len(behind_us) > 0 and self.records >= ENOUGH_TO_AGREE and span_us >= lasting_us
         if is_proven and len(on_time_us) > len(behind_us):
             is_proven = self.records / span_us >= _LEAST_DENSITY * len(on_time_us) / max(1, int(np.ptp(on_time_us)))
         if is_proven or len(on_time_us):

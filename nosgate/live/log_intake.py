@@ -103,7 +103,7 @@ class LogIntake:
         # A file that fills a hole in the unsettled hours is only out of order.
         fills_hole = (ends_us >= max(self.settled_us, self.due_us)) & ~self.fingerprints.had_traffic_at(ends_us)
         behind_us = ends_us[is_behind & ~fills_hole]
-        return int(behind_us.min()) if self.streak.note_batch(behind_us, ends_us[~is_behind]) else None
+        return int(behind_us.min()) if self.streak.note_batch(behind_us, ends_us[~is_behind], machine_us()) else None
 
     def _are_kept(self, rows: pa.Table) -> Array:
         kept = [each for each in (self.held, self.late_rows, self.waiting) if len(each)]

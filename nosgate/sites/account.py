@@ -7,12 +7,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from nosgate.basics.clock import DAY_US, HOUR_US
-from nosgate.basics.reasons import GIVEN, JUDGED, Count, loss_of
+from nosgate.basics.reasons import GIVEN, JUDGED, LEAST_LOSS, Count, Loss, loss_of
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
 
-# A loss is much if it takes this share of what was given lately. A link's odd burst of drops stays below it.
-_MUCH_SHARE = 0.01
 _IS_REASON = f"entry NOT IN ('{GIVEN}', '{JUDGED}')"
 
 
@@ -32,9 +30,8 @@ def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
     losses = []
     for reason, count in of_day.items():
         if reason not in (GIVEN, JUDGED) and (loss := loss_of(reason)):
-            is_much = _is_enough(lately, reason, loss.least_records, max(loss.usual_share, _MUCH_SHARE))
-            is_much |= loss.is_always_much and reason in lately
-            if is_much or _is_enough(of_day, reason, loss.least_records, loss.usual_share):
+            is_much = _is_much(lately, reason, loss)
+            if is_much or count.records >= loss.least_records:
                 losses.append(RecentLoss(reason, *count, loss.advice, is_much))
     return sorted(losses, key=lambda each: -each.records)
 
@@ -85,9 +82,10 @@ def _add(database: SiteDatabase, hour_us: int, is_provisional: bool, counts: Ite
         )
 
 
-def _is_enough(counts: dict[str, Count], reason: str, least_records: int, least_share: float) -> bool:
+def _is_much(counts: dict[str, Count], reason: str, loss: Loss) -> bool:
     given = counts[GIVEN].records if GIVEN in counts else 0
-    return reason in counts and counts[reason].records >= max(least_records, least_share * given)
+    least = 1 if loss.is_always_much else max(LEAST_LOSS, loss.much_share * given)
+    return reason in counts and counts[reason].records >= least
 
 
 def _counts_since(database: SiteDatabase, hour_us: int) -> dict[str, Count]:

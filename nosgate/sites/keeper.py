@@ -213,6 +213,7 @@ def _keeper(
 def _report_the_end(lookout: WatchLookout, source: Source, cause: str) -> None:
     """A `watch` that stops unasked is a trouble, unless it was only replaying a recording."""
     if source.is_live if source.tally.packets else _is_fed_by_watch(lookout.site):
+        log.warning("warning: `watch` stops, so nothing is being judged from now on.")
         lookout.report(INPUT, f"`watch` has stopped, so nothing is being judged. {cause}")
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from nosgate.basics.clock import DAY_US, machine_us
+from nosgate.basics.clock import DAY_US, HOUR_US, SECOND_US, format_duration, machine_us
 from nosgate.basics.units import counted
 from nosgate.sites import account, records
 from nosgate.sites.account import RecentLoss
@@ -49,7 +49,9 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             "alert_count": database.values("SELECT count(*) FROM alerts")[0],
             "notices": [each for each in records.read_notices(database) if _is_recent(each, since_us)],
             "lead_count": database.values("SELECT count(*) FROM leads")[0],
-            "gaps": database.rows("SELECT * FROM gaps WHERE end_us > ?", since_us),
+            # One that ends after the site's present leads up to traffic that a wrong clock has dated.
+            "gaps": database.rows("SELECT * FROM gaps WHERE end_us > ? AND end_us <= ?", since_us, clock_us + HOUR_US),
+            "is_clock_ahead": (pulse.get("newest_us") or 0) > now_us + HOUR_US,
             "devices": [_device(row, clock_us, relearning) for row in records.read_devices(database)],
             "mutes": [mute for mute in records.read_listed_mutes(database) if not mute["has_ended"]],
             "receivers": database.values("SELECT service FROM receivers ORDER BY service"),
@@ -129,7 +131,7 @@ def _verdict(status: Document) -> str:
         return _joined(f"{counted(running, 'alert')} {'is' if running == 1 else 'are'} going on.", attention, losses)
     if attention:
         return _joined(attention, losses)
-    doubts = _joined(losses, _learning_text(status))
+    doubts = _joined(losses, _times_text(status), _learning_text(status))
     if not any(device["state"] == "judged" for device in status["devices"]):
         return doubts
     return f"No alert is going on. {doubts}" if doubts else ALL_IS_WELL
@@ -138,6 +140,14 @@ def _verdict(status: Document) -> str:
 def _losses_text(status: Document) -> str:
     losses = [RecentLoss(**loss) for loss in status["losses"]]
     return f"Some traffic was not judged: {losses_summary(losses)}." if losses else ""
+
+
+def _times_text(status: Document) -> str:
+    missing_s = sum(gap["end_us"] - gap["start_us"] for gap in status["gaps"]) / SECOND_US
+    return _joined(
+        f"No traffic was given for {format_duration(missing_s)}, so that time was not judged." if missing_s else "",
+        "The traffic is dated ahead of this machine, so check both clocks." if status["is_clock_ahead"] else "",
+    )
 
 
 def _learning_text(status: Document) -> str:

@@ -45,8 +45,8 @@ def open_exports(url: str) -> Iterator[Source]:
     with listener:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _MOST_QUEUED_BYTES)  # the kernel grants what it may
         listener.settimeout(NAP_S)
-        log.info("Listening for NetFlow and IPFIX on UDP port %d of %s.", listener.getsockname()[1], parts.hostname)
-        source = _Exports(url, listener)
+        source = _Exports(f"UDP port {listener.getsockname()[1]} of {parts.hostname}", listener)
+        log.info("Listening for NetFlow and IPFIX on %s.", source.name)
         try:
             yield source
         finally:

@@ -19,6 +19,7 @@ _BATCH_PACKETS, _LARGE_BATCH_PACKETS, _FEW_FLOWS = 60_000, 130_000, 5000
 MOST_BATCH_BYTES = 64 << 20
 _TRICKLE_BYTES = 32 << 10
 _PAUSED_AFTER_S = 1.5
+_LONGEST_LOOK_S = 5 * NAP_S  # if one takes longer, this process was held up, and packets may be waiting for it
 
 
 class PacketSource(Source):
@@ -31,6 +32,7 @@ class PacketSource(Source):
         self._was_previewed = self._is_trickle = self._has_late_packets = False
         self._newest_us, self._batch_packets = 0, _BATCH_PACKETS
         self._is_current = False  # whether the latest packet's time was that of this machine's clock
+        self._silence_s, self._looked_at = 0.0, time.monotonic()  # for how long it has looked, and found nothing
 
     @abstractmethod
     def _read(self, keeper: Keeper, until_records: int) -> int:
@@ -61,8 +63,10 @@ class PacketSource(Source):
     def _read_batch(self, keeper: Keeper) -> None:
         before = self.tally.packets
         self._is_trickle = 0 < self._read(keeper, self.tally.records + self._batch_packets) < _TRICKLE_BYTES
+        now = time.monotonic()
+        self._silence_s, self._looked_at = self._silence_s + min(now - self._looked_at, _LONGEST_LOOK_S), now
         if self.tally.packets > before:
-            self.heard_at, self._was_previewed = time.monotonic(), False
+            self.heard_at, self._was_previewed, self._silence_s = now, False, 0
 
     def _parse(self, keeper: Keeper, count: int) -> None:
         """So many bytes were written into the parser's space."""
@@ -88,7 +92,7 @@ class PacketSource(Source):
 
     def _silent_until_us(self) -> int | None:
         """On a live link, time passes without packets too."""
-        silence_us = int((time.monotonic() - self.heard_at) * SECOND_US)
+        silence_us = int(self._silence_s * SECOND_US)
         if not self._is_current or silence_us <= 2 * NAP_S * SECOND_US:
             return None
         # Late packets show that the capture holds some back, as tcpdump does without --immediate-mode.
