@@ -11,9 +11,12 @@ from crafted_logs import conn, zeek
 
 from nosgate.basics.clock import HOUR_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import UNREADABLE_FILE
+from nosgate.basics.reasons import JUDGED, UNREADABLE_FILE
+from nosgate.live import state
 from nosgate.live.clock import UNSET_US
+from nosgate.live.keeper import Keeper
 from nosgate.live.sources.log_folder import open_log_folder
+from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.files import read_files
 from nosgate.readers.lines import MAX_LINE_CHARACTERS, OVERWRITTEN, TOO_LONG
 from nosgate.readers.paths import expand
@@ -133,6 +136,19 @@ def test_an_emptied_log_whose_writer_keeps_its_offset_is_read_and_so_are_its_cop
     (copy := tmp_path / "conn.log.2.gz").write_bytes(gzip.compress(log([3000], has_header=False)))
     make_old(copy)
     assert (look(source), source.fault) == ([3000], None)
+
+
+def test_the_header_of_an_emptied_log_outlasts_a_restart(tmp_path):
+    (logs := tmp_path / "logs").mkdir()
+    for text in (log([1000]), log([2000, 2001], has_header=False)):
+        (logs / "conn.log").write_bytes(text)
+        watcher = Watcher(stream_settings())
+        if (tmp_path / "state").exists():
+            state.restore(tmp_path / "state", watcher, {})
+        with open_log_folder(logs, Input()) as source:
+            list(source.finish(Keeper(watcher)))
+        state.save(tmp_path / "state", watcher, {})
+    assert (source.tally.records, source.tally.skipped, watcher.account.records_of(JUDGED)) == (2, {}, 2)
 
 
 def test_a_log_may_go_on_with_other_columns(tmp_path, source):

@@ -5,6 +5,7 @@ are therefore kept as records and only previewed. What lies before them is judge
 settled time is late, and is judged apart from the others.
 """
 
+import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ class Unseen(NamedTuple):
 
 class LogIntake:
     STATE = (
-        *("held", "late_rows", "waiting", "name_rows", "next_id", "fingerprints", "streak"),
+        *("held", "late_rows", "waiting", "name_rows", "next_id", "fingerprints", "streak", "saved_headers"),
         *("settled_us", "named_us", "newest_start_us", "clock_us", "furthest_us"),
     )
 
@@ -59,9 +60,18 @@ class LogIntake:
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
         self.furthest_us = UNSET_US  # the latest time from which the clock has turned back
+        self.headers: dict[str, list[str]] = {}  # of the logs that a live source follows
         self.is_live = False
         self._agreed_us = UNSET_US  # the time that several records have reached
         self.late = 0  # rows that began in settled time
+
+    @property
+    def saved_headers(self) -> Array:
+        return np.frombuffer(json.dumps(self.headers).encode(), np.uint8)
+
+    @saved_headers.setter
+    def saved_headers(self, text: Array) -> None:
+        self.headers = json.loads(text.tobytes())
 
     def follow_live(self) -> None:
         self.is_live = True

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import pyarrow as pa
 
@@ -26,8 +26,8 @@ class Logs:
     settings: Input
     tally: Tally
     name_logs: NameLogs
-    # The latest of each kind of log. One that was emptied in place goes on without a header, and so do its copies.
-    shapes: dict[str, Shape] = field(default_factory=dict)
+    # The lines of the latest header, by kind of log. One that was emptied in place goes on without, and so do its copies.
+    headers: dict[str, list[str]]
 
 
 class GrowingLog:
@@ -51,7 +51,7 @@ class GrowingLog:
         try:
             if self._shape is None or any(map(_is_header, block.lines)):
                 self._shape = None
-                self._shape = logs.shapes[self._kind] = self._shape_of(block)
+                self._shape = self._shape_of(block)
             source = self._shape.source(self.name, [block], tally)
             for rows in rows_of(source, self.name, logs.settings, tally, logs.name_logs):
                 used = tally.records - records - (tally.skipped.total() - skipped)
@@ -67,15 +67,20 @@ class GrowingLog:
                 tally.warn(self.fault)
 
     def _shape_of(self, block: Block) -> Shape:
+        settings, headers = self._logs.settings, self._logs.headers
         try:
-            return shape_of(self.name, block, self._logs.settings, TRAFFIC_AND_NAMES)
+            shape = shape_of(self.name, block, settings, TRAFFIC_AND_NAMES)
         except InputError:
-            known = self._logs.shapes.get(self._kind)
-            if not (known and known.header) or any(map(_is_header, block.lines)):
+            if self._kind not in headers or any(map(_is_header, block.lines)):
                 raise
-            if not any(line.count(known.header.separator) == len(known.header.names) - 1 for line in block.lines):
+            known = shape_of(self.name, Block([*headers[self._kind], *block.lines], 1), settings, TRAFFIC_AND_NAMES)
+            header = known.header
+            if not (header and any(line.count(header.separator) == len(header.names) - 1 for line in block.lines)):
                 raise
-            return known._replace(header=dataclasses.replace(known.header, line=0))
+            return known._replace(header=dataclasses.replace(header, line=0))
+        if shape.header:
+            headers[self._kind] = block.lines[: shape.header.line - block.first_line + 1]
+        return shape
 
 
 def _is_header(line: str) -> bool:

@@ -69,6 +69,7 @@ class RecordSource(Source):
         super().__init__(name)
         self._rows: list[pa.Table] = []
         self._name_logs = NameLogs()
+        self._headers: dict[str, list[str]] = {}  # of logs. The watcher's state keeps them for the next start.
         self._waiting_since = self._rests_until = 0.0
 
     @abstractmethod
@@ -88,7 +89,10 @@ class RecordSource(Source):
         yield from self._judge(keeper) if self._waiting_since else [Decisions()]  # so that the last losses are stored
 
     def _take(self, keeper: Keeper, is_last: bool) -> Iterator[Decisions]:
-        for rows in self._read(keeper.watcher.log_intake.settled_us, is_last):
+        records = keeper.watcher.log_intake
+        self._headers.update(records.headers | self._headers)
+        records.headers = self._headers
+        for rows in self._read(records.settled_us, is_last):
             self.heard_at = time.monotonic()
             self._waiting_since = self._waiting_since or self.heard_at
             for first, stop in itertools.pairwise([0, *steps_in(rows), len(rows)]) if len(rows) else ():

@@ -64,7 +64,7 @@ def open_log_folder(folder: Path, settings: Input) -> Iterator[Source]:
 class _LogFolder(RecordSource):
     def __init__(self, folder: Path, settings: Input) -> None:
         super().__init__(str(folder))
-        self._folder, self._logs = folder, Logs(settings, self.tally, self._name_logs)
+        self._folder, self._logs = folder, Logs(settings, self.tally, self._name_logs, self._headers)
         self._followed: dict[Identity, _Followed] = {}
         self._listed: dict[Path, tuple[int, list[Path], list[Path]]] = {}  # a folder's time, its logs and its folders
         self._faults: list[str] = []  # of the present look
