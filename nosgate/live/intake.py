@@ -84,7 +84,7 @@ class Intake:
         self._expects_repeats = True
 
     def add(self, packets: pa.Table, is_live: bool = False) -> int:
-        """Returns how many are no repeats. Those of a live link are not, unless that is certain."""
+        """Returns how many are no repeats."""
         self._account.add_rows(GIVEN, packets)
         is_repeat = self._are_repeats(packets, is_live)
         self.fingerprints.note(packets)
@@ -97,7 +97,9 @@ class Intake:
     def _are_repeats(self, packets: pa.Table, is_live: bool) -> Array:
         ts_us, last = column(packets, "ts_us"), self._last_input
         is_past = ts_us < max(last.closed_us, self.newest_us - _BEHIND_US)
-        is_repeat = self.fingerprints.are_repeats(packets, is_past, self._expects_repeats and not is_live)
+        # A live link can repeat only the last moments before a restart.
+        may_repeat = not is_live or bool(np.all(np.abs(ts_us[is_past] - last.last_us) < _BEHIND_US))
+        is_repeat = self.fingerprints.are_repeats(packets, is_past, self._expects_repeats and may_repeat)
         # A small piece of a stream may hold no packet that can be told, and then goes on as the last one did.
         self._expects_repeats = bool(is_repeat[is_past][-1:].all())
         is_repeat |= self.fingerprints.are_repeats(packets, (ts_us > self.newest_us) & (ts_us <= self.furthest_us))
