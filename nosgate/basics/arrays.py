@@ -1,5 +1,6 @@
 """Between Arrow tables and NumPy arrays."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,11 @@ def copied(rows: pa.Table) -> pa.Table:
 def in_time_order(chunk: pa.Table) -> pa.Table:
     ts_us = column(chunk, "ts_us")
     return chunk if np.all(ts_us[1:] >= ts_us[:-1]) else chunk.take(np.argsort(ts_us, kind="stable"))
+
+
+def json_bytes(plain: Any) -> Array:
+    """For a part of a saved state that is no array."""
+    return np.frombuffer(json.dumps(plain).encode(), np.uint8)
 
 
 def compacted(ids: Array) -> tuple[Array, int]:

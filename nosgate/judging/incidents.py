@@ -5,10 +5,9 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, json_bytes
 from nosgate.basics.clock import SECOND_US
 from nosgate.judging.curve import Curve
 from nosgate.judging.incident import Incident, sign_began_us
@@ -46,7 +45,7 @@ class Incidents:
     @property
     def saved(self) -> Array:
         plain = {device_id: list(map(dataclasses.asdict, own)) for device_id, own in self._of_device.items()}
-        return np.frombuffer(json.dumps(plain).encode(), np.uint8)
+        return json_bytes(plain)
 
     @saved.setter
     def saved(self, text: Array) -> None:

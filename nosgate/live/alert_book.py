@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, json_bytes
 from nosgate.basics.clock import SECOND_US
 from nosgate.judging.interface import Finding
 from nosgate.live.clock import UNSET_US, Clock
@@ -78,7 +78,7 @@ class AlertBook:
 
     @property
     def saved(self) -> Array:
-        return np.frombuffer(json.dumps(list(map(asdict, self._entries))).encode(), np.uint8)
+        return json_bytes(list(map(asdict, self._entries)))
 
     @saved.setter
     def saved(self, text: Array) -> None:

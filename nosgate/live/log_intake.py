@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, column, in_time_order, with_columns
+from nosgate.basics.arrays import Array, column, in_time_order, json_bytes, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
 from nosgate.basics.reasons import GIVEN, STRAY_TIME
 from nosgate.connections.pairing import IDLE_US
@@ -67,7 +67,7 @@ class LogIntake:
 
     @property
     def saved_headers(self) -> Array:
-        return np.frombuffer(json.dumps(self.headers).encode(), np.uint8)
+        return json_bytes(self.headers)
 
     @saved_headers.setter
     def saved_headers(self, text: Array) -> None:

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from nosgate.basics.arrays import json_bytes
 from nosgate.basics.clock import WINDOW_US
 from nosgate.live.clock import UNSET_US
 from nosgate.store.files import Document
@@ -16,7 +17,7 @@ def from_version_2(old: Document) -> Document:
         "watcher.driver.observed_us": np.array(window * WINDOW_US),
     }
     entries = [entry | {"offset_us": offset_us} for entry in json.loads(old["watcher.book.saved"].tobytes())]
-    new["watcher.book.saved"] = np.frombuffer(json.dumps(entries).encode(), np.uint8)
+    new["watcher.book.saved"] = json_bytes(entries)
     first_us = int(old["watcher.driver.first_window"]) * WINDOW_US - offset_us
     if first_us == UNSET_US:
         return new

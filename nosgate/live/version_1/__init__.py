@@ -1,10 +1,8 @@
 """Bring a state of release 0.1.0 to version 2. What was learnt is kept; the counts of the last few hours are not."""
 
-import json
-
 import numpy as np
 
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, json_bytes
 from nosgate.live.clock import UNSET_US
 from nosgate.live.version_1.identities import with_identities
 from nosgate.live.version_1.rules import device_judge
@@ -44,5 +42,5 @@ def _alert_book(foreseen: Array) -> Document:
         }
         for number, (subject, start_us) in enumerate(foreseen.tolist())
     ]
-    saved = np.frombuffer(json.dumps(entries).encode(), np.uint8)
+    saved = json_bytes(entries)
     return {"watcher.book.saved": saved, "watcher.book.next_id": np.array(len(entries))}
