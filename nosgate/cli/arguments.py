@@ -3,9 +3,17 @@
 import argparse
 import os
 import re
+import textwrap
 from typing import Any, NoReturn
 
 _DEVICE = "the device's IP address, MAC or name"
+_COMMANDS_BY_READER = {
+    "to watch a network": ("watch", "status", "console", "mute", "name", "relearn", "notify", "check", "gates"),
+    "to analyse a capture or flow log": ("analyze", "sql", "ingest", "list", "prune"),
+    "to study the method": ("run", "sweep", "reproduce", "overlay"),
+    "to review a result": ("audit", "ui"),
+}
+_HELP_COLUMNS = 78  # argparse's own width on a terminal of 80
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,21 +52,34 @@ def _add_links(add: Any) -> None:
     _add_router(add)
 
 
+def _overview(summaries: dict[str, str]) -> str:
+    """argparse can only list all commands under one heading."""
+    lines = []
+    for heading, names in _COMMANDS_BY_READER.items():
+        lines += ["", f"{heading}:"]
+        for name in names:
+            label = f"  {name:<12}"
+            lines += textwrap.wrap(label + summaries[name], _HELP_COLUMNS, subsequent_indent=" " * len(label))
+    return "\n".join(lines)
+
+
 def parser() -> argparse.ArgumentParser:
     root = _Parser(
         prog="nosgate",
-        description="Find misbehaving devices from traffic metadata, and lower their weight in a fair queue.",
-        epilog="Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed; 2 bad input or settings; "
-        "3 an alert, with --fail-on-alert.",
+        usage="%(prog)s COMMAND [OPTION ...]",
+        epilog="`nosgate COMMAND --help` lists a command's options.\n\n"
+        "Exit codes: 0 done, with or without alerts; 1 a data check or an audit failed;\n"
+        "2 bad input or settings; 3 an alert, with --fail-on-alert.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     root.add_argument("--version", action=_PrintVersion, nargs=0, help="show the version and exit")
-    commands = root.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = root.add_subparsers(prog=root.prog, metavar="COMMAND", required=True, help=argparse.SUPPRESS)
+    summaries = {}
 
     def command(name: str, handler: str, summary: str) -> Any:
-        own = commands.add_parser(
-            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
-        )
+        summaries[name] = summary
+        own = commands.add_parser(name, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
         own.set_defaults(handler=handler)
         common = own.add_argument_group("common options")
         common.add_argument("--data", metavar="DIR", help="the data folder (default: $NOSGATE_DATA, else ./data)")
@@ -109,9 +130,11 @@ def parser() -> argparse.ArgumentParser:
     add("--name", help="the capture's name in the tables (default: the first file's stem)")
     add("--baseline", action="append", default=[], metavar="FILE", help="learn from this, and judge all of the input")
     add("--labels", metavar="FILE", help="a CSV of address,start,end, which adds detection metrics")
+    add("--queues", action="store_true", help="also run the paper's chain and replay the queue")
     add("--replace", action="store_true", help="overwrite other traffic that is stored under the same name")
     add("--site", metavar="NAME", help="add the files to this site, which goes on from what it has learnt")
     add("--fail-on-alert", action="store_true", help="exit with 3 if this raises an alert that is not muted")
+    add("--verbose", action="store_true", help="also show each step, and the warnings that do not bear on the verdict")
 
     add = command("ingest", "analyze:ingest", "write a capture or flow log as a Parquet table")
     add("files", nargs="+", metavar="FILE", help="files or folders; - is standard input")
@@ -227,4 +250,9 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("ui", "ui:ui", "open the Dagster UI on 127.0.0.1")
     add("--port", type=int, default=3000, metavar="N", help="(default: 3000)")
+
+    root.description = (
+        "Find misbehaving devices from traffic metadata, and lower their weight in a\nfair queue.\n"
+        + _overview(summaries)
+    )
     return root
