@@ -20,7 +20,6 @@ from nosgate.udfs.knowledge import (
 from nosgate.udfs.owners import DOWN, Owner, owner_of
 from nosgate.udfs.sides import Site
 
-# One cache line.
 FLOW = np.dtype(
     [
         ("src_hi", "i8"),
@@ -30,6 +29,8 @@ FLOW = np.dtype(
         ("rest", "i8"),
         ("number", "i8"),  # its id + 1, so that 0 is an empty row
         ("live_until", "i8"),
+        ("device_hi", "i8"),
+        ("device_lo", "i8"),
         ("claim", "i4"),
         ("device", "u2"),
         ("clique", "u1"),
@@ -61,6 +62,8 @@ class Tracked(NamedTuple):
     flow_id: Array
     device_id: Array
     clique_id: Array
+    device_hi: Array
+    device_lo: Array
 
 
 @inner
@@ -128,9 +131,10 @@ def assign_flows(
                 new.device_mac = known.devices[owner.device].mac
                 count += 1
                 flow.number = next_flow + count
-            flow.claim = owner.claim
+            flow.claim, flow.device_hi, flow.device_lo = owner.claim, owner.hi, owner.lo
         flow.live_until = packets.live_until[at]
         tracked.flow_id[at], tracked.device_id[at], tracked.clique_id[at] = flow.number - 1, flow.device, flow.clique
+        tracked.device_hi[at], tracked.device_lo[at] = flow.device_hi, flow.device_lo
     return len(packets.ts_us), count
 
 

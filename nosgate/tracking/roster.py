@@ -21,12 +21,12 @@ class Roster:
 
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
-        self.first_us, self.last_us, self.packets = (np.zeros(MAX_WATCHED_DEVICES + 1, np.int64) for _ in range(3))
+        self.first_us, self.last_us, self.packets = (np.zeros(tracker.most_devices + 1, np.int64) for _ in range(3))
         self.evicted = 0
 
     def add(self, packets: pa.Table) -> None:
         device_id, ts_us = column(packets, "device_id"), column(packets, "ts_us")
-        counts = np.bincount(device_id, minlength=MAX_WATCHED_DEVICES + 1)
+        counts = np.bincount(device_id, minlength=len(self.packets))
         if len(new := np.flatnonzero((self.packets == 0) & (counts > 0))):
             present, firsts = np.unique(device_id, return_index=True)
             self.first_us[new] = ts_us[firsts[np.searchsorted(present, new)]]

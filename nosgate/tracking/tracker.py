@@ -11,6 +11,7 @@ from nosgate.basics.arrays import Array, column, is_from_log, with_columns
 from nosgate.basics.clock import LIVE_WINDOWS, NEVER, WINDOW_US
 from nosgate.settings.model import Network
 from nosgate.tracking.identity import Identities
+from nosgate.tracking.leases import Leases, Uses
 from nosgate.udfs import flows, sides
 from nosgate.udfs.gaps import order_ties
 from nosgate.udfs.knowledge import NO_DEVICE
@@ -46,7 +47,7 @@ def _site(named_local: tuple[str, ...]) -> sides.Site:
 
 
 class Tracker:
-    STATE = ("table", "rows_used", "next_flow", "identities", "evicted")
+    STATE = ("table", "rows_used", "next_flow", "identities", "leases", "evicted")
 
     def __init__(self, named_local: tuple[str, ...], devices: int = MAX_DEVICES, most_flows: int | None = None) -> None:
         self._most_flows, self.evicted = most_flows, 0
@@ -54,7 +55,8 @@ class Tracker:
         self.table = np.zeros(1024, flows.FLOW)
         self.rows_used = 0
         self.next_flow = 0
-        self.identities = Identities(devices)
+        self.most_devices, self.identities = devices, Identities(devices)
+        self.leases = Leases(self.identities.name, devices)
 
     def track(self, packets: pa.Table, newcomers: int = sys.maxsize) -> tuple[pa.Table, pa.Table]:
         """`packets`, which are in time order, in packet order and with their ids; and the flows that they opened.
@@ -68,10 +70,13 @@ class Tracker:
         rest = (
             column(packets, "record_id").copy() if is_log else src_port.astype(np.int64) << 24 | dst_port << 8 | proto
         )
-        live_until = (column(packets, "end_us") if is_log else ts_us) // WINDOW_US + LIVE_WINDOWS
+        end_us = column(packets, "end_us") if is_log else ts_us
+        live_until = end_us // WINDOW_US + LIVE_WINDOWS
         ends = {name: column(packets, name) for name in ("src_hi", "src_lo", "dst_hi", "dst_lo", "src_mac", "dst_mac")}
         given = flows.Packets(ts_us, **ends, src_port=src_port, dst_port=dst_port, rest=rest, live_until=live_until)
-        ids = flows.Tracked(*(np.empty(len(packets), kind) for kind in (np.int64, np.int32, np.int32)))
+        ids = flows.Tracked(
+            *(np.empty(len(packets), kind) for kind in (np.int64, np.int32, np.int32, np.int64, np.int64))
+        )
         new = np.empty(len(packets), flows.OPENED)
         done, count = flows.assign_flows(
             given, WINDOW_US, is_log, self._site, self.identities.known, self.table, self.next_flow, ids, new, newcomers
@@ -87,7 +92,8 @@ class Tracker:
         )
         self.next_flow += count
         self.rows_used += count
-        tracked = with_columns(packets, **ids._asdict())
+        self.leases.note(Uses(*(each[:done] for each in (ids.device_id, ids.device_hi, ids.device_lo, ts_us, end_us))))
+        tracked = with_columns(packets, flow_id=ids.flow_id, device_id=ids.device_id, clique_id=ids.clique_id)
         if is_log:
             tracked = with_columns(tracked, live_until=live_until)
         order = order_ties(ts_us[:done], ids.flow_id[:done])
@@ -110,6 +116,7 @@ class Tracker:
     def forget(self, device_ids: Array) -> None:
         """Free these ids for other devices. Their flows end, and so do those that had found no room."""
         self.identities.forget(device_ids)
+        self.leases.forget(device_ids)
         self.table["live_until"][np.isin(self.table["device"], [NO_DEVICE, *device_ids])] = -NEVER
 
     def _is_live(self, window: int) -> Array:
