@@ -10,9 +10,8 @@ from nosgate.tables.schema import Kind
 
 
 def column_lineage(kind: Kind, table: str, manifest: Document) -> dg.TableColumnLineage:
-    # A manifest of release 0.1.0 does not say what was read. A stage that read no column, such as `timeline`, worked
-    # from what the stages above noted about their tables. Either way, any column of its inputs may matter.
-    read = manifest.get("columns_read", {}).get(table) or every_column(manifest["inputs"])
+    # A stage that read no column, such as `timeline`, worked from what the stages above noted about their tables.
+    read = manifest["columns_read"][table] or every_column(manifest["inputs"])
     sources = {
         (source, name): dg.TableColumnDep(dg.AssetKey([kind, source]), name)
         for source, names in read.items()

@@ -12,12 +12,13 @@ from nosgate.assets.lineage import column_lineage
 from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.assets.provenance import budgets_behind, run_settings
 from nosgate.basics.clock import format_time
-from nosgate.report.results import judged_so_far
-from nosgate.report.wording import alert_times
+from nosgate.model.alerts import Alert
+from nosgate.pages.wording import alert_times
 from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
 from nosgate.store.files import Document
+from nosgate.store.parquet import read_records
 from nosgate.store.reports import report_url
 from nosgate.tables import TABLES
 from nosgate.tables.schema import Kind
@@ -37,7 +38,7 @@ def declared_metadata(kind: Kind, stage: Stage, table: str) -> dict[str, Any]:
 
 def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Document) -> dict[str, Any]:
     path = plan.folder(stage) / f"{table}.parquet"
-    extra = _verdict(plan) if table == "alerts" else {}
+    extra = _verdict(path, manifest) if table == "alerts" else {}
     extra |= _link_to_report(plan, table) | run_settings(plan) | key_figures(table, path) | budgets_behind(plan, table)
     if table in PLOTS and manifest["outputs"][table]["rows"]:
         extra["plot"] = PLOTS[table](path, plan)
@@ -55,15 +56,14 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
     }
 
 
-def _verdict(plan: Plan) -> dict[str, Any]:
-    result = judged_so_far(plan)
-    alerts = [alert_times(alert) | {"what happened": alert["reason"]} for alert in result["alerts"][:_MOST_ALERTS]]
+def _verdict(path: Path, manifest: Document) -> dict[str, Any]:
+    alerts = read_records(path, Alert)
     sentences = {
-        f"alert {number + 1}": "From {began (UTC)} UTC, for {lasted}: {what happened}.".format_map(alert)
-        for number, alert in enumerate(alerts)
+        f"alert {number}": "From {began (UTC)} UTC, for {lasted}: ".format_map(alert_times(alert)) + f"{alert.reason}."
+        for number, alert in enumerate(alerts[:_MOST_ALERTS], 1)
     }
-    more = {"more alerts": "The report has the others."} if len(result["alerts"]) > _MOST_ALERTS else {}
-    return {"verdict": result["verdict"], **sentences, **more}
+    more = {"more alerts": "The report has the others."} if len(alerts) > _MOST_ALERTS else {}
+    return {"verdict": manifest["notes"]["verdict"]["text"], **sentences, **more}
 
 
 def _link_to_report(plan: Plan, table: str) -> dict[str, Any]:
@@ -91,15 +91,3 @@ def text_table(rows: list[Document], names: Sequence[str], most_letters: int | N
     cells = [{name: "" if row[name] is None else str(row[name])[:most_letters] for name in names} for row in rows]
     schema = dg.TableSchema([dg.TableColumn(name) for name in names])
     return dg.MetadataValue.table([dg.TableRecord(dict(row)) for row in cells], schema)
-
-
-def check_result(key: dg.AssetKey, name: str, table: str, checks: list[Document]) -> dg.AssetCheckResult:
-    own = [check for check in checks if check["table"] == table]
-    failed = [f"{check['fact']} = {check['observed']:g}" for check in own if not check["passed"]]
-    return dg.AssetCheckResult(
-        asset_key=key,
-        check_name=name,
-        passed=not failed,
-        description="; ".join(failed) or f"All {len(own)} expectations hold.",
-        metadata={check["fact"]: float(check["observed"]) for check in own},
-    )

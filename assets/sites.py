@@ -1,17 +1,14 @@
 """The three assets of an import into a site. Each has a blocking check, and `alerts` is stored only once it has passed."""
 
-import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import dagster as dg
 
-from nosgate.assets.factory import CHECK_NAME
-from nosgate.assets.metadata import check_result, text_table
+from nosgate.assets.checked import Done, checked_assets
+from nosgate.assets.metadata import text_table
 from nosgate.basics.clock import format_time
-from nosgate.basics.errors import NosgateError
 from nosgate.sites import records
-from nosgate.sites.checks import FailedImport
 from nosgate.sites.imports import Import
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
@@ -41,7 +38,7 @@ def _of_traffic(work: Import) -> dict[str, Any]:
 
 def _of_alerts(work: Import) -> dict[str, Any]:
     alerts, trail = work.alerts(), work.entry.trail if work.entry else {}
-    rows = [alert | {"began (UTC)": format_time(alert["began_us"])} for alert in alerts[:_MOST_ROWS]]
+    rows = [vars(alert) | {"began (UTC)": format_time(alert.began_us)} for alert in alerts[:_MOST_ROWS]]
     return {
         "dagster/row_count": len(alerts),
         "alerts": text_table(rows, ("alert_id", "began (UTC)", "reason", "is_muted", "mute_command")),
@@ -55,7 +52,7 @@ def _of_alerts(work: Import) -> dict[str, Any]:
 def _of_leads(work: Import) -> dict[str, Any]:
     with SiteDatabase(work.site, survives_full_disk=True) as database:
         leads = records.read_leads(database)
-    return {"dagster/row_count": len(leads), "first leads": text_table(leads[:5], ("rank", "reason"))}
+    return {"dagster/row_count": len(leads), "first leads": text_table(list(map(vars, leads[:5])), ("rank", "reason"))}
 
 
 _STEPS = (
@@ -72,37 +69,15 @@ def site_assets(partitions: dg.PartitionsDefinition) -> list[dg.AssetsDefinition
 
 def _asset(place: int, partitions: dg.PartitionsDefinition) -> dg.AssetsDefinition:
     step, key = _STEPS[place], SITE_ASSET_KEYS[place]
-    check = dg.AssetCheckSpec(
-        CHECK_NAME,
-        asset=key,
-        blocking=True,
-        partitions_def=partitions,
-        description="Great Expectations: ranges and invariants.",
-    )
+    spec = dg.AssetSpec(key, deps=SITE_ASSET_KEYS[:place][-1:], description=step.description, group_name="sites")
 
-    @dg.multi_asset(
-        name=f"site_{step.name}",
-        partitions_def=partitions,
-        required_resource_keys={RESOURCE},
-        specs=[dg.AssetSpec(key, deps=SITE_ASSET_KEYS[:place][-1:], description=step.description, group_name="sites")],
-        check_specs=[check],
-    )
-    def materialise(context: dg.AssetExecutionContext) -> Iterator[Any]:
-        work: Import = getattr(context.resources, RESOURCE)
+    def run(work: Import) -> Done:
         warned = len(work.warnings)
         try:
             checks = step.run(work)
         except Exception as error:
             work.error = error
-            if not isinstance(error, NosgateError):
-                raise
-            if isinstance(error, FailedImport):
-                yield check_result(key, CHECK_NAME, step.name, error.checks)
-            raise dg.Failure(str(error), allow_retries=False) from error
-        context.log.setLevel(logging.WARNING)  # the level that keeps the terminal quiet would hide these in the UI too
-        for warning in work.warnings[warned:]:
-            context.log.warning(warning)
-        result = check_result(key, CHECK_NAME, step.name, checks)
-        yield dg.MaterializeResult(asset_key=key, metadata=step.metadata(work), check_results=[result])
+            raise
+        return Done(checks, work.warnings[warned:], lambda _: step.metadata(work))
 
-    return materialise
+    return checked_assets(f"site_{step.name}", [spec], partitions, RESOURCE, run)

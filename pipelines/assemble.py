@@ -13,7 +13,6 @@ from nosgate.pipelines.partitions import IMPORTS, PARTITIONS
 from nosgate.pipelines.resources import plan_resource
 from nosgate.pipelines.sensors import end_killed_runs, register_partitions
 from nosgate.pipelines.site_imports import import_resources
-from nosgate.pipelines.site_inbox import site_inbox
 
 
 @functools.cache
@@ -26,7 +25,7 @@ def assemble(described_plug_ins: tuple[str, ...] = ()) -> dg.Definitions:
     return dg.Definitions(
         assets=[*chains, *site_assets(IMPORTS)],
         jobs=JOBS,
-        sensors=[register_partitions, end_killed_runs, inbox, site_inbox],
+        sensors=[register_partitions, end_killed_runs, inbox],
         resources={"nosgate": plan_resource(described_plug_ins)} | import_resources(described_plug_ins),
         # A process for each step would cost seconds of imports. Partitions run side by side instead.
         executor=dg.in_process_executor,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from nosgate.basics.errors import NosgateError
 from nosgate.checks.suite import validator
-from nosgate.report.results import with_report
+from nosgate.report.results import summary_of
 from nosgate.settings.load import nest
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document
@@ -21,11 +21,18 @@ if TYPE_CHECKING:
 
     from nosgate.sites.imports import Import
 
-log = logging.getLogger("nosgate")
+log = logging.getLogger("nosgate.stages")
 
 
 def materialise(plan: Plan, is_quiet: bool = False) -> Document:
-    """Build what is missing, publish it, and sum it up. With nothing missing, Dagster is not even imported."""
+    """Build a world's run, and sum it up."""
+    with plan.partition.locked():
+        build(plan, is_quiet)
+        return summary_of(plan.partition)
+
+
+def build(plan: Plan, is_quiet: bool = False) -> None:
+    """Build what is missing, and publish it. With nothing missing, Dagster is not even imported."""
     with plan.partition.locked():
         if plan.missing():
             validator()
@@ -33,7 +40,6 @@ def materialise(plan: Plan, is_quiet: bool = False) -> Document:
         elif not is_quiet:
             log.info("%s: already stored", plan.partition)
         plan.publish()
-        return with_report(plan.partition)
 
 
 def run_import(work: "Import") -> None:
@@ -69,7 +75,13 @@ def _execute(plan: Plan) -> None:
     wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
     with open_instance(plan.partition.data, [plan.partition]) as instance, _given(given_plan, plan):
         end_killed_in_process(instance, plan.partition)
-        _run_job(name, run_config(plan), instance, key_of(plan.partition), wanted if plan.studies else None)
+        _run_job(
+            name,
+            run_config(plan),
+            instance,
+            key_of(plan.partition),
+            wanted if plan.studies or not plan.has_queues else None,
+        )
 
 
 def _run_job(

@@ -20,7 +20,16 @@ def _job(name: str, kind: Kind, has_studies: bool, description: str) -> Any:
     return dg.define_asset_job(name, selection=selection, description=description)
 
 
-CORPUS_JOB = _job(JOB_NAMES["corpus"], "corpus", False, "A capture or flow log, from its files to its alerts.")
+CORPUS_JOB = _job(
+    JOB_NAMES["corpus"],
+    "corpus",
+    False,
+    "A capture or flow log, from its files to its alerts, with the paper's chain and the queues.",
+)
+# What `analyze` and the inbox select of it, unless the paper's chain is asked for.
+VERDICT_ASSETS = [
+    dg.AssetKey(["corpus", table]) for stage in STAGES["corpus"] if stage.gives_verdict for table in stage.makes
+]
 SITE_JOB = dg.define_asset_job(
     "import_to_site",
     selection=SITE_ASSET_KEYS,

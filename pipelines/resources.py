@@ -8,9 +8,11 @@ import dagster as dg
 
 from nosgate.assets.provenance import run_tags
 from nosgate.basics.errors import InputError, NosgateError
+from nosgate.pages.report import write_report
+from nosgate.pipelines.jobs import VERDICT_ASSETS
 from nosgate.pipelines.launchpad import config_schema, typed_settings
 from nosgate.pipelines.partitions import PARTITION_TAG, partition_of
-from nosgate.report.results import with_report
+from nosgate.review.analysis import analysis_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.sources import plan_of
 from nosgate.store.partition import data_folder
@@ -47,10 +49,11 @@ def _launched_plan(run: dg.DagsterRun, config: dict[str, object]) -> Iterator[Pl
         )
     partition = partition_of(data_folder(None, create=True), run.tags[PARTITION_TAG])
     with partition.locked():
-        plan = plan_of(partition, typed_settings(config))
+        has_queues = not run.asset_selection or not run.asset_selection <= set(VERDICT_ASSETS)
+        plan = plan_of(partition, typed_settings(config), has_queues)
         try:
             yield plan
         finally:
             plan.publish()
             if partition.kind == "corpus" and not plan.missing():
-                with_report(partition)
+                write_report(partition, analysis_of(partition, plan.stored_run(), plan.has_queues))

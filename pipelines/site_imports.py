@@ -10,9 +10,9 @@ import dagster as dg
 from nosgate.assets.sites import RESOURCE, SITE_ASSET_KEYS
 from nosgate.basics.errors import InputError, NosgateError
 from nosgate.pipelines.history import forget_old_imports, note_import
+from nosgate.pipelines.inbox import finished_files
 from nosgate.pipelines.launchpad import config_schema, typed_settings
 from nosgate.pipelines.partitions import PARTITION_TAG
-from nosgate.pipelines.site_inbox import finished_files
 from nosgate.sites.imports import Import
 from nosgate.sites.lookout import telling_after_import
 from nosgate.sites.tickets import Ticket

@@ -1,5 +1,6 @@
 WITH read AS (
-    SELECT sum(coalesce(packet_count, 1)) AS packets, sum(size) AS bytes FROM input
+    SELECT sum(packets) AS packets, sum(size) AS bytes
+    FROM (SELECT 1 AS packets, size FROM input UNION ALL SELECT packet_count, size FROM log_rows)
 ),
 
 tracked AS (

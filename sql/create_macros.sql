@@ -14,3 +14,7 @@ END;
 -- An aggregate. `so_far` says how many of `total` values are at most `value`.
 CREATE MACRO median_of_counts(value, so_far, total) AS
     (min(value) FILTER (so_far >= (total + 1) // 2) + min(value) FILTER (so_far >= total // 2 + 1)) / 2;
+
+-- `names` has the name of each IP protocol, in the order of their numbers.
+CREATE MACRO service_text(names, proto, port) AS names[proto + 1] || coalesce('/' || nullif(port, 0), '');
+CREATE MACRO is_under(name, domain) AS lower(name) = domain OR ends_with(lower(name), '.' || domain);

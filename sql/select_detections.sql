@@ -15,7 +15,8 @@ owned_alarms AS (
     FROM alarm_runs JOIN flows USING (flow_id)
     UNION ALL
     -- A finding starts as the window that it is about ends.
-    SELECT trace, detector, NULL, NULL, device_id, window_of(start_us) - 1, window_of(end_us) - 1 FROM findings
+    SELECT trace, detector, NULL, NULL, device_id, window_of(start_us) - 1, window_of(end_us) - 1
+    FROM findings JOIN (SELECT DISTINCT device_id, device FROM flows) USING (device)
 ),
 
 first_alarms AS (

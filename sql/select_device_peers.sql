@@ -1,8 +1,8 @@
 -- The $most peers that each device was in touch with during most hours. They are chosen first, because a scan may have a million.
 -- A baseline only says which of them were known.
 WITH own AS NOT MATERIALIZED (
-    SELECT *, coalesce(peer_name, peer_ip) AS peer, start_us < judged_from_us AND start_us >= coalesce(relearnt_us, start_us) AS is_learning
-    FROM both_ends
+    SELECT *, coalesce(peer_name, peer_ip) AS peer, start_us < judged_from_us AND end_us > coalesce(relearnt_us, start_us) AS is_learning
+    FROM sides
     JOIN wanted USING (device)
 ),
 
@@ -10,7 +10,7 @@ ranked AS (
     SELECT
         device, peer,
         bool_or(is_learning) AS was_learnt,
-        count(DISTINCT start_us // 3600000000) FILTER (start_us >= 0) AS hours,
+        (count(DISTINCT start_us // 3600000000) FILTER (start_us >= 0)) + (max(end_us - start_us) FILTER (start_us >= 0)) // 3600000000 AS hours,
         (sum(sent_bytes) FILTER (start_us >= 0))::BIGINT AS sent_bytes
     FROM own
     GROUP BY device, peer
@@ -32,7 +32,7 @@ SELECT
     peer,
     CASE WHEN was_learnt THEN 'while learning' WHEN has_learnt_any THEN 'later' END AS known,
     min(service_text($protocols, proto, port)) || if(min((proto, port)) <> max((proto, port)), ' and others', '') AS services,
-    count(DISTINCT connection_id) FILTER (start_us >= 0) AS connections,
+    count(*) FILTER (start_us >= 0) AS connections,
     (sum(sent_bytes) FILTER (start_us >= 0))::BIGINT AS sent_bytes,
     (sum(received_bytes) FILTER (start_us >= 0))::BIGINT AS received_bytes,
     min(start_us) FILTER (start_us >= 0) AS first_us,

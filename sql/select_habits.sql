@@ -2,7 +2,7 @@
 -- A habit's `party` is a name, an address, a pool of addresses on one service, or the queries under one domain.
 WITH made AS NOT MATERIALIZED (
     SELECT *, domain AS asked_domain
-    FROM progress
+    FROM numbered
     LEFT JOIN talkative_names USING (device_id, dns_query)
     WHERE is_outbound AND NOT is_to_group
 ),

@@ -1,7 +1,7 @@
 -- What each device did in each minute. A baseline's minutes are negative.
 WITH answering AS (
     SELECT device_id, if(peer_domain IS NULL, hash(peer_hi, peer_lo), hash(peer_domain)) AS peer, min(start_us) AS since_us
-    FROM progress
+    FROM numbered
     WHERE is_outbound AND is_answered AND NOT is_on_lan
     GROUP BY ALL
 )
@@ -11,8 +11,6 @@ SELECT
     floor(start_us / 60e6)::BIGINT AS minute,
     min(start_us) FILTER (sent_bytes > 0 OR is_outbound) AS first_sent_us,
     max(last_us) FILTER (sent_bytes > 0 OR is_outbound) AS last_sent_us,
-    -- A router sends errors by ICMP, and leases to port 68, without being anyone's client.
-    count(*) FILTER (is_outbound AND NOT is_to_group AND NOT (is_on_lan AND (proto NOT IN (6, 17) OR port = 68))) AS calls,
     -- Time servers and resolvers may answer while a device's own server does not.
     count(*) FILTER (is_answered AND received_bytes > 0 AND NOT is_on_lan AND port NOT IN (53, 123)) AS answers,
     count(*) FILTER (
@@ -22,7 +20,7 @@ SELECT
     greatest(0, count(dns_query) FILTER (is_outbound) - 4 * count(DISTINCT dns_query)) AS repeated_queries
 FROM (
     SELECT *, if(peer_domain IS NULL, hash(peer_hi, peer_lo), hash(peer_domain)) AS peer
-    FROM progress
+    FROM numbered
 )
 LEFT JOIN answering USING (device_id, peer)
 GROUP BY ALL

@@ -13,7 +13,7 @@ from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.testbed import ADDRESSES
 from nosgate.console.changes import CHANGES
 from nosgate.console.overview import overview_of
-from nosgate.live.alert_book import OpenGate
+from nosgate.live.decisions import OpenGate
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall, address_element, flow_element
 from nosgate.live.watcher import Watcher

@@ -268,7 +268,7 @@ def test_a_connection_that_was_open_during_learning_is_a_habit(tmp_path):
 
 
 def test_a_flood_hides_no_other_devices_attack(tmp_path, monkeypatch):
-    monkeypatch.setattr(log_intake, "_MOST_LIVE_ROWS", 3000)
+    monkeypatch.setattr(log_intake, "_MOST_HELD_ROWS", 3000)
     flood = [
         conn(30 * HOUR_S + n / 100, 0, B, STRANGER, 1024 + n, 80, out=(1, 40), back=(0, 0)) for n in range(1, 6000)
     ]

@@ -156,7 +156,7 @@ def test_a_folder_of_logs_is_followed_across_rotation_and_judged_once(cli, tmp_p
 
 
 def test_live_records_take_bounded_memory_and_keep_a_gate_open_for_their_lag(monkeypatch):
-    monkeypatch.setattr(log_intake, "_MOST_LIVE_ROWS", 500)
+    monkeypatch.setattr(log_intake, "_MOST_HELD_ROWS", 500)
     watcher, collector = Watcher(stream_settings()), Collector(Tally())
     watcher.log_intake.follow_live()
     for turn in range(10):

@@ -18,6 +18,7 @@ PRIVATE = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
 _HALVES = struct.Struct(">qq")
 _IPV4_PREFIX = bytes(10) + b"\xff\xff"
 PROTOCOL_NAMES = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 50: "esp", 58: "icmp6", 132: "sctp"}
+PROTOCOLS_BY_NUMBER = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]  # for SQL
 
 
 def halves(text: str) -> tuple[int, int] | None:

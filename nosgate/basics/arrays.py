@@ -74,3 +74,15 @@ def compacted(ids: Array) -> tuple[Array, int]:
         return ids - lowest, highest - lowest + 1
     distinct, indices = np.unique(ids, return_inverse=True)
     return indices, len(distinct)
+
+
+def table_bytes(table: pa.Table) -> Array:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def table_in(saved: Array) -> pa.Table:
+    """The reverse of `table_bytes`."""
+    return pa.ipc.open_stream(saved.tobytes()).read_all()

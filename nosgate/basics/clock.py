@@ -52,3 +52,8 @@ def format_duration(seconds: float) -> str:
             count = seconds / length_s
             return f"{count:.3g} {unit}" if count < 999.5 else f"{count:,.0f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def local_time(ts_us: int) -> str:
+    """In this machine's zone, as an owner reads it."""
+    return to_datetime(ts_us).astimezone().strftime("%Y-%m-%d %H:%M %Z")

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class NosgateError(Exception):
@@ -25,3 +26,10 @@ def unknown(what: str, name: str, choices: Iterable[str]) -> InputError:
     if 1 < len(known) <= 20:
         message += f" Choose from: {', '.join(known)}."
     return InputError(message)
+
+
+class FailedChecks(CheckError):
+    def __init__(self, subject: str, checks: list[dict[str, Any]], afterword: str = "") -> None:
+        self.checks = checks
+        failed = (f"{each['table']}: {each['fact']} = {each['observed']:g}" for each in checks if not each["passed"])
+        super().__init__(f"{subject} failed. {'; '.join(failed)}. {afterword}".strip())

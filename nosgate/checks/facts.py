@@ -4,7 +4,7 @@ Great Expectations validates these figures and not the rows: it cannot query Duc
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -12,21 +12,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nosgate.basics.arrays import column
+from nosgate.basics.clock import SECOND_US
+from nosgate.connections.spreading import MAX_SPAN_US
 from nosgate.detectors import judges_devices
-from nosgate.stages.stage import Stage, Work
+from nosgate.stages.stage import Fact, Stage, Work
 from nosgate.store import database
 from nosgate.tables import TABLES
 from nosgate.tables.schema import Column, Table
 
 _SPECTRAL_BAND = 0.01
-
-
-class Fact(NamedTuple):
-    table: str
-    fact: str
-    observed: float
-    low: float = 0
-    high: float = 0
 
 
 def facts_of(stage: Stage, work: Work) -> list[Fact]:
@@ -41,6 +35,7 @@ def facts_of(stage: Stage, work: Work) -> list[Fact]:
     for name, observed in work.query(query, **_parameters(stage, work)).to_pylist()[0].items():
         table, _, fact = name.partition(": ")
         facts.append(Fact(table, fact, float("nan") if observed is None else float(observed)))
+    facts += work.facts
     if stage.name == "world" and work.notes.get("is_dense"):
         facts += _spectral_facts(work)
     if stage.name == "traces":
@@ -84,7 +79,9 @@ def _parameters(stage: Stage, work: Work) -> dict[str, Any]:
     dense_flows = known.get("dense_flows", 0)
     match stage.name:
         case "input":
-            return known["analysed"]  # type: ignore[no-any-return]
+            return known["analysed"]
+        case "engine":
+            return {"longest_record_s": MAX_SPAN_US // SECOND_US * work.is_log + 1}
         case "features":
             return {"dense_flows": dense_flows, "windows": known["end_window"]}
         case "scores":

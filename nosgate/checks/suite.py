@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 
 from nosgate.basics.errors import CheckError
-from nosgate.checks.facts import Fact, facts_of
-from nosgate.stages.stage import Stage, Work
+from nosgate.checks.facts import facts_of
+from nosgate.stages.stage import Fact, Stage, Work
 from nosgate.store.files import Document
 
 _SCRIPT = Path(__file__).with_name("expectations.py")

@@ -136,7 +136,7 @@ def parser() -> argparse.ArgumentParser:
     add("--fail-on-alert", action="store_true", help="exit with 3 if this raises an alert that is not muted")
     add("--verbose", action="store_true", help="also show each step, and the warnings that do not bear on the verdict")
 
-    add = command("ingest", "analyze:ingest", "write a capture or flow log as a Parquet table")
+    add = command("ingest", "ingest:ingest", "write a capture or flow log as a Parquet table")
     add("files", nargs="+", metavar="FILE", help="files or folders; - is standard input")
     add("-o", "--output", required=True, metavar="OUT.parquet")
 

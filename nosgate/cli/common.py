@@ -4,7 +4,9 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
+from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.errors import InputError
+from nosgate.basics.units import counted, format_bytes
 from nosgate.cli.terminal import figure, print_table, print_warnings
 from nosgate.live.queues import Links
 from nosgate.settings.load import flatten, parse_pairs, read_config
@@ -94,3 +96,11 @@ def print_detection_metrics(rows: list[dict[str, Any]]) -> None:
 def links_of(options: Namespace, settings: Settings) -> Links:
     network = settings.network
     return Links(options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only)
+
+
+def input_text(read: dict[str, Any]) -> str:
+    span = format_duration((read["last_us"] - read["first_us"]) / SECOND_US)
+    return (
+        f"{read['format']}, {counted(read['records'], 'record')}, {counted(read['packets'], 'packet')}, "
+        f"{format_bytes(read['bytes'])}, {span} from {format_time(read['first_us'])} UTC"
+    )

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+from nosgate.basics.clock import local_time
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import chosen_site
 from nosgate.cli.terminal import print_json, print_table, print_warnings, printable
 from nosgate.sites import corrections, records
-from nosgate.sites.messages import local_time
 from nosgate.sites.records import who
 from nosgate.store.files import Document
 from nosgate.store.site import Site

@@ -30,6 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    logging.getLogger("nosgate.stages").setLevel(logging.INFO if getattr(options, "verbose", True) else logging.WARNING)
     try:
         require_libraries_that_run()
         if options.handler == "watch:watch":

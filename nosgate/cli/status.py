@@ -2,34 +2,33 @@
 
 import textwrap
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 
-from nosgate.basics.clock import SECOND_US, format_duration, machine_us
+from nosgate.basics.clock import SECOND_US, format_duration, local_time, machine_us
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, chosen_site
 from nosgate.cli.terminal import print_json, print_table, printable
-from nosgate.sites.messages import local_time
-from nosgate.sites.records import who
-from nosgate.sites.status import DEVICE_STATES, lesser_loss_texts, status_of
-from nosgate.store.files import Document
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import STATE_WORDS, Device
+from nosgate.sites.status import Status, status_of
 from nosgate.store.site import Site
 
 # So that it fits one screen.
 _MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
 _UNWELL = 1  # the exit code of --fail-on-trouble, as of any check that fails
-_STATE_WORDS = {"learning": "still learning", "passive": "makes no calls"}  # as `analyze` says them
 
 
 def status(options: Namespace) -> int:
     site = chosen_site(options)
     found = status_of(site, lists_all=options.all)
     if options.json:
-        print_json(found)
+        print_json(found.document())
     else:
         _print_status(site, found, options.all)
-    if options.fail_on_trouble and not found["is_healthy"]:
+    if options.fail_on_trouble and found.troubles:
         return _UNWELL
-    return ALERTED if options.fail_on_alert and found["running_alerts"] else 0
+    return ALERTED if options.fail_on_alert and found.running_alerts else 0
 
 
 def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
@@ -37,38 +36,33 @@ def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
     print(wrapper.fill(printable(text)))
 
 
-def print_alerts(heading: str, alerts: Sequence[Document], most: int | None = None) -> None:
+def print_alerts(heading: str, alerts: Sequence[Alert], most: int | None = None) -> None:
     """The latest of them, if they are too many."""
     if not alerts:
         return
     print(f"\n{heading}")
     shown = alerts[max(0, len(alerts) - most) :] if most is not None else alerts
     for alert in shown:
-        name = f"{alert['device_name']}: " if alert["device_name"] else ""
-        marks = ", muted" * alert["is_muted"] + ", gated" * (alert["gate"] in ("enforced", "lifted"))
-        print_wrapped(f"#{alert['alert_id']} {local_time(alert['began_us'])}{marks}  {name}{alert['reason']}", "  ")
-        if alert["mute_command"] and not alert["is_muted"]:
-            print(f"    If it is fine: {printable(alert['mute_command'])}")
+        name = f"{alert.device_name}: " if alert.device_name else ""
+        marks = ", muted" * alert.is_muted + ", gated" * (alert.gate in ("enforced", "lifted"))
+        print_wrapped(f"#{alert.alert_id} {local_time(alert.began_us)}{marks}  {name}{alert.reason}", "  ")
+        if alert.mute_command and not alert.is_muted:
+            print(f"    If it is fine: {printable(alert.mute_command)}")
     if len(alerts) > len(shown):
         print(f"  … and {counted(len(alerts) - len(shown), 'more alert')}, which `nosgate status --all` lists")
 
 
-def devices_text(devices: list[Document]) -> str:
-    counts = {state: sum(device["state"] == state for device in devices) for state in DEVICE_STATES}
-    words = dict(
-        zip(
-            DEVICE_STATES,
-            ("judged", "still learning", "silent since they learnt", "allowed", "making no calls"),
-            strict=True,
-        )
+def devices_text(devices: list[Device]) -> str:
+    counts = Counter(device.state for device in devices)
+    text = ", ".join(
+        f"{counts[state]:,} {words}" for state, words in STATE_WORDS.items() if counts[state] or state == "judged"
     )
-    text = ", ".join(f"{count:,} {words[state]}" for state, count in counts.items() if count or state == "judged")
-    learning = [device for device in devices if device["state"] == "learning"]
+    learning = [device for device in devices if device.state == "learning"]
     if not learning:
         return f"{text}."
-    ends_us = [device["learns_until_us"] for device in learning]
+    ends_us = [device.learns_until_us or 0 for device in learning]
     until = f", until {local_time(max(ends_us))}" if all(ends_us) else ""
-    return f"{text}. Learning{until}: {_some([who(device) for device in learning])}."
+    return f"{text}. Learning{until}: {_some([device.label for device in learning])}."
 
 
 def _some(names: list[str]) -> str:
@@ -77,44 +71,44 @@ def _some(names: list[str]) -> str:
     )
 
 
-def _print_status(site: Site, found: Document, lists_all: bool) -> None:
-    print_wrapped(f"{site}: {found['verdict']}")
-    for problem in found["problems"]:
-        print_wrapped(f"! {problem}")
-    for text in lesser_loss_texts(found):
+def _print_status(site: Site, found: Status, lists_all: bool) -> None:
+    print_wrapped(f"{site}: {found.verdict.text}")
+    for trouble in found.troubles:
+        print_wrapped(f"! {trouble.text}")
+    for text in found.lesser_loss_texts:
         print_wrapped(f"- {text}")
     print()
     for label, text in _facts(site, found).items():
         print_wrapped(f"{label:<10}{text}", hang=" " * 10)
-    running, most = found["running_alerts"], None if lists_all else _MOST_ALERTS
-    print_alerts("Going on when the traffic ended" if found["has_input_stopped"] else "Going on", running, most)
-    print_alerts("Ended in the last day of traffic", found["ended_alerts"], most and max(0, most - len(running)))
-    print_alerts("Earlier", found["earlier_alerts"])
+    running, most = found.running_alerts, None if lists_all else _MOST_ALERTS
+    print_alerts("Going on when the traffic ended" if found.has_input_stopped else "Going on", running, most)
+    print_alerts("Ended in the last day of traffic", found.ended_alerts, most and max(0, most - len(running)))
+    print_alerts("Earlier", found.earlier_alerts)
     _print_news(found, lists_all)
     if lists_all:
-        _print_devices(found["devices"])
+        _print_devices(found.devices)
 
 
-def _facts(site: Site, found: Document) -> dict[str, str]:
-    last_us, recent = found["last_traffic_us"], len(found["running_alerts"]) + len(found["ended_alerts"])
-    gated = _some(found["gated"]) or "Nothing."
+def _facts(site: Site, found: Status) -> dict[str, str]:
+    last_us, recent = found.last_traffic_us, len(found.running_alerts) + len(found.ended_alerts)
+    gated = _some(found.gated) or "Nothing."
     facts = {
         "Traffic": f"The last came at {local_time(last_us)}{_age(last_us)}." if last_us else "None yet.",
         "Judged": _account_text(found),
-        "Devices": devices_text(found["devices"]),
-        "Gated": gated if found["is_enforcing"] else "Nothing. Only a running `watch --enforce` slows a device down.",
-        "Alerts": f"{recent:,} in the last day of traffic, besides {found['muted_alert_count']:,} muted; "
-        f"{found['alert_count']:,} since the site began.",
+        "Devices": devices_text(found.devices),
+        "Gated": gated if found.is_enforcing else "Nothing. Only a running `watch --enforce` slows a device down.",
+        "Alerts": f"{recent:,} in the last day of traffic, besides {found.muted_alert_count:,} muted; "
+        f"{found.alert_count:,} since the site began.",
     }
-    facts["Traffic"] += " `watch` is running." * found["is_watched"]
-    facts["Messages"] = f"They go to {_some(found['receivers'])}." if found["receivers"] else "None are set up."
-    if found["mutes"]:
-        facts["Mutes"] = f"{len(found['mutes']):,} in force, which `nosgate mute` lists."
+    facts["Traffic"] += " `watch` is running." * found.is_watched
+    facts["Messages"] = f"They go to {_some(found.receivers)}." if found.receivers else "None are set up."
+    if found.mutes:
+        facts["Mutes"] = f"{len(found.mutes):,} in force, which `nosgate mute` lists."
     return facts
 
 
-def _account_text(found: Document) -> str:
-    account, reasons = found["account"], [f"{each['records']:,} {each['reason']}" for each in found["unjudged"]]
+def _account_text(found: Status) -> str:
+    account, reasons = found.account, [f"{each.records:,} {each.reason}" for each in found.unjudged]
     if not account["given"]:
         return "Nothing has been counted yet."
     left_out = f" Left out: {_some(reasons)}." if reasons else ""
@@ -126,11 +120,11 @@ def _age(ts_us: int) -> str:
     return f", {format_duration(age_s)} ago" if age_s > 0 else ""
 
 
-def _print_news(found: Document, lists_all: bool) -> None:
-    news = [(notice["start_us"], notice["reason"]) for notice in found["notices"]]
-    for gap in found["gaps"]:
-        length = format_duration((gap["end_us"] - gap["start_us"]) / SECOND_US)
-        news.append((gap["start_us"], f"No traffic was given for {length}, so that time was not judged"))
+def _print_news(found: Status, lists_all: bool) -> None:
+    news = [(notice.start_us, notice.reason) for notice in found.notices]
+    for gap in found.gaps:
+        length = format_duration((gap.end_us - gap.start_us) / SECOND_US)
+        news.append((gap.start_us, f"No traffic was given for {length}, so that time was not judged"))
     if news:
         print("\nChanges in the last day of traffic, which are no alerts")
     for at_us, text in sorted(news)[0 if lists_all else -_MOST_NOTICES :]:
@@ -139,18 +133,18 @@ def _print_news(found: Document, lists_all: bool) -> None:
         print(f"  … and {len(news) - _MOST_NOTICES:,} more, which `nosgate status --all` lists")
 
 
-def _print_devices(devices: list[Document]) -> None:
+def _print_devices(devices: list[Device]) -> None:
     print()
     print_table(
         ["device", "MAC", "name", "vendor", "state", "last seen"],
         [
             [
-                device["device_ip"],
-                None if device["device"] == device["device_ip"] else device["device"],
-                device["device_name"],
-                device["vendor"],
-                _STATE_WORDS.get(device["state"], device["state"]),
-                local_time(device["last_us"]),
+                device.device_ip,
+                None if device.device == device.device_ip else device.device,
+                device.device_name,
+                device.vendor,
+                STATE_WORDS[device.state],
+                local_time(device.last_us),
             ]
             for device in devices
         ],

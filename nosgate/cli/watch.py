@@ -20,6 +20,7 @@ from nosgate.cli.terminal import print_json
 from nosgate.detectors import judges_devices
 from nosgate.live import metrics, state
 from nosgate.live.clock import UNSET_US
+from nosgate.live.decisions import Decisions
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.keeper import Keeper, StateKeeper
@@ -226,12 +227,12 @@ def _sum_up(loop: Loop, lines: list[str] | None) -> None:
     if (
         loop.source.has_ended
         and not loop.source.tally.packets
-        and (loop.keeper.is_a_site or not watcher.roster.packets.any())
+        and (loop.keeper.site_name or not watcher.roster.packets.any())
     ):
         raise InputError(
             f"No IP traffic came on {loop.source.name} ({loop.source.tally.records:,} records). Check the capture's command."
         )
-    if loop.keeper.is_a_site and watcher.intake.repeated:
+    if loop.keeper.site_name and watcher.intake.repeated:
         log.info(
             "%s had been given to the site before, and were left out.",
             counted(watcher.intake.repeated, "packet"),
@@ -281,7 +282,7 @@ def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
         if tally.is_log:
             raise InputError("`watch` judges packets, so its baseline must be packets too, and not a flow log.")
         spool.warn_of_strays(tally, "They are left out.")
-        watcher.learn_from(spool.as_baseline())
+        watcher.learn_from(spool.as_baseline(), Decisions())
     for warning in tally.warnings:
         log.warning("warning: baseline: %s", warning)
 

@@ -6,7 +6,7 @@ import duckdb
 import pyarrow as pa
 
 from nosgate.basics.errors import InputError
-from nosgate.sites.views import add_sites, naming_damage
+from nosgate.sites.views import FROM_PROGRESS, add_sites, naming_damage
 from nosgate.store.database import connect_published
 from nosgate.store.partition import stored_partitions
 from nosgate.store.site import stored_sites
@@ -16,7 +16,7 @@ def query_all(data: Path, statement: str) -> pa.Table:
     sites = stored_sites(data)
 
     def list_parts() -> list[Path]:
-        needed = sites if "connections" in statement.lower() else ()
+        needed = sites if any(name in statement.lower() for name in FROM_PROGRESS) else ()
         return [path for site in needed for path in sorted(site.detail_folder.glob("progress-*"))]
 
     try:

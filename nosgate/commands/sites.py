@@ -1,16 +1,23 @@
 """Add files to a site."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from nosgate.basics.errors import InputError
+from nosgate.commands.request import Request
+from nosgate.model.alerts import Alert
+from nosgate.model.leads import Lead
+from nosgate.model.record import plain
 from nosgate.pipelines.execute import run_import
-from nosgate.readers.paths import FileName, expand
+from nosgate.readers.paths import expand
+from nosgate.review.verdict import Verdict
 from nosgate.sites import records
 from nosgate.sites.imports import Import
 from nosgate.sites.lookout import telling_after_import
-from nosgate.sites.status import import_verdict, status_of
+from nosgate.sites.status import Status, status_of
 from nosgate.sites.tickets import Ticket, new_partition_key
 from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
@@ -18,7 +25,50 @@ from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
 
-def add_to_site(data: Path, name: str, files: Sequence[FileName], settings: Mapping[str, Any]) -> Document:
+class FileCounts(NamedTuple):
+    new: int
+    known: int
+    passed_over: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Addition:
+    """What an import has added to a site."""
+
+    site: Site
+    import_id: int | None  # None if it added no traffic
+    files: FileCounts
+    input: Document | None
+    new_rows: int
+    alerts: list[Alert]
+    continued_alerts: list[Alert]
+    leads: list[Lead]
+    remarks: list[str]
+    warnings: list[str]
+    status: Status
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.status.verdict_on_import(self.alerts)
+
+    def document(self) -> Document:
+        document: Document = plain(self, "site")
+        return document | {"site": self.site.name, "verdict": self.verdict.text, "status": self.status.document()}
+
+
+def add_to_site(data: Path, name: str, request: Request, settings: Mapping[str, Any]) -> Addition:
+    files = request.files
+    if (
+        request.name is not None
+        or request.labels is not None
+        or request.baseline
+        or request.replaces
+        or request.has_queues
+    ):
+        raise InputError(
+            "A site learns from its own first traffic, and has no labels or queues. Leave out --name, --baseline, "
+            "--labels, --replace and --queues. To have it learn from other files, add those to it first."
+        )
     site = Site(data, name)
     if not site.exists:
         expand(files)  # a name that is wrong must leave nothing behind
@@ -33,26 +83,21 @@ def add_to_site(data: Path, name: str, files: Sequence[FileName], settings: Mapp
         work.warnings.append(
             "No traffic was added, so the settings were not changed. Give them again with new traffic."
         )
-    alerts, import_id = work.alerts(), work.entry and work.entry.import_id
-    new_alerts, status = [alert for alert in alerts if alert["import_id"] == import_id], status_of(site)
-    return {
-        "site": name,
-        "verdict": import_verdict(status, len(new_alerts)),
-        "import_id": import_id,
-        "files": {
-            "new": len(work.reading.used),
-            "known": work.listing.known,
-            "passed_over": len(work.reading.sources) + len(work.reading.unreadable) - len(work.reading.used),
-        },
-        "input": work.reading.tally.document() if work.reading.spools else None,
-        "new_rows": work.entry.new_rows if work.entry else 0,
-        "alerts": new_alerts,
-        "continued_alerts": [alert for alert in alerts if alert["import_id"] != import_id],
-        "leads": leads,
-        "remarks": work.remarks,
-        "warnings": work.warnings,
-        "status": status,
-    }
+    alerts, import_id, reading = work.alerts(), work.entry.import_id if work.entry else None, work.reading
+    used = len(reading.used)
+    return Addition(
+        site=site,
+        import_id=import_id,
+        files=FileCounts(used, work.listing.known, len(reading.sources) + len(reading.unreadable) - used),
+        input=reading.tally.document() if reading.spools else None,
+        new_rows=work.entry.new_rows if work.entry else 0,
+        alerts=[alert for alert in alerts if alert.import_id == import_id],
+        continued_alerts=[alert for alert in alerts if alert.import_id != import_id],
+        leads=leads,
+        remarks=work.remarks,
+        warnings=work.warnings,
+        status=status_of(site),
+    )
 
 
 def _run(work: Import) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from nosgate.basics.addresses import format_addresses
 from nosgate.basics.arrays import Array, column, present, with_columns
 from nosgate.basics.clock import SECOND_US
 from nosgate.udfs import connections, owners
@@ -29,6 +30,14 @@ def with_device_addresses(tracked: pa.Table, opened: pa.Table) -> pa.Table:
     place = column(tracked, "flow_id") - opened["flow_id"][0].as_py()
     hi, lo = (np.where(place >= 0, values[place.clip(0)], 0) for values in own)
     return with_columns(tracked, device_hi=hi, device_lo=lo)
+
+
+def with_addresses_as_text(progress: pl.DataFrame) -> pl.DataFrame:
+    """With `device_ip` and `peer_ip`."""
+    return progress.with_columns(
+        format_addresses(progress[f"{end}_hi"].to_numpy(), progress[f"{end}_lo"].to_numpy()).alias(f"{end}_ip")
+        for end in ("device", "peer")
+    )
 
 
 class ConnectionTracker:

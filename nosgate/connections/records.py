@@ -17,14 +17,13 @@ DEAF_PACKETS = 300
 _LEVEL = {name: level for level, name in enumerate(CARRIED)}
 _ENDS = ("src_hi", "src_lo", "dst_hi", "dst_lo", "src_port", "dst_port")
 _OWNER = ("device_id", "device_hi", "device_lo")
-OWNER_COLUMNS = ("record_id", "clique_id", *_OWNER)  # what `with_owners` reads of the table `flows`
 col = pl.col
 
 
 def with_owners(records: pl.DataFrame, flows: pa.Table) -> pl.DataFrame:
     """With the tracker's word on each record, from the flow that it opened."""
     clique = col("clique_id")
-    owners = pl.DataFrame(flows.select(OWNER_COLUMNS)).select(
+    owners = pl.DataFrame(flows.select(["record_id", "clique_id", *_OWNER])).select(
         pl.exclude("clique_id"),
         is_from_local=(col("device_id") != 0) & (clique != CLIQUES.index("down")),
         is_to_local=clique != CLIQUES.index("up"),
@@ -40,39 +39,24 @@ def talks_in(records: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
     return records, _talks(records)
 
 
-def clues_in(talks: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `talks` that are needed to decide about connections between other pairs of addresses.
-
-    These are UDP from a local host to a multicast or broadcast address, and each device's first connection in which
-    both ends sent something.
-    """
-    is_first_two_way = col("start_us") == pl.when("both_spoke").then("start_us").min().over("device_id")
-    clues = talks.filter(_is_search() | (col("both_spoke") & is_first_two_way))
-    return clues.select(
-        "device_id", "start_us", "end_us", "both_spoke", "src_hi", "src_lo", "src_port", is_search=_is_search()
-    )
-
-
-def connections_of(
-    records: pl.DataFrame, talks: pl.DataFrame, clues: pl.DataFrame
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The connections of local devices, and the records of those, from `talks_in` and the whole log's `clues_in`.
+def connections_of(records: pl.DataFrame, talks: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The connections of local devices, and the records of those, from `talks_in`.
 
     The records that come back name their `connection` by its row, and say whether they are `is_sent` by its device and
     `is_reply` to its caller.
     """
     # Until some connection of a device shows both directions, the log may hold only one of them.
-    firsts = clues.filter("both_spoke").group_by("device_id").agg(two_way_us=col("start_us").min())
+    firsts = talks.filter("both_spoke").group_by("device_id").agg(two_way_us=col("start_us").min())
     talks = talks.join(firsts, "device_id", "left", maintain_order="left")
     talks = talks.with_columns(is_two_way=(col("start_us") >= col("two_way_us")).fill_null(False))
-    talks = talks.with_columns(is_first_caller=_is_first_speaker_the_caller(talks, records, clues))
+    talks = talks.with_columns(is_first_caller=_is_first_speaker_the_caller(talks, records))
     connections = _owned(_answered(talks), records).filter(col("device_id") != 0)
 
     sides = connections.select(old="connection", device_side="device_side", caller_side="caller_side")
     kept = records.join(sides.with_row_index("new"), left_on="connection", right_on="old", maintain_order="left")
     # Zeek does not count a packet with a bad checksum, but each record that it wrote took at least one.
     kept = kept.filter(col("has_spoken") | ~connections["is_counted"].gather(kept["new"])).select(
-        *("start_us", "end_us", "bytes", "dns_queries", "dns_offsets_us"),
+        *("start_us", "end_us", "bytes", "dns_queries", "dns_offsets_us", "piece_limit"),
         connection="new",
         packets=col("packets").clip(1),
         is_sent=col("side") == col("device_side"),
@@ -122,7 +106,7 @@ def _talks(records: pl.DataFrame) -> pl.DataFrame:
     return talks.with_columns(both_spoke=col("other_level").is_not_null())
 
 
-def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame, clues: pl.DataFrame) -> pl.Expr:
+def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> pl.Expr:
     """Whether the end that sent first is the one that made the call.
 
     The log decides if it says who called. Otherwise the first sender is the caller, unless the ports show it to be a
@@ -142,17 +126,13 @@ def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame, clu
         & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
     ).fill_null(False)
     is_server = ((is_from_service & ~is_unasked) | is_to_client) & ~_is_group("dst")
-    is_answer = col("connection").is_in(_answers_to_searches(talks, clues).implode())
+    is_answer = col("connection").is_in(_answers_to_searches(talks).implode())
     return pl.coalesce("is_said_to_call", ~is_server) & ~is_answer
 
 
-def _is_search() -> pl.Expr:
-    return col("is_from_local") & (col("proto") == _UDP) & _is_group("dst")
-
-
-def _answers_to_searches(talks: pl.DataFrame, clues: pl.DataFrame) -> pl.Series:
+def _answers_to_searches(talks: pl.DataFrame) -> pl.Series:
     """The connections that go to the very port from which a local host has just asked a group. Logs list them as calls."""
-    searches = clues.filter("is_search").sort("start_us", "end_us")
+    searches = talks.filter("is_from_local", _is_group("dst"), proto=_UDP).sort("start_us", "end_us")
     searches = searches.select("start_us", "end_us", dst_hi="src_hi", dst_lo="src_lo", dst_port="src_port")
     searcher = ["dst_hi", "dst_lo", "dst_port"]
     others = talks.filter("is_from_local", "is_to_local", ~_is_group("dst"), proto=_UDP)

@@ -1,10 +1,16 @@
 """Connections are followed in whole seconds, and packets come in whole windows."""
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import column, copied
 from nosgate.basics.clock import SECOND_US
+
+
+def end_of_second_us(progress: pl.DataFrame) -> int:
+    """The whole second after its last row."""
+    return int((progress["start_us"][-1] // SECOND_US + 1) * SECOND_US)
 
 
 class WholeSeconds:

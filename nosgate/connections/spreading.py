@@ -11,15 +11,11 @@ from nosgate.tables.connections import PROGRESS
 
 MAX_SPAN_US = 31 * DAY_US
 CHUNK_PIECES = 250_000  # only a single second can hold more
-# If cutting a log's records into pieces would add more rows than this, the longest records are cut into fewer.
+# If cutting a batch of records into pieces would add more rows than this, the longest records are cut into fewer.
 PIECE_BUDGET = 10_000_000
 _PIECE_LIMITS = 2 ** np.arange(21)  # the largest, times the longest span, still fits 64 bits
 _SCHEMA = pl.Schema(
-    {
-        name: kind
-        for name, kind in pl.Schema(PROGRESS.arrow_schema).items()
-        if name not in ("trace", "peer_name", "peer_domain")
-    }
+    {name: kind for name, kind in pl.Schema(PROGRESS.arrow_schema).items() if name not in ("peer_name", "peer_domain")}
 )
 col = pl.col
 
@@ -40,14 +36,16 @@ def pieces_wanted(records: pl.DataFrame) -> Array:
     return records.select(pl.min_horizontal(col("packets").clip(1), seconds)).to_series().to_numpy()
 
 
-def progress_of(connections: pl.DataFrame, records: pl.DataFrame, piece_limit: int) -> Iterator[pl.DataFrame]:
-    """Chunks of whole seconds in time order, from what `connections_of` and `most_pieces` give."""
+def progress_of(
+    connections: pl.DataFrame, records: pl.DataFrame, from_us: int, until_us: int
+) -> Iterator[pl.DataFrame]:
+    """Chunks of whole seconds in time order, between those two whole seconds, from what `connections_of` gives."""
     if not len(records):
         return
-    records = _with_piece_counts(_split_at_queries(records), piece_limit).sort("start_us", maintain_order=True)
+    records = _with_piece_counts(_split_at_queries(records)).sort("start_us", maintain_order=True)
     starts = records.group_by("connection").agg(opened_us=col("start_us").min()).sort("connection")
     connections = connections.with_columns(starts["opened_us"])
-    for pieces in _pieces_by_time(records):
+    for pieces in _pieces_by_time(records, from_us // SECOND_US, until_us // SECOND_US):
         yield _rows(pieces, connections)
 
 
@@ -76,25 +74,27 @@ def _shares() -> dict[str, pl.Expr]:
     return {"packets": after - before, "bytes": bytes_after - bytes_before}
 
 
-def _with_piece_counts(records: pl.DataFrame, limit: int) -> pl.DataFrame:
+def _with_piece_counts(records: pl.DataFrame) -> pl.DataFrame:
     records = records.with_columns(end_us=pl.min_horizontal("end_us", col("start_us") + MAX_SPAN_US))
     # A lone reply is the last packet of its record, and a lone call the first.
     is_lone_reply = col("is_reply") & (col("packets") == 1)
     records = records.with_columns(start_us=pl.when(is_lone_reply).then("end_us").otherwise("start_us"))
-    pieces = np.minimum(pieces_wanted(records), limit)
-    return records.with_columns(
-        pieces=pl.Series(pieces), span_us=col("end_us") - col("start_us"), done=pl.lit(0, pl.Int64)
-    )
+    pieces = np.minimum(pieces_wanted(records), records["piece_limit"].to_numpy())
+    return records.with_columns(pieces=pl.Series(pieces), span_us=col("end_us") - col("start_us"))
 
 
-def _pieces_by_time(records: pl.DataFrame) -> Iterator[pl.DataFrame]:
+def _pieces_by_time(records: pl.DataFrame, from_s: int, until_s: int) -> Iterator[pl.DataFrame]:
     """The records' pieces, cut at whole seconds. `done` counts those of a record that have been given out."""
     starts_us, taken = records["start_us"].to_numpy(), 0
-    second, last_second = int(starts_us[0]) // SECOND_US, records.select(pl.max("end_us")).item() // SECOND_US
+    second = max(from_s, int(starts_us[0]) // SECOND_US)
+    last_second = min(until_s - 1, records.select(pl.max("end_us")).item() // SECOND_US)
+    is_begun = col("start_us") < second * SECOND_US
+    records = records.with_columns(done=pl.when(is_begun).then(_pieces_before(second * SECOND_US)).otherwise(0))
     running = records.clear()
     while second <= last_second:
-        ahead = taken + CHUNK_PIECES
+        ahead = int(np.searchsorted(starts_us, second * SECOND_US)) + CHUNK_PIECES
         stop = max(second + 1, int(starts_us[ahead]) // SECOND_US) if ahead < len(records) else last_second + 1
+        stop = min(stop, last_second + 1)
         while True:
             started = int(np.searchsorted(starts_us, stop * SECOND_US))
             due = pl.concat([running, records[taken:started]]).with_columns(due=_pieces_before(stop * SECOND_US))

@@ -4,18 +4,15 @@ import contextlib
 from collections.abc import Iterator
 
 import duckdb
-import pyarrow as pa
 
 from nosgate.pages.details import DeviceTime, Subject, device_details, shown_span_us, subject_details
 from nosgate.pages.story import lead_key
 from nosgate.sites import records
-from nosgate.sites.views import detail_query, naming_damage, parts_of
+from nosgate.sites.views import naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-
-_DEVICES = pa.schema({"device": pa.string(), "device_ip": pa.string(), "first_us": pa.int64()})
 
 
 def detail_of(site: Site, key: str) -> Document | None:
@@ -43,21 +40,20 @@ def _detail_of(site: Site, key: str) -> Document | None:
 
 def _subject(database: SiteDatabase, view: str, name: str) -> tuple[Subject | None, Document | None]:
     """And an alert's evidence."""
-    if view == "alert" and (
-        alert := database.row("SELECT * FROM alerts LEFT JOIN evidence USING (alert_id) WHERE alert_id = ?", name)
-    ):
-        return Subject.of_alert(alert, alert["evidence"]), alert["evidence"]
+    for alert in records.read_alerts(database, "alert_id = ?", name) if view == "alert" else ():
+        alert = records.with_evidence(database, alert)
+        return Subject.of_alert(alert), alert.evidence
     leads = {lead_key(lead): lead for lead in records.read_leads(database)}
     return Subject.of_lead(leads[name]) if view == "lead" and name in leads else None, None
 
 
 def _device(database: SiteDatabase, name: str, period_us: tuple[int, int]) -> Document | None:
-    device = next((each for each in records.read_devices(database) if each["device"] == name), None)
+    device = next((each for each in records.read_devices(database) if each.device == name), None)
     if device is None:
         return None
     alerts = database.rows("SELECT began_us, last_us FROM alerts WHERE device = ?", name)
     spans_us = [(each["began_us"], each["last_us"]) for each in alerts]
-    time = DeviceTime(name, device["relearnt_us"], device["judged_from_us"], spans_us)
+    time = DeviceTime.of(device, spans_us)
     with _traffic(database, period_us) as connection:
         return device_details(connection, [time], period_us)[f"device/{name}"]
 
@@ -66,6 +62,5 @@ def _device(database: SiteDatabase, name: str, period_us: tuple[int, int]) -> Do
 def _traffic(database: SiteDatabase, span_us: tuple[int, int]) -> Iterator[duckdb.DuckDBPyConnection]:
     parts = parts_of(database, "progress", *span_us)
     with naming_damage(lambda: parts), sql.connect(database.site.folder) as connection:
-        connection.execute(f"CREATE VIEW traffic AS {detail_query('progress', parts)}")
-        connection.register("devices", pa.Table.from_pylist(database.rows("SELECT * FROM devices"), _DEVICES))
+        sql.add_views(connection, views_of(connection, database, parts))
         yield connection

@@ -1,26 +1,45 @@
 """Which judge each chosen detector gets."""
 
+from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
 from nosgate.detectors import detector_class, judges_devices
 from nosgate.detectors.base import why_not_on_streams
 from nosgate.judging.devices import DeviceJudge
 from nosgate.judging.flows import FlowJudge
-from nosgate.judging.interface import Judge
+from nosgate.judging.interface import Finding, Judge
 from nosgate.response.mutes import Mutes
 from nosgate.settings.model import Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.tracker import uplink_bps
 
+UNSPARING = "without network.allow"
+
+
+class _Unsparing(DeviceJudge):
+    """Spared connections reach no rule, so it takes a second judge to tell how many alerts they would have raised."""
+
+    def _findings(self, hits: Array) -> list[Finding]:
+        self.suppressed_alerts += sum(each.alert is not None and each.start_us >= 0 for each in super()._findings(hits))
+        return []
+
 
 def device_judges(
     settings: Settings, allowance: Allowance, up_bps: float, mutes: Mutes | None = None
 ) -> dict[str, Judge]:
-    """All that a stored trace needs, since there the paper's chain scores flows in stages of its own."""
     return {
         name: DeviceJudge(name, settings, allowance, up_bps, mutes=mutes)
         for name in settings.detectors
         if judges_devices(name)
     }
+
+
+def capture_judges(settings: Settings, allowance: Allowance, mutes: Mutes) -> dict[str, Judge]:
+    """On a capture, the paper's chain scores single flows in stages of its own."""
+    up_bps = uplink_bps(settings.network)
+    judges = device_judges(settings, allowance, up_bps, mutes)
+    if judges and not allowance.is_empty:
+        judges[UNSPARING] = _Unsparing(UNSPARING, settings, Allowance(()), up_bps)
+    return judges
 
 
 def stream_judges(settings: Settings, allowance: Allowance, mutes: Mutes) -> dict[str, Judge]:

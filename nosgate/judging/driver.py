@@ -1,7 +1,6 @@
 """Run judges over traffic. It cuts the traffic where a device is to be relearnt, the clock leaps, or nothing is observed."""
 
 import functools
-import logging
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -18,7 +17,6 @@ _CLOCK_WAS_SET_US = 30 * DAY_US
 _COUNTED_SILENCE_US = 15 * MINUTE_US
 UNSET = -NEVER
 Cut = tuple[int, Callable[[], None]]  # a whole second, and what happens then
-log = logging.getLogger("nosgate")
 
 
 class Driver:
@@ -30,7 +28,7 @@ class Driver:
         self.observed_us = UNSET * WINDOW_US  # when traffic was last recorded
         self._relearning = [parse_relearn(entry) for entry in settings.alerts.relearn]
         # A burn-in that is a share of the input already has any silence in it.
-        self._skips_leaps = isinstance(settings.calibration.burn_in, str)
+        self._counts_observed_time = isinstance(settings.calibration.burn_in, str)
 
     @property
     def has_started(self) -> bool:
@@ -50,11 +48,11 @@ class Driver:
     def step(
         self,
         traffic: Traffic,
-        owners_of: Callable[[str, int], Array],
+        owners_of: Callable[[str], Array],
         clock_offset_us: int = 0,
         observed_us: Array | None = None,
     ) -> list[Finding]:
-        """`owners_of` gives the devices that have an address at a time, for `alerts.relearn`.
+        """`owners_of` gives the devices that have an address, for `alerts.relearn`.
 
         `observed_us` are the sorted moments at which traffic was recorded. With them, learning counts only that time.
         """
@@ -62,18 +60,14 @@ class Driver:
         if not len(times_us) and traffic.progress is None and traffic.end_us - now_us > _CLOCK_WAS_SET_US:
             return []  # only the next packet can tell where the clock has gone
 
-        def relearn(address: str, moment_us: int) -> None:
-            self.relearn(owners_of(address, moment_us))
+        def relearn(address: str) -> None:
+            self.relearn(owners_of(address))
 
         cuts = self._leaps(times_us)
-        if observed_us is None and any(moment_us > 0 for moment_us, _ in cuts):
-            log.warning(
-                "warning: the traffic's clock leapt by over 30 days. The time between does not count as learning."
-            )
-        if observed_us is not None:
+        if observed_us is not None and self._counts_observed_time:
             cuts += self._silences(observed_us, traffic.end_us, [moment_us for moment_us, _ in cuts])
         cuts += [
-            (moment_us + clock_offset_us, functools.partial(relearn, address, moment_us + clock_offset_us))
+            (moment_us + clock_offset_us, functools.partial(relearn, address))
             for address, moment_us in self._relearning
             if now_us <= moment_us + clock_offset_us < traffic.end_us
         ]
@@ -86,7 +80,9 @@ class Driver:
 
     def _leaps(self, times_us: Array) -> list[Cut]:
         before_us = np.append(self.window * WINDOW_US, times_us[:-1])[: len(times_us)]
-        rows = np.flatnonzero((times_us - before_us > _CLOCK_WAS_SET_US) & (self._skips_leaps | (before_us < 0)))
+        rows = np.flatnonzero(
+            (times_us - before_us > _CLOCK_WAS_SET_US) & (self._counts_observed_time | (before_us < 0))
+        )
         spans_us = [(_floored(before_us[row]) + SECOND_US, _floored(times_us[row])) for row in rows]
         return [(from_us, functools.partial(self._skip, from_us, to_us)) for from_us, to_us in spans_us]
 

@@ -15,10 +15,10 @@ from nosgate.judging.devices import DeviceJudge
 from nosgate.judging.interface import Traffic
 from nosgate.judging.memory import whole_numbers
 from nosgate.judging.rulebook import Rulebook, blank_rows, expressions_of
+from nosgate.model.alerts import Alert
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Rule, Sign
 from nosgate.settings.model import Settings
-from nosgate.store.files import Document
 from nosgate.tracking.allowance import Allowance
 from nosgate.tracking.tracker import uplink_bps
 
@@ -42,7 +42,7 @@ def check_rule(rule: Rule) -> list[str]:
     _check_rows_stand_alone(rule)
     for what, calls in rule.must_not_fire.items():
         if alerts := alerts_of([rule], calls):
-            raise CheckError(f"The rule {rule.name!r} must not fire on {what}, but says: {alerts[0]['reason']}")
+            raise CheckError(f"The rule {rule.name!r} must not fire on {what}, but says: {alerts[0].reason}")
     reasons = []
     for limit in rule.limits:
         alerts = alerts_of([dataclasses.replace(rule, limits=(limit,))], limit.example)
@@ -55,7 +55,7 @@ def check_rule(rule: Rule) -> list[str]:
                 f"In the rule {rule.name!r}, {which} does not fire on its example, in which the rule counts {counted:,} "
                 f"over {limit.example.for_s:g} s: {limit.example}."
             )
-        reasons.append(alerts[0]["reason"])
+        reasons.append(alerts[0].reason)
     return reasons
 
 
@@ -81,7 +81,7 @@ def _check_rows_stand_alone(rule: Rule) -> None:
             )
 
 
-def alerts_of(rules: list[Rule], calls: Calls) -> list[Document]:
+def alerts_of(rules: list[Rule], calls: Calls) -> list[Alert]:
     judge = DeviceJudge("example", Settings(), Allowance(()), uplink_bps(Settings().network), rules)
     judge.start(0, DAY_S * SECOND_US)
     progress = _example_rows(calls)

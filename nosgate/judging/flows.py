@@ -168,17 +168,18 @@ class FlowJudge:
             f"{end}_ip": format_addresses(flows[f"{end}_hi"], flows[f"{end}_lo"]) for end in ("src", "dst", "device")
         }
         frame = pl.DataFrame({**flows, **text, "start_us": gates.start, "end_us": gates.end, "is_new": is_new})
+        frame = frame.filter(~is_spared)
         return [
             Finding(
                 self._name,
                 gate["device_id"],
                 gate["start_us"],
                 gate["end_us"] - self._settings.gate.quarantine_us,
-                gate if gate["is_new"] else None,
+                alert if gate["is_new"] else None,
                 gate["flow_id"],
                 (gate["src_ip"], gate["proto"], gate["src_port"], gate["dst_ip"], gate["dst_port"]),
             )
-            for gate in flow_alerts(frame.filter(~is_spared), self._settings.gate).iter_rows(named=True)
+            for gate, alert in zip(frame.iter_rows(named=True), flow_alerts(frame, self._settings.gate), strict=True)
         ]
 
     def _let_go(self, alarms: Spans, gates: Spans, end_window: int) -> None:

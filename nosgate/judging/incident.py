@@ -10,9 +10,9 @@ from nosgate.judging.curve import Curve
 from nosgate.judging.reasons import Wording
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.targets import Targets
+from nosgate.model.alerts import SoFar
 from nosgate.response.mutes import Behaviour
 from nosgate.rules.language.rule import MINUTE_S, Sign
-from nosgate.store.files import Document
 from nosgate.udfs.evidence import hold_s
 
 _MOST_PARTIES = 32  # whose totals can still grow
@@ -50,15 +50,10 @@ class Incident:
     def behaviour(self) -> Behaviour:
         return Behaviour(self.wording.blanks["device_ip"], self.kind, self.parties)
 
-    def so_far(self) -> Document:
+    def so_far(self) -> SoFar:
         """`evidence` is what a page needs to show the count, and to pick the connections behind it."""
         whom = {"parties": self.parties, "is_spread": self.is_scattered or self.wording.has_more_peers}
-        return {
-            "reason": self.reason,
-            "began_us": self.began_us,
-            "last_us": self.last_us,
-            "evidence": vars(self.curve) | whom,
-        }
+        return SoFar(self.reason, self.began_us, self.last_us, vars(self.curve) | whom)
 
     def was_gated_sooner(self, entry: Entry, now_s: int) -> bool:
         """A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already."""

@@ -15,9 +15,9 @@ from nosgate.judging.reasons import Wording, explain
 from nosgate.judging.rulebook import Entry
 from nosgate.judging.samples import SAMPLE_ROWS, Samples
 from nosgate.judging.targets import Targets, likely_cause
+from nosgate.model.alerts import Alert
 from nosgate.response.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import KINDS, MINUTE_S, RETURNS_WITHIN_S, Sign
-from nosgate.store.files import Document
 from nosgate.udfs.expiring import LONG_AGO_S
 
 _LOOK_EVERY_S = 10  # at the targets of a signal that hits every second
@@ -31,7 +31,7 @@ _MOST_INCIDENTS = 32  # of one device; beyond that, a hit joins the latest of it
 class Taken(NamedTuple):
     incident: Incident
     gate_s: int
-    alert: Document | None = None  # if the incident is new
+    alert: Alert | None = None  # if the incident is new
 
 
 class Incidents:
@@ -89,14 +89,14 @@ class Incidents:
             if incident is None:
                 alert, wording = explain(entry, hit, rows)
                 recent.insert(0, incident := self._opened(entry, hit, rows, wording))
-                incident.parties = alert["parties"]
+                incident.parties = alert.parties
                 self._follow_mutes(device_id, recent, now_s)
             incident.looks_s[entry.signal] = now_s
             gate_s = incident.note_hit(entry, hit, max(rows["last_us"]), targets.without_bystanders())
             if isinstance(entry.limit, Sign):
                 incident.note_sign(entry, rows)
             if alert:
-                alert |= incident.so_far() | {"first_reason": incident.reason}
+                alert = dataclasses.replace(alert, **incident.so_far()._asdict(), first_reason=incident.reason)
                 if entry.step_s >= MINUTE_S:  # its span may be much longer than the behaviour
                     incident.sum_up()
             yield Taken(incident, gate_s, alert)

@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
-from nosgate.store.files import Document
+from nosgate.model.alerts import Alert, SoFar
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class Finding(NamedTuple):
     device_id: int
     start_us: int
     end_us: int
-    alert: Document | None = None  # only on the first finding of an incident
+    alert: Alert | None = None  # only on the first finding of an incident
     flow_id: int | None = None
     flow: tuple[str, int, int, str, int] | None = None  # source, protocol, its port, destination, its port
     incident_id: int | None = None  # a device can have several incidents at once
-    so_far: Document | None = None  # the alert's `reason`, times and `evidence`, for the whole incident until now
+    so_far: SoFar | None = None
     is_muted: bool = False
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from nosgate.basics.clock import SECOND_US
+from nosgate.connections.seconds import end_of_second_us
 from nosgate.judging.devices import DeviceJudge
 from nosgate.judging.interface import Finding, Traffic
 
@@ -46,6 +46,4 @@ def _is_from_before(judge: DeviceJudge) -> pl.Expr:
 
 
 def _run(judge: DeviceJudge, progress: pl.DataFrame) -> list[Finding]:
-    last_us = progress["start_us"][-1]
-    findings = judge.step(Traffic((last_us // SECOND_US + 1) * SECOND_US, progress))
-    return findings + judge.close_steps()
+    return judge.step(Traffic(end_of_second_us(progress), progress)) + judge.close_steps()

@@ -12,8 +12,8 @@ from nosgate.basics.clock import format_duration
 from nosgate.basics.names import shown_name
 from nosgate.basics.units import counted, format_bytes
 from nosgate.judging.rulebook import Entry
+from nosgate.model.alerts import Alert
 from nosgate.rules.language.rule import Sign
-from nosgate.store.files import Document
 from nosgate.udfs import ledger
 
 Key = TypeVar("Key", bound=Hashable)
@@ -89,8 +89,8 @@ def _span_text(entry: Entry) -> str:
     return f"{how_many} of {entry.steps} spans of {format_duration(entry.step_s)}"
 
 
-def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wording]:
-    """The columns of the alert that never change, and its wording. `samples` are the latest rows behind the hit."""
+def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Alert, Wording]:
+    """The alert with the fields that never change, and its wording. `samples` are the latest rows behind the hit."""
     rule, limit, amounts = entry.rule, entry.limit, samples["amount"]
     peer_ips = [address_text(*halves) for halves in samples.select("peer_hi", "peer_lo").iter_rows()]
     names = {ip: name for ip, name in zip(peer_ips, samples["peer_name"], strict=True) if name}
@@ -124,17 +124,17 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Document, Wo
     basis = "" if isinstance(limit, Sign) else _BASES[hit["basis"]]
     # What a mute's peer is held against, the most telling first.
     parties = [domains[0]] * is_one_domain + [names.get(peer_ip), peer_ip] * is_one_peer
-    alert = {
-        "level": "device",
-        "kind": rule.kind,
-        "rule": rule.name,
-        "advice": rule.advice,
-        "device_ip": device_ip,
-        "peer_ip": peer_ip,
-        "peer_name": names.get(peer_ip),
-        "proto": services[0][0],
-        "port": services[0][1],
-        "parties": [party.lower() for party in parties if party],
-        "has_baseline": isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
-    }
+    alert = Alert(
+        level="device",
+        kind=rule.kind,
+        rule=rule.name,
+        advice=rule.advice,
+        device_ip=device_ip,
+        peer_ip=peer_ip,
+        peer_name=names.get(peer_ip),
+        proto=services[0][0],
+        port=services[0][1],
+        parties=[party.lower() for party in parties if party],
+        has_baseline=isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
+    )
     return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry), entry.is_floor)

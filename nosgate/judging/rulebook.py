@@ -127,7 +127,7 @@ def _guard_name(rule: Rule, guard: Guard) -> str:
     return f"{rule.name}, {guard.name}"
 
 
-_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).drop("trace").schema) | CONTEXT_SCHEMA
+_SCHEMA = dict(pl.DataFrame(PROGRESS.arrow_schema.empty_table()).schema) | CONTEXT_SCHEMA
 
 
 def expressions_of(rule: Rule) -> list[pl.Expr]:

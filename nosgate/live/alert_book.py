@@ -6,50 +6,29 @@ judged for good, its incident takes over the foreseen alert, so that nobody is t
 
 import json
 from collections.abc import Callable, Container, Iterable
-from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from nosgate.basics.arrays import Array, json_bytes
 from nosgate.basics.clock import SECOND_US
 from nosgate.judging.interface import Finding
 from nosgate.live.clock import UNSET_US, Clock
+from nosgate.live.decisions import Decisions, Flow, OpenGate, Spell
+from nosgate.model.alerts import Alert
 from nosgate.response.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import RETURNS_WITHIN_S
-from nosgate.store.files import Document
 
 # With more packets, a device's incident may open a few seconds before or after the time that was foreseen.
 _FORESEEN_WITHIN_US = 10 * SECOND_US
 _RETURNS_WITHIN_US = RETURNS_WITHIN_S * SECOND_US
 _LATE = "late"  # in place of an incident, which only a short-lived copy of the judge has known
 _TIMES = ("start_us", "end_us", "began_us", "last_us")
-Flow = tuple[str, int, int, str, int]  # source, protocol, its port, destination, its port
-
-
-class OpenGate(NamedTuple):
-    device_id: int
-    end_us: int  # by the watcher's clock
-    flow: Flow | None = None
-
-
-@dataclass
-class Decisions:
-    """Alerts and rows here are dated by the traffic's own clock."""
-
-    alerts: list[Document] = field(default_factory=list)  # the new ones, as they were at first
-    gates: list[OpenGate] = field(default_factory=list)
-    changed: dict[int, Document] = field(default_factory=dict)  # by `alert_id`: the new and the grown, as they are now
-    ended: list[Document] = field(default_factory=list)
-    # Of a watcher that keeps rows: those of the tables `progress`, with `device` and `is_spared`, and `names`.
-    progress: list[pl.DataFrame] = field(default_factory=list)
-    sightings: list[pl.DataFrame] = field(default_factory=list)
 
 
 @dataclass
 class Entry:
-    alert: Document  # dated by the watcher's clock
+    alert: Alert  # dated by the watcher's clock
     subject: int  # the device's id, or -1 - the flow's
     device_id: int
     incident: str | None  # None while it is only foreseen
@@ -62,7 +41,7 @@ class Entry:
 
     @property
     def is_gated(self) -> bool:
-        return not (self.alert["is_muted"] or self.is_lifted)
+        return not (self.alert.is_muted or self.is_lifted)
 
 
 class AlertBook:
@@ -83,7 +62,10 @@ class AlertBook:
     @saved.setter
     def saved(self, text: Array) -> None:
         plain = json.loads(text.tobytes())
-        self._entries = [Entry(**each | {"flow": each["flow"] and tuple(each["flow"])}) for each in plain]
+        self._entries = [
+            Entry(**each | {"alert": Alert.of(each["alert"]), "flow": each["flow"] and tuple(each["flow"])})
+            for each in plain
+        ]
 
     @property
     def running(self) -> list[Entry]:
@@ -92,6 +74,10 @@ class AlertBook:
     @property
     def running_device_ids(self) -> Array:
         return np.array([entry.device_id for entry in self.running], np.int64)
+
+    @property
+    def device_ids(self) -> Array:
+        return np.array([entry.device_id for entry in self._entries], np.int64)
 
     def enter(self, findings: Iterable[Finding], decisions: Decisions, is_preview: bool = False) -> None:
         by_incident = {entry.incident: entry for entry in self._entries if entry.incident}
@@ -105,9 +91,9 @@ class AlertBook:
             known = by_incident.get(incident)
             if known:
                 self._grow(known, finding)
-                decisions.changed[known.alert["alert_id"]] = self.told(known)
-            if _gates(finding) and (known is None or known.is_gated):
-                decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
+                decisions.changed[known.alert.alert_id] = self.told(known)
+            if known is None or known.is_gated:
+                self._gate(finding, decisions)
 
     def enter_late(self, findings: Iterable[Finding], now_us: int, decisions: Decisions) -> None:
         """The findings of late records. Where an alert tells of the same behaviour already, they only lengthen it."""
@@ -119,19 +105,20 @@ class AlertBook:
                 if not known:
                     entry.incident = _LATE
                     new_ids.add(finding.incident_id)
-            entry, last_us = entries[finding.incident_id], (finding.so_far or {})["last_us"]
+            entry = entries[finding.incident_id]
             entry.told_late_us = now_us
-            if finding.incident_id not in new_ids:
-                finding = finding._replace(so_far={"last_us": max(last_us, entry.alert["last_us"])})
+            if finding.so_far and finding.incident_id not in new_ids:
+                entry.alert.last_us = max(finding.so_far.last_us, entry.alert.last_us)
+                finding = finding._replace(so_far=None)
             self._grow(entry, finding)
-            decisions.changed[entry.alert["alert_id"]] = self.told(entry)
-            if _gates(finding) and entry.is_gated:
-                decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding)))
+            decisions.changed[entry.alert.alert_id] = self.told(entry)
+            if entry.is_gated:
+                self._gate(finding, decisions)
 
     def end(self, now_us: int, decisions: Decisions) -> None:
         """End the alerts whose last gate is over."""
         for entry in self.running:
-            if entry.alert["end_us"] <= now_us:
+            if entry.alert.end_us <= now_us:
                 entry.has_ended = True
                 decisions.ended.append(self.told(entry))
 
@@ -150,46 +137,60 @@ class AlertBook:
     def apply_mutes(self, now_us: int, decisions: Decisions) -> None:
         """Mark the running alerts that a new mute covers."""
         for entry in self.running:
-            if not entry.alert["is_muted"] and entry.alert["end_us"] > now_us and self._is_covered(entry, now_us):
-                entry.alert["is_muted"] = True
-                decisions.changed[entry.alert["alert_id"]] = self.told(entry)
+            if not entry.alert.is_muted and entry.alert.end_us > now_us and self._is_covered(entry, now_us):
+                entry.alert.is_muted = True
+                decisions.changed[entry.alert.alert_id] = self.told(entry)
 
     def lift(self, alert_ids: Container[int]) -> None:
         """These alerts go on, and gate nothing more."""
         for entry in self._entries:
-            entry.is_lifted |= entry.alert["alert_id"] in alert_ids
+            entry.is_lifted |= entry.alert.alert_id in alert_ids
 
-    def told(self, entry: Entry) -> Document:
+    def told(self, entry: Entry) -> Alert:
         """Its alert, dated by the traffic's own clock."""
-        return entry.alert | {key: entry.alert[key] - entry.offset_us for key in _TIMES}
+        return replace(entry.alert, **{name: getattr(entry.alert, name) - entry.offset_us for name in _TIMES})
 
     def _entry_for(self, finding: Finding, foreseen: list[Entry], decisions: Decisions) -> Entry:
         assert finding.alert
-        alert = {"first_reason": finding.alert["reason"], "parties": [finding.alert["peer_ip"]]} | finding.alert
-        alert |= {"detector": finding.detector, "device": self._device_name(finding.device_id)}
-        alert |= {"start_us": finding.start_us, "end_us": self._gate_end_us(finding), "is_muted": finding.is_muted}
+        alert = replace(
+            finding.alert,
+            detector=finding.detector,
+            device=self._device_name(finding.device_id),
+            start_us=finding.start_us,
+            end_us=self._gate_end_us(finding),
+            is_muted=finding.is_muted,
+        )
         subject = finding.device_id if finding.flow_id is None else -1 - finding.flow_id
         entry = Entry(alert, subject, finding.device_id, None, finding.start_us, finding.flow, self._clock.offset_us)
         if earlier := _as_foreseen(entry, foreseen):
             foreseen.remove(earlier)
-            earlier.alert = alert | {key: earlier.alert[key] for key in ("alert_id", "is_muted")}
+            earlier.alert = replace(alert, alert_id=earlier.alert.alert_id, is_muted=earlier.alert.is_muted)
             return earlier
-        alert["alert_id"], self.next_id = self.next_id, self.next_id + 1
-        alert["is_muted"] |= finding.flow is not None and self._is_covered(entry, finding.start_us)
+        alert.alert_id, self.next_id = self.next_id, self.next_id + 1
+        alert.is_muted |= finding.flow is not None and self._is_covered(entry, finding.start_us)
         self._entries.append(entry)
         decisions.alerts.append(self.told(entry))
         return entry
 
     def _grow(self, entry: Entry, finding: Finding) -> None:
-        entry.alert |= finding.so_far or ({"last_us": finding.end_us} if finding.flow else {})
+        if finding.so_far:
+            entry.alert = replace(entry.alert, **finding.so_far._asdict())
+        elif finding.flow:
+            entry.alert.last_us = finding.end_us
         if _gates(finding):
-            entry.alert["end_us"] = max(entry.alert["end_us"], self._gate_end_us(finding))
+            entry.alert.end_us = max(entry.alert.end_us, self._gate_end_us(finding))
         # A finding that a preview has already given changes nothing that was told.
         if finding.start_us > entry.found_us:
             entry.found_us = finding.start_us
             if not finding.flow:  # a mute may have come and gone between two findings
-                entry.alert["is_muted"] = finding.is_muted
+                entry.alert.is_muted = finding.is_muted
             entry.has_ended &= not _gates(finding)
+
+    def _gate(self, finding: Finding, decisions: Decisions) -> None:
+        if _gates(finding):
+            decisions.gates.append(OpenGate(finding.device_id, self._gate_end_us(finding), finding.flow))
+            times_us = (each - self._clock.offset_us for each in (finding.start_us, finding.end_us))
+            decisions.spells.append(Spell(finding.detector, self._device_name(finding.device_id), *times_us))
 
     def _gate_end_us(self, finding: Finding) -> int:
         return finding.end_us + self._quarantine_us
@@ -209,28 +210,29 @@ def _incident_of(finding: Finding) -> str:
 
 
 def _kept_until_us(entry: Entry) -> int:
-    return int(entry.alert["end_us"] + (0 if entry.flow else _RETURNS_WITHIN_US) + _FORESEEN_WITHIN_US)
+    return int(entry.alert.end_us + (0 if entry.flow else _RETURNS_WITHIN_US) + _FORESEEN_WITHIN_US)
 
 
 def _tells_of(entry: Entry, opening: Finding) -> bool:
     """Whether the alert is about the same device, kind, peers and time as this first finding of an incident."""
-    old, new = entry.alert, opening.alert or {}
-    if (entry.subject, old["kind"], old["is_muted"]) != (opening.device_id, new["kind"], opening.is_muted):
+    old, new = entry.alert, opening.alert
+    assert new and new.evidence
+    if (entry.subject, old.kind, old.is_muted) != (opening.device_id, new.kind, opening.is_muted):
         return False
-    has_its_peers = new["evidence"]["is_spread"] or not set(old["parties"]).isdisjoint(new["parties"])
-    return bool(has_its_peers and old["began_us"] <= opening.end_us and new["began_us"] <= _kept_until_us(entry))
+    has_its_peers = new.evidence["is_spread"] or not set(old.parties).isdisjoint(new.parties)
+    return bool(has_its_peers and old.began_us <= opening.end_us and new.began_us <= _kept_until_us(entry))
 
 
 def _as_foreseen(new: Entry, foreseen: list[Entry]) -> Entry | None:
     """The foreseen alert that opened at about the same time, or else one of the same kind whose time it shares."""
-    own = [each for each in foreseen if (each.subject, each.alert["detector"]) == (new.subject, new.alert["detector"])]
+    own = [each for each in foreseen if (each.subject, each.alert.detector) == (new.subject, new.alert.detector)]
 
     def apart_us(each: Entry) -> int:
-        return int(abs(each.alert["start_us"] - new.alert["start_us"]))
+        return int(abs(each.alert.start_us - new.alert.start_us))
 
     def is_alike(each: Entry) -> bool:
-        overlaps = each.alert["began_us"] <= new.alert["end_us"] and new.alert["began_us"] <= each.alert["end_us"]
-        return bool(not new.flow and each.alert["kind"] == new.alert["kind"] and overlaps)
+        overlaps = each.alert.began_us <= new.alert.end_us and new.alert.began_us <= each.alert.end_us
+        return bool(not new.flow and each.alert.kind == new.alert.kind and overlaps)
 
     near = [each for each in own if apart_us(each) <= (0 if new.flow else _FORESEEN_WITHIN_US) or is_alike(each)]
     return min(near, key=lambda each: (not is_alike(each), apart_us(each)), default=None)

@@ -35,6 +35,10 @@ class Clock:
         # By whole seconds, so that windows and seconds begin where they did.
         self.offset_us = -(-(now_us - to_us) // SECOND_US) * SECOND_US
 
+    def shown_us(self, at_us: int) -> int:
+        """What the traffic's clock shows at a time of the watcher's since the last turn."""
+        return at_us - self.offset_us
+
     def to_watcher_time(self, rows: Rows) -> Rows:
         """Rows that are dated by the traffic's clock, dated by the watcher's."""
         return _moved(rows, self.offset_us)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from nosgate.basics.addresses import mac_text
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.live.alert_book import Flow, OpenGate
+from nosgate.live.decisions import Flow, OpenGate
 from nosgate.live.firewall import Element, Firewall, address_element, flow_element, mac_element
 from nosgate.live.watcher import Watcher
 from nosgate.settings.model import Settings

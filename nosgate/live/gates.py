@@ -3,15 +3,16 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from nosgate.live.alert_book import Decisions, Entry, OpenGate
+from nosgate.live.alert_book import Entry
+from nosgate.live.decisions import Decisions, OpenGate
 from nosgate.live.enforce import ENFORCED, LIFTED, Enforcer
 from nosgate.live.log_intake import REPORTS_LAG_US
 from nosgate.live.watcher import Watcher
-from nosgate.store.files import Document
+from nosgate.model.alerts import Alert
 
 
 class GateEvent(NamedTuple):
-    alert: Document
+    alert: Alert
     action: str
     at_us: int  # by the traffic's clock
 
@@ -35,7 +36,7 @@ class Gates:
     def follow(self, decisions: Decisions, watcher: Watcher) -> list[GateEvent]:
         now_us, before = watcher.present_us, self._gated
         running = (entry for entry in watcher.book.running if entry.is_gated)
-        self._gated = {entry.alert["alert_id"]: entry for entry in running}
+        self._gated = {entry.alert.alert_id: entry for entry in running}
         lifted = [entry for entry in before.values() if not entry.is_gated]
         for entry in lifted:
             self.ends_us.pop(entry.flow or entry.device_id, None)
@@ -44,7 +45,7 @@ class Gates:
         # A device that another alert gates is gated again at once. So is one whose alert has outlasted a restart.
         lifted_ids = {entry.device_id for entry in lifted}
         renewed = [
-            OpenGate(entry.device_id, entry.alert["end_us"], entry.flow)
+            OpenGate(entry.device_id, entry.alert.end_us, entry.flow)
             for alert_id, entry in self._gated.items()
             if entry.device_id in lifted_ids or not (alert_id in before or alert_id in decisions.changed)
         ]
@@ -69,7 +70,7 @@ class Gates:
         for alert_id in before.keys() - self._gated.keys():
             if self.actions.pop(alert_id, None) == ENFORCED:
                 alert = watcher.book.told(before[alert_id])
-                events.append(GateEvent(alert, LIFTED, min(now_us, alert["end_us"] + lag_us)))
+                events.append(GateEvent(alert, LIFTED, min(now_us, alert.end_us + lag_us)))
         for alert_id, entry in self._gated.items():
             action = self.enforcer.state_of(entry.device_id, entry.flow)
             if self.actions.get(alert_id) != action:

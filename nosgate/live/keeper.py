@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nosgate.live import state
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.watcher import Watcher
+from nosgate.model.alerts import Alert
 from nosgate.store.files import Document
 
 log = logging.getLogger("nosgate")
@@ -16,7 +17,7 @@ log = logging.getLogger("nosgate")
 class Keeper:
     """This one keeps nothing."""
 
-    is_a_site = False
+    site_name: str | None = None
 
     def __init__(self, watcher: Watcher) -> None:
         self.watcher = watcher
@@ -27,7 +28,7 @@ class Keeper:
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         """Called with all decisions, before anyone is told of them."""
 
-    def annotated(self, alert: Document) -> Document:
+    def annotated(self, alert: Alert) -> Alert:
         """The alert as it is told."""
         return alert
 

@@ -17,8 +17,9 @@ from nosgate.basics.arrays import Array, column, in_time_order, json_bytes, with
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
 from nosgate.basics.reasons import GIVEN, STRAY_TIME
 from nosgate.connections.pairing import IDLE_US
-from nosgate.connections.records import clues_in, connections_of, talks_in, with_owners
-from nosgate.connections.spreading import PIECE_BUDGET, most_pieces, pieces_wanted, progress_of
+from nosgate.connections.records import connections_of, talks_in, with_owners
+from nosgate.connections.seconds import end_of_second_us
+from nosgate.connections.spreading import most_pieces, pieces_wanted, progress_of
 from nosgate.live.account import Account
 from nosgate.live.clock import AHEAD_US, UNSET_US
 from nosgate.live.fingerprints import Fingerprints
@@ -33,10 +34,11 @@ UNSETTLED_US = 6 * HOUR_US
 _RECORDS_KEPT_US, _NAMES_KEPT_US, _LATE_KEPT_US = DAY_US, 2 * HOUR_US, HOUR_US
 # A live source reports traffic a minute or so after it happened. Gates and alerts are kept open for so much longer.
 REPORTS_LAG_US = 3 * MINUTE_US
-_MOST_LIVE_ROWS = 300_000  # beyond these, a live source's time is settled sooner, which bounds its memory
+_MOST_HELD_ROWS = 300_000  # beyond these, time is settled sooner, unless a later import may add to it
 _LATE_PIECE_BUDGET = 500_000  # late records are in memory at once, and one may span weeks
 _HELD_FILE = -1
 _NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})
+Released = tuple[pl.DataFrame, pl.DataFrame]  # rows of `progress`, and the names up to their end
 col = pl.col
 
 
@@ -51,8 +53,9 @@ class LogIntake:
         *("settled_us", "named_us", "newest_start_us", "clock_us", "furthest_us"),
     )
 
-    def __init__(self, account: Account) -> None:
-        self._account = account
+    def __init__(self, account: Account, is_whole: bool = False) -> None:
+        """With `is_whole`, it is given one whole recording, without strays, and nothing after it."""
+        self._account, self._is_whole = account, is_whole
         self.held = self.late_rows = _NO_ROWS  # log rows in time order, with their ids and owners
         self.waiting = _NO_ROWS  # those whose times are not believed yet
         self.name_rows = dict.fromkeys(NAME_LOGS, _NO_ROWS)
@@ -116,7 +119,9 @@ class LogIntake:
         return int(behind_us.min()) if self.streak.note_batch(behind_us, ends_us[~is_behind], machine_us()) else None
 
     def _are_kept(self, rows: pa.Table) -> Array:
-        kept = [each for each in (self.held, self.late_rows, self.waiting) if len(each)]
+        first_us = column(rows, "ts_us").min(initial=-UNSET_US)
+        kept = [each.filter(column(each, "ts_us") >= first_us) for each in (self.held, self.late_rows, self.waiting)]
+        kept = list(filter(len, kept))
         both = pa.concat_tables([*(each.select(rows.schema.names).cast(rows.schema) for each in kept), rows])
         is_copy = column(with_copies_marked(both), "is_copy", False)
         return is_copy[len(both) - len(rows) :].copy()
@@ -133,7 +138,7 @@ class LogIntake:
         starts_us = column(rows, "ts_us")
         of_records_us = starts_us[~column(rows, "is_reply", False)]
         from_us = doubted_from_us(of_records_us, self.newest_start_us, machine_us(), is_whole_input=not self.is_live)
-        count = len(rows) if from_us is None else int(np.searchsorted(starts_us, from_us))
+        count = len(rows) if from_us is None or self._is_whole else int(np.searchsorted(starts_us, from_us))
         self.waiting = _as_held(pl.DataFrame(rows.slice(count))).to_arrow()
         first_id, self.next_id = self.next_id, self.next_id + count
         return with_columns(rows.slice(0, count), record_id=first_id + np.arange(count))
@@ -141,6 +146,7 @@ class LogIntake:
     def hold(self, rows: pa.Table, opened: pa.Table) -> pa.Table:
         """Rows from `admit`, with the flows that a tracker opened for them. Returns the late ones."""
         owned, is_late = _as_held(with_owners(pl.DataFrame(rows), opened)), col("ts_us") < self.settled_us
+        owned = _with_piece_limit(owned)  # once, so that each release cuts a record in the same places
         late = owned.filter(is_late).with_columns(arrived_us=pl.lit(self.settled_us, pl.Int64))
         self.held, self.late_rows = _merged(self.held, owned.filter(~is_late)), _merged(self.late_rows, late)
         self.newest_start_us = max(self.newest_start_us, int(column(rows, "ts_us").max()))
@@ -190,25 +196,24 @@ class LogIntake:
         )
 
     @property
+    def _is_bounded(self) -> bool:
+        return self.is_live or self._is_whole
+
+    @property
     def due_us(self) -> int:
         """Up to when time can be settled now."""
         due_us = self.newest_start_us - UNSETTLED_US
-        if self.is_live and len(self.held) > _MOST_LIVE_ROWS:
-            due_us = max(due_us, int(self.held["ts_us"][-_MOST_LIVE_ROWS // 2].as_py()))
+        if self._is_bounded and len(self.held) > _MOST_HELD_ROWS:
+            due_us = max(due_us, int(self.held["ts_us"][-_MOST_HELD_ROWS // 2].as_py()))
         return due_us // SECOND_US * SECOND_US
 
-    def release(self, until_us: int) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    def release(self, until_us: int) -> Iterator[Released]:
         """Settle the time before that whole second. Gives its `progress` in chunks, each with the names up to its end."""
         if len(self.held):
-            records, sightings, chunks = self._spread(self.held, PIECE_BUDGET)
-            for chunk in chunks:
-                progress = chunk.filter(col("start_us").is_between(self.settled_us, until_us, "left"))
-                if len(progress):
-                    end_us = end_of_second_us(progress)
-                    yield progress, sightings.filter(col("ts_us").is_between(self.named_us, end_us, "left"))
-                    self.named_us = end_us
-                if chunk["start_us"][-1] >= until_us:
-                    break
+            records, chunks = self._spread(self.held, self.settled_us, until_us, self.named_us)
+            for progress, sightings in chunks:
+                yield progress, sightings
+                self.named_us = end_of_second_us(progress)
             self._keep_open_connections(records, until_us)
         self.settled_us = until_us
 
@@ -219,14 +224,10 @@ class LogIntake:
         ends_us = column(late, "end_us")
         return own.filter(is_new | col("ts_us").is_between(ends_us.min() - _LATE_KEPT_US, ends_us.max())).to_arrow()
 
-    def spread_late(self, rows: pa.Table) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    def spread_late(self, rows: pa.Table) -> Iterator[Released]:
         """All of their `progress`, in the form that `release` gives."""
-        _, sightings, chunks = self._spread(rows, _LATE_PIECE_BUDGET)
-        named_us = UNSET_US
-        for progress in chunks:
-            end_us = end_of_second_us(progress)
-            yield progress, sightings.filter(col("ts_us").is_between(named_us, end_us, "left"))
-            named_us = end_us
+        coarse = _with_piece_limit(pl.DataFrame(rows), _LATE_PIECE_BUDGET).to_arrow()
+        return self._spread(coarse, UNSET_US, -UNSET_US, UNSET_US)[1]
 
     def let_go(self) -> None:
         """Drop the names and the late rows that nothing needs any more."""
@@ -236,34 +237,44 @@ class LogIntake:
         is_recent = reach_us >= self.settled_us - _LATE_KEPT_US
         self.late_rows = self._bounded(self.late_rows.filter(is_recent), self.settled_us)
 
-    def _spread(self, rows: pa.Table, piece_budget: int) -> tuple[pl.DataFrame, pl.DataFrame, Iterator[pl.DataFrame]]:
-        """Their records, the names, and their `progress`."""
+    def _spread(
+        self, rows: pa.Table, from_us: int, until_us: int, named_us: int
+    ) -> tuple[pl.DataFrame, Iterator[Released]]:
+        """Their records, and their `progress` between those times, with the names from `named_us` on."""
         logs = NameLogs()
         for log, names in self.name_rows.items():
-            if len(names):
-                logs.add(log, names)
+            if len(known := names.filter(column(names, "ts_us") <= self.clock_us + SECOND_US)):
+                logs.add(log, known)
         records, talks = talks_in(logs.as_records(rows))
-        piece_limit = most_pieces([pieces_wanted(records)], piece_budget)
-        return records, logs.sightings(), progress_of(*connections_of(records, talks, clues_in(talks)), piece_limit)
+        chunks = progress_of(*connections_of(records, talks), from_us, until_us)
+        return records, _with_names(chunks, logs.sightings(), named_us)
 
     def _keep_open_connections(self, records: pl.DataFrame, settled_us: int) -> None:
         """Drop old rows, but keep the records of connections that may still be open: the first says who called."""
         may_go_on = col("end_us").max().over("connection") >= settled_us - IDLE_US
         kept = records.filter(may_go_on, col("end_us") >= settled_us - _RECORDS_KEPT_US)
         self.held = self.held.filter(np.isin(column(self.held, "record_id"), kept["record_id"].to_numpy()))
-        if self.is_live:
+        if self._is_bounded:
             self.held = self._bounded(self.held, settled_us)
 
     def _bounded(self, rows: pa.Table, settled_us: int) -> pa.Table:
         """Without the oldest of those that are judged already."""
-        if len(rows) <= _MOST_LIVE_ROWS:
+        if len(rows) <= _MOST_HELD_ROWS:
             return rows
-        is_recent = np.arange(len(rows)) >= len(rows) - _MOST_LIVE_ROWS
+        is_recent = np.arange(len(rows)) >= len(rows) - _MOST_HELD_ROWS
         return rows.filter(is_recent | (column(rows, "end_us") >= settled_us))
 
 
-def end_of_second_us(progress: pl.DataFrame) -> int:
-    return int((progress["start_us"][-1] // SECOND_US + 1) * SECOND_US)
+def _with_names(chunks: Iterator[pl.DataFrame], sightings: pl.DataFrame, named_us: int) -> Iterator[Released]:
+    for progress in chunks:
+        end_us = end_of_second_us(progress)
+        yield progress, sightings.filter(col("ts_us").is_between(named_us, end_us, "left"))
+        named_us = end_us
+
+
+def _with_piece_limit(rows: pl.DataFrame, budget: int | None = None) -> pl.DataFrame:
+    wanted = pieces_wanted(rows.select("end_us", start_us="ts_us", packets="packet_count"))
+    return rows.with_columns(piece_limit=pl.lit(most_pieces([wanted], budget), pl.Int32))
 
 
 def _as_held(rows: pl.DataFrame) -> pl.DataFrame:

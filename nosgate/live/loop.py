@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from nosgate.basics.clock import format_time
 from nosgate.basics.reasons import STRAY_TIME
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.gates import Gates
 from nosgate.live.keeper import Keeper
 from nosgate.live.service import ALIVE, READY, STOPPING, tell_systemd
@@ -83,14 +83,15 @@ class Loop:
         self.keeper.enforcement_fault = self.gates.enforcer.fault if self.gates.enforcer else None
         self.source.account_for_losses(self.watcher)
         self.keeper.record(decisions, events)
+        site = self.keeper.site_name
         for alert in decisions.alerts:
-            self.alerts[alert["kind"]] += 1
-            self.unmuted_alerts += not alert["is_muted"]
-            self.write_line(eve_line(self.keeper.annotated(alert)))
+            self.alerts[alert.kind] += 1
+            self.unmuted_alerts += not alert.is_muted
+            self.write_line(eve_line(self.keeper.annotated(alert), site))
         for alert, action, at_us in events:
-            self.write_line(gate_line(self.keeper.annotated(alert), action, at_us))
+            self.write_line(gate_line(alert, action, at_us, site))
         for alert in decisions.ended:
-            self.write_line(end_line(self.keeper.annotated(alert)))
+            self.write_line(end_line(alert, site))
 
     def _keep_alive(self) -> None:
         now = time.monotonic()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, NamedArrays
+from nosgate.basics.arrays import Array, NamedArrays, table_bytes, table_in
 from nosgate.basics.errors import InputError
 from nosgate.live.version_1 import from_version_1
 from nosgate.live.version_2 import from_version_2
@@ -50,10 +50,7 @@ def _arrays(value: Any, name: str) -> Iterator[tuple[str, Array]]:
         for part in _parts(value):
             yield from _arrays(_part(value, part), f"{name}.{part}")
     elif isinstance(value, pa.Table):
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, value.schema) as writer:
-            writer.write_table(value)
-        yield name, np.frombuffer(sink.getvalue(), np.uint8)
+        yield name, table_bytes(value)
     elif value is not None:
         yield name, np.asarray(value)
 
@@ -73,7 +70,7 @@ def _restored(fresh: Any, name: str, arrays: Any) -> Any:
         return fresh
     saved = arrays[name]
     if isinstance(fresh, pa.Table):
-        return pa.ipc.open_stream(saved.tobytes()).read_all()
+        return table_in(saved)
     # The kernels check no bounds, so a shape that they do not expect must never reach them.
     if _fields_of(saved) != _fields_of(np.asarray(fresh)) or saved.shape[1:] != np.shape(fresh)[1:]:
         raise ValueError(f"{name} has another shape")

@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 
-from nosgate.basics.arrays import json_bytes
+from nosgate.basics.arrays import json_bytes, table_bytes, table_in, with_columns
 from nosgate.basics.clock import WINDOW_US
 from nosgate.live.clock import UNSET_US
 from nosgate.live.version_2_identities import with_leases
 from nosgate.store.files import Document
+
+_NO_PIECE_LIMIT = 2**20
 
 
 def from_version_2(old: Document) -> Document:
@@ -20,6 +22,9 @@ def from_version_2(old: Document) -> Document:
     }
     entries = [entry | {"offset_us": offset_us} for entry in json.loads(old["watcher.book.saved"].tobytes())]
     new["watcher.book.saved"] = json_bytes(entries)
+    if (name := "watcher.log_intake.held") in old:
+        held = table_in(old[name])
+        new[name] = table_bytes(with_columns(held, piece_limit=np.full(len(held), _NO_PIECE_LIMIT, np.int32)))
     first_us = int(old["watcher.driver.first_window"]) * WINDOW_US - offset_us
     if first_us == UNSET_US:
         return new

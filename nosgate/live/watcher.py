@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,33 +10,36 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
+from nosgate.basics.arrays import Array, column, is_from_log
+from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import FORGOTTEN, JUDGED, STRAY_TIME, Count
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
-from nosgate.connections.seconds import WholeSeconds
+from nosgate.connections.seconds import WholeSeconds, end_of_second_us
 from nosgate.connections.sightings import sightings_in
 from nosgate.detectors import DEFAULT_ON_TRAFFIC
-from nosgate.judging.choice import stream_judges
+from nosgate.judging.choice import capture_judges, stream_judges
 from nosgate.judging.devices import DeviceJudge
 from nosgate.judging.driver import Driver
 from nosgate.judging.flows import MAX_LIVE_FLOWS
 from nosgate.judging.interface import Finding, Traffic
 from nosgate.judging.late import judge_late, learn_late
 from nosgate.live.account import Account
-from nosgate.live.alert_book import AlertBook, Decisions
+from nosgate.live.alert_book import AlertBook
 from nosgate.live.census import Census
 from nosgate.live.clock import BREAK_US, UNSET_US, Clock
+from nosgate.live.decisions import Decisions
 from nosgate.live.intake import Intake, Released
-from nosgate.live.log_intake import LogIntake, end_of_second_us
+from nosgate.live.log_intake import LogIntake
+from nosgate.model.devices import Device, Lease
 from nosgate.response.mutes import Mute, Mutes
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
 from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.roster import MAX_WATCHED_DEVICES, Roster
-from nosgate.tracking.tracker import Tracker
+from nosgate.tracking.roster import MAX_WATCHED_DEVICES, PASSING_US, Roster
+from nosgate.tracking.tracker import MAX_DEVICES, Tracker
+from nosgate.tracking.vendors import vendor_of
 from nosgate.udfs.ledger import STEP_S
 
 _LAST_STEPS_US = STEP_S[-1] * SECOND_US  # so long after a device's last traffic, all steps that hold it are judged
@@ -54,28 +58,35 @@ class Learning(NamedTuple):
     devices: int  # those that still learn
 
 
+class Recording(NamedTuple):
+    """The span of a capture, which is known before it is judged. Its baseline lies before time 0."""
+
+    first_us: int
+    last_us: int
+
+    @property
+    def windows(self) -> int:
+        return self.last_us // WINDOW_US + 1 - self.first_us // WINDOW_US
+
+
 class Watcher:
     STATE = ("clock", "intake", "log_intake", "tracker", "roster", "seconds", "connections", "names", "driver", "book")
 
-    def __init__(self, settings: Settings, keeps_rows: bool = False) -> None:
-        """With `keeps_rows`, its decisions come with the connections and names that they rest on."""
-        if isinstance(settings.calibration.burn_in, float):
-            raise InputError(
-                "A stream or a site has no known length, so give calibration.burn_in as a duration, such as 24h."
-            )
-        if settings.calibration.pool == "flow":
-            raise InputError(
-                "A stream or a site pools thresholds by device. Use plain `analyze` for calibration.pool=flow."
-            )
-        self._settings, self.keeps_rows = settings, keeps_rows
-        self.tracker = Tracker(settings.network.local, MAX_WATCHED_DEVICES, MAX_LIVE_FLOWS)
+    def __init__(self, settings: Settings, keeps_rows: bool = False, recording: Recording | None = None) -> None:
+        """With `keeps_rows`, its decisions come with the connections, names and leases that they rest on."""
+        if not recording:
+            _require_open_ended(settings)
+        self._settings, self.keeps_rows, self.recording = settings, keeps_rows, recording
+        most_devices = MAX_DEVICES if recording else MAX_WATCHED_DEVICES
+        self.tracker = Tracker(settings.network.local, most_devices, MAX_LIVE_FLOWS)
         self.roster, self.allowance = Roster(self.tracker), Allowance(settings.network.allow)
         self.account, self.clock = Account(), Clock()
-        self.intake, self.log_intake = Intake(self.account, self.clock), LogIntake(self.account)
+        self.intake, self.log_intake = Intake(self.account, self.clock), LogIntake(self.account, bool(recording))
         self.census = Census(self.tracker, self.roster, self.allowance, self.account, self.clock)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
-        self._mutes = Mutes(self.tracker.device_name)
-        self.driver = Driver(stream_judges(settings, self.allowance, self._mutes), settings)
+        self._mutes = Mutes(self.tracker.device_name, self.clock.shown_us)
+        judges = (capture_judges if recording else stream_judges)(settings, self.allowance, self._mutes)
+        self.driver = Driver(judges, settings)
         self.book = AlertBook(self.clock, self._mutes, self.tracker.device_name, settings.gate.quarantine_us)
         reads_packets = [judge.reads_packets for judge in self.driver.judges.values()]
         self.scores_flows, self._follows_connections = any(reads_packets), keeps_rows or not all(reads_packets)
@@ -117,39 +128,64 @@ class Watcher:
             pending.add_rows(STRAY_TIME, waiting)
         return pending
 
-    def learn_from(self, baseline: Iterable[pa.Table]) -> None:
-        """Chunks of whole windows, dated before time 0."""
+    def learn_from(self, baseline: Iterable[pa.Table], decisions: Decisions) -> None:
+        """Chunks of whole windows, dated before time 0. They are not part of the account."""
         for chunk in baseline:
-            self._judge(Released(chunk, chunk["ts_us"][-1].as_py() // WINDOW_US + 1), Decisions())
+            if is_from_log(chunk):
+                self._step_log(chunk, decisions)
+            else:
+                self._judge(Released(chunk, chunk["ts_us"][-1].as_py() // WINDOW_US + 1), decisions)
+        self._judge_records(self.log_intake.end_us, decisions)
+        self.account.counts = {}
+
+    def feed(self, rows: pa.Table, decisions: Decisions) -> int:
+        """Take packets or a flow log's rows, in time order, and judge the time that they close. Returns how many are new."""
+        if is_from_log(rows):
+            return self._step_log(rows, decisions)
+        new_rows = self.intake.add(rows)
+        self._step(decisions)
+        return new_rows
 
     def step(self, silent_until_us: int | None = None, machine_us: int | None = None) -> Decisions:
-        """Judge the windows that have closed. Connections need only whole seconds."""
-        decisions, step_windows = Decisions(), 1 if self.scores_flows else SECOND_US // WINDOW_US
+        """Judge the windows that have closed, of the packets that the intake was given."""
+        self._step(decisions := Decisions(), silent_until_us, machine_us)
+        return decisions
+
+    def _step(self, decisions: Decisions, silent_until_us: int | None = None, machine_us: int | None = None) -> None:
+        step_windows = 1 if self.scores_flows else SECOND_US // WINDOW_US  # connections need only whole seconds
         self._judge(self.intake.release(step_windows, silent_until_us, machine_us), decisions)
         while self.intake.is_turning_back:
             self._judge(self.intake.release(step_windows, silent_until_us, machine_us), decisions)
-        return decisions
 
-    def step_log(self, rows: pa.Table) -> tuple[int, Decisions]:
-        """Take a flow log's rows, in time order, and judge the time that they settle. Also gives how many were new."""
+    def _step_log(self, rows: pa.Table, decisions: Decisions) -> int:
         if self.scores_flows:
             raise InputError(
                 "Detectors of single flows cannot follow a flow log from file to file. Use nos-plus alone."
             )
-        decisions, records = Decisions(), self.log_intake
+        records = self.log_intake
         new, set_back_to_us = records.drop_repeats(rows)
         if set_back_to_us is not None:
             self._turn_records_back(set_back_to_us, decisions)
         rows = records.admit(new)
         while len(rows):
             self._make_room_for_records(rows["ts_us"][0].as_py() // SECOND_US * SECOND_US, decisions)
-            tracked, opened = self.census.take_prefix(self.clock.to_watcher_time(rows))
+            tracked, opened = self._track(self.clock.to_watcher_time(rows), decisions)
             late, rows = records.hold(rows.slice(0, len(tracked)), opened), rows.slice(len(tracked))
             if len(late):
                 self._judge_late(late, decisions)
         self._judge_records(records.due_us, decisions)
         records.let_go()
-        return len(new), decisions
+        return len(new)
+
+    def close(self, decisions: Decisions) -> None:
+        """The input has ended for good."""
+        self._judge(self.intake.release_all(), decisions)
+        self._judge_records(self.log_intake.end_us, decisions)
+        if self.driver.has_started and self.window > 0:
+            end_us = self.window * WINDOW_US
+            rest = Traffic(end_us, self._progress(None, end_us + SECOND_US, decisions))
+            last_us = max(self.intake.clock_us, self.log_intake.clock_us + self.clock.offset_us)
+            self._enter(self.driver.finish(rest, last_us), decisions)
 
     def preview(self) -> Decisions:
         """What would be decided if the input ended here. This watcher can still go on as if it had not."""
@@ -160,13 +196,7 @@ class Watcher:
         twin, decisions = copy.deepcopy(self), Decisions()
         twin._previewed, twin._previewed_learning, twin.log_intake.is_live = [], None, False
         twin.account.counts = {}
-        twin._judge(twin.intake.release_all(), decisions)
-        twin._judge_records(twin.log_intake.end_us, decisions)
-        if twin.driver.has_started and twin.window > 0:
-            end_us = twin.window * WINDOW_US
-            rest = Traffic(end_us, twin._progress(None, end_us + SECOND_US, decisions))
-            last_us = max(twin.intake.clock_us, twin.log_intake.clock_us + twin.clock.offset_us)
-            twin._previewed += twin.driver.finish(rest, last_us)
+        twin.close(decisions)
         self.book.enter(twin._previewed, decisions, is_preview=True)
         if self.log_intake.is_live:
             self.book.end(self.present_us, decisions)
@@ -175,7 +205,7 @@ class Watcher:
 
     def mute(self, mutes: list[Mute]) -> Decisions:
         """From now on, these are the mutes."""
-        self._mutes.listed, self._mutes.offset_us, decisions = mutes, self.clock.offset_us, Decisions()
+        self._mutes.listed, decisions = mutes, Decisions()
         newest_us = max(self.intake.clock_us, self.log_intake.newest_start_us + self.clock.offset_us)
         self.book.apply_mutes(self.present_us if self.log_intake.is_live else newest_us, decisions)
         return decisions
@@ -204,7 +234,40 @@ class Watcher:
 
     def judged_from_us(self, device_ids: Array) -> Array:
         """When each device's learning ended or will end, by the watcher's clock."""
-        return np.asarray(np.max([judge.judged_from_us(device_ids) for judge in self.driver.judges.values()], axis=0))
+        ends_us = [judge.judged_from_us(device_ids) for judge in self.driver.judges.values()]
+        # A capture's detectors of single flows are none of its judges. They learn for the burn-in.
+        return np.asarray(np.max(ends_us or [np.full(len(device_ids), self.driver.burn_in_end * WINDOW_US)], axis=0))
+
+    def devices(self, device_ids: Array) -> list[Device]:
+        """As far as it knows them. Their names and calls are in the rows that it has given out."""
+        identities, until_us = self.tracker.identities, self.judged_from_us(device_ids)
+        first_us, last_us, shown_until_us = (
+            self.traffic_times_us(each).tolist()
+            for each in (self.roster.first_us[device_ids], self.roster.last_us[device_ids], until_us)
+        )
+        users_of_mac, is_spared = Counter(map(identities.mac, self.roster.known)), self.spares(device_ids)
+        return [
+            Device(
+                device=identities.name(device_id) or "",
+                device_ip=identities.main_address(device_id),
+                vendor=vendor_of(mac) if users_of_mac[mac := identities.mac(device_id)] == 1 else None,
+                first_us=min(first_us[at], last_us[at]),
+                last_us=last_us[at],
+                learns_until_us=None if until_us[at] >= NEVER * WINDOW_US else shown_until_us[at],
+                is_allowed=bool(is_spared[at]),
+            )
+            for at, device_id in enumerate(device_ids.tolist())
+        ]
+
+    def _track(self, rows: pa.Table, decisions: Decisions) -> tuple[pa.Table, pa.Table]:
+        tracked, opened = self.census.take_prefix(rows)
+        leases, offset_us = self.tracker.leases.take(), self.clock.offset_us
+        if self.keeps_rows:
+            decisions.leases += [
+                Lease(device=device, address=address, from_us=from_us - offset_us, until_us=until_us - offset_us)
+                for device, address, from_us, until_us in leases
+            ]
+        return tracked, opened
 
     def _judge(self, released: Released | None, decisions: Decisions) -> None:
         if released is None or not (self.driver.has_started or len(released.packets)):
@@ -213,8 +276,10 @@ class Watcher:
         if len(packets):
             self._start(packets["ts_us"][0].as_py())
         while len(packets):
-            self._forget(self._dispensable(packets["ts_us"][0].as_py(), column(self.seconds.held, "device_id")))
-            tracked, opened = self.census.take_prefix(packets)
+            self._forget(
+                self._dispensable(packets["ts_us"][0].as_py(), column(self.seconds.held, "device_id")), decisions
+            )
+            tracked, opened = self._track(packets, decisions)
             packets = packets.slice(len(tracked))
             until_us = packets["ts_us"][0].as_py() // SECOND_US * SECOND_US if len(packets) else end_us
             owned = with_device_addresses(tracked, opened) if self._follows_connections else None
@@ -245,7 +310,6 @@ class Watcher:
         if (new := self._late_progress(late)) is None:
             return
         self._keep_rows(new, None, decisions)
-        self._mutes.offset_us = self.clock.offset_us
         recent = self.log_intake.with_earlier_late(late)
         progress = new if len(recent) == len(late) else self._late_progress(recent)
         for judge in self.driver.judges.values():
@@ -271,7 +335,8 @@ class Watcher:
     def _start(self, first_us: int) -> None:
         if not self.driver.has_started:
             first = first_us // WINDOW_US
-            self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, 0))
+            windows = self.recording.windows if self.recording else 0
+            self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, windows))
 
     def _progress(self, packets: pa.Table | None, until_us: int, decisions: Decisions) -> pl.DataFrame | None:
         if not len(whole := self.seconds.release(packets, until_us)):
@@ -284,11 +349,15 @@ class Watcher:
         if self.keeps_rows:
             decisions.progress.append(self.clock.to_traffic_time(self.census.described(progress)))
             decisions.sightings += [] if sightings is None else [self.clock.to_traffic_time(sightings)]
+            decisions.spill(decisions)
         return progress
 
     def _decide(self, traffic: Traffic, observed_us: Array, decisions: Decisions) -> None:
-        offset_us = self._mutes.offset_us = self.clock.offset_us
-        findings = self.driver.step(traffic, lambda address, _: self.roster.owners_of(address), offset_us, observed_us)
+        offset_us = self.clock.offset_us
+        findings = self.driver.step(traffic, self.roster.owners_of, offset_us, observed_us)
+        self._enter(findings, decisions)
+
+    def _enter(self, findings: list[Finding], decisions: Decisions) -> None:
         if self._previewed is not None:
             self._previewed += findings
             return
@@ -322,15 +391,36 @@ class Watcher:
             self._judge_records(
                 min(now_us, (int(their_ends_us.max()) + _LAST_STEPS_US) // SECOND_US * SECOND_US), decisions
             )
-        self._forget(np.setdiff1d(forgotten, self.book.running_device_ids))
+        self._forget(np.setdiff1d(forgotten, self.book.running_device_ids), decisions)
 
     def _dispensable(self, now_us: int, busy_device_ids: Array) -> Array:
         if not self.roster.is_crowded:
             return np.empty(0, np.int64)
         return self.roster.to_forget(now_us, np.append(busy_device_ids, self.book.running_device_ids))
 
-    def _forget(self, device_ids: Array) -> None:
+    def _forget(self, device_ids: Array, decisions: Decisions) -> None:
         if len(device_ids):
+            if self.keeps_rows:
+                self._hand_over(device_ids, decisions)
             self.census.forget(device_ids, self.window * WINDOW_US)
             for owner in (self.connections, self.names, self.log_intake, self.driver, self.book):
                 owner.forget(device_ids)
+
+    def _hand_over(self, device_ids: Array, decisions: Decisions) -> None:
+        """Devices that are about to be forgotten. Forged addresses may be millions, so those leave no trace."""
+        stayed_us = self.roster.last_us[device_ids] - self.roster.first_us[device_ids]
+        is_real = (stayed_us >= PASSING_US) | np.isin(device_ids, self.book.device_ids)
+        decisions.forgotten += self.devices(device_ids[is_real]) if is_real.any() else []
+        forged = set(map(self.tracker.device_name, device_ids[~is_real]))
+        decisions.leases = [lease for lease in decisions.leases if lease.device not in forged]
+
+
+def _require_open_ended(settings: Settings) -> None:
+    if isinstance(settings.calibration.burn_in, float):
+        raise InputError(
+            "A stream or a site has no known length, so give calibration.burn_in as a duration, such as 24h."
+        )
+    if settings.calibration.pool == "flow":
+        raise InputError(
+            "A stream or a site pools thresholds by device. Use plain `analyze` for calibration.pool=flow."
+        )

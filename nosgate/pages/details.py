@@ -1,7 +1,6 @@
 """What an alert, a lead or a device opens onto.
 
-The connection must have two views. `traffic` is the table `progress` with `device`, `device_ip` and `peer_ip` as text, and
-`devices` has `device`, `device_ip` and `first_us`.
+The connection must have the views of `add_views`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,9 +10,12 @@ import duckdb
 import numpy as np
 import polars as pl
 
-from nosgate.basics.addresses import PROTOCOL_NAMES
+from nosgate.basics.addresses import PROTOCOLS_BY_NUMBER
 from nosgate.basics.clock import MINUTE_US, SECOND_US
 from nosgate.basics.ports import COMMON_PORTS, DNS_PORT, WEB_PORTS
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import Device
+from nosgate.model.leads import Lead
 from nosgate.pages.story import lead_key
 from nosgate.store.database import query_text
 from nosgate.store.files import Document
@@ -23,7 +25,6 @@ _STEPS_OF_A_SUBJECT, _MOST_PEERS = 300, 50
 # What all details together may hold, so that a report of 100 devices and a month stays well under 10 MB; and one alone.
 _ALL_CONNECTIONS, _MOST_CONNECTIONS = 100_000, 10_000
 _ALL_STEPS, _MOST_STEPS = 250_000, 2500
-_PROTOCOLS = [PROTOCOL_NAMES.get(number, f"protocol {number}") for number in range(256)]
 _OTHERS_SHARE = 5  # for so many of a behaviour's own connections, there is room for one other
 
 
@@ -41,30 +42,30 @@ class Subject(NamedTuple):
     port: int | None = None
 
     @classmethod
-    def of_alert(cls, alert: Document, evidence: Document | None) -> "Subject":
-        """An alert about a flow's score has no `evidence`."""
-        subject = cls(f"alert/{alert['alert_id']}", alert["device"], alert["began_us"], alert["last_us"])
-        name = alert["peer_name"] and alert["peer_name"].lower()
-        with_peer = subject._replace(address=alert["peer_ip"], name=name)
+    def of_alert(cls, alert: Alert) -> "Subject":
+        evidence = alert.evidence  # None for a flow's score
+        subject = cls(f"alert/{alert.alert_id}", alert.device or "", alert.began_us, alert.last_us)
+        name = alert.peer_name and alert.peer_name.lower()
+        with_peer = subject._replace(address=alert.peer_ip, name=name)
         if evidence is None:
             return with_peer
         parties = evidence["parties"]
-        if alert["kind"] == "dns" and parties and parties[0] not in (alert["peer_ip"], name):
+        if alert.kind == "dns" and parties and parties[0] not in (alert.peer_ip, name):
             return subject._replace(asked=parties[0])  # its peer is only the resolver
         # On a web port, the service alone would take in all the device's browsing.
-        tells_by_port = alert["port"] not in WEB_PORTS or alert["kind"] == "scan"
+        tells_by_port = alert.port not in WEB_PORTS or alert.kind == "scan"
         if not parties or (evidence["is_spread"] and tells_by_port):
-            return with_peer._replace(proto=alert["proto"], port=alert["port"])
+            return with_peer._replace(proto=alert.proto, port=alert.port)
         return with_peer
 
     @classmethod
-    def of_lead(cls, lead: Document) -> "Subject":
-        subject = cls(f"lead/{lead_key(lead)}", lead["device"], lead["began_us"], lead["last_us"])
-        if name := (lead["peer_name"] or "").lower():
-            return subject._replace(name=name, asked=name if lead["port"] == DNS_PORT else None)
-        if lead["port"] in COMMON_PORTS:
-            return subject._replace(address=lead["peer_ip"])
-        return subject._replace(address=lead["peer_ip"], proto=lead["proto"], port=lead["port"])
+    def of_lead(cls, lead: Lead) -> "Subject":
+        subject = cls(f"lead/{lead_key(lead)}", lead.device, lead.began_us, lead.last_us)
+        if name := (lead.peer_name or "").lower():
+            return subject._replace(name=name, asked=name if lead.port == DNS_PORT else None)
+        if lead.port in COMMON_PORTS:
+            return subject._replace(address=lead.peer_ip)
+        return subject._replace(address=lead.peer_ip, proto=lead.proto, port=lead.port)
 
 
 class DeviceTime(NamedTuple):
@@ -72,6 +73,10 @@ class DeviceTime(NamedTuple):
     relearnt_us: int | None  # what it did before that was forgotten
     judged_from_us: int | None
     unusual_us: list[tuple[int, int]]  # the spans of its alerts and labelled incidents
+
+    @classmethod
+    def of(cls, device: Device, unusual_us: list[tuple[int, int]]) -> "DeviceTime":
+        return cls(device.device, device.relearnt_us, device.judged_from_us, unusual_us)
 
 
 class _Grid(NamedTuple):
@@ -107,12 +112,12 @@ def subject_details(
     )
     wanted = pl.DataFrame([each._asdict() | grids[each.key]._asdict() for each in subjects], schema_overrides=texts)
     connection.register("subjects", wanted.unique("key").to_arrow())
-    connection.execute(query_text("create_page_views") + query_text("create_behind"))
+    connection.execute(query_text("create_behind"))
     most = min(_MOST_CONNECTIONS, int(share * _ALL_CONNECTIONS) // len(subjects))
     steps = _by_key(connection, "select_behind_steps")
-    peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
+    peers = _by_key(connection, "select_behind_peers", most=_MOST_PEERS, protocols=PROTOCOLS_BY_NUMBER)
     connection.execute(query_text("create_kept_calls"), {"most": most, "most_others": most // _OTHERS_SHARE})
-    calls = _by_key(connection, "select_behind_connections", protocols=_PROTOCOLS)
+    calls = _by_key(connection, "select_behind_connections", protocols=PROTOCOLS_BY_NUMBER)
     return {
         key: {
             "timeline": grid.timeline(steps[key], ("sent_bytes", "other_sent_bytes", "calls", "other_calls")),
@@ -132,9 +137,8 @@ def device_details(
     schema = {"device": pl.String, "relearnt_us": pl.Int64, "judged_from_us": pl.Int64}
     wanted = pl.DataFrame([each[: len(schema)] for each in devices], schema, orient="row")
     connection.register("wanted", wanted.to_arrow())
-    connection.execute(query_text("create_page_views"))
     steps = _by_key(connection, "select_device_steps", start_us=grid.start_us, step_us=grid.step_us)
-    peers = _by_key(connection, "select_device_peers", most=_MOST_PEERS, protocols=_PROTOCOLS)
+    peers = _by_key(connection, "select_device_peers", most=_MOST_PEERS, protocols=PROTOCOLS_BY_NUMBER)
     return {
         f"device/{each.device}": {
             "timeline": grid.timeline(own, ("sent_bytes", "received_bytes", "calls")) if len(own) else None,

@@ -1,7 +1,5 @@
 """Labels: from a user's file, or from inside a flow log. They change no score and no alert."""
 
-import math
-
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -48,45 +46,38 @@ class Labels:
     def __init__(self, given: Document | None) -> None:
         self._given = given or {"spans": [], "warnings": []}
         self._logged: list[pl.DataFrame] = []
-        self._local: set[str] = set()
-        self._first_us, self._last_us = math.inf, -math.inf  # of the traffic, without its baseline
+
+    def note_logged(self, rows: pa.Table) -> None:
+        """The rows of a log, some of which it may call malicious."""
+        if len(own := rows.filter(column(rows, "malicious", False))):
+            ends_us = np.maximum(column(own, "ts_us"), column(own, "end_us")) + 1
+            address = format_addresses(column(own, "src_hi"), column(own, "src_lo"))
+            spans = pl.DataFrame({"address": address, "start_us": column(own, "ts_us"), "end_us": ends_us})
+            self._logged.append(_joined(spans))
 
     def mark(self, packets: pa.Table) -> Array:
         """Which packets are malicious: those that the log calls so, and those sent by a labelled address."""
         ts_us, hi, lo = (column(packets, name) for name in ("ts_us", "src_hi", "src_lo"))
         is_malicious = column(packets, "malicious", False) & (ts_us >= 0)
-        if is_malicious.any():
-            rows = np.flatnonzero(is_malicious)
-            rows = rows[np.unique(column(packets, "flow_id")[rows], return_index=True)[1]]
-            spans = {"start_us": ts_us[rows], "end_us": column(packets, "end_us")[rows] + 1}
-            self._logged.append(_joined(pl.DataFrame({"address": format_addresses(hi[rows], lo[rows]), **spans})))
         for span in self._given["spans"]:
             inside = slice(*np.searchsorted(ts_us, [span["start_us"], span["end_us"]]))
             own_hi, own_lo = halves(span["address"]) or (0, 0)
             is_malicious[inside] |= (hi[inside] == own_hi) & (lo[inside] == own_lo)
         return np.asarray(is_malicious)
 
-    def note_flows(self, flows: pa.Table) -> None:
-        """Learn the local addresses and the time of the traffic from the table `flows`, in any chunks."""
-        self._local |= set(flows["device_ip"].unique().drop_null().to_pylist())
-        first_us = column(flows, "first_us")
-        if (first_us >= 0).any():
-            self._first_us = min(self._first_us, first_us[first_us >= 0].min())
-        self._last_us = max(self._last_us, column(flows, "last_us").max())
-
-    def incidents(self, warnings: list[str]) -> list[Document]:
-        """The labelled spans of local devices."""
+    def incidents(self, local: set[str], span_us: tuple[int, int], warnings: list[str]) -> list[Document]:
+        """The labelled spans of the `local` addresses, in traffic of that span."""
         warnings += self._given["warnings"]
         found = []
         for span in self._given["spans"]:
-            if span["address"] not in self._local:
+            if span["address"] not in local:
                 warnings.append(f"The label on {span['address']} names no local device, and makes no incident.")
-            elif span["end_us"] <= self._first_us or span["start_us"] > self._last_us:
+            elif span["end_us"] <= span_us[0] or span["start_us"] > span_us[1]:
                 warnings.append(f"A label on {span['address']} lies outside the traffic's time. Check input.timezone.")
             else:
                 found.append((span["address"], span["start_us"], span["end_us"], 0))
         for address, start_us, end_us in (row for frame in self._logged for row in frame.iter_rows()):
-            if address in self._local:
+            if address in local:
                 found.append((address, start_us, end_us, _SAME_INCIDENT_US))
         merged: list[Document] = []
         for address, start_us, end_us, gap_us in sorted(found):

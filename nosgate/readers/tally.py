@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, is_from_log
+from nosgate.basics.reasons import CUT_ARCHIVE
 from nosgate.store.files import Document
 
 
@@ -36,6 +37,16 @@ class Tally:
     spans_us: dict[str, tuple[int, int]] = field(
         default_factory=dict
     )  # by file: when its first and last row were written
+
+    @property
+    def given(self) -> int:
+        """The records that an account must explain. A record of both directions counts once."""
+        return self.records - self.second_directions + self.cut_archives
+
+    @property
+    def left_out(self) -> Counter[str]:
+        """Those of them that the readers could not use, by reason."""
+        return self.skipped + Counter({CUT_ARCHIVE: self.cut_archives})
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:

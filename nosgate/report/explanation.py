@@ -15,6 +15,7 @@ from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.response.replay import Arrivals, Gating
 from nosgate.settings.load import selected, settings_from
 from nosgate.settings.model import Settings
+from nosgate.stages.notes import notes_of
 from nosgate.stages.replay import (
     Replay,
     Tails,
@@ -76,8 +77,7 @@ class Explainer:
         settings = settings_from({key: run["settings"][key] for key in wanted})
         settings = settings.model_copy(update={"detectors": tuple(run["settings"]["detectors"])})
         paths = {table: path for table, path in partition.published_tables().items() if table in sound_tables}
-        known = {key: note for manifest in run["stages"].values() for key, note in manifest["notes"].items()}
-        self._work = Work(partition, settings, run["source"], paths, partition.folder, _no_key, known)
+        self._work = Work(partition, settings, run["source"], paths, partition.folder, _no_key, notes_of(run))
 
     @property
     def _link_names(self) -> Sequence[str]:

@@ -1,7 +1,9 @@
 """An owner's word that some behaviour of a device is fine."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from nosgate.model.alerts import Alert
 
 
 class Behaviour(NamedTuple):
@@ -12,8 +14,8 @@ class Behaviour(NamedTuple):
     parties: list[str]  # the address, name or domain that most of it went to; none if it was scattered
 
     @classmethod
-    def of(cls, alert: Mapping[str, Any]) -> "Behaviour":
-        return cls(alert["device_ip"], alert["kind"], alert["parties"])
+    def of(cls, alert: Alert) -> "Behaviour":
+        return cls(alert.device_ip, alert.kind, alert.parties)
 
 
 class Mute(NamedTuple):
@@ -37,15 +39,17 @@ class Mute(NamedTuple):
 class Mutes:
     """Those of a site. Its watcher and its judges share one of these, so that a change reaches them all."""
 
-    def __init__(self, device_name: Callable[[int], str | None] = lambda _: None) -> None:
-        self._device_name = device_name
+    def __init__(
+        self, device_name: Callable[[int], str | None] = lambda _: None, shown_us: Callable[[int], int] = int
+    ) -> None:
+        """`shown_us` turns a time of the watcher's clock into one of the traffic's, by which mutes end."""
+        self._device_name, self._shown_us = device_name, shown_us
         self.listed: list[Mute] = []
-        self.offset_us = 0  # how far the watcher's clock is ahead of the traffic's, by which mutes end
 
     def covering(self, device_id: int, behaviour: Behaviour, at_us: int) -> list[Mute]:
         if not self.listed:
             return []
-        return covering(self.listed, self._device_name(device_id), behaviour, at_us - self.offset_us)
+        return covering(self.listed, self._device_name(device_id), behaviour, self._shown_us(at_us))
 
 
 def covering(mutes: Iterable[Mute], device: str | None, behaviour: Behaviour, at_us: int) -> list[Mute]:

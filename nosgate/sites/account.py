@@ -4,23 +4,13 @@ Health, the verdict, the console and the messages all learn of losses from `rece
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from nosgate.basics.clock import DAY_US, HOUR_US
 from nosgate.basics.reasons import GIVEN, JUDGED, LEAST_LOSS, Count, Loss, loss_of
-from nosgate.store.files import Document
+from nosgate.model.unjudged import RecentLoss, Unjudged
 from nosgate.store.site_database import SiteDatabase
 
 _IS_REASON = f"entry NOT IN ('{GIVEN}', '{JUDGED}')"
-
-
-class RecentLoss(NamedTuple):
-    reason: str
-    records: int  # in the last day of traffic
-    first_us: int
-    last_us: int
-    advice: str
-    is_much: bool  # in this hour of traffic and the one before it. Then nosgate is not well.
 
 
 def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
@@ -47,11 +37,12 @@ def pending_records(database: SiteDatabase) -> int:
     return int(database.values("SELECT coalesce(sum(records), 0) FROM account WHERE is_provisional")[0])
 
 
-def read_unjudged(database: SiteDatabase) -> list[Document]:
-    return database.rows(
+def read_unjudged(database: SiteDatabase) -> list[Unjudged]:
+    rows = database.rows(
         f"""SELECT entry AS reason, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us
         FROM account WHERE {_IS_REASON} GROUP BY hour_us, entry ORDER BY hour_us, entry"""
     )
+    return list(map(Unjudged.of, rows))
 
 
 def store(database: SiteDatabase, now_us: int, final: dict[str, Count], provisional: dict[str, Count]) -> None:

@@ -10,6 +10,7 @@ from nosgate.response.kinds import SIGNATURES
 from nosgate.response.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records
+from nosgate.sites.leases import holder_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -23,7 +24,7 @@ def find_device(database: SiteDatabase, text: str) -> Document:
     devices = {row["device"]: row for row in database.rows("SELECT * FROM devices")}
     address = _address_or_mac(text)
     earlier = database.values("SELECT device FROM alerts WHERE device_ip = ? ORDER BY alert_id DESC LIMIT 1", address)
-    for device in (records.holders_of_addresses(database).get(address or ""), address, *earlier):
+    for device in (holder_of(database, address), address, *earlier):
         if address and device in devices:
             return devices[device]
     # The owner's names come first, since a device can call itself anything.
@@ -64,8 +65,8 @@ def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | 
             *row.values(),
         )
         mute = Mute(same[0] if same else database.put("mutes", row), **row)
-        running = database.rows("SELECT * FROM alerts WHERE end_us > ? AND NOT is_muted", records.clock_us(database))
-        marked = [alert["alert_id"] for alert in running if records.is_covered(alert, [mute], now_us)]
+        running = records.read_alerts(database, "end_us > ? AND NOT is_muted", records.clock_us(database))
+        marked = [alert.alert_id for alert in running if records.is_covered(alert, [mute], now_us)]
         database.run(
             "UPDATE alerts SET marked_by_mute_id = ? WHERE alert_id IN (SELECT value FROM json_each(?))",
             mute.mute_id,

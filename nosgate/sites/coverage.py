@@ -7,7 +7,7 @@ import numpy as np
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import MINUTE_US
-from nosgate.judging.gaps import LEAST_GAP_MINUTES
+from nosgate.review.gaps import LEAST_GAP_MINUTES
 from nosgate.store.site_database import SiteDatabase
 
 # Inside one file or one run of `watch`, a silence of `LEAST_GAP_MINUTES` may be a quiet network. Between two it is much

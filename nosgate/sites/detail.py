@@ -12,10 +12,10 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import DAY_US, HOUR_US
 from nosgate.basics.names import escaped_names
-from nosgate.live.alert_book import Decisions
+from nosgate.connections.packets import with_addresses_as_text
+from nosgate.live.decisions import Decisions
 from nosgate.sites import damage
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter, read_chunks
@@ -43,10 +43,7 @@ class Rows:
         """Those of `DETAIL` that have rows."""
         joined = {table: pl.concat(frames) for table, frames in self._frames.items() if frames}
         if (progress := joined.get("progress")) is not None:
-            joined["progress"] = progress.with_columns(
-                format_addresses(progress[f"{end}_hi"].to_numpy(), progress[f"{end}_lo"].to_numpy()).alias(f"{end}_ip")
-                for end in ("device", "peer")
-            )
+            joined["progress"] = with_addresses_as_text(progress)
         if (names := joined.get("names")) is not None:
             joined["names"] = names.with_columns(escaped_names(names["name"]))
         return joined

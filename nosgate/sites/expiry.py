@@ -12,6 +12,7 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import Count
 from nosgate.live.state import load as load_state
 from nosgate.sites import account
+from nosgate.sites.leases import expire_leases
 from nosgate.store.files import flush, hash_file
 from nosgate.store.site import DATABASE_FILE, Site
 from nosgate.store.site_database import SiteDatabase
@@ -20,6 +21,7 @@ from nosgate.store.site_database import SiteDatabase
 def expire(database: SiteDatabase, horizon_us: int, keep_us: int, current_import_id: int) -> None:
     """Delete the rows from before `horizon_us`. Their files go with the next `sweep`."""
     database.run("DELETE FROM parts WHERE last_us < ?", horizon_us)
+    expire_leases(database, horizon_us)
     database.run("DELETE FROM notices WHERE coalesce(end_us, start_us) < ?", horizon_us)
     database.run("DELETE FROM outbox WHERE queued_us < ?", machine_us() - keep_us)
     database.run("DELETE FROM mutes WHERE is_removed AND until_us < ?", horizon_us - DAY_US)

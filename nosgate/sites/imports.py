@@ -4,14 +4,15 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from nosgate.basics.clock import DAY_US, HOUR_US, format_time
+from nosgate.basics.clock import DAY_US, format_time
 from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import GIVEN, STRAY_TIME
 from nosgate.basics.units import counted
+from nosgate.checks import imports as checks
 from nosgate.live.clock import UNSET_US
+from nosgate.model.alerts import Alert
 from nosgate.readers.paths import InputFile
-from nosgate.readers.tally import written_us
-from nosgate.sites import checks, records
+from nosgate.sites import records
 from nosgate.sites.expiry import opened_for_writing
 from nosgate.sites.failures import noting_failure
 from nosgate.sites.inputs import Reading, Source, read_new, sort_out
@@ -85,7 +86,7 @@ class Import:
             review(self._database, lambda leads: passed.extend(checks.validated("leads", checks.lead_facts(leads))))
         return passed
 
-    def alerts(self) -> list[Document]:
+    def alerts(self) -> list[Alert]:
         """Those that it raised, and those of earlier imports that went on in it."""
         with SiteDatabase(self.site, survives_full_disk=True) as database:
             return records.read_alerts(database, "alert_id IN (SELECT value FROM json_each(?))", self.changed_alert_ids)
@@ -109,37 +110,31 @@ class Import:
         # The alerts that the coming traffic may continue, or judge again.
         recent = self._database.rows("SELECT alert_id, last_us FROM alerts WHERE end_us >= ?", closed_us - DAY_US)
         stored_last_us = {row["alert_id"]: row["last_us"] for row in recent}
-        given = self._feed(journal, closed_us)
+        given = self._feed(journal)
         if not entry.new_rows and not self.reading.new_names:
             return self._add_nothing(journal, given)
         journal.record(journal.preview())
         journal.write_parts()
-        facts = [*checks.alert_facts(journal), *checks.account_facts(self.reading, given, journal)]
+        facts = [*checks.alert_facts(journal), *checks.account_facts(self.reading.records, given, journal)]
         passed = checks.validated("alerts", facts)
         entry.trail["checks_passed"] = len(self._checks) + len(passed)
         if not journal.news.new_alert_ids:  # the state before it is kept only so that its alerts can be audited
             entry.kept_state_file = None
-        changed = [key for key, alert in journal.news.alerts.items() if alert["last_us"] != stored_last_us.get(key)]
+        changed = [key for key, alert in journal.news.alerts.items() if alert.last_us != stored_last_us.get(key)]
         journal.commit(self.reading.tally.spans_us.values(), also=self._store_files)
         self.entry, self.changed_alert_ids = entry, changed
         self.remarks += journal.memory.changes
         journal.tidy()
         return passed
 
-    def _feed(self, journal: Journal, closed_us: int) -> int:
+    def _feed(self, journal: Journal) -> int:
         """Returns how many records the watcher has counted as given."""
         watcher = journal.memory.watcher
         muted, journal.entry.trail["corrections"] = journal.follow_owner()
         journal.record(muted)
         self.remarks += records.relearnt_texts(self._database, journal.memory.relearnt)
         given_before, offset_us = watcher.account.records_of(GIVEN), watcher.clock.offset_us
-        for chunk, new_rows, decisions in self.reading.feed(watcher):
-            journal.record(decisions)
-            journal.entry.new_rows += new_rows
-            # A time that the watcher does not believe, or a wrong duration, must not count as judged.
-            times_us = written_us(chunk)
-            is_open = (times_us >= closed_us) | (watcher.clock.offset_us != offset_us)
-            journal.note_traffic(times_us[is_open & (times_us <= (watcher.newest_us or 0) + HOUR_US) & (new_rows > 0)])
+        self.reading.feed(journal)
         if watcher.clock.offset_us != offset_us:
             self.warnings.append(
                 "Some of this traffic is new to the site, and older than what it had last. It was judged with all that "
@@ -160,7 +155,7 @@ class Import:
     def _add_nothing(self, journal: Journal, given: int) -> list[Document]:
         if self.reading.spools:
             self.remarks.append("The site has had all of this traffic before.")
-        passed = checks.validated("alerts", checks.account_facts(self.reading, given, journal)) if given else []
+        passed = checks.validated("alerts", checks.account_facts(self.reading.records, given, journal)) if given else []
         if given:
             journal.preview()  # for the account of what the watcher still holds
         with self._database.transaction():

@@ -13,9 +13,8 @@ import pyarrow as pa
 
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import CUT_ARCHIVE, UNREADABLE_FILE
-from nosgate.live.alert_book import Decisions
-from nosgate.live.watcher import Watcher
+from nosgate.basics.progress_bar import with_bar
+from nosgate.basics.reasons import UNREADABLE_FILE
 from nosgate.readers.clock_steps import stretches_of
 from nosgate.readers.copied_rows import without_copies
 from nosgate.readers.files import PASSED_OVER, NoTraffic, read_files
@@ -24,6 +23,7 @@ from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Spool
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
+from nosgate.sites.journal import Journal
 from nosgate.store.files import Document, hash_file
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -127,7 +127,7 @@ class Reading:
             chunks = read_files(
                 [source.file for source in sources], settings, tally, reading.name_logs, counts_lost_exports=True
             )
-            stretches = enumerate(stretches_of(without_copies(chunks, tally)))
+            stretches = enumerate(stretches_of(without_copies(with_bar(chunks, "Reading"), tally)))
             reading.spools = [Spool(folder / f"traffic-{number}.parquet", stretch) for number, stretch in stretches]
         except NoTraffic as error:
             reading.no_traffic = error
@@ -148,27 +148,22 @@ class Reading:
         names = {*self.tally.spans_us, *self.name_logs.files}
         return [source for source in self.sources if source.file.name in names]
 
-    def feed(self, watcher: Watcher) -> Iterator[tuple[pa.Table, int, Decisions]]:
-        """Give it to a watcher. For each chunk: its rows, how many were new, and what was decided."""
-        watcher.intake.resume()
+    def chunks(self) -> Iterator[pa.Table]:
+        chunks = itertools.chain.from_iterable(spool.chunks() for spool in self.spools)
+        return with_bar(chunks, "Judging", sum(spool.rows_by_day.total() for spool in self.spools))
+
+    def feed(self, journal: Journal) -> None:
+        watcher, tally = journal.memory.watcher, self.tally
         self.new_names = watcher.log_intake.add_names(self.name_logs)
-        for chunk in itertools.chain.from_iterable(spool.chunks() for spool in self.spools):
-            if self.tally.is_log:
-                yield chunk, *watcher.step_log(chunk)
-            else:
-                yield chunk, watcher.intake.add(chunk), watcher.step()
-        tally, now_us = self.tally, watcher.newest_us or machine_us()
-        watcher.account.add_skipped(tally.skipped + self._lost_files, tally.first_us or now_us, tally.last_us or now_us)
+        journal.feed(self.chunks())
+        left_out = tally.left_out + Counter({UNREADABLE_FILE: len(self.unreadable)})
+        now_us = watcher.newest_us or machine_us()
+        watcher.account.add_skipped(left_out, tally.first_us or now_us, tally.last_us or now_us)
 
     @property
     def records(self) -> int:
-        """How many the readers have counted, whether or not they could use them."""
-        return self.tally.records - self.tally.second_directions + self._lost_files.total()
-
-    @property
-    def _lost_files(self) -> Counter[str]:
-        """Each counts as one record."""
-        return Counter({UNREADABLE_FILE: len(self.unreadable), CUT_ARCHIVE: self.tally.cut_archives})
+        """How many the readers have counted, whether or not they could use them. An unreadable file counts as one."""
+        return self.tally.given + len(self.unreadable)
 
 
 def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:

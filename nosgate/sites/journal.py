@@ -5,17 +5,21 @@ memory and the alerts still agree, and the same traffic can be given again witho
 """
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 
 import polars as pl
+import pyarrow as pa
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import WINDOW_US, machine_us
+from nosgate.basics.clock import HOUR_US, WINDOW_US, machine_us
 from nosgate.basics.reasons import GIVEN, UNEXPLAINED, Count
 from nosgate.live.account import Account
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.watcher import Watcher
+from nosgate.model.alerts import Alert
+from nosgate.model.record import columns_of
+from nosgate.readers.tally import written_us
 from nosgate.sites import account, detail, outbox, records
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
@@ -23,12 +27,12 @@ from nosgate.sites.expiry import expire, sweep
 from nosgate.sites.memory import Memory
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
-from nosgate.tables import TABLES
 from nosgate.tables.sites import TIME_OF_DETAIL
 
 _MOST_HELD_ROWS = 250_000
-# A site stores what `corpus.alerts` has, apart from the device's name, which can change.
-_ALERT_COLUMNS = [each.name for each in TABLES["alerts"].shown_columns("corpus") if each.name != "device_name"]
+# These are kept in another way, or are worked out when an alert is read.
+_NOT_AS_THEY_ARE = {"evidence", "device_name", "is_muted", "gate", "mute_command"}
+_ALERT_COLUMNS = ["parties", *(each.name for each in columns_of(Alert) if each.name not in _NOT_AS_THEY_ARE)]
 
 
 @dataclass(kw_only=True)
@@ -49,7 +53,7 @@ class ImportRow:
 class News:
     """What has happened since the last commit."""
 
-    alerts: dict[int, Document] = field(default_factory=dict)  # the new and the changed, by id
+    alerts: dict[int, Alert] = field(default_factory=dict)  # the new and the changed, by id
     new_alert_ids: list[int] = field(default_factory=list)
     gate_actions: dict[int, str] = field(default_factory=dict)
     devices: DeviceNews = field(default_factory=DeviceNews)
@@ -84,11 +88,37 @@ class Journal:
 
     def record(self, decisions: Decisions) -> None:
         """It may write parts, and so raise OSError. Only their rows are lost then."""
-        self.news.alerts |= decisions.changed | {alert["alert_id"]: alert for alert in decisions.ended}
-        self.news.new_alert_ids += [alert["alert_id"] for alert in decisions.alerts]
+        self.news.alerts |= decisions.changed | {alert.alert_id: alert for alert in decisions.ended}
+        self.news.new_alert_ids += [alert.alert_id for alert in decisions.alerts]
+        self.news.devices.note_decisions(decisions)
+        self._take_rows(decisions)
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[Decisions]:
+        """Decisions for the watcher to fill. Their rows are taken as they come, and the rest at the end."""
+        decisions = Decisions(spill=self._take_rows)
+        yield decisions
+        self.record(decisions)
+
+    def feed(self, chunks: Iterable[pa.Table]) -> None:
+        """Judge and record the traffic of files."""
+        watcher, closed_us = self.memory.watcher, self.memory.closed_us
+        offset_us = watcher.clock.offset_us
+        watcher.intake.resume()
+        for chunk in chunks:
+            with self.recording() as decisions:
+                new_rows = watcher.feed(chunk, decisions)
+            self.entry.new_rows += new_rows
+            # A time that the watcher does not believe, or a wrong duration, must not count as judged.
+            times_us = written_us(chunk)
+            is_open = (times_us >= closed_us) | (watcher.clock.offset_us != offset_us)
+            self.note_traffic(times_us[is_open & (times_us <= (watcher.newest_us or 0) + HOUR_US) & (new_rows > 0)])
+
+    def _take_rows(self, decisions: Decisions) -> None:
         if decisions.progress:
             self._twin, self._provisional_rows, self.news.outdates_provisional_parts = None, detail.Rows(), True
             self._rows.add(decisions)
+            decisions.progress, decisions.sightings = [], []
         if self._rows.count > _MOST_HELD_ROWS:
             self.write_parts()
 
@@ -129,7 +159,8 @@ class Journal:
         state, before = self.memory.save(database.site), database.fact("state")
         self.entry.trail["state_after_sha256"] = state["sha256"]
         with database.transaction():
-            import_id = self._store(state, spans_us)
+            import_id = self.store(spans_us)
+            database.set_facts(state=state, settings=self.memory.chosen.given)
             also()
         self.entry.import_id, self.news = import_id, News()
         self.memory.watcher.account.counts, self._stored_pending = {}, account.pending_records(database)
@@ -151,7 +182,7 @@ class Journal:
         watcher.account.add(UNEXPLAINED, Count(self.imbalance, newest_us, newest_us))
         now_us = max(watcher.window * WINDOW_US, newest_us + watcher.clock.offset_us)
         account.store(self.database, now_us, watcher.account.counts, self._provisional_account().counts)
-        account.fold_old_hours(self.database, self.memory.chosen.keep_us)
+        account.fold_old_hours(self.database, self._keep_us)
 
     def _provisional_account(self) -> Account:
         """What the watcher still holds: as the latest preview has judged it, unless more has come since."""
@@ -177,17 +208,22 @@ class Journal:
             detail.join_short_parts(self.database)
 
     @property
+    def _keep_us(self) -> int:
+        return self.memory.chosen.keep_us
+
+    @property
     def _horizon_us(self) -> int:
         """Detail from before this is not kept. Traffic that is dated in the future deletes nothing early."""
-        return max(0, min(self.memory.newest_us or 0, machine_us()) - self.memory.chosen.keep_us)
+        return max(0, min(self.memory.newest_us or 0, machine_us()) - self._keep_us)
 
-    def _store(self, state: Document, spans_us: Iterable[tuple[int, int]]) -> int:
+    def store(self, spans_us: Iterable[tuple[int, int]]) -> int:
+        """The news, inside a transaction. Returns the import's id."""
         database, memory, news = self.database, self.memory, self.news
         new_id = database.put("imports", asdict(self.entry))
         import_id = self.entry.import_id or new_id
         news.devices.store(database, self._twin or memory.watcher, self._horizon_us)
         self._store_alerts(news.alerts.values(), import_id)
-        outbox.queue(database, [key for key in news.new_alert_ids if not news.alerts[key]["is_muted"]])
+        outbox.queue(database, [key for key in news.new_alert_ids if not news.alerts[key].is_muted])
         news.coverage.store(database, spans_us)
         if news.outdates_provisional_parts:
             database.run("DELETE FROM parts WHERE is_provisional")
@@ -195,21 +231,20 @@ class Journal:
             database.put("parts", part)
         for request in memory.relearnt:
             database.run("DELETE FROM relearning WHERE request_id = ?", request["request_id"])
-        database.set_facts(state=state, settings=memory.chosen.given)
         self._store_pulse()
         self.store_account()
-        expire(database, self._horizon_us, memory.chosen.keep_us, import_id)
+        expire(database, self._horizon_us, self._keep_us, import_id)
         return import_id
 
-    def _store_alerts(self, alerts: Iterable[Document], import_id: int) -> None:
+    def _store_alerts(self, alerts: Iterable[Alert], import_id: int) -> None:
         for alert in alerts:
-            row = {name: alert.get(name) for name in _ALERT_COLUMNS} | {"parties": alert["parties"]}
-            row |= {"is_muted_by_watcher": alert["is_muted"], "import_id": import_id, "marked_by_mute_id": None}
+            row = {name: getattr(alert, name) for name in _ALERT_COLUMNS}
+            row |= {"is_muted_by_watcher": alert.is_muted, "import_id": import_id, "marked_by_mute_id": None}
             # `nosgate mute` marks running alerts itself. Keep that mark until the watcher has been told of the mute.
             unheard = f"CASE WHEN marked_by_mute_id > {self._last_mute_id:d} THEN marked_by_mute_id END"
             self.database.put("alerts", row, import_id="import_id", marked_by_mute_id=unheard)
-            if alert.get("evidence"):
-                self.database.put("evidence", {key: alert[key] for key in ("alert_id", "evidence")})
+            if alert.evidence:
+                self.database.put("evidence", {"alert_id": alert.alert_id, "evidence": alert.evidence})
         for alert_id, action in self.news.gate_actions.items():
             self.database.run("UPDATE alerts SET gate = ? WHERE alert_id = ?", action, alert_id)
 
@@ -233,7 +268,10 @@ class Journal:
 
     def _write(self, rows: detail.Rows, is_provisional: bool) -> None:
         tables = rows.tables()
-        self.news.devices.note(tables)
+        self.news.devices.note_rows(tables)
         for table, frame in tables.items():
-            kept = frame.filter(pl.col(TIME_OF_DETAIL[table]) >= self._horizon_us)
-            self.news.parts += detail.write_parts(self.database.site, table, kept, is_provisional)
+            self._keep(table, frame, is_provisional)
+
+    def _keep(self, table: str, rows: pl.DataFrame, is_provisional: bool) -> None:
+        kept = rows.filter(pl.col(TIME_OF_DETAIL[table]) >= self._horizon_us)
+        self.news.parts += detail.write_parts(self.database.site, table, kept, is_provisional)

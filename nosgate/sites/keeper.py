@@ -6,13 +6,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from nosgate.basics.errors import InputError
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.gates import GateEvent
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import Source
+from nosgate.model.alerts import Alert
 from nosgate.sites.damage import DamagedDetail
 from nosgate.sites.expiry import opened_for_writing, sweep
 from nosgate.sites.failures import forget_failure
@@ -22,7 +24,6 @@ from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
 from nosgate.sites.notify import register
 from nosgate.sites.records import mute_command, relearnt_texts
 from nosgate.sites.troubles import ENFORCEMENT, INPUT, STORAGE
-from nosgate.store.files import Document
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, held
 from nosgate.store.site_database import SiteDatabase
@@ -38,11 +39,10 @@ log = logging.getLogger("nosgate")
 
 
 class SiteKeeper(Keeper):
-    is_a_site = True
-
     def __init__(self, journal: Journal, lookout: WatchLookout, source: Source) -> None:
         super().__init__(journal.memory.watcher)
         self.journal, self._lookout, self._site, self._source = journal, lookout, journal.database.site, source
+        self.site_name = self._site.name
         self._is_log, self._has_news, self._is_failing = source.is_log, False, False
         self._found_states = [path.name for path in self._site.state_folder.glob("*")]
         self._tried_at = self._beaten_at = -float("inf")
@@ -53,7 +53,7 @@ class SiteKeeper(Keeper):
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
         journal = self.journal
         self._lookout.report(ENFORCEMENT, self.enforcement_fault and f"{_NOT_ENFORCED} {self.enforcement_fault}")
-        journal.note_gates({event.alert["alert_id"]: event.action for event in gate_events})
+        journal.note_gates({event.alert.alert_id: event.action for event in gate_events})
         for progress in decisions.progress:
             journal.note_traffic(progress["start_us"].to_numpy())
         with self._going_on():
@@ -63,8 +63,8 @@ class SiteKeeper(Keeper):
         elif gate_events or decisions.ended:
             self._beat()
 
-    def annotated(self, alert: Document) -> Document:
-        return alert | {"site": self._site.name, "mute_command": mute_command(self._site, alert)}
+    def annotated(self, alert: Alert) -> Alert:
+        return replace(alert, mute_command=mute_command(self._site, alert))
 
     def attend(self) -> Decisions:
         decisions, now = Decisions(), time.monotonic()

@@ -10,7 +10,7 @@ from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
 from nosgate.detectors import judges_devices
 from nosgate.live import state
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.response.mutes import Mute
 from nosgate.settings.load import flatten, is_setting, selected, setting_text, values_of

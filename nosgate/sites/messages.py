@@ -4,11 +4,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from nosgate.basics.clock import to_datetime
+from nosgate.basics.clock import local_time
 from nosgate.basics.units import counted
+from nosgate.model.alerts import Alert
 from nosgate.response.kinds import SIGNATURES
-from nosgate.sites.records import who
-from nosgate.store.files import Document
 from nosgate.store.site import Site
 
 # Chat services read these as links, tags and mentions, and a name from traffic may hold any of them.
@@ -28,27 +27,23 @@ class Message(NamedTuple):
     body: str
 
 
-def local_time(ts_us: int) -> str:
-    return to_datetime(ts_us).astimezone().strftime("%Y-%m-%d %H:%M %Z")
-
-
-def message_of(site: Site, alert: Document) -> Message:
+def message_of(site: Site, alert: Alert) -> Message:
     paragraphs = [
-        f"{_inert(alert['reason']).rstrip('.')}.",
-        f"It began at {local_time(alert['began_us'])}. {_GATES[alert['gate']]}",
-        alert["advice"] and f"What to do: {alert['advice']}",
-        alert["mute_command"] and f"If this is fine, say so with:\n{alert['mute_command']}",
+        f"{_inert(alert.reason).rstrip('.')}.",
+        f"It began at {local_time(alert.began_us)}. {_GATES[alert.gate]}",
+        alert.advice and f"What to do: {alert.advice}",
+        alert.mute_command and f"If this is fine, say so with:\n{alert.mute_command}",
     ]
     return Message(f"nosgate, {site}: {_headline(alert)}", "\n\n".join(filter(None, paragraphs)))
 
 
-def digest_of(site: Site, alerts: list[Document]) -> Message:
-    devices = len({alert["device"] for alert in alerts})
+def digest_of(site: Site, alerts: list[Alert]) -> Message:
+    devices = len({alert.device for alert in alerts})
     headlines = Counter(map(_headline, alerts))
     lines = [f"{line}{f' ({count} alerts)' if count > 1 else ''}" for line, count in headlines.most_common(_MOST_LINES)]
     if len(headlines) > _MOST_LINES:
         lines.append(f"… and {len(headlines) - _MOST_LINES:,} more")
-    first, last = (local_time(pick(alert["began_us"] for alert in alerts)) for pick in (min, max))
+    first, last = (local_time(pick(alert.began_us for alert in alerts)) for pick in (min, max))
     paragraphs = [
         "\n".join(lines),
         f"They began at {first}." if first == last else f"They began between {first} and {last}.",
@@ -91,8 +86,8 @@ def trial_message(site_name: str | None) -> Message:
     return Message(title, "Notifications work. Alerts will reach you here, and so will troubles of nosgate itself.")
 
 
-def _headline(alert: Document) -> str:
-    return f"{SIGNATURES[alert['kind']][1]}, by {_inert(who(alert))}"
+def _headline(alert: Alert) -> str:
+    return f"{SIGNATURES[alert.kind][1]}, by {_inert(alert.device_label)}"
 
 
 def _inert(text: str) -> str:

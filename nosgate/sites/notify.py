@@ -199,7 +199,7 @@ class _Sender(threading.Thread):
                 self._digest_at = now
             else:
                 self._singles_at.append(now)
-            self._delivered = {alert["alert_id"] for alert in batch}
+            self._delivered = {alert.alert_id for alert in batch}
             self._settle(database)
         self._retry_s = 0
         return None

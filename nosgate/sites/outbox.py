@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from nosgate.basics.clock import machine_us
+from nosgate.model.alerts import Alert
 from nosgate.sites import records
-from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
 
 
@@ -33,15 +33,13 @@ def replace_receivers(database: SiteDatabase, services: Mapping[str, str]) -> in
     return 0 if heirs else len(owed)
 
 
-def owed_to(database: SiteDatabase, receiver: str) -> list[Document]:
+def owed_to(database: SiteDatabase, receiver: str) -> list[Alert]:
     """An alert that its owner has muted since is owed no longer."""
     alerts = records.read_alerts(database, "alert_id IN (SELECT alert_id FROM outbox WHERE receiver = ?)", receiver)
     mutes = records.read_mutes(database)
-    muted = {
-        each["alert_id"] for each in alerts if each["is_muted"] or records.is_covered(each, mutes, each["start_us"])
-    }
+    muted = {each.alert_id for each in alerts if each.is_muted or records.is_covered(each, mutes, each.start_us)}
     settle(database, receiver, muted)
-    return [alert for alert in alerts if alert["alert_id"] not in muted]
+    return [alert for alert in alerts if alert.alert_id not in muted]
 
 
 def settle(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:

@@ -1,10 +1,16 @@
 """Read a site's tables as its users see them. It loads no large library, so `status` and `mute` start at once."""
 
 import re
+from dataclasses import replace
 
 from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.basics.units import device_label
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import Device, DeviceState
+from nosgate.model.leads import Lead, Notice
+from nosgate.model.unjudged import Gap
 from nosgate.response.mutes import Behaviour, Mute, covering
+from nosgate.sites.leases import holder_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site, flag
 from nosgate.store.site_database import SiteDatabase
@@ -24,9 +30,9 @@ def clock_us(database: SiteDatabase) -> int:
     return int(database.fact("pulse", {}).get("clock_us", 0))
 
 
-def is_running(alert: Document, clock_us: int) -> bool:
+def is_running(alert: Alert, clock_us: int) -> bool:
     """One that began well after the site's present is from before its clock went back, and has ended."""
-    return bool(alert["began_us"] - HOUR_US <= clock_us < alert["end_us"])
+    return bool(alert.began_us - HOUR_US <= clock_us < alert.end_us)
 
 
 def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]:
@@ -34,74 +40,90 @@ def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]
     return [Mute(**row) for row in database.rows(query, with_removed)]
 
 
-def mutes_covering(alert: Document, mutes: list[Mute], at_us: int) -> list[Mute]:
-    return covering(mutes, alert["device"], Behaviour.of(alert), at_us)
+def mutes_covering(alert: Alert, mutes: list[Mute], at_us: int) -> list[Mute]:
+    return covering(mutes, alert.device, Behaviour.of(alert), at_us)
 
 
-def is_covered(alert: Document, mutes: list[Mute], at_us: int) -> bool:
+def is_covered(alert: Alert, mutes: list[Mute], at_us: int) -> bool:
     return bool(mutes_covering(alert, mutes, at_us))
 
 
-def mute_fields(alert: Document) -> Document:
+def mute_fields(alert: Alert) -> Document:
     """The `kind` and `peer` of the narrowest mute that covers the alert."""
-    return {"kind": alert["kind"], "peer": next(filter(PLAIN_PEER.fullmatch, alert["parties"]), None)}
+    return {"kind": alert.kind, "peer": next(filter(PLAIN_PEER.fullmatch, alert.parties), None)}
 
 
-def mute_command(site: Site, alert: Document, device: str | None = None) -> str | None:
+def mute_command(site: Site, alert: Alert, device: str | None = None) -> str | None:
     """`device` stands in for an address that the device no longer has."""
-    if not (device := device or alert["device_ip"]):
+    if not (device := device or alert.device_ip):
         return None
     flags = [word for name, value in mute_fields(alert).items() if value for word in flag(f"--{name}", value)]
     return site.command("mute", "--device", device, *flags)
 
 
-def read_alerts(database: SiteDatabase, condition: str = "true", *parameters: object) -> list[Document]:
-    """Those that meet an SQL condition, in the order in which they were raised."""
-    alerts = database.rows(
-        f"""SELECT own.*, device_name FROM (SELECT * FROM alerts WHERE {condition}) AS own
-        LEFT JOIN devices USING (device) ORDER BY alert_id""",
-        *parameters,
-    )
-    holders = holders_of_addresses(database) if alerts else {}
+def read_alerts(database: SiteDatabase, condition: str = "true", *parameters: object) -> list[Alert]:
+    """Those that meet an SQL condition, in the order in which they were raised. They come without their `evidence`."""
+    query = f"""SELECT own.*, device_name FROM (SELECT * FROM alerts WHERE {condition}) AS own
+        LEFT JOIN devices USING (device) ORDER BY alert_id"""
+    alerts = list(map(Alert.of, database.rows(query, *parameters)))
+    holders = {address: holder_of(database, address) for address in {alert.device_ip for alert in alerts}}
     for alert in alerts:
-        del alert["is_muted_by_watcher"], alert["marked_by_mute_id"]
-        has_moved = holders.get(alert["device_ip"]) != alert["device"]
-        alert["mute_command"] = mute_command(database.site, alert, alert["device"] if has_moved else None)
+        has_moved = holders[alert.device_ip] != alert.device
+        alert.mute_command = mute_command(database.site, alert, alert.device if has_moved else None)
     return alerts
 
 
-def holders_of_addresses(database: SiteDatabase) -> dict[str, str]:
-    """For each device's latest address, the device that sent from it last."""
-    rows = database.rows("SELECT device_ip, device FROM devices ORDER BY coalesce(last_sent_us, 0), last_us")
-    return {row["device_ip"]: row["device"] for row in rows}
+def with_evidence(database: SiteDatabase, alert: Alert) -> Alert:
+    stored = database.values("SELECT evidence FROM evidence WHERE alert_id = ?", alert.alert_id)
+    return replace(alert, evidence=next(iter(stored), None))
 
 
-def read_devices(database: SiteDatabase) -> list[Document]:
-    devices = database.rows("SELECT * FROM devices ORDER BY first_us, device")
-    gaps_us = [tuple(gap.values()) for gap in database.rows("SELECT start_us, end_us FROM gaps")]
-    for device in devices:
-        judged_us = _judged_us(device, gaps_us)
-        device["judged_s"] = judged_us / SECOND_US
-        device["judged_from_us"] = device["learns_until_us"] if judged_us else None
+def read_devices(database: SiteDatabase) -> list[Device]:
+    """Without their bytes, which only the connections tell."""
+    gaps, now_us, relearning = read_gaps(database), clock_us(database), database.values("SELECT device FROM relearning")
+    devices = []
+    for row in database.rows("SELECT * FROM devices ORDER BY first_us, device"):
+        devices.append(device := Device.of(row))
+        if device.device in relearning:
+            device.learns_until_us = None
+        judged_us = _judged_us(device, row["last_sent_us"], gaps)
+        device.state = _state(device, judged_us, now_us)
+        if device.state == "judged":
+            device.judged_s, device.judged_from_us = judged_us / SECOND_US, device.learns_until_us
     return devices
 
 
-def _judged_us(device: Document, gaps_us: list[tuple[int, ...]]) -> int:
-    if device["is_allowed"] or not device["makes_calls"] or None in (device["learns_until_us"], device["last_sent_us"]):
+def _judged_us(device: Device, last_sent_us: int | None, gaps: list[Gap]) -> int:
+    if device.learns_until_us is None or last_sent_us is None:
         return 0
-    from_us, to_us = max(device["learns_until_us"], device["first_us"]), device["last_sent_us"]
-    missing_us = sum(max(0, min(to_us, end_us) - max(from_us, start_us)) for start_us, end_us in gaps_us)
-    return int(max(0, to_us - from_us - missing_us))
+    from_us = max(device.learns_until_us, device.first_us)
+    missing_us = sum(max(0, min(last_sent_us, gap.end_us) - max(from_us, gap.start_us)) for gap in gaps)
+    return max(0, last_sent_us - from_us - missing_us)
 
 
-def read_leads(database: SiteDatabase) -> list[Document]:
-    return database.rows("SELECT leads.*, device_name FROM leads LEFT JOIN devices USING (device) ORDER BY rank")
+def _state(device: Device, judged_us: int, now_us: int) -> DeviceState:
+    if device.is_allowed:
+        return "allowed"
+    if not device.makes_calls:
+        return "passive"
+    if device.learns_until_us is None or device.learns_until_us > now_us:
+        return "learning"
+    return "judged" if judged_us else "silent"
 
 
-def read_notices(database: SiteDatabase) -> list[Document]:
-    return database.rows(
-        "SELECT notices.*, device_ip, device_name FROM notices LEFT JOIN devices USING (device) ORDER BY start_us, notice_id"
-    )
+def read_gaps(database: SiteDatabase) -> list[Gap]:
+    return list(map(Gap.of, database.rows("SELECT * FROM gaps ORDER BY start_us")))
+
+
+def read_leads(database: SiteDatabase) -> list[Lead]:
+    query = "SELECT leads.*, device_name FROM leads LEFT JOIN devices USING (device) ORDER BY rank"
+    return list(map(Lead.of, database.rows(query)))
+
+
+def read_notices(database: SiteDatabase) -> list[Notice]:
+    query = """SELECT notices.*, device_ip, device_name FROM notices LEFT JOIN devices USING (device)
+        ORDER BY start_us, notice_id"""
+    return list(map(Notice.of, database.rows(query)))
 
 
 def read_listed_mutes(database: SiteDatabase) -> list[Document]:
@@ -121,7 +143,7 @@ def relearnt_texts(database: SiteDatabase, requests: list[Document]) -> list[str
 
 
 def who(row: Document) -> str:
-    """The device of an alert, a mute or a row of `devices`."""
+    """The device of a mute, or of a row of `devices`."""
     return device_label(row["device_name"], row["device_ip"] or row["device"] or "an unknown device")
 
 

@@ -1,61 +1,68 @@
 """Look over a site's last days for leads and notices. `watch` runs this module as a process of its own."""
 
-import functools
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import duckdb
-import numpy as np
 import polars as pl
-import pyarrow as pa
 
-from nosgate.basics.arrays import Array
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
+from nosgate.model.leads import Lead, Notice
+from nosgate.review.period import Period, Review
 from nosgate.sites import damage
-from nosgate.sites.views import detail_query, naming_damage, parts_of
-from nosgate.stages.leads import Period, Review
+from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
-from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-from nosgate.tables import TABLES
 from nosgate.udfs.evidence import LEAST_HISTORY_S
 
 # Three days are enough for a habit to show, and a fixed span keeps reviews from getting slower. The first day is used
 # only to learn what is usual.
 _LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
-_LEAD_COLUMNS = [column.name for column in TABLES["leads"].columns if column.name != "device_name"]
+_DEVICES = {"device_id": pl.Int32, "device": pl.String, "device_ip": pl.String}
+_NOTICE_COLUMNS = ("kind", "start_us", "end_us", "device", "reason")
+LeadCheck = Callable[[list[Lead]], None]
 
 
 @sql.retried_with_more_memory
-def review(database: SiteDatabase, check_leads: Callable[[pl.DataFrame], None] = lambda _: None) -> None:
-    """Replaces the leads, unless `check_leads` raises an error."""
-    with database.snapshot():
-        if (period := _period(database)) is None:
+def review(database: SiteDatabase, check_leads: LeadCheck = lambda _: None) -> None:
+    with sql.connect(database.site.folder) as connection:
+        with database.snapshot():
+            if (period := _period(database)) is None:
+                return
+            progress, names = (parts_of(database, table, period.first_us) for table in ("progress", "names"))
+            views = views_of(connection, database, progress) | {"names": detail_query("names", names)}
+        views["progress"] = (
+            f"FROM ({views['progress']}) WHERE start_us >= {period.first_us} AND start_us < {period.end_us}"
+        )
+        if not progress:
             return
-        parts = {table: parts_of(database, table, period.first_us) for table in ("progress", "names")}
-        rows = database.rows("SELECT rowid AS device_id, device, device_ip, device_name, makes_calls FROM devices")
-    devices = pl.DataFrame(
-        rows, schema_overrides={"device_id": pl.Int32, "device_ip": pl.String, "device_name": pl.String}
-    )
-    if not parts["progress"]:
-        return
-    try:
-        with naming_damage(lambda: parts["progress"] + parts["names"]), sql.connect(database.site.folder) as connection:
-            _add_views(connection, parts, devices, period)
-            found = Review(functools.partial(_query, connection), devices, period)
-            leads, changes = found.leads(functools.partial(_is_spared, connection)), found.changes()
-    except damage.DamagedDetail as error:
-        damage.note(database, error.paths)
-        raise
+        try:
+            with naming_damage(lambda: progress + names):
+                sql.add_views(connection, views)
+                look_over(database, connection, period, check_leads)
+        except damage.DamagedDetail as error:
+            damage.note(database, error.paths)
+            raise
+
+
+def look_over(
+    database: SiteDatabase,
+    connection: duckdb.DuckDBPyConnection,
+    period: Period,
+    check_leads: LeadCheck = lambda _: None,
+) -> None:
+    """Replace the leads and renew the notices, unless `check_leads` raises an error."""
+    devices = pl.DataFrame(database.rows("SELECT rowid AS device_id, device, device_ip FROM devices"), _DEVICES)
+    found = Review(connection, devices, period)
+    leads, changes = found.leads(), found.changes()
     check_leads(leads)
     with database.transaction():
         database.run("DELETE FROM leads")
-        for lead in leads.select(_LEAD_COLUMNS).iter_rows(named=True):
-            database.put("leads", lead)
+        for lead in leads:
+            database.put("leads", {name: value for name, value in vars(lead).items() if name != "device_name"})
         _store_notices(database, changes, period)
         _close_old_silences(database, found.minutes, period)
         database.set_facts(reviewed_us=period.end_us)
@@ -76,37 +83,9 @@ def _period(database: SiteDatabase) -> Period | None:
     return Period(first_us, learnt_us, end_us)
 
 
-def _add_views(
-    connection: duckdb.DuckDBPyConnection, parts: dict[str, list[Path]], devices: pl.DataFrame, period: Period
-) -> None:
-    connection.execute(sql.query_text("create_macros"))
-    connection.register("device_ids", devices.select("device", "device_id").to_arrow())
-    connection.execute(
-        f"""CREATE VIEW progress AS FROM ({detail_query("progress", parts["progress"])}) JOIN device_ids USING (device)
-        WHERE start_us >= {period.first_us} AND start_us < {period.end_us};
-        CREATE VIEW names AS {detail_query("names", parts["names"])};
-        CREATE VIEW connections AS {sql.query_text("view_site_connections")}"""
-    )
-
-
-def _query(
-    connection: duckdb.DuckDBPyConnection, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any
-) -> pa.Table:
-    for table, rows in (given or {}).items():
-        connection.register(table, rows)
-    return connection.sql(sql.query_text(name), params=parameters or None).to_arrow_table()
-
-
-def _is_spared(connection: duckdb.DuckDBPyConnection, habits: pl.DataFrame) -> Array:
-    """For each habit, whether `network.allow` spared its latest traffic."""
-    latest = "SELECT device_id, peer_hi, peer_lo FROM progress GROUP BY ALL HAVING arg_max(is_spared, start_us)"
-    spared = set(connection.sql(latest).fetchall())
-    return np.array([key in spared for key in habits.select("device_id", "peer_hi", "peer_lo").iter_rows()], bool)
-
-
-def _store_notices(database: SiteDatabase, found: list[Document], period: Period) -> None:
+def _store_notices(database: SiteDatabase, found: list[Notice], period: Period) -> None:
     """A notice that is found again keeps its id. One that more traffic has disproved goes."""
-    keys = {(notice["kind"], notice["start_us"], notice["device"]) for notice in found}
+    keys = {(notice.kind, notice.start_us, notice.device) for notice in found}
     for stored in database.rows(
         "SELECT * FROM notices WHERE kind IN ('silent', 'outage') AND start_us >= ?", period.learnt_us
     ):
@@ -114,11 +93,11 @@ def _store_notices(database: SiteDatabase, found: list[Document], period: Period
             database.run("DELETE FROM notices WHERE notice_id = ?", stored["notice_id"])
     reachable = set(database.values("SELECT device FROM notices WHERE kind = 'reachable'"))
     for notice in found:
-        if notice["kind"] == "reachable" and notice["device"] in reachable:
+        if notice.kind == "reachable" and notice.device in reachable:
             continue
         # An outage that the period cuts would be stored a second time, with a later start.
-        if notice["kind"] != "outage" or notice["start_us"] >= period.learnt_us:
-            database.put("notices", notice)
+        if notice.kind != "outage" or notice.start_us >= period.learnt_us:
+            database.put("notices", {name: getattr(notice, name) for name in _NOTICE_COLUMNS})
 
 
 def _close_old_silences(database: SiteDatabase, minutes: pl.DataFrame, period: Period) -> None:

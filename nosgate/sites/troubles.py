@@ -5,15 +5,15 @@ Whether traffic still comes is judged by the machine's clock.
 
 import shutil
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.basics.units import counted
+from nosgate.review.verdict import loss_text
 from nosgate.sites import damage
-from nosgate.sites.account import RecentLoss, recent_losses
+from nosgate.sites.account import recent_losses
 from nosgate.sites.failures import failure_of
-from nosgate.sites.messages import local_time
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -69,19 +69,6 @@ def troubles_outside_database(site: Site, now_us: int, faults: Mapping[str, str]
         cause = failure[1] or "It was stopped, or the disk was full."
         troubles.append(Trouble(IMPORT, f"The latest import failed {_ago(failure[0], now_us)} ago. {cause}"))
     return troubles
-
-
-def loss_text(loss: RecentLoss) -> str:
-    return f"Not judged: {losses_summary([loss])}. {loss.advice}"
-
-
-def losses_summary(losses: Sequence[RecentLoss]) -> str:
-    """How much, when and why."""
-    count = sum(loss.records for loss in losses)
-    first, last = local_time(min(loss.first_us for loss in losses)), local_time(max(loss.last_us for loss in losses))
-    when = f"at {first}" if first == last else f"between {first} and {last}"
-    what = "1 packet or record" if count == 1 else f"{count:,} packets or records"
-    return f"{what} {when} ({'; '.join(loss.reason for loss in losses)})"
 
 
 def _is_disk_full(site: Site) -> bool:

@@ -3,14 +3,17 @@
 import contextlib
 import logging
 import os
+import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import duckdb
 import pyarrow as pa
 
+from nosgate.model.record import Record
 from nosgate.sites import account, records
 from nosgate.sites.damage import DamagedDetail
+from nosgate.sites.leases import read_leases
 from nosgate.store import database as sql
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -18,15 +21,26 @@ from nosgate.store.site_database import SiteDatabase
 from nosgate.tables.schema import Table
 from nosgate.tables.sites import DETAIL, SITE_TABLES
 
-_READERS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
+_RECORDS: dict[str, Callable[[SiteDatabase], Sequence[Record]]] = {
     "alerts": records.read_alerts,
     "devices": records.read_devices,
+    "leases": read_leases,
     "leads": records.read_leads,
     "notices": records.read_notices,
-    "mutes": records.read_listed_mutes,
-    "gaps": lambda database: database.rows("SELECT * FROM gaps"),
+    "gaps": records.read_gaps,
     "unjudged": account.read_unjudged,
+}
+_ROWS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
+    "mutes": records.read_listed_mutes,
     "imports": lambda database: database.rows("SELECT * FROM imports"),
+}
+# The tables that need the rows of `progress`, as queries over the views of one site.
+FROM_PROGRESS = {
+    "connections": "FROM connections",
+    "peers": "FROM peers",
+    "devices": """SELECT known.* REPLACE (
+        coalesce(totals.sent_bytes, 0) AS sent_bytes, coalesce(totals.received_bytes, 0) AS received_bytes
+    ) FROM known LEFT JOIN totals USING (device) ORDER BY first_us, device""",
 }
 # These are about the statement or the machine, so no file need be looked at.
 _NOT_ABOUT_FILES = (duckdb.ParserException, duckdb.CatalogException, duckdb.OutOfMemoryException)
@@ -36,27 +50,36 @@ log = logging.getLogger("nosgate")
 def add_sites(connection: duckdb.DuckDBPyConnection, sites: Sequence[Site], statement: str) -> None:
     """It opens only the tables that the statement may need."""
     named = {name for name in SITE_TABLES if name in statement.lower()}
-    needed = named or SITE_TABLES.keys() if "site" in statement.lower() else set()
-    rows: dict[str, list[Document]] = {name: [] for name in _READERS}
-    parts: list[Path] = []
+    needed = named or set(SITE_TABLES) if "site" in statement.lower() else set()
+    queries = {name: [_no_rows(table)] for name, table in SITE_TABLES.items()}
     for site in sites if needed else ():
         with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
-            for name in _READERS.keys() & needed:
-                rows[name] += [row | {"site": site.name} for row in _READERS[name](database)]
-            parts += parts_of(database, "progress") if "connections" in needed else []
+            own = {name: _copied(connection, database, name) for name in needed & {*_RECORDS, *_ROWS}}
+            if needed & FROM_PROGRESS.keys():
+                given = views_of(connection, database, parts_of(database, "progress"))
+                views = sql.with_derived(given | {"known": own.get("devices", _no_rows(SITE_TABLES["devices"]))})
+                clause = ", ".join(f"{name} AS NOT MATERIALIZED ({query})" for name, query in views.items())
+                own |= {name: f"WITH {clause} {FROM_PROGRESS[name]}" for name in needed & FROM_PROGRESS.keys()}
+        for name, query in own.items():
+            queries[name].append(f"SELECT {sql.literal(site.name)} AS site, * FROM ({query})")
     connection.execute("CREATE SCHEMA site")
-    for name, own in rows.items():
-        if not own:  # without Arrow, which would take a fifth of a second to load pandas
-            connection.execute(f"CREATE TABLE site.{name} AS {_no_rows(SITE_TABLES[name])}")
-            continue
-        schema = SITE_TABLES[name].arrow_schema.insert(0, pa.field("site", pa.string()))
-        connection.register("copied", pa.Table.from_pylist(own, schema))
-        connection.execute(f"CREATE TABLE site.{name} AS FROM copied")
-        connection.unregister("copied")
-    connection.execute(
-        f"CREATE VIEW site.connections AS WITH progress AS ({detail_query('progress', parts)}) "
-        + sql.query_text("view_site_connections")
-    )
+    for name, parts in queries.items():
+        connection.execute(f"CREATE VIEW site.{name} AS {' UNION ALL BY NAME '.join(parts)}")
+
+
+def views_of(connection: duckdb.DuckDBPyConnection, database: SiteDatabase, progress: list[Path]) -> dict[str, str]:
+    """What `add_views` takes, with these parts of `progress`."""
+    return {"progress": detail_query("progress", progress), "leases": _copied(connection, database, "leases")}
+
+
+def _copied(connection: duckdb.DuckDBPyConnection, database: SiteDatabase, table: str) -> str:
+    """A query for a copy of one of the small tables."""
+    rows = list(map(vars, _RECORDS[table](database))) if table in _RECORDS else _ROWS[table](database)
+    if not rows:  # without Arrow, which would take a fifth of a second to load pandas
+        return sql.no_rows({column.name: column.sql_type for column in SITE_TABLES[table].shown_columns("corpus")})
+    schema = pa.schema([(column.name, column.arrow_type) for column in SITE_TABLES[table].shown_columns("corpus")])
+    connection.register(name := f"copy_{secrets.token_hex(8)}", pa.Table.from_pylist(rows, schema))
+    return f"FROM {name}"
 
 
 def parts_of(database: SiteDatabase, table: str, since_us: int = 0, until_us: int = 2**62) -> list[Path]:
@@ -92,11 +115,11 @@ def is_damaged(path: Path) -> bool:
 
 
 def detail_query(table: str, parts: Iterable[Path]) -> str:
-    """The rows of these parts, each with its `site`."""
+    """The rows of these parts."""
     if paths := list(parts):
-        return sql.rows_of(DETAIL[table], paths, "hive_partitioning = true, hive_types = {'site': 'VARCHAR'}")
-    return _no_rows(DETAIL[table])
+        return sql.rows_of(DETAIL[table], paths, "hive_partitioning = false")
+    return sql.no_rows({column.name: column.sql_type for column in DETAIL[table].columns})
 
 
 def _no_rows(table: Table) -> str:
-    return sql.no_rows({"site": "VARCHAR"} | {column.name: column.sql_type for column in table.columns})
+    return sql.no_rows({"site": "VARCHAR"} | {column.name: column.sql_type for column in table.shown_columns("corpus")})

@@ -1,4 +1,4 @@
-"""The two chains of stages. All but their first few are the same stages."""
+"""The stages of a world and of a capture. The paper's chain is the same for both, and a capture takes it on request."""
 
 from dataclasses import replace
 
@@ -48,23 +48,50 @@ _WORLD_START = (
     ),
 )
 
-_CORPUS_START = (
-    Stage(
-        "input",
-        "The captures or logs, read and put in time order.",
-        "stages.corpus:build_input",
-        group="traffic",
-        makes=("input", "records", "names"),
-        reads=("input",),
-        source_parts=("files", "baseline"),
+_INPUT = Stage(
+    "input",
+    "The captures or logs, read and put in time order.",
+    "captures.input:build_input",
+    group="verdict",
+    makes=("input", "log_rows", "name_rows"),
+    reads=("input",),
+    source_parts=("files", "baseline"),
+)
+_ENGINE = Stage(
+    "engine",
+    "Who called whom, what each device did beyond the limits of the rules, and what else deserves a look.",
+    "captures.engine:build_engine",
+    group="verdict",
+    makes=(
+        *("alerts", "devices", "leases", "connections", "peers", "leads", "notices", "unjudged", "gaps", "incidents"),
+        *("progress", "names", "findings"),
     ),
+    needs=_INPUT.makes,
+    reads=("detectors", "alerts", "network", "calibration.burn_in", "gate.quarantine_s"),
+    source_parts=("labels",),
+    needs_for_flows=("flows", "timeline", "alarm_runs"),
+    reads_for_flows=("gate.k", "gate.m", "calibration.quantile"),
+    runs_rules=True,
+)
+_RULES = Stage(
+    "rules",
+    "Who called whom, and what each device did beyond the limits of the rules.",
+    "stages.rules:build_rules",
+    group="detection",
+    makes=("connections", "findings"),
+    needs=("flows", "timeline", "packets", "names"),
+    reads=("detectors", "alerts", "network.allow", "calibration.burn_in"),
+    runs_rules=True,
+)
+
+_CORPUS_START = (
     Stage(
         "traces",
         "Each packet's flow, and each flow's device and link.",
         "stages.tracking:build_traces",
         group="traffic",
-        makes=("flows", "contention", "packets", "incidents"),
-        needs=("input",),
+        makes=("flows", "packets"),
+        needs=("input", "log_rows"),
         reads=("network.local", "network.up_bps", "network.down_bps", "network.lan_bps"),
         source_parts=("labels",),
     ),
@@ -79,7 +106,7 @@ _CORPUS_START = (
     ),
 )
 
-_SHARED = (
+_SCORED = (
     Stage(
         "features",
         "The features of each flow in each window.",
@@ -115,48 +142,16 @@ _SHARED = (
         needs=(*_GRID, "scores", "thresholds"),
         reads=(*_SCORING, "calibration.quantile"),
     ),
-    Stage(
-        "connections",
-        "Who called whom, under which name, and whether the call was answered.",
-        "stages.connections:build_connections",
-        group="traffic",
-        makes=("progress", "connections"),
-        needs=("flows", "packets", "records", "names"),
-    ),
-    Stage(
-        "evidence",
-        "What each device did beyond the limits of the rules.",
-        "stages.evidence:build_evidence",
-        group="detection",
-        makes=("findings",),
-        needs=("flows", "timeline", "progress"),
-        reads=("detectors", "alerts", "network.allow", "calibration.burn_in"),
-        runs_rules=True,
-    ),
-    Stage(
-        "devices",
-        "Each device's latest address, name and vendor, and how long it was judged.",
-        "stages.devices:build_devices",
-        group="detection",
-        makes=("devices",),
-        needs=("flows", "names", "timeline", "progress", "thresholds", "findings"),
-    ),
-    Stage(
-        "leads",
-        "What deserves a look though it is no alert: standing peers, and changes in the network.",
-        "stages.leads:build_leads",
-        group="detection",
-        makes=("leads", "notices"),
-        needs=("flows", "names", "timeline", "progress", "connections", "devices"),
-        reads=("network.allow",),
-    ),
+)
+
+_RESPONDING = (
     Stage(
         "gates",
         "K-of-M persistence, and the quarantines that follow.",
         "stages.gates:build_gates",
         group="response",
-        makes=("gates", "alerts"),
-        needs=("flows", "timeline", "alarm_runs", "findings", "devices"),
+        makes=("gates",),
+        needs=("flows", "timeline", "alarm_runs", "findings"),
         reads=("detectors", "gate.k", "gate.m", "gate.quarantine_s", "calibration.quantile", "network.allow"),
     ),
     Stage(
@@ -207,18 +202,14 @@ _STUDIES = (
 )
 
 
-def _without(tables: tuple[str, ...], stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
-    def others(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for name in names if name not in tables)
-
-    return tuple(
-        replace(stage, makes=others(stage.makes), needs=others(stage.needs)) for stage in stages if others(stage.makes)
-    )
+def _without_contention(stage: Stage) -> Stage:
+    """A capture has no such matrix."""
+    return replace(stage, needs=tuple(name for name in stage.needs if name != "contention"))
 
 
 STAGES: dict[Kind, tuple[Stage, ...]] = {
-    "worlds": _without(("alerts", "records", "devices", "leads", "notices"), _WORLD_START + _SHARED + _STUDIES),
-    "corpus": _without(("contention",), _CORPUS_START + _SHARED),
+    "worlds": (*_WORLD_START, *_SCORED, _RULES, *_RESPONDING, *_STUDIES),
+    "corpus": tuple(map(_without_contention, (_INPUT, *_CORPUS_START, *_SCORED, _ENGINE, *_RESPONDING))),
 }
 
 

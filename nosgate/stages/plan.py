@@ -13,30 +13,31 @@ import pkgutil
 import shutil
 import tempfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 
 import pyarrow.parquet as pq
 from filelock import FileLock
 
-from nosgate.basics.errors import CheckError
-from nosgate.detectors import DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC
+from nosgate.basics.errors import CheckError, FailedChecks
+from nosgate.detectors import DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC, judges_devices
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
 from nosgate.stages.fingerprint import plug_in_fingerprints, rules_fingerprint
 from nosgate.stages.graph import STAGES, maker_of
+from nosgate.stages.notes import Notes
 from nosgate.stages.stage import Stage, Work
 from nosgate.store.database import retried_with_more_memory
 from nosgate.store.files import Document, flush, hash_file, hash_of, move, read_document, write_document
-from nosgate.store.partition import Partition
+from nosgate.store.partition import Partition, has_results
 from nosgate.store.versions import MANIFEST, RUN
 
-log = logging.getLogger("nosgate")
+log = logging.getLogger("nosgate.stages")
 # The file that an audit leaves in a stage which came out differently when it was rebuilt. The next run builds it anew.
 REFUTED = "refuted"
 # Every other package can change a table, so a new one counts without being listed.
-_PRESENTING_PACKAGES = ("assets", "cli", "commands", "console", "live", "pages", "pipelines", "report", "sites")
+_PRESENTING_PACKAGES = ("assets", "audit", "cli", "commands", "console", "pages", "pipelines", "report")
 
 
 @functools.cache
@@ -52,26 +53,26 @@ def code_version() -> str:
     return digest.hexdigest()[:16]
 
 
-class FailedChecks(CheckError):
-    def __init__(self, partition: Partition, stage: Stage, checks: list[Document]) -> None:
-        self.checks = checks
-        failed = [f"{check['table']}: {check['fact']} = {check['observed']}" for check in checks if not check["passed"]]
-        super().__init__(f"{partition}: the checks of the stage {stage.name!r} failed. {'; '.join(failed)}.")
-
-
 @dataclass
 class Plan:
     partition: Partition
     settings: Settings
     source: Document
     studies: tuple[str, ...] = ()
+    has_queues: bool = True  # whether a capture takes the paper's chain. Labels and detectors of flows need it.
 
     def __post_init__(self) -> None:
         if not self.settings.detectors:
             default = DEFAULT_IN_WORLDS if self.partition.kind == "worlds" else DEFAULT_ON_TRAFFIC
             self.settings = self.settings.model_copy(update={"detectors": (default,)})
-        self.stages = STAGES[self.partition.kind]
-        self.wanted = [stage for stage in self.stages if not stage.is_study or stage.name in self.studies]
+        scores_flows = not all(map(judges_devices, self.settings.detectors))
+        self.has_queues |= scores_flows or bool(self.source.get("labels"))
+        self.stages = [_for_flows(stage) if scores_flows else stage for stage in STAGES[self.partition.kind]]
+        self.wanted = [
+            stage
+            for stage in self.stages
+            if stage.name in self.studies or stage.gives_verdict or (self.has_queues and not stage.is_study)
+        ]
         self.plug_ins = plug_in_fingerprints(self.settings.detectors)
         self._keys: dict[str, str] = {}
         for stage in self.stages:
@@ -110,6 +111,7 @@ class Plan:
 
     def materialise(self, stage: Stage) -> Document:
         """Build and check the stage, unless it is stored. The caller holds the partition's lock."""
+        stage = next(each for each in self.stages if each.name == stage.name)  # as these settings make it
         manifest = self.stored(stage)
         if manifest is not None:
             return manifest
@@ -155,7 +157,7 @@ class Plan:
             columns_read = {table: work.reads.behind(table, stage.needs) for table in stage.makes}
             checks = check_stage(stage, work)
             if not all(check["passed"] for check in checks):
-                raise FailedChecks(self.partition, stage, checks)
+                raise FailedChecks(f"{self.partition}: the checks of the stage {stage.name!r}", checks)
             settings = selected(self.settings, stage.reads)
             manifest = {
                 "format_version": MANIFEST.version,
@@ -188,7 +190,7 @@ class Plan:
 
     def work(self, stage: Stage, folder: Path) -> Work:
         """What `stage` needs to write its tables into `folder`."""
-        known: Document = {}
+        known = Notes()
         for maker in (above for above in self.stages if set(above.makes) & set(stage.needs)):
             manifest = self.stored(maker)
             if manifest is None:
@@ -209,8 +211,8 @@ class Plan:
     def publish(self) -> None:
         """Show the stored stages to SQL. Part of a run never replaces the whole of an earlier one."""
         run, before = self.stored_run(), self.partition.published()
-        is_whole = "metrics" in run["stages"]
-        if not run["stages"] or (before and "metrics" in before["stages"] and not is_whole):
+        is_whole = all(stage.name in run["stages"] for stage in self.wanted if not stage.is_study)
+        if not run["stages"] or (before and has_results(before) and not is_whole):
             return
         if before and {key: before.get(key) for key in (*run, "pruned")} == run | {"pruned": None}:
             return
@@ -237,6 +239,10 @@ class Plan:
             return read_document(self.folder(stage) / "manifest.json", MANIFEST)
         except CheckError:  # a damaged manifest means that the stage is rebuilt
             return None
+
+
+def _for_flows(stage: Stage) -> Stage:
+    return replace(stage, needs=stage.needs + stage.needs_for_flows, reads=stage.reads + stage.reads_for_flows)
 
 
 def content_of(part: object) -> object:

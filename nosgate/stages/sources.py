@@ -44,11 +44,11 @@ def world_plan(
     return Plan(Partition(data, "worlds", world.name, seed), settings_from(world.settings, given), source, studies)
 
 
-def plan_of(partition: Partition, given: Mapping[str, Any]) -> Plan:
+def plan_of(partition: Partition, given: Mapping[str, Any], has_queues: bool = True) -> Plan:
     """The plan for a partition whose source is already in the data folder, or ships."""
     if partition.kind == "worlds":
         return world_plan(partition.data, find_world(partition.data, partition.name), partition.seed, given)
     source = read_document(partition.folder / "source.json", SOURCE)
     if source is None:
         raise InputError(f"There is no capture named {partition.name!r}. Give its files to `nosgate analyze` first.")
-    return Plan(partition, settings_from(given), source)
+    return Plan(partition, settings_from(given), source, has_queues=has_queues)

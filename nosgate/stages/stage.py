@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,15 +15,15 @@ import pyarrow.parquet as pq
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import Timeline
 from nosgate.features.group import Links
+from nosgate.model.record import Record
 from nosgate.settings.model import Settings
+from nosgate.stages.notes import Notes
 from nosgate.stages.reads import Query, Reads
 from nosgate.store import database
 from nosgate.store.files import Document
-from nosgate.store.parquet import TableWriter, read_chunks, read_table
+from nosgate.store.parquet import TableWriter, read_chunks, read_table, table_of
 from nosgate.store.partition import Partition
 from nosgate.tables import TABLES
-
-_CHUNK_ROWS = 262_144
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,30 @@ class Stage:
     needs: tuple[str, ...] = ()
     reads: tuple[str, ...] = ()  # settings, or whole sections of them
     source_parts: tuple[str, ...] = ()
+    # With a detector of single flows, it needs and reads these too.
+    needs_for_flows: tuple[str, ...] = ()
+    reads_for_flows: tuple[str, ...] = ()
     runs_rules: bool = False  # if so, the code of other packages' rules is part of its key
 
     @property
     def is_study(self) -> bool:
         """Whether it is built only when asked for."""
         return self.group == "study"
+
+    @property
+    def gives_verdict(self) -> bool:
+        """Whether a capture needs it even without the paper's chain."""
+        return self.group == "verdict"
+
+
+class Fact(NamedTuple):
+    """A figure about a table, and the range that it must lie in."""
+
+    table: str
+    fact: str
+    observed: float
+    low: float = 0
+    high: float = 0
 
 
 @dataclass
@@ -54,8 +73,9 @@ class Work:
     folder: Path
     key_of: Callable[[str], str]  # the key of the stage that made a table
     # What the stages above noted, and what this one adds. Both end up in its manifest.
-    known: Document = field(default_factory=dict)
-    notes: Document = field(default_factory=dict)
+    known: Notes = field(default_factory=Notes)
+    notes: Notes = field(default_factory=Notes)
+    facts: list[Fact] = field(default_factory=list)  # for its checks, beside those that its tables tell
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
 
@@ -123,23 +143,16 @@ class Work:
         with self.writer(table) as writer:
             writer.write(pa.Table.from_pylist(data) if isinstance(data, list) else data)
 
+    def write_records(self, table: str, records: Sequence[Record]) -> None:
+        self.write(table, table_of(records, TABLES[table]))
+
     def query(self, name: str, given: Mapping[str, pa.Table] | None = None, **parameters: Any) -> pa.Table:
         """Run `sql/<name>.sql` over the tables that exist so far, and over those `given`, which win."""
-        with self._result(name, given or {}, parameters) as result:
-            return result.to_arrow_table()
-
-    def query_chunks(self, name: str, **parameters: Any) -> Iterator[pa.Table]:
-        """The same, for a result that may not fit in memory."""
-        with self._result(name, {}, parameters) as result:
-            yield from (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(_CHUNK_ROWS))
-
-    @contextlib.contextmanager
-    def _result(self, name: str, given: Mapping[str, pa.Table], parameters: dict[str, Any]) -> Iterator[Any]:
-        text = database.query_text(name)
+        text, given = database.query_text(name), given or {}
         stored = {
             table: path
             for table, path in self.reads.unnoted_paths.items()
-            if table not in {*given, *self._unfinished} and path.exists()
+            if table not in {*given, *self._unfinished} and re.search(rf"\b{table}\b", text) and path.exists()
         }
         schemas = {table: data.schema for table, data in given.items()}
         self.reads.note_query(Query(text, tuple(stored), schemas, parameters))
@@ -148,4 +161,4 @@ class Work:
             for table, data in given.items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))
-            yield connection.sql(text, params=parameters or None)
+            return connection.sql(text, params=parameters or None).to_arrow_table()

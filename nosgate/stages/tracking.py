@@ -1,46 +1,71 @@
-"""The stage that gives real packets their flows, devices and labels."""
+"""The stage that gives a capture's packets their flows, devices and labels, for the paper's chain."""
+
+from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import WINDOW_US
+from nosgate.basics.progress_bar import with_bar
 from nosgate.readers.labels import Labels
+from nosgate.readers.slices import most_slices, sliced
+from nosgate.readers.spool import whole_windows
 from nosgate.stages.stage import Work
 from nosgate.store.shelf import open_shelf
+from nosgate.tables.columns import HANDSHAKES
+from nosgate.tables.inputs import INPUT
 from nosgate.tracking.ledger import FlowLedger
-from nosgate.tracking.tracker import MAX_DEVICES, Tracker, link_rates, local_networks
+from nosgate.tracking.tracker import MAX_DEVICES, Tracker, link_rates
+
+LOG_LIMITS = (
+    "A flow log gives totals, and not single packets. Each record's totals are spread evenly over its time, so every queue "
+    "figure is an estimate. Detectors of single flows get no features for gaps, bursts, DNS and TLS (the `flowlog` contract)."
+)
 
 
 def build_traces(work: Work) -> None:
     network = work.settings.network
-    tracker, labels = Tracker(network.local), Labels(work.source["labels"])
-    link_bps, assumed = link_rates(network)
+    tracker, (link_bps, assumed) = Tracker(network.local), link_rates(network)
     with open_shelf(work.folder) as shelf:
         ledger = FlowLedger(shelf)
-        _write_packets(work, tracker, ledger, labels)
+        _write_packets(work, tracker, ledger, Labels(work.source["labels"]))
         with work.writer("flows") as writer:
             for flows in ledger.chunks(tracker, link_bps):
                 writer.write(flows)
-                labels.note_flows(flows)
-    work.write("incidents", labels.incidents(work.warnings))
-    work.notes |= {
-        "link_bps": link_bps.tolist(),
-        "assumed_links": assumed,
-        "local_networks": [*local_networks(network.local), *tracker.learnt_prefixes()],
-    }
+    work.notes |= {"link_bps": link_bps.tolist(), "assumed_links": assumed}
+    work.warnings += [LOG_LIMITS] * work.is_log
     if tracker.flows_without_room:
         work.warnings.append(
-            f"More than {MAX_DEVICES:,} local devices appear, so {tracker.flows_without_room:,} flows of later ones "
-            "were not judged. If addresses are forged or not all yours, narrow network.local."
+            f"More than {MAX_DEVICES:,} local devices appear, so the paper's chain has no device for "
+            f"{tracker.flows_without_room:,} flows. If addresses are forged or not all yours, narrow network.local."
         )
-    work.warnings += _address_warnings(work)
+
+
+def _packets(work: Work) -> Iterator[pa.Table]:
+    """A flow log's records are cut into slices, which stand in for packets."""
+    packets = work.chunks("input")
+    if not work.is_log:
+        return packets
+    limit = most_slices(work.chunks("log_rows", ("ts_us", "end_us", "packet_count")))
+    return whole_windows(sliced(_numbered(work.chunks("log_rows")), limit))
+
+
+def _numbered(chunks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    first_id = 1
+    for rows in chunks:
+        kept = rows.select([name for name in INPUT.arrow_schema.names if name in rows.schema.names])
+        empty = {each.name: pa.nulls(len(rows), each.arrow_type) for each in HANDSHAKES}
+        yield with_columns(kept, record_id=first_id + np.arange(len(rows)), **empty)
+        first_id += len(rows)
 
 
 def _write_packets(work: Work, tracker: Tracker, ledger: FlowLedger, labels: Labels) -> None:
     written = 0
     with work.writer("packets") as writer:
-        for chunk in work.chunks("input"):
+        for chunk in with_bar(_packets(work), "Tracking flows"):
             packets, opened = tracker.track(chunk)
+            tracker.leases.take()  # the engine stores them
             ledger.add(packets, opened)
             ts_us = column(packets, "ts_us")
             if ts_us[0] < 0:
@@ -53,26 +78,3 @@ def _write_packets(work: Work, tracker: Tracker, ledger: FlowLedger, labels: Lab
             work.notes["end_window"] = int(ts_us[-1]) // WINDOW_US + 1
             writer.write(with_columns(packets, packet_id=packet_id, malicious=labels.mark(packets)), trace="capture")
     work.notes["packet_rows"] = written
-
-
-def _address_warnings(work: Work) -> list[str]:
-    view = work.query("select_address_view").to_pylist()[0]
-    networks = ", ".join(work.notes["local_networks"])
-    if not view["devices"]:
-        return [
-            f"No address matches the local networks ({networks}), so no device was judged. Name your own with "
-            f"--set network.local=ADDRESS_OR_CIDR. The most active address is {view['busiest']}, in "
-            f"{view['busiest_share']:.0%} of the flows; if that is your router's public side, the capture is from "
-            "behind NAT, where all devices look like one."
-        ]
-    if view["unowned_share"] > 0.5:
-        return [
-            f"{view['unowned_share']:.0%} of the flows have no end in the local networks ({networks}) and were not "
-            f"judged. If {view['busiest']} is yours, add it to network.local."
-        ]
-    if view["looks_like_nat"]:
-        return [
-            f"Nearly all traffic is that of {view['busiest']}, with many peers and nothing else on its LAN. If this "
-            "was captured behind NAT (the router's WAN side), all devices look like one: capture on the LAN side."
-        ]
-    return []

@@ -28,6 +28,8 @@ _MOST_THREADS = 4
 _THREAD_MEMORY_MB = (200, 500, 2000, None)
 _thread_memory_mb: ContextVar[int | None] = ContextVar("thread_memory_mb", default=_THREAD_MEMORY_MB[0])
 _OUT_OF_MEMORY = "Out of Memory Error"  # looked for in the text, since Arrow wraps DuckDB's error in one of its own
+_DERIVED = ("connections", "holders", "sides", "peers", "totals", "both_ends")  # each may use those before it
+OF_A_CAPTURE = ("progress", "leases", "connections", "peers")  # it stores these, so they need not be derived
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -105,10 +107,25 @@ def retried_with_more_memory(function: Callable[Arguments, Result]) -> Callable[
     return retrying
 
 
+def stored(tables: Mapping[str, Path]) -> dict[str, str]:
+    """A query for each of one partition's files, as it is stored."""
+    return {name: rows_of(TABLES[name], [path], "hive_partitioning = false") for name, path in tables.items()}
+
+
 def add_stored(connection: duckdb.DuckDBPyConnection, tables: Mapping[str, Path]) -> None:
-    """Show one partition's files as they are stored, under their tables' names."""
-    for name, path in tables.items():
-        connection.execute(f"CREATE VIEW {name} AS {rows_of(TABLES[name], [path], 'hive_partitioning = false')}")
+    for name, query in stored(tables).items():
+        connection.execute(f"CREATE OR REPLACE VIEW {name} AS {query}")
+
+
+def with_derived(queries: Mapping[str, str]) -> dict[str, str]:
+    """Given `progress` and `leases` of one capture or site, a query for each view that follows from them."""
+    return dict(queries) | {name: query_text(f"view_{name}") for name in _DERIVED if name not in queries}
+
+
+def add_views(connection: duckdb.DuckDBPyConnection, queries: Mapping[str, str]) -> None:
+    """All that a review or a page asks of one capture or site."""
+    views = (f"CREATE VIEW {name} AS {query};" for name, query in with_derived(queries).items())
+    connection.execute("\n".join([query_text("create_macros"), *views]))
 
 
 def _view(kind: Kind, table: Table, paths: list[Path]) -> str:

@@ -1,14 +1,16 @@
 """Write a declared table a chunk at a time, and read the same chunks back."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar, get_origin
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nosgate.model.record import Record, columns_of
 from nosgate.tables.schema import Table
 
 VERSION_KEY = "nosgate.format_version"
@@ -17,6 +19,7 @@ _LABELS = ("trace", "detector", "gating")
 _RISING = ("ts_us", "packet_id", "window_id", "live_until")
 _LABEL_TYPE = pa.dictionary(pa.int8(), pa.string())
 _CODED_TYPE = pa.dictionary(pa.int32(), pa.string())
+Kept = TypeVar("Kept", bound=Record)
 
 
 class TableWriter:
@@ -98,3 +101,20 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 
 def stored_version(path: Path) -> int:
     return int((pq.read_metadata(path).metadata or {}).get(VERSION_KEY.encode(), 1))
+
+
+def table_of(records: Sequence[Record], table: Table) -> pa.Table:
+    """A field that holds a dict is stored as JSON."""
+    columns = {column.name: [getattr(record, column.name) for record in records] for column in table.columns}
+    plain = {
+        name: [json.dumps(each) if isinstance(each, dict) else each for each in own] for name, own in columns.items()
+    }
+    return pa.table(plain, table.arrow_schema)
+
+
+def read_records(path: Path, record: type[Kept]) -> list[Kept]:
+    """The reverse of `table_of`."""
+    rows = read_table(path).to_pylist()
+    for name in (each.name for each in columns_of(record) if get_origin(each.types[0]) is dict):
+        rows = [row | {name: json.loads(row[name] or "null")} for row in rows]
+    return list(map(record.of, rows))

@@ -112,13 +112,20 @@ class Partition:
         return read_document(self.folder / "current.json", RUN)
 
     def published_tables(self) -> dict[str, Path]:
-        run = self.published() or {}
+        return self.tables_of(self.published() or {})
+
+    def tables_of(self, run: Document) -> dict[str, Path]:
         return {
             table: self.folder / manifest["folder"] / f"{table}.parquet"
             for manifest in run.get("stages", {}).values()
             for table in manifest["outputs"]
             if table not in run.get("pruned", ())
         }
+
+
+def has_results(run: Document) -> bool:
+    """Whether a run got as far as its metrics, or a capture's as far as its verdict."""
+    return not {"metrics", "engine"}.isdisjoint(run["stages"])
 
 
 def stored_partitions(data: Path) -> list[Partition]:

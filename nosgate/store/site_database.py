@@ -23,6 +23,15 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             records INTEGER NOT NULL, first_us INTEGER NOT NULL, last_us INTEGER NOT NULL,
             PRIMARY KEY (hour_us, entry, is_provisional)
         )""",
+        """CREATE TABLE leases (
+            device TEXT NOT NULL, address TEXT NOT NULL, from_us INTEGER NOT NULL, until_us INTEGER NOT NULL,
+            PRIMARY KEY (address, from_us)
+        )""",
+        # Version 1 knew each device's latest address alone. Of two that had the same, each gets it after the other left.
+        """INSERT INTO leases SELECT * FROM (
+            SELECT device, device_ip, max(first_us, lag(last_us + 1, 1, first_us) OVER turns) AS from_us, last_us + 1 AS until_us
+            FROM devices WHERE device_ip IS NOT NULL WINDOW turns AS (PARTITION BY device_ip ORDER BY last_us)
+        ) WHERE from_us < until_us""",
     ),
 )
 _WAIT_S = 30  # for another writer, whose transactions take milliseconds

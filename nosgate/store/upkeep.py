@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nosgate.settings.load import changed_settings
 from nosgate.store.files import Document, write_document
-from nosgate.store.partition import Partition
+from nosgate.store.partition import Partition, has_results
 from nosgate.store.versions import RUN
 
 BULKY_TABLES = ("packets", "features", "nos_state", "scores", "delays")
@@ -34,7 +34,7 @@ def describe(partition: Partition) -> Document:
         "seed": partition.seed if partition.kind == "worlds" else None,
         "detectors": run["settings"]["detectors"],
         "changed_settings": changed_settings(run["settings"]),
-        "state": "partial" if "metrics" not in run["stages"] else "pruned" if run.get("pruned") else "whole",
+        "state": "partial" if not has_results(run) else "pruned" if run.get("pruned") else "whole",
         "bytes": size_of(partition.folder),
         "prunable_bytes": sum(_share_of(path) for path in _bulky(partition).values() if path.exists()),
     }

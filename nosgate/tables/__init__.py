@@ -1,10 +1,9 @@
 """Every table, declared once. Intervals are half-open. A baseline's rows lie before time 0, and no view shows them."""
 
-from nosgate.tables.connections import CONNECTIONS, PROGRESS
+from nosgate.tables.connections import CONNECTIONS, KEPT_PROGRESS
 from nosgate.tables.detection import DETECTION
-from nosgate.tables.devices import DEVICES
+from nosgate.tables.found import FOUND, PEERS
 from nosgate.tables.inputs import INPUTS
-from nosgate.tables.leads import LEADS, NOTICES
 from nosgate.tables.names import NAMES
 from nosgate.tables.results import RESULTS
 from nosgate.tables.studies import STUDIES
@@ -16,12 +15,11 @@ TABLES = {
         *INPUTS,
         NAMES,
         *TRAFFIC,
-        PROGRESS,
+        KEPT_PROGRESS,
         CONNECTIONS,
         *DETECTION,
-        DEVICES,
-        LEADS,
-        NOTICES,
+        *FOUND.values(),
+        PEERS,
         *RESULTS,
         *STUDIES,
     )

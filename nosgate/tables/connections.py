@@ -1,5 +1,7 @@
 """Who called whom. Devices are judged on these tables, whatever the input was."""
 
+from dataclasses import replace
+
 from nosgate.tables.columns import DEVICE, DEVICE_ID, DEVICE_IP, PORTS, TRACE, count, time
 from nosgate.tables.schema import Column, Table
 
@@ -20,7 +22,6 @@ PROGRESS = Table(
     "progress",
     "What a connection did within one second, in time order. A DNS query whose name is known starts a new row.",
     (
-        TRACE,
         CONNECTION_ID,
         time("start_us", "The row's first packet."),
         time("last_us", "Its last packet, which lies in the same second."),
@@ -49,9 +50,21 @@ PROGRESS = Table(
     shown_in=(),
 )
 
+# As it is stored. It has devices by name, since the id of a forgotten device goes to another.
+KEPT_PROGRESS = replace(
+    PROGRESS,
+    columns=(
+        *(column for column in PROGRESS.columns if column is not DEVICE_ID),
+        DEVICE,
+        DEVICE_IP,
+        Column("peer_ip", "VARCHAR", "The other end."),
+        Column("is_spared", "BOOLEAN", "Whether `network.allow` covers it."),
+    ),
+)
+
 CONNECTIONS = Table(
     "connections",
-    "One row for each connection of a local device, with both directions together.",
+    "One row for each connection of a local device, with both directions together. A site keeps those of `site.keep`.",
     (
         TRACE,
         CONNECTION_ID.but(meaning="The connection's number."),

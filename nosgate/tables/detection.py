@@ -1,49 +1,22 @@
-"""From features to alerts."""
+"""From features to gates."""
 
 from nosgate.features import FEATURES
 from nosgate.tables.columns import (
     CLIQUE_ID,
-    CORPUS,
     DETECTOR,
     DEVICE,
     DEVICE_ID,
-    DEVICE_IP,
     FLOW_ID,
-    PORTS,
     QUANTILE,
     SPAN,
     TRACE,
     WINDOW_ID,
     count,
     hidden,
-    time,
 )
-from nosgate.tables.connections import PEER_NAME
+from nosgate.tables.migrations import MIGRATIONS
 from nosgate.tables.schema import Column, Table
 
-REASON = Column("reason", "VARCHAR", "Why, in a sentence that has the totals of the whole incident.")
-_ABOUT = (
-    Column(
-        "kind", "VARCHAR", "`flood`, `scan`, `guessing`, `dns`, `upload`, `connections`, `beacon`, `other` or `score`."
-    ),
-    Column("peer_ip", "VARCHAR", "The peer most involved."),
-    PORTS[2],
-    PORTS[1].but(name="port", meaning="That peer's port."),
-    Column("has_baseline", "BOOLEAN", "False if it was judged without one, as abnormal for any home device."),
-    PEER_NAME.but(meaning="The name that the device knows that peer by."),
-    Column("rule", "VARCHAR", "The rule that fired. Null for a flow's score.", is_nullable=True),
-    Column("advice", "VARCHAR", "What that rule advises the owner to do.", is_nullable=True),
-    time("began_us", "The first traffic of the misbehaviour itself. Null in a run of release 0.1.0.").but(
-        is_nullable=True
-    ),
-    time("last_us", "Its last traffic.").but(is_nullable=True),
-    Column("first_reason", "VARCHAR", "The sentence as it stood at `start_us`, which is what `watch` prints."),
-    hidden("evidence", "VARCHAR", "JSON: the count against its limit, and whom it was about. Null for a score.", True),
-)
-_ADDED_IN_VERSION_2 = (
-    "*, NULL::VARCHAR AS peer_name, NULL::VARCHAR AS rule, NULL::VARCHAR AS advice, NULL::BIGINT AS began_us, "
-    "NULL::BIGINT AS last_us, reason AS first_reason, NULL::VARCHAR AS evidence"
-)
 DETECTION = (
     Table(
         "features",
@@ -113,10 +86,10 @@ DETECTION = (
     ),
     Table(
         "findings",
-        "When a device was over a limit of a rule, and the incident that this was part of.",
-        (TRACE, DEVICE_ID, *SPAN, time("opened_us", "The incident's start."), DEVICE_IP, REASON, *_ABOUT, DETECTOR),
+        "When a device was over a limit of a rule.",
+        (TRACE, DETECTOR, DEVICE, *SPAN),
         shown_in=(),
-        migrations=(f"{_ADDED_IN_VERSION_2}, 'nos-plus' AS detector",),
+        migrations=MIGRATIONS["findings"],
     ),
     Table(
         "gates",
@@ -130,23 +103,5 @@ DETECTION = (
             *SPAN,
             DEVICE_ID,
         ),
-    ),
-    Table(
-        "alerts",
-        "What an analyst reads.",
-        (
-            count("alert_id", "Rises with time."),
-            time("start_us", "When the gateway could first have acted."),
-            time("end_us", "When its last gate ended. Pauses in between were not gated."),
-            DEVICE,
-            DEVICE_IP,
-            Column("level", "VARCHAR", "What is gated: a `flow` or the `device`."),
-            REASON,
-            DETECTOR,
-            *_ABOUT,
-            Column("device_name", "VARCHAR", "The name that the device gives itself.", is_nullable=True),
-        ),
-        shown_in=CORPUS,
-        migrations=(f"{_ADDED_IN_VERSION_2}, NULL::VARCHAR AS device_name",),
     ),
 )

@@ -58,8 +58,8 @@ INGESTED_FLOWS = Table(
 )
 
 LOG_ROWS = Table(
-    "log rows",
-    "Each direction of each flow record, on its way from a reader to a stored table.",
+    "log_rows",
+    "Each direction of each record of a flow log, in time order.",
     (
         TS,
         *HALVES,
@@ -80,7 +80,7 @@ LOG_ROWS = Table(
 
 INPUT = Table(
     "input",
-    "The input's packets, or its flow records cut into slices, in time order.",
+    "The input's packets, in time order. For the paper's chain, a flow log's slices take this form too.",
     (
         TS,
         *HALVES,
@@ -103,20 +103,20 @@ INPUT = Table(
     ),
 )
 
-RECORDS = Table(
-    "records",
-    "Each direction of each record of a flow log, in time order, with what its format decided. Packets have none.",
+NAME_ROWS = Table(
+    "name_rows",
+    "The rows of the dns, ssl and dhcp logs that came with a flow log.",
     (
-        _RECORD_ID.but(meaning="The row's number, from 1, which its flow also has.", is_nullable=False),
-        *SPAN,
-        *HALVES,
-        *PORTS,
-        *_TOTALS,
-        *VERDICTS,
-        hidden("dns_queries", "VARCHAR[]", "The names that a dns log says it asked for.", is_nullable=True),
-        hidden("dns_offsets_us", "BIGINT[]", "How long after its start it asked for each.", is_nullable=True),
+        hidden("log", "VARCHAR", "`dns`, `ssl` or `dhcp`."),
+        TS,
+        hidden("name", "VARCHAR", "The name that was asked for, called or announced."),
+        hidden("answers", "VARCHAR", "Those of a look-up, with commas between.", is_nullable=True),
+        *(
+            hidden(name, "BIGINT", "As the reader of that log gives it.", is_nullable=True)
+            for name in (*(each.name for each in (*HALVES, *PORTS)), "query_id", "own_hi", "own_lo", "own_mac")
+        ),
     ),
     shown_in=(),
 )
 
-INPUTS = (INPUT, RECORDS)
+INPUTS = (INPUT, LOG_ROWS, NAME_ROWS)

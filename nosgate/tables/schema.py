@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import pyarrow as pa
 
+from nosgate.model.record import Record, Schema, columns_of
+
 Kind = Literal["worlds", "corpus"]
 KINDS: tuple[Kind, ...] = ("worlds", "corpus")
 _ARROW_TYPES = {
@@ -18,6 +20,7 @@ _ARROW_TYPES = {
     "VARCHAR[]": pa.list_(pa.field("element", pa.string())),
     "DOUBLE[]": pa.list_(pa.field("element", pa.float64())),
 }
+_SQL_TYPES = {bool: "BOOLEAN", int: "BIGINT", float: "DOUBLE", str: "VARCHAR"}
 
 
 @dataclass(frozen=True)
@@ -62,3 +65,21 @@ class Table:
 
     def shown_columns(self, kind: Kind) -> list[Column]:
         return [column for column in self.columns if kind in column.shown_in]
+
+
+def columns_in(record: type[Record], schema: Schema) -> tuple[Column, ...]:
+    """Those that the record declares for this schema."""
+    return tuple(
+        Column(
+            name,
+            about.sql_type or _SQL_TYPES[types[0]],
+            about.meaning,
+            about.unit,
+            about.low,
+            about.high,
+            is_nullable=type(None) in types,
+            shown_in=() if about.is_hidden else KINDS,
+        )
+        for name, types, about in columns_of(record)
+        if about.only_in in (None, schema)
+    )

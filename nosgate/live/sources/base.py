@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, machine_us
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.watcher import Watcher
 from nosgate.readers.clock_steps import steps_in
@@ -107,7 +107,10 @@ class RecordSource(Source):
         rows, self._rows = self._rows, []
         keeper.watcher.log_intake.add_names(self._name_logs)
         self._name_logs.clear()
-        return keeper.watcher.step_log(in_time_order(pa.concat_tables(rows)))[1] if rows else Decisions()
+        decisions = Decisions()
+        if rows:
+            keeper.watcher.feed(in_time_order(pa.concat_tables(rows)), decisions)
+        return decisions
 
     def _judge(self, keeper: Keeper) -> Iterator[Decisions]:
         self._waiting_since = 0

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 from nosgate.basics.errors import InputError
 from nosgate.basics.reasons import DROPPED_BY_KERNEL
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source
 from nosgate.live.sources.libpcap import (

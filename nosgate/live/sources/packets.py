@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.reasons import RECORDED_TWICE
-from nosgate.live.alert_book import Decisions
+from nosgate.live.decisions import Decisions
 from nosgate.live.intake import LATENESS_US, MOST_LATE_US
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source

@@ -11,7 +11,7 @@ const RELOAD_EVERY_US = 60 * SECOND_US; // of traffic, in the console
 
 function shadesOf(page, device) {
   const own = (rows) => rows.filter((row) => row.device === device.device);
-  const learns_from_us = device.learns_from_us ?? device.first_us;
+  const learns_from_us = device.relearnt_us ?? device.first_us;
   const learnt_us = device.judged_from_us ?? (device.state === "learning" ? page.last_us : null);
   return [
     ...(learnt_us > learns_from_us ? [{ from_us: learns_from_us, to_us: learnt_us, look: "learning" }] : []),

@@ -62,8 +62,8 @@ const DEVICE_COLUMNS = [
   { label: "Status", key: "status", draw: (device) => html`<${Status} device=${device} />` },
   { label: "Vendor", key: "vendor", minor: true },
   { label: "Judged for", key: "judged_s", text: (s) => (s ? duration(s * 1e6) : ""), isNumber: true, minor: true },
-  { label: "Sent", key: "bytes_sent", text: bytes, isNumber: true },
-  { label: "Received", key: "bytes_received", text: bytes, isNumber: true, minor: true },
+  { label: "Sent", key: "sent_bytes", text: bytes, isNumber: true },
+  { label: "Received", key: "received_bytes", text: bytes, isNumber: true, minor: true },
   { label: "Last seen", key: "last_us", text: time, isTime: true, isNumber: true, minor: true },
 ];
 

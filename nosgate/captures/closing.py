@@ -1,0 +1,92 @@
+"""Close the site in which a capture was judged: review it, and store its tables."""
+
+from dataclasses import dataclass, replace
+
+import duckdb
+import pyarrow as pa
+
+from nosgate.basics.clock import SECOND_US, WINDOW_US
+from nosgate.live.watcher import Watcher
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import Device
+from nosgate.readers.spool import CHUNK_ROWS
+from nosgate.review.period import Period
+from nosgate.sites import account, records
+from nosgate.sites.leases import read_leases
+from nosgate.sites.review import look_over
+from nosgate.stages.gates import alerts_of_flows
+from nosgate.stages.stage import Work
+from nosgate.store import database as sql
+from nosgate.store.site_database import SiteDatabase
+from nosgate.udfs.evidence import LEAST_HISTORY_S
+
+_ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip", "peers": "ALL"}
+
+
+@dataclass(frozen=True)
+class Closed:
+    devices: list[Device]
+    alerts: list[Alert]
+    baseline_devices: set[str]
+    suppressed_flow_alerts: int
+
+
+def close_site(work: Work, database: SiteDatabase, watcher: Watcher) -> Closed:
+    first_us, last_us = work.known["span_us"]
+    learnt_us = max(first_us, watcher.traffic_us(watcher.driver.burn_in_end))
+    learning_us = (watcher.driver.burn_in_end - watcher.driver.first_window) * WINDOW_US
+    if learning_us < LEAST_HISTORY_S * SECOND_US:  # after a burn-in of minutes, nothing can be called new
+        learnt_us = last_us + 1
+        database.run("DELETE FROM notices")
+    work.write_records("leases", read_leases(database))
+    totals = _review(work, database, Period(first_us, learnt_us, last_us + 1))
+    baseline_devices = _leave_out_baseline(database)
+    devices = records.read_devices(database)
+    for device in devices:
+        device.sent_bytes, device.received_bytes = totals.get(device.device, (0, 0))
+    names = {device.device: device.device_name for device in devices}
+    of_flows, suppressed = alerts_of_flows(work)
+    raised = [*(records.with_evidence(database, alert) for alert in records.read_alerts(database)), *of_flows]
+    alerts = [
+        replace(alert, alert_id=place, device_name=names.get(alert.device or ""))
+        for place, alert in enumerate(sorted(raised, key=lambda alert: (alert.start_us, alert.detector)))
+    ]
+    notices = [replace(notice, notice_id=place) for place, notice in enumerate(records.read_notices(database))]
+    work.write_records("devices", devices)
+    work.write_records("alerts", alerts)
+    work.write_records("leads", records.read_leads(database))
+    work.write_records("notices", notices)
+    work.write_records("unjudged", account.read_unjudged(database))
+    work.write_records("gaps", records.read_gaps(database))
+    return Closed(devices, alerts, baseline_devices, suppressed)
+
+
+@sql.retried_with_more_memory
+def _review(work: Work, database: SiteDatabase, period: Period) -> dict[str, tuple[int, int]]:
+    """Store the connections and peers, and find the leads and notices. Returns each device's bytes."""
+    with sql.connect(work.folder) as connection:
+        sql.add_views(connection, sql.stored({table: work.paths[table] for table in ("progress", "names", "leases")}))
+        for table in _ORDERS:
+            _store_view(work, connection, table)
+        look_over(database, connection, period)
+        return {device: (sent, received) for device, sent, received in connection.sql("FROM totals").fetchall()}
+
+
+def _store_view(work: Work, connection: duckdb.DuckDBPyConnection, table: str) -> None:
+    """From then on, the view shows what is stored."""
+    with work.writer(table) as writer:
+        for batch in connection.sql(f"FROM {table} ORDER BY {_ORDERS[table]}").to_arrow_reader(CHUNK_ROWS):
+            writer.write(pa.Table.from_batches([batch]), trace="capture")
+    sql.add_stored(connection, {table: work.paths[table]})
+
+
+def _leave_out_baseline(database: SiteDatabase) -> set[str]:
+    """It lies before time 0, and no table shows it. Returns the devices that were in it."""
+    devices = set(database.values("SELECT device FROM devices WHERE first_us < 0"))
+    database.run("DELETE FROM devices WHERE last_us < 0")
+    database.run(
+        """UPDATE devices SET first_us = coalesce(
+            (SELECT min(from_us) FROM leases WHERE leases.device = devices.device AND from_us >= 0), last_us
+        ) WHERE first_us < 0"""
+    )
+    return devices

@@ -1,0 +1,116 @@
+"""The stage that judges a capture. It feeds the same watcher and journal as an import does, and stores their tables."""
+
+import contextlib
+import itertools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nosgate.basics.errors import InputError
+from nosgate.basics.progress_bar import with_bar
+from nosgate.basics.reasons import GIVEN
+from nosgate.captures.closing import close_site
+from nosgate.captures.doubts import note_verdict
+from nosgate.checks.imports import account_facts, alert_facts
+from nosgate.detectors import judges_devices
+from nosgate.live.clock import UNSET_US
+from nosgate.live.decisions import Decisions, Spell
+from nosgate.live.watcher import Recording, Watcher
+from nosgate.readers.labels import Labels
+from nosgate.readers.name_logs import NAME_LOGS, NameLogs
+from nosgate.settings.values import parse_relearn
+from nosgate.sites.journal import ImportRow, Journal
+from nosgate.sites.memory import Memory, SiteSettings
+from nosgate.stages.rules import write_findings
+from nosgate.stages.stage import Work
+from nosgate.store.parquet import TableWriter
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+from nosgate.tables.sites import DETAIL
+
+
+class _CaptureJournal(Journal):
+    """It keeps all rows, a baseline's too, and in one file for each table."""
+
+    def __init__(self, database: SiteDatabase, watcher: Watcher, work: Work, writers: dict[str, TableWriter]) -> None:
+        memory = Memory(watcher, SiteSettings(work.settings, {}, changes_input=False))
+        super().__init__(database, memory, ImportRow(partition_key=work.partition.name, trail={}))
+        self._writers, self.spells = writers, list[Spell]()
+
+    def record(self, decisions: Decisions) -> None:
+        self.spells += decisions.spells
+        super().record(decisions)
+
+    @property
+    def _keep_us(self) -> int:
+        return -UNSET_US
+
+    @property
+    def _horizon_us(self) -> int:
+        return UNSET_US
+
+    def _keep(self, table: str, rows: pl.DataFrame, is_provisional: bool) -> None:
+        self._writers[table].write(rows.to_arrow())
+
+
+def build_engine(work: Work) -> None:
+    watcher = Watcher(work.settings, keeps_rows=True, recording=Recording(*work.known["span_us"]))
+    labels = Labels(work.source["labels"])
+    with (
+        tempfile.TemporaryDirectory(dir=work.folder) as scratch,
+        SiteDatabase.created(Site(Path(scratch), "capture")) as database,
+    ):
+        with contextlib.ExitStack() as stack:
+            writers = {table: stack.enter_context(work.writer(table)) for table in DETAIL}
+            journal = _CaptureJournal(database, watcher, work, writers)
+            _judge(work, journal, labels)
+        work.facts += [
+            *alert_facts(journal),
+            *account_facts(work.known["records"], watcher.account.records_of(GIVEN), journal),
+        ]
+        with database.transaction(is_durable=False):
+            journal.store(work.known["file_spans_us"])
+            if not any(map(judges_devices, work.settings.detectors)) and not work.known["is_calibrated"]:
+                database.run("UPDATE devices SET learns_until_us = NULL")
+        addresses = set(database.values("SELECT DISTINCT address FROM leases"))
+        for address, _ in map(parse_relearn, work.settings.alerts.relearn):
+            if address not in addresses:
+                raise InputError(f"alerts.relearn names {address}, which is no local device here.")
+        work.write("incidents", labels.incidents(addresses, work.known["span_us"], work.warnings))
+        with work.writer("findings") as writer:
+            write_findings(writer, journal.spells, "capture")
+        note_verdict(work, database, watcher, close_site(work, database, watcher))
+
+
+def _judge(work: Work, journal: Journal, labels: Labels) -> None:
+    watcher, table = journal.memory.watcher, "log_rows" if work.is_log else "input"
+    watcher.log_intake.add_names(_name_logs(work))
+    chunks = with_bar(work.chunks(table), "Judging", work.rows(table))
+    for is_baseline, own in itertools.groupby(chunks, lambda chunk: chunk["ts_us"][0].as_py() < 0):
+        if is_baseline:
+            with journal.recording() as decisions:
+                watcher.learn_from(own, decisions)
+        else:
+            journal.feed(_noting_labels(own, labels))
+    with journal.recording() as decisions:
+        watcher.close(decisions)
+    watcher.account.add_skipped(work.known["left_out"], *work.known["span_us"])
+    journal.write_parts()
+
+
+def _name_logs(work: Work) -> NameLogs:
+    rows, logs = work.read("name_rows"), NameLogs()
+    for log in NAME_LOGS:
+        if len(own := rows.filter(pc.field("log") == log)):
+            logs.add(log, own.drop_columns("log"))
+    return logs
+
+
+def _noting_labels(chunks: Iterator[pa.Table], labels: Labels) -> Iterator[pa.Table]:
+    for chunk in chunks:
+        labels.note_logged(chunk)
+        yield chunk

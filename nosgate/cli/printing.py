@@ -1,0 +1,158 @@
+"""What `analyze` prints: the verdict first, and then what bears on it."""
+
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from nosgate.basics.addresses import halves
+from nosgate.basics.clock import format_time
+from nosgate.basics.units import counted, format_bits_per_s, format_bytes
+from nosgate.cli.common import describe_buffer, input_text, print_detection_metrics, print_queue_metrics
+from nosgate.cli.status import devices_text, print_alerts, print_wrapped
+from nosgate.cli.terminal import print_table, printable
+from nosgate.detectors import acting_quantile
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import STATE_WORDS
+from nosgate.model.leads import Lead
+from nosgate.pages.wording import alert_times, untold_leads
+from nosgate.review.analysis import Analysis, Queues
+
+if TYPE_CHECKING:
+    from nosgate.commands.sites import Addition
+
+_MOST_LINES, _MOST_LEADS, _MOST_NOTICES = 40, 5, 10
+_MOST_LETTERS = 32  # of a name or a vendor, so that the table still fits a terminal
+
+
+def print_capture(analysis: Analysis, report: str, data_flag: str, is_verbose: bool) -> None:
+    def query(table: str) -> str:
+        own = analysis.capture.replace("'", "''")
+        return printable(f"nosgate sql{data_flag} " + _quoted(f"FROM corpus.{table} WHERE capture = '{own}'"))
+
+    print(printable(analysis.verdict.text))
+    if alerts := analysis.alerts[:_MOST_LINES]:
+        print()
+        rows = [[*alert_times(alert).values(), alert.level, alert.reason] for alert in alerts]
+        print_table([*alert_times(alerts[0]), "gated", "why"], rows, "lrl")
+        _print_more(len(analysis.alerts) - len(alerts), query("alerts"))
+    if incidents := analysis.incidents:
+        found = sum(each.alert_id is not None for each in incidents)
+        print(f"\nAgainst {counted(len(incidents), 'labelled incident')}: {found:,} raised an alert.")
+    _print_leads(analysis.leads, analysis.alerts, query("leads"))
+    if analysis.notices:
+        print("\nNotices: changes in the network. They are no alerts.")
+        for notice in analysis.notices[:_MOST_NOTICES]:
+            print(f"  {format_time(notice.start_us)} UTC  {printable(notice.reason)}")
+        _print_more(len(analysis.notices) - _MOST_NOTICES, query("notices"))
+    _print_devices(analysis, query("devices"), is_verbose)
+    if analysis.queues:
+        _print_queues(analysis, analysis.queues)
+    print(f"\n{printable(analysis.capture)}: {input_text(analysis.input)}")
+    if left_out := ", ".join(f"{each.records:,} {each.reason}" for each in analysis.unjudged):
+        print_wrapped(f"Left out: {left_out}.")
+    print(f"Local networks: {', '.join(analysis.local_networks)}")
+    if is_verbose and (rate := analysis.alerts_per_device_day) is not None:
+        print(
+            f"In the {analysis.judged_device_days:.3g} device-days that were judged: {rate:.3g} alerts for each device and day"
+        )
+    print(f"The report, with the alerts as CSV and EVE JSON beside it:\n  {printable(report)}")
+
+
+def print_import(addition: "Addition", data_flag: str) -> None:
+    site, status, alerts = addition.site, addition.status, addition.alerts
+    print_wrapped(addition.verdict.text, hang="")
+    for trouble in status.troubles_of_import:
+        print_wrapped(f"! {trouble.text}")
+    for text in status.lesser_loss_texts:
+        print_wrapped(f"- {text}")
+    muted = sum(alert.is_muted for alert in alerts)
+    print_alerts(counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
+    print_alerts("Earlier alerts that went on", addition.continued_alerts, _MOST_LINES)
+    if addition.import_id:
+        _print_leads(addition.leads, [*alerts, *addition.continued_alerts], f'nosgate sql{data_flag} "FROM site.leads"')
+    print(
+        f"\n{printable(site)}: {input_text(addition.input) if addition.input and addition.new_rows else 'no new traffic'}"
+    )
+    others = {"had been added before": addition.files.known, "held nothing to add": addition.files.passed_over}
+    for remark in [
+        *(f"{counted(count, 'file')} {what}." for what, count in others.items() if count),
+        *addition.remarks,
+    ]:
+        print_wrapped(remark)
+    if addition.import_id:
+        print_wrapped(f"Devices: {devices_text(status.devices)}")
+        print(f"How the site is doing: {printable(site.command('status'))}")
+
+
+def _quoted(text: str) -> str:
+    """For a shell. Double quotes read better around SQL, where they are safe."""
+    return shlex.quote(text) if set(text) & set('"$`\\!') else f'"{text}"'
+
+
+def _print_more(count: int, command: str) -> None:
+    if count > 0:
+        print(f"  … and {count:,} more: {command}")
+
+
+def _print_leads(leads: Sequence[Lead], alerts: Sequence[Alert], command: str) -> None:
+    if shown := untold_leads(leads, alerts)[:_MOST_LEADS]:
+        print(
+            "\nLeads: the steady contacts that most deserve a look, other than those of alerts. "
+            "They are no alerts, and most are harmless."
+        )
+        for lead in shown:
+            print(f"  {lead.rank}. {printable(lead.reason)}")
+        _print_more(len(leads) - len(shown), command)
+
+
+def _shortened(text: str | None) -> str | None:
+    return text if not text or len(text) <= _MOST_LETTERS else text[: _MOST_LETTERS - 1] + "…"
+
+
+def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
+    alerts = Counter(alert.device for alert in analysis.alerts)
+    listed = [each for each in analysis.devices if is_verbose or each.state != "passive" or alerts[each.device]]
+    rows = [
+        {
+            "device": device.device_ip,
+            "MAC": None if halves(device.device) else device.device,
+            "name": _shortened(device.device_name),
+            "vendor": _shortened(device.vendor),
+            "status": counted(count, "alert")
+            if count
+            else "no alert"
+            if device.state == "judged"
+            else STATE_WORDS[device.state],
+            "sent": format_bytes(device.sent_bytes or 0),
+            "received": format_bytes(device.received_bytes or 0),
+            "peers": f"{contacts.peers:,}",
+            "largest peer": _shortened(contacts.top_peer),
+            "services": " ".join(contacts.top_services),
+        }
+        for device in listed[:_MOST_LINES]
+        for count, contacts in [(alerts[device.device], analysis.contacts[device.device])]
+    ]
+    print(end="\n" * bool(analysis.devices))
+    if rows:
+        headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+        sides = "".join("r" if heading in ("sent", "received", "peers") else "l" for heading in headings)
+        print_table(headings, [[row[heading] for heading in headings] for row in rows], sides)
+        _print_more(len(listed) - len(rows), command)
+    if folded := len(analysis.devices) - len(listed):
+        print(f"Not listed: {counted(folded, 'device')} that made no calls, such as a router. --verbose lists them.")
+
+
+def _print_queues(analysis: Analysis, queues: Queues) -> None:
+    if analysis.incidents and queues.detection_metrics:
+        print("\nHow each detector did against the labels (false gates are for each device and day)")
+        # The other quantiles raise no alert and set no gate. `--json` has them.
+        quantile, rows = analysis.settings["calibration.quantile"], queues.detection_metrics
+        print_detection_metrics([row for row in rows if row["quantile"] == acting_quantile(row["detector"], quantile)])
+    links = ", ".join(
+        f"{name} {format_bits_per_s(rate)}{' (assumed)' * (name in queues.assumed_links)}"
+        for name, rate in queues.link_bps.items()
+    )
+    kind = "Estimated queueing" if analysis.is_log else "Queueing"
+    print(f"\n{kind} delay in ms. Links: {links}, with {describe_buffer(queues.buffer_ms)}")
+    print_queue_metrics(queues.queue_metrics)

@@ -1,0 +1,1 @@
+"""What nosgate finds, as typed records. It loads no large library, so `status` and `mute` start at once."""

@@ -1,0 +1,53 @@
+"""The leads and notices of one period of traffic."""
+
+from typing import Any, NamedTuple
+
+import duckdb
+import polars as pl
+
+from nosgate.basics.ports import COMMON_PORTS
+from nosgate.model.leads import Lead, Notice
+from nosgate.review import notices
+from nosgate.review.leads import LEAST_STEPS, ranked_leads, step_us_for, talkative_names
+from nosgate.store.database import query_text
+
+
+class Period(NamedTuple):
+    first_us: int
+    learnt_us: int  # from when on something can be called new
+    end_us: int
+
+
+class Review:
+    def __init__(self, connection: duckdb.DuckDBPyConnection, devices: pl.DataFrame, period: Period) -> None:
+        """The connection has the views of `add_views`. `devices` have a `device_id`, since numbers group faster."""
+        self._connection, self._devices, self._period = connection, devices, period
+        connection.register("device_ids", devices.select("device", "device_id").to_arrow())
+        connection.execute("CREATE OR REPLACE VIEW numbered AS FROM progress JOIN device_ids USING (device)")
+        self.minutes = self._query("select_minutes").join(devices, "device_id", maintain_order="left")
+
+    def leads(self) -> list[Lead]:
+        first_us, learnt_us, end_us = self._period
+        self._connection.register("talkative_names", talkative_names(self._query("select_asked_names")).to_arrow())
+        steps = {"step_us": step_us_for(end_us - first_us), "least_steps": LEAST_STEPS}
+        habits = self._query("select_habits", **steps, common_ports=COMMON_PORTS)
+        old_devices = self.minutes.filter(pl.col("first_sent_us") < learnt_us)["device_id"]
+        habits = habits.join(self._query("select_spared"), ["device_id", "peer_hi", "peer_lo"], "anti").with_columns(
+            is_new=(pl.col("first_ever_us") >= learnt_us) & pl.col("device_id").is_in(old_devices.implode()),
+            has_company=pl.col("device_id").n_unique() > 1,
+        )
+        return list(map(Lead.of, ranked_leads(habits.join(self._devices, "device_id")).iter_rows(named=True)))
+
+    def changes(self) -> list[Notice]:
+        """The notices, other than those of new devices."""
+        _, learnt_us, end_us = self._period
+        first_callers = self._query("select_first_callers").join(self._devices, "device")
+        found = [
+            *notices.reachable_devices(first_callers, learnt_us),
+            *notices.silences(self.minutes, learnt_us, end_us),
+            *notices.outages(self.minutes, end_us),
+        ]
+        return sorted(found, key=lambda notice: (notice.start_us, notice.kind, notice.reason))
+
+    def _query(self, name: str, **parameters: Any) -> pl.DataFrame:
+        return pl.DataFrame(self._connection.sql(query_text(name), params=parameters or None).to_arrow_table())

@@ -1,0 +1,156 @@
+"""The one verdict: what was found, and then all that may have hidden something.
+
+A device that was not judged against its own habits is never called clean.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from nosgate.basics.clock import SECOND_US, format_duration, local_time
+from nosgate.basics.units import counted
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import Device, DeviceState
+from nosgate.model.unjudged import Gap, RecentLoss
+from nosgate.response.kinds import DEEDS
+
+ALL_IS_WELL = "Nothing is wrong now."
+Tone = Literal["good", "warn", "bad"]
+_MOST_NAMED, _MOST_DEEDS = 4, 2  # in the verdict's first sentence, and in its headline
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situation:
+    # What the verdict is about. `stopped` is a site whose input has stopped.
+    scope: Literal["capture", "import", "site", "stopped"]
+    devices: Sequence[Device]
+    alerts: Sequence[Alert]  # a capture's, an import's new ones, or those that are going on in a site
+    losses: Sequence[RecentLoss]
+    gaps: Sequence[Gap]
+    ended_alerts: Sequence[Alert] = ()  # in a site's last day of traffic
+    alerted_labels: Sequence[str] = ()  # of a capture: the devices with alerts, as they were known at the time
+    trouble: str | None = None  # the headline of the gravest one of nosgate itself
+    why_none_is_judged: str = "no device has finished learning its habits"
+    has_rules: bool = True  # which find some things without a history
+    caveats: Sequence[str] = ()  # further sentences
+    time_text: Callable[[int], str] = local_time
+
+
+@dataclass(frozen=True)
+class Verdict:
+    text: str
+    headline: str  # for the top of a page
+    tone: Tone
+
+
+def verdict_of(situation: Situation) -> Verdict:
+    states = Counter(device.state for device in situation.devices)
+    attention = situation.trouble and f"nosgate itself needs attention: {situation.trouble}."
+    blind_spots = [_losses_text(situation), _gaps_text(situation.gaps)]
+    doubts = _joined(attention, *blind_spots, *_unjudged_devices(situation, states), *situation.caveats)
+    text = _joined(_finding(situation, states, has_doubts=bool(doubts)), doubts)
+    if attention:  # it puts all else in doubt
+        return Verdict(text, attention.rstrip("."), "bad")
+    if alerts := situation.alerts or situation.ended_alerts:
+        return Verdict(text, deeds_text(alerts, situation.devices), "bad" if situation.alerts else "warn")
+    is_capture = situation.scope == "capture"
+    if not states["judged"]:
+        return Verdict(
+            text, "No device could be fully judged" if is_capture else "Still learning what is normal", "warn"
+        )
+    if any(blind_spots):
+        return Verdict(text, "No alert, but some traffic was not judged", "warn")
+    if is_capture:
+        headline = f"No alerts on {counted(states['judged'], 'judged device')}"
+    else:
+        headline = "Nothing is wrong with the devices that are judged" if doubts else ALL_IS_WELL.rstrip(".")
+    return Verdict(text, headline, "warn" if situation.caveats else "good")
+
+
+def device_labels(devices: Sequence[Device]) -> dict[str, str]:
+    """By device. Two that would read the same, as after an address has changed hands, get their MACs too."""
+    uses = Counter(device.label for device in devices)
+    return {
+        each.device: each.label if uses[each.label] == 1 else f"{each.label}, first known as {each.device}"
+        for each in devices
+    }
+
+
+def deeds_text(alerts: Iterable[Alert], devices: Sequence[Device]) -> str:
+    """Who did what, in a few words."""
+    labels, deeds = device_labels(devices), dict[str, list[str]]()
+    for label, deed in dict.fromkeys(
+        (labels.get(each.device or "", each.device_ip), DEEDS[each.kind]) for each in alerts
+    ):
+        deeds.setdefault(label, []).append(deed)
+    if sum(map(len, deeds.values())) <= _MOST_DEEDS:
+        return ", and ".join(f"{label} {' and '.join(own)}" for label, own in deeds.items())
+    return f"{next(iter(deeds)) if len(deeds) == 1 else counted(len(deeds), 'device')} misbehaved"
+
+
+def loss_text(loss: RecentLoss, time_text: Callable[[int], str] = local_time) -> str:
+    return f"Not judged: {_losses_summary([loss], time_text)}. {loss.advice}"
+
+
+def _finding(situation: Situation, states: Counter[DeviceState], has_doubts: bool) -> str:
+    count = len(situation.alerts)
+    match situation.scope:
+        case "import":
+            return f"{counted(count, 'new alert')}." if count else "No new alert."
+        case "stopped" if count:
+            return f"{counted(count, 'alert')} had not ended when the traffic stopped."
+        case "site" if count:
+            return f"{counted(count, 'alert')} {'is' if count == 1 else 'are'} going on."
+        case "site" | "stopped":
+            return "" if situation.trouble else "No alert is going on." if has_doubts else ALL_IS_WELL
+    if count:
+        devices = counted(len({alert.device for alert in situation.alerts}), "device")
+        labels = situation.alerted_labels
+        return f"{counted(count, 'alert')}, on {', '.join(labels) if len(labels) <= _MOST_NAMED else devices}."
+    if states["judged"]:
+        return f"No alerts on {counted(states['judged'], 'device')}."
+    if _is_partly_judged(situation, states):
+        return "No scan, flood or tunnel was seen."
+    return f"No verdict: {situation.why_none_is_judged}."
+
+
+def _is_partly_judged(situation: Situation, states: Counter[DeviceState]) -> bool:
+    return situation.has_rules and states["learning"] + states["silent"] > 0
+
+
+def _unjudged_devices(situation: Situation, states: Counter[DeviceState]) -> Iterable[str]:
+    why = situation.why_none_is_judged
+    if not states["judged"]:
+        if situation.scope != "capture":
+            yield f"{why[0].upper()}{why[1:]}, so only what is abnormal for any device can raise an alert."
+        elif _is_partly_judged(situation, states):
+            yield f"{why[0].upper()}{why[1:]}, so subtler attacks were not looked for."
+        return
+    if states["learning"]:
+        yield f"Still learning, so judged only for scans, floods and tunnels: {counted(states['learning'], 'device')}."
+    if states["silent"] and situation.scope == "capture":  # a site has every guest that ever came
+        yield f"Silent since learning ended, so not judged: {counted(states['silent'], 'device')}."
+
+
+def _losses_text(situation: Situation) -> str:
+    losses = situation.losses
+    return f"Some traffic was not judged: {_losses_summary(losses, situation.time_text)}." if losses else ""
+
+
+def _losses_summary(losses: Sequence[RecentLoss], time_text: Callable[[int], str]) -> str:
+    """How much, when and why."""
+    count = sum(loss.records for loss in losses)
+    first, last = time_text(min(loss.first_us for loss in losses)), time_text(max(loss.last_us for loss in losses))
+    when = f"at {first}" if first == last else f"between {first} and {last}"
+    what = "1 packet or record" if count == 1 else f"{count:,} packets or records"
+    return f"{what} {when} ({'; '.join(loss.reason for loss in losses)})"
+
+
+def _gaps_text(gaps: Sequence[Gap]) -> str:
+    missing_s = sum(gap.end_us - gap.start_us for gap in gaps) / SECOND_US
+    return f"No traffic was given for {format_duration(missing_s)}, so that time was not judged." if gaps else ""
+
+
+def _joined(*sentences: str | None) -> str:
+    return " ".join(filter(None, sentences))

@@ -1,1 +1,0 @@
-SELECT DISTINCT device_id, device FROM flows
