@@ -113,9 +113,7 @@ def infections(folder: Path) -> Iterator[Row]:
     for sample in INFECTED:
         recording, implants = recording_of(sample, folder), list(map(number_of, sample.implants))
         leads = [lead["rank"] for lead in recording.result["leads"] if lead["peer_ip"] in sample.implants]
-        ranks = [
-            rank for rank, peer in enumerate(rita.ranked_peers(recording.table("progress")), 1) if peer in implants
-        ]
+        ranks = [rank for rank, peer in enumerate(rita.ranked_peers(recording.progress), 1) if peer in implants]
         alerts = Counter(
             alert["kind"] + " naming its peer" * (alert["peer_ip"] in sample.implants)
             for alert in recording.result["alerts"]

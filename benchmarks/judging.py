@@ -9,6 +9,7 @@ import polars as pl
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.connections.names import NameBook
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
+from nosgate.connections.seconds import end_of_second_us
 from nosgate.connections.sightings import sightings_in
 from nosgate.judging.choice import device_judges
 from nosgate.judging.driver import Driver
@@ -27,7 +28,7 @@ def new_driver(given: Mapping[str, Any], first_window: int, burn_in_end: int) ->
 
 def judged(driver: Driver, progress: pl.DataFrame, until_us: int | None = None) -> list[Finding]:
     """The rows, and the time up to a whole second after them."""
-    until_us = (progress["start_us"][-1] // SECOND_US + 1) * SECOND_US if until_us is None else until_us
+    until_us = end_of_second_us(progress) if until_us is None else until_us
     return driver.step(Traffic(until_us, progress), lambda *_: np.ones(1, int))
 
 

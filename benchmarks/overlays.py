@@ -87,11 +87,11 @@ def _attacks(
 ) -> Iterator[tuple[tuple[str, bool], pl.DataFrame]]:
     """The rows of `progress` that each adds."""
     packets, own, device_id = (
-        recording.table("input").filter(pl.col("ts_us") >= 0),
+        recording.packets,
         number_of(address),
         recording.device_id(address),
     )
-    packets = packets.filter(pl.col("is_copy").ne_missing(True)).with_columns(src_mac=0, dst_mac=0)
+    packets = packets.with_columns(src_mac=0, dst_mac=0)
     span_s = (packets["ts_us"][-1] - packets["ts_us"][0]) / SECOND_US
     device = talker_like(packets.filter(src_lo=own), own, span_s, seed)
     device.busiest_hour = busiest_hour([packets], own, start_us)

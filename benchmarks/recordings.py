@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 
 from benchmarks.judging import judged, new_driver
 from benchmarks.samples import SAMPLES, Sample
 from nosgate import analyze
 from nosgate.basics.addresses import halves
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.judging.driver import Driver
+from nosgate.readers.slices import most_slices, sliced
 from nosgate.store.partition import Partition
+from nosgate.tables import TABLES
 
 BUDGET = "alerts.budget_per_device_day"
 
@@ -39,7 +42,23 @@ class Recording:
     @functools.cached_property
     def benign(self) -> pl.DataFrame:
         """The rows of `progress`, without those of its implant."""
-        return self.table("progress").filter(~pl.col("peer_lo").is_in(list(map(number_of, self.sample.implants))))
+        return self.progress.filter(~pl.col("peer_lo").is_in(list(map(number_of, self.sample.implants))))
+
+    @functools.cached_property
+    def progress(self) -> pl.DataFrame:
+        """As a judge is given it."""
+        rows = self.table("progress").sort("start_us", maintain_order=True)
+        return rows.with_columns(device_id=pl.col("device").rank("dense").cast(pl.Int32))
+
+    @functools.cached_property
+    def packets(self) -> pl.DataFrame:
+        """Those of a capture, or the slices of a flow log, without a baseline's."""
+        rows = self.table("log_rows").to_arrow()
+        found = (
+            pl.DataFrame(pa.concat_tables(sliced([rows], most_slices([rows])))) if len(rows) else self.table("input")
+        )
+        blank = pl.DataFrame(TABLES["input"].arrow_schema.empty_table())
+        return pl.concat([blank, found], how="diagonal_relaxed").filter(pl.col("ts_us") >= 0)
 
     @property
     def judged_days(self) -> float:
@@ -55,15 +74,16 @@ class Recording:
         )
 
     def device_id(self, address: str) -> int:
-        return int(self.table("devices").filter(device_ip=address)["device_id"][0])
+        return int(self.progress.filter(device_ip=address)["device_id"][-1])
 
     def between(self, from_us: int, to_us: int) -> pl.DataFrame:
         first, stop = self.benign["start_us"].to_numpy().searchsorted([from_us, to_us])
         return self.benign[first:stop]
 
     def driver(self, settings: Mapping[str, Any]) -> Driver:
-        timeline = self.table("timeline").row(0, named=True)
-        return new_driver(settings, timeline["first_window"], timeline["burn_in_end"])
+        return new_driver(
+            settings, self.progress["start_us"][0] // WINDOW_US, self.result["burn_in_end_us"] // WINDOW_US
+        )
 
     def drivers_at(self, moments_us: Sequence[int], settings: Mapping[str, Any]) -> Iterator[Driver]:
         """One driver that has judged the benign traffic up to each of these whole seconds in turn. Copy it to try something."""

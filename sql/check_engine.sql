@@ -14,6 +14,12 @@ SELECT
         AS "leases: overlapping",
     (SELECT count(*) - count(DISTINCT device) FROM devices) AS "devices: devices listed twice",
     (SELECT count(*) FROM devices WHERE judged_s > (last_us - first_us) / 1e6 + $longest_record_s) AS "devices: judged for longer than seen",
+    (SELECT count(*) FROM leases ANTI JOIN devices USING (device) WHERE from_us >= 0) AS "devices: devices lost",
+    (SELECT count(*) FROM devices LEFT JOIN (SELECT device, sum(sent_bytes) AS of_peers FROM peers GROUP BY ALL) USING (device)
+        WHERE sent_bytes <> coalesce(of_peers, 0)) AS "devices: bytes that differ from those of their peers",
+    (SELECT count(*) FROM findings ANTI JOIN devices USING (device)) AS "findings: unknown devices",
+    (SELECT count(*) FROM findings WHERE end_us <= start_us) AS "findings: empty",
+    (SELECT count(*) FROM leads ANTI JOIN progress USING (device, peer_ip)) AS "leads: peers that the device never called",
     (SELECT count(*) FROM alerts WHERE end_us < start_us OR reason = '') AS "alerts: ending before they start, or without a reason",
     (SELECT count(*) FROM (SELECT rank, row_number() OVER (ORDER BY score DESC, rank) AS place FROM leads) WHERE rank <> place)
         AS "leads: ranks that do not follow the scores",

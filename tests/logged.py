@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
+from nosgate.stages.connections import _progress_of_log
+from nosgate.stages.corpus import build_input
 
 from nosgate.basics.addresses import format_addresses
 from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
-from nosgate.stages.connections import _progress_of_log
-from nosgate.stages.corpus import build_input
 from nosgate.stages.sources import describe_file
 from nosgate.stages.stage import Work
 from nosgate.stages.tracking import build_traces

@@ -11,11 +11,11 @@ from crafted import T0_US
 from homes import DEVICE, HOUR_S, HOUR_US, beside, household, talker, write_table
 from hypothesis import given
 from hypothesis import strategies as st
+from nosgate.judging.gaps import Gaps
 
 import nosgate
 from nosgate.basics.addresses import address_text, halves
 from nosgate.households.talk import UDP, Talker
-from nosgate.judging.gaps import Gaps
 from nosgate.store import database
 
 BURN_IN = "--set=calibration.burn_in=12h"

@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from crafted_logs import DEVICE, PEER, START_S, conn, zeek
 from logged import judged, read_input
+from nosgate.stages.connections import _progress_of_log
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import halves
@@ -22,7 +23,6 @@ from nosgate.readers.ingest import ingest
 from nosgate.readers.paths import expand
 from nosgate.readers.tcp_flags import parse_flags
 from nosgate.settings.load import settings_from
-from nosgate.stages.connections import _progress_of_log
 
 SECOND_US = 1_000_000
 START_US = START_S * SECOND_US

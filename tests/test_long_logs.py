@@ -6,11 +6,11 @@ import pyarrow.parquet as pq
 import pytest
 from crafted_logs import DEVICE, conn, zeek
 from logged import judged, read_input
+from nosgate.stages.connections import _progress_of_log
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.errors import InputError
 from nosgate.connections import long_logs, spreading
-from nosgate.stages.connections import _progress_of_log
 from nosgate.stages.tracking import build_traces
 from nosgate.store import database
 

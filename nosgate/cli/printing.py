@@ -1,7 +1,6 @@
 """What `analyze` prints: the verdict first, and then what bears on it."""
 
 import shlex
-from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -111,19 +110,15 @@ def _shortened(text: str | None) -> str | None:
 
 
 def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
-    alerts = Counter(alert.device for alert in analysis.alerts)
-    listed = [each for each in analysis.devices if is_verbose or each.state != "passive" or alerts[each.device]]
+    statuses = analysis.statuses()
+    listed = [each for each in analysis.devices if is_verbose or statuses[each.device] != STATE_WORDS["passive"]]
     rows = [
         {
             "device": device.device_ip,
             "MAC": None if halves(device.device) else device.device,
             "name": _shortened(device.device_name),
             "vendor": _shortened(device.vendor),
-            "status": counted(count, "alert")
-            if count
-            else "no alert"
-            if device.state == "judged"
-            else STATE_WORDS[device.state],
+            "status": statuses[device.device],
             "sent": format_bytes(device.sent_bytes or 0),
             "received": format_bytes(device.received_bytes or 0),
             "peers": f"{contacts.peers:,}",
@@ -131,7 +126,7 @@ def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
             "services": " ".join(contacts.top_services),
         }
         for device in listed[:_MOST_LINES]
-        for count, contacts in [(alerts[device.device], analysis.contacts[device.device])]
+        for contacts in [analysis.contacts[device.device]]
     ]
     print(end="\n" * bool(analysis.devices))
     if rows:

@@ -16,6 +16,7 @@ from nosgate.store.site import Site
 
 # So that it fits one screen.
 _MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
+_COUNTED_STATES = STATE_WORDS | {"silent": "silent since they learnt", "passive": "making no calls"}
 _UNWELL = 1  # the exit code of --fail-on-trouble, as of any check that fails
 
 
@@ -55,7 +56,7 @@ def print_alerts(heading: str, alerts: Sequence[Alert], most: int | None = None)
 def devices_text(devices: list[Device]) -> str:
     counts = Counter(device.state for device in devices)
     text = ", ".join(
-        f"{counts[state]:,} {words}" for state, words in STATE_WORDS.items() if counts[state] or state == "judged"
+        f"{counts[state]:,} {words}" for state, words in _COUNTED_STATES.items() if counts[state] or state == "judged"
     )
     learning = [device for device in devices if device.state == "learning"]
     if not learning:

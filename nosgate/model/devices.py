@@ -11,9 +11,9 @@ DeviceState = Literal["judged", "learning", "silent", "allowed", "passive"]
 STATE_WORDS: dict[DeviceState, str] = {
     "judged": "judged",
     "learning": "still learning",
-    "silent": "silent since learning",
+    "silent": "not judged",
     "allowed": "allowed",
-    "passive": "making no calls",
+    "passive": "makes no calls",
 }
 _IN_ALL = "in all of its connections, whoever called."
 

@@ -8,8 +8,9 @@ from typing import NamedTuple, cast
 
 from nosgate.basics.addresses import PROTOCOLS_BY_NUMBER
 from nosgate.basics.clock import DAY_US, SECOND_US, WINDOW_US
+from nosgate.basics.units import counted
 from nosgate.model.alerts import Alert
-from nosgate.model.devices import Device
+from nosgate.model.devices import STATE_WORDS, Device
 from nosgate.model.leads import Lead, Notice
 from nosgate.model.record import plain
 from nosgate.model.unjudged import Gap, Unjudged
@@ -96,11 +97,19 @@ class Analysis:
         raised = sum(alert.device in from_us and alert.start_us >= from_us[alert.device] for alert in self.alerts)
         return raised / self.judged_device_days if from_us else None
 
+    def statuses(self) -> dict[str, str]:
+        """By device: its alerts or else its state, in words."""
+        alerts, words = Counter(alert.device for alert in self.alerts), STATE_WORDS | {"judged": "no alert"}
+        return {
+            each.device: counted(alerts[each.device], "alert") if alerts[each.device] else words[each.state]
+            for each in self.devices
+        }
+
     def document(self) -> Document:
         document: Document = plain(self, "corpus")
         contacts, queues = document.pop("contacts"), document.pop("queues") or {"warnings": []}
-        for device in document["devices"]:
-            device |= contacts[device["device"]]
+        for device, status in zip(document["devices"], self.statuses().values(), strict=True):
+            device |= contacts[device["device"]] | {"status": status}
         return {**document, **queues} | {
             "verdict": self.verdict.text,
             "warnings": [*self.warnings, *queues["warnings"]],
