@@ -12,6 +12,7 @@ from nosgate.sites.inputs import Reading
 from nosgate.sites.journal import Journal
 from nosgate.store import database as sql
 from nosgate.store.files import Document
+from nosgate.store.site_database import sql_list
 from nosgate.tables import TABLES
 from nosgate.tables.schema import Table
 from nosgate.tables.sites import DETAIL
@@ -55,9 +56,7 @@ def alert_facts(journal: Journal) -> list[Fact]:
         if alert["level"] == "device"
         and database.values(f"SELECT 1 FROM alerts WHERE {same}", *(alert.get(name) for name in _SAME_ALERT))
     ]
-    taken = database.values(
-        "SELECT 1 FROM alerts WHERE alert_id IN (SELECT value FROM json_each(?))", news.new_alert_ids
-    )
+    taken = database.values(f"SELECT 1 FROM alerts WHERE alert_id IN {sql_list(news.new_alert_ids)}")
     facts = [
         Fact("alerts", "new ones that repeat a stored one", len(repeats)),
         Fact("alerts", "new ones with a stored one's id", len(taken)),

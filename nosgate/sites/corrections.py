@@ -12,7 +12,7 @@ from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records
 from nosgate.store.files import Document
 from nosgate.store.site import Site
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 
 _MOST_NAME_LETTERS = 60
 _LONGEST_MUTE_US = 36_500 * DAY_US
@@ -66,11 +66,7 @@ def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | 
         mute = Mute(same[0] if same else database.put("mutes", row), **row)
         running = database.rows("SELECT * FROM alerts WHERE end_us > ? AND NOT is_muted", records.clock_us(database))
         marked = [alert["alert_id"] for alert in running if records.is_covered(alert, [mute], now_us)]
-        database.run(
-            "UPDATE alerts SET marked_by_mute_id = ? WHERE alert_id IN (SELECT value FROM json_each(?))",
-            mute.mute_id,
-            marked,
-        )
+        database.run(f"UPDATE alerts SET marked_by_mute_id = ? WHERE alert_id IN {sql_list(marked)}", mute.mute_id)
         return _listed(database, mute.mute_id) | {"is_device_known": is_known, "muted_alerts": marked}
 
 

@@ -11,7 +11,7 @@ from nosgate.basics.clock import NEVER, WINDOW_US
 from nosgate.judging.notices import new_devices
 from nosgate.live.watcher import Watcher
 from nosgate.store.files import Document
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 from nosgate.tracking.roster import MAX_WATCHED_DEVICES, PASSING_US
 from nosgate.tracking.vendors import vendor_of
 
@@ -64,11 +64,10 @@ class DeviceNews:
             database.put("devices", row | self._by_device.get(row["device"], {}), **_ON_CONFLICT)
         # Forged addresses would fill the table. They go when the watcher forgets them, unless something refers to them.
         database.run(
-            """DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
-            AND device NOT IN (SELECT value FROM json_each(?))
+            f"""DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
+            AND device NOT IN {sql_list(row["device"] for row in rows)}
             AND device NOT IN (SELECT device FROM mutes UNION SELECT device FROM alerts WHERE device IS NOT NULL)""",
             PASSING_US,
-            [row["device"] for row in rows],
         )
         database.run("DELETE FROM notices WHERE device NOT IN (SELECT device FROM devices) AND device IS NOT NULL")
         if watcher.driver.has_started:

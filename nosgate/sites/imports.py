@@ -22,7 +22,7 @@ from nosgate.sites.review import review
 from nosgate.sites.tickets import Ticket, refuse_if_watched
 from nosgate.stages.plan import code_version
 from nosgate.store.files import Document
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 
 
 class Import:
@@ -88,7 +88,7 @@ class Import:
     def alerts(self) -> list[Document]:
         """Those that it raised, and those of earlier imports that went on in it."""
         with SiteDatabase(self.site, survives_full_disk=True) as database:
-            return records.read_alerts(database, "alert_id IN (SELECT value FROM json_each(?))", self.changed_alert_ids)
+            return records.read_alerts(database, f"alert_id IN {sql_list(self.changed_alert_ids)}")
 
     def _list_sources(self) -> list[Source]:
         self.listing = sort_out(self.site, self._list_files(), self.chosen.changes_input)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from nosgate.basics.clock import machine_us
 from nosgate.sites import records
 from nosgate.store.files import Document
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 
 
 def queue(database: SiteDatabase, alert_ids: list[int], receivers: Iterable[str] | None = None) -> None:
@@ -46,8 +46,7 @@ def owed_to(database: SiteDatabase, receiver: str) -> list[Document]:
 
 def settle(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:
     if alert_ids:
-        condition = "receiver = ? AND alert_id IN (SELECT value FROM json_each(?))"
-        database.run(f"DELETE FROM outbox WHERE {condition}", receiver, list(alert_ids))
+        database.run(f"DELETE FROM outbox WHERE receiver = ? AND alert_id IN {sql_list(alert_ids)}", receiver)
 
 
 def note_attempt(database: SiteDatabase, receiver: str, has_failed: bool) -> None:

@@ -7,7 +7,7 @@ from nosgate.basics.units import device_label
 from nosgate.response.mutes import Behaviour, Mute, covering
 from nosgate.store.files import Document
 from nosgate.store.site import Site, flag
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 
 # Others are no host names, and have no place in a command that an owner is invited to paste.
 PLAIN_PEER = re.compile(r"[a-z0-9_:][a-z0-9_.:-]{0,252}")
@@ -114,10 +114,8 @@ def read_listed_mutes(database: SiteDatabase) -> list[Document]:
 
 
 def relearnt_texts(database: SiteDatabase, requests: list[Document]) -> list[str]:
-    query = "SELECT * FROM devices WHERE device IN (SELECT value FROM json_each(?))"
-    return [
-        f"{who(row)} learns afresh from here on." for row in database.rows(query, [each["device"] for each in requests])
-    ]
+    query = f"SELECT * FROM devices WHERE device IN {sql_list(each['device'] for each in requests)}"
+    return [f"{who(row)} learns afresh from here on." for row in database.rows(query)]
 
 
 def who(row: Document) -> str:

@@ -1,10 +1,13 @@
-"""A site's small, changing tables. They are in SQLite with WAL, so that commands can read and write beside a `watch`."""
+"""A site's small, changing tables. They are in SQLite with WAL, so that commands can read and write beside a `watch`.
+
+RHEL 9 has SQLite 3.34, so no statement may use RETURNING, DROP COLUMN, RIGHT JOIN, or the JSON and math functions.
+"""
 
 import contextlib
 import errno
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib.resources import files
 from typing import Any, Self
 
@@ -39,6 +42,7 @@ class SiteDatabase:
     def __init__(self, site: Site, survives_full_disk: bool = False) -> None:
         """With `survives_full_disk`, it opens on a full disk too, and can then only be read."""
         self.site, self._path = site, site.folder / DATABASE_FILE
+        self._keys: dict[str, str] = {}
         try:
             self._open("mode=rw")
         except OSError:
@@ -82,7 +86,9 @@ class SiteDatabase:
         """Insert a row and return its id, or update the one with its key. `on_conflict` gives a column's new value in SQL."""
         updates = ", ".join(f"{name} = {on_conflict.get(name, f'excluded.{name}')}" for name in row)
         insert = f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
-        return self.run(f"{insert} ON CONFLICT DO UPDATE SET {updates}", *row.values()).lastrowid or 0
+        return (
+            self.run(f"{insert} ON CONFLICT {self._key(table)} DO UPDATE SET {updates}", *row.values()).lastrowid or 0
+        )
 
     def fact(self, name: str, default: Any = None) -> Any:
         return next(iter(self.values("SELECT value FROM facts WHERE name = ?", name)), default)
@@ -111,6 +117,16 @@ class SiteDatabase:
         finally:
             if self._connection.in_transaction:
                 self.run("ROLLBACK")
+
+    def _key(self, table: str) -> str:
+        """What makes two rows the same, in brackets: the table's CREATE UNIQUE INDEX, or else its primary key."""
+        if table not in self._keys:
+            unique = self.values(
+                "SELECT sql FROM sqlite_master WHERE tbl_name = ? AND sql LIKE 'CREATE UNIQUE %'", table
+            )
+            primary = self.values("SELECT name FROM pragma_table_info(?) WHERE pk", table) or ["rowid"]
+            self._keys[table] = "(" + unique[0].partition("(")[2] if unique else f"({', '.join(primary)})"
+        return self._keys[table]
 
     def _open(self, options: str) -> None:
         with self._explained():
@@ -153,6 +169,12 @@ class SiteDatabase:
             f"{self._path} is damaged ({cause}). Restore the folder {self.site.folder} from a backup, or move it away "
             "to begin the site afresh."
         )
+
+
+def sql_list(values: Iterable[int | str]) -> str:
+    """The right side of an IN. As parameters, there could be only 32,766 values."""
+    literals = ("'" + each.replace("'", "''") + "'" if isinstance(each, str) else f"{each:d}" for each in values)
+    return f"({', '.join(literals)})"
 
 
 def _stored(value: Any) -> Any:
