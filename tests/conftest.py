@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from slowness import is_slow
+from shared_files import needs_shared
 
 import nosgate
 from benchmarks.testbed import open_testbed, why_not
@@ -25,19 +25,42 @@ WITHOUT_DAGSTER = {
 }
 # Few tests, but long ones. They start first, so that no worker is left to finish one of them alone.
 LONGEST_FILES = {"ui", "faults", "package", "reproduce", "recordings", "released", "site_faults", "fuzz"}
+# `--quick` leaves out these files, and the tests that use these fixtures or the samples. Mark any other long test `slow`.
+SLOW_FILES = {
+    "analyze",
+    "fuzz",
+    "incidents",
+    "judging",
+    "killed_runs",
+    "launchpad",
+    "leads",
+    "pages",
+    "released",
+    "ui",
+    "watch",
+}
+SLOW_FIXTURES = {"browser", "cli", "net", "tiny_data"}
 
 
 def topic_of(path):
     return path.stem.removeprefix("test_")
 
 
+def is_slow(item):
+    if item.get_closest_marker("slow") or needs_shared.mark in item.iter_markers():
+        return True
+    if item.get_closest_marker("quick"):
+        return False
+    return topic_of(item.path) in SLOW_FILES or not SLOW_FIXTURES.isdisjoint(item.fixturenames)
+
+
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="leave out the slow tests, as tests/slowness.py finds them")
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: left out by --quick; needed only where tests/slowness.py cannot tell")
-    config.addinivalue_line("markers", "quick: kept by --quick, although it looks slow")
+    config.addinivalue_line("markers", "slow: left out by --quick")
+    config.addinivalue_line("markers", "quick: kept by --quick, although its file or a fixture counts as slow")
 
 
 @pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the marks

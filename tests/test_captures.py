@@ -18,6 +18,8 @@ from shared_files import manifest_entries, needs_shared, sample
 
 from nosgate.readers import capture, spool, streams
 
+pytestmark = pytest.mark.quick  # `ingest` is the one fast command
+
 
 def certificate_record(days):
     key, start, name = Ed25519PrivateKey.from_private_bytes(bytes(32)), datetime.datetime(2024, 1, 1), x509.Name([])

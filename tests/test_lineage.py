@@ -121,6 +121,7 @@ def test_every_stage_of_a_world_gives_the_same_bytes_from_its_lineage_alone(tiny
     assert_that_unread_columns_change_nothing(Partition(tiny_data, "worlds", "tiny"), tmp_path)
 
 
+@pytest.mark.slow
 def test_every_stage_of_a_capture_gives_the_same_bytes_from_its_lineage_alone(tmp_path):
     (tmp_path / "a.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 350 * 10**6, 4))))
     (tmp_path / "labels.csv").write_text("address,start,end\n192.168.1.10,1700000350,1700000354\n")

@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 def test_a_built_wheel_runs_from_another_folder(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(
@@ -120,6 +121,7 @@ def test_every_link_and_path_in_the_manual_exists(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if re.search("```(sh|python)\n", page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_manuals_commands_run(page, tmp_path, monkeypatch, capsys):
     """Blocks marked `sh` or `python`. Those marked `console` need a network, a server or an hour.
 

@@ -7,6 +7,7 @@ import pytest
 
 from nosgate.readers import lines
 
+pytestmark = pytest.mark.quick  # `ingest` is the one fast command
 START_US = 1_699_972_200_250_000  # 2023-11-14 14:30:00.25 UTC
 FLOW = [
     (START_US, START_US + 1_500_000, "192.168.1.2", "198.51.100.7", 40_000, 443, 6, 10, 1200),
