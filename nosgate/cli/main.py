@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from nosgate.basics.errors import CheckError, InputError
 from nosgate.cli.arguments import parser
 from nosgate.cli.lean_imports import import_leanly
-from nosgate.cli.processor import require_libraries_that_run
 from nosgate.cli.terminal import printable
 
 # The libraries make millions of objects as they load, and the default collector spends seconds going over them.
@@ -31,7 +30,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        require_libraries_that_run()
         if options.handler == "watch:watch":
             import_leanly()
         # Imported only now, so that `--help` loads no library.
