@@ -45,7 +45,10 @@ def _newest_us(site: Site) -> int | None:
 
 
 def _delete(instance: dg.DagsterInstance, site: Site, run: dg.DagsterRun) -> None:
-    """Dagster empties a run's own database but leaves the file, and keeps the results of its checks."""
+    """Dagster empties a run's own database but leaves the file, and keeps the results of its checks.
+
+    Its only public way to delete those is `wipe_assets`, which would also take those of recent runs and of other sites.
+    """
     events = dagster_home(site.data) / "history/runs"
     instance.delete_dynamic_partition(str(IMPORTS.name), run.tags[PARTITION_TAG])
     if (events / "index.db").exists():  # a user may have moved the history to another kind of storage

@@ -1,5 +1,6 @@
 """The built package, the public surface and the manual."""
 
+import ast
 import os
 import re
 import runpy
@@ -70,6 +71,19 @@ def test_the_lock_file_pins_every_dependency():
     pinned = {line.partition("==")[0] for line in (ROOT / "requirements.lock").read_text().splitlines()}
     wanted = project["project"]["dependencies"] + project["dependency-groups"]["dev"]
     assert {re.match(r"[\w.-]+", name)[0] for name in wanted} <= pinned
+
+
+def test_no_query_with_parameters_holds_its_whole_result_in_memory():
+    """DuckDB 1.5's `sql(..., params=...)` does, past any memory limit and at four times the cost. `execute` streams."""
+    sources = [path for folder in ("nosgate", "assets", "pipelines") for path in (ROOT / folder).rglob("*.py")]
+    calls = [
+        (path, node)
+        for path in sources
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Call)
+    ]
+    queries = [(path, call) for path, call in calls if getattr(call.func, "attr", None) == "sql"]
+    assert [f"{path}:{call.lineno}" for path, call in queries if "params" in (each.arg for each in call.keywords)] == []
 
 
 def test_the_public_names_are_deliberate():

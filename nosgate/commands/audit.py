@@ -183,7 +183,7 @@ def _incidents(
         database.add_stored(connection, paths)
 
         def rows(statement: str, **parameters: object) -> list[Document]:
-            return connection.sql(statement, params=parameters or None).to_arrow_table().to_pylist()  # type: ignore[no-any-return]
+            return connection.execute(statement, parameters).to_arrow_table().to_pylist()  # type: ignore[no-any-return]
 
         asked = {row["incident_id"]: row for row in rows("FROM budgets")} if "budgets" in sound else {}
         on_budget = list(filter(judges_devices, run["settings"]["detectors"]))

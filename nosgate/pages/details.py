@@ -160,7 +160,7 @@ class _Parts(dict[str, pl.DataFrame]):
 
 
 def _by_key(connection: duckdb.DuckDBPyConnection, query: str, **parameters: Any) -> _Parts:
-    return _Parts(connection.sql(query_text(query), params=parameters or None).pl())
+    return _Parts(connection.execute(query_text(query), parameters).pl())
 
 
 def _table(noun: str, rows: pl.DataFrame) -> Document:

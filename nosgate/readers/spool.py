@@ -100,8 +100,8 @@ class Spool:
             yield from read_chunks(self.path)
             return
         with database.connect(self.path.parent) as connection:
-            result = connection.sql(
-                database.query_text("select_sorted_input"), params={"path": database.pattern(self.path)}
+            result = connection.execute(
+                database.query_text("select_sorted_input"), {"path": database.pattern(self.path)}
             )
             batches = (pa.Table.from_batches([batch]) for batch in result.to_arrow_reader(CHUNK_ROWS))
             yield from whole_windows(batch.cast(self.table.arrow_schema) for batch in batches)

@@ -77,7 +77,7 @@ def _overview(
         # The input's own span includes stray times.
         first_us=max(result["input"]["first_us"], result["start_us"]),
         last_us=min(result["input"]["last_us"], result["end_us"]),
-        gaps=connection.sql(database.query_text("select_gaps"), params={"least": LEAST_GAP_MINUTES}).pl().to_dicts(),
+        gaps=connection.execute(database.query_text("select_gaps"), {"least": LEAST_GAP_MINUTES}).pl().to_dicts(),
         facts=_facts(result),
         alerts=alerts[:_MOST_ALERTS],
         alert_count=len(alerts),

@@ -94,7 +94,7 @@ def _query(
 ) -> pa.Table:
     for table, rows in (given or {}).items():
         connection.register(table, rows)
-    return connection.sql(sql.query_text(name), params=parameters or None).to_arrow_table()
+    return connection.execute(sql.query_text(name), parameters).to_arrow_table()
 
 
 def _is_spared(connection: duckdb.DuckDBPyConnection, habits: pl.DataFrame) -> Array:

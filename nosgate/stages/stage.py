@@ -148,4 +148,4 @@ class Work:
             for table, data in given.items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))
-            yield connection.sql(text, params=parameters or None)
+            yield connection.execute(text, parameters)
