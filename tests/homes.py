@@ -46,7 +46,11 @@ def final_alerts(trace, **options):
     """Each with the totals of its whole incident."""
     found = findings(trace, **options)
     latest = {finding.incident_id: finding.so_far for finding in found}
-    return [each.alert | latest[each.incident_id] | {"start_us": each.start_us} for each in found if each.alert]
+    return [
+        vars(each.alert) | latest[each.incident_id]._asdict() | {"start_us": each.start_us}
+        for each in found
+        if each.alert
+    ]
 
 
 def write_table(trace, path, has_answers=False):

@@ -1,21 +1,24 @@
-"""Take logs through the first stages and on to `progress`, without Dagster and the rest of `analyze`."""
+"""Take logs through the engine to `progress`, without Dagster and the rest of `analyze`."""
 
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from nosgate.stages.connections import _progress_of_log
-from nosgate.stages.corpus import build_input
 
 from nosgate.basics.addresses import format_addresses
+from nosgate.basics.clock import WINDOW_US
+from nosgate.captures.engine import name_logs_of
+from nosgate.captures.input import build_input
+from nosgate.live.decisions import Decisions
+from nosgate.live.watcher import Recording, Watcher
 from nosgate.readers.paths import expand
 from nosgate.settings.load import settings_from
 from nosgate.stages.sources import describe_file
 from nosgate.stages.stage import Work
-from nosgate.stages.tracking import build_traces
 from nosgate.store.partition import Partition
+from nosgate.tables.inputs import LOG_ROWS
 
-_TABLES = ("input", "records", "names", "flows", "packets", "incidents")
+_TABLES = ("input", "log_rows", "name_rows", "flows", "packets")
 
 
 def read_input(folder, files, baseline=(), settings=None):
@@ -38,10 +41,24 @@ class Judged(NamedTuple):
     connections: pl.DataFrame
 
 
+def decided(work, chunk_rows=10**9):
+    """What an engine without judges gives out, with the log's rows in chunks of about that size."""
+    watcher, decisions = Watcher(work.settings, True, Recording(*work.notes["span_us"])), Decisions()
+    watcher.log_intake.add_names(name_logs_of(work))
+    rows = pl.DataFrame(work.read("log_rows"))
+    if len(baseline := rows.filter(pl.col("ts_us") < 0)):
+        watcher.learn_from([baseline.to_arrow().cast(LOG_ROWS.arrow_schema)], decisions)
+    first_of_window = pl.int_range(pl.len()).min().over(pl.col("ts_us") // WINDOW_US)
+    numbered = rows.filter(pl.col("ts_us") >= 0).with_columns(chunk=first_of_window // chunk_rows)
+    for chunk in numbered.partition_by("chunk", include_key=False):
+        watcher.feed(chunk.to_arrow().cast(LOG_ROWS.arrow_schema), decisions)
+    watcher.close(decisions)
+    return decisions
+
+
 def judged(folder, files, baseline=(), settings=None):
     work = read_input(folder, files, baseline, settings)
-    build_traces(work)
-    progress = pl.concat(_progress_of_log(work))
+    progress = pl.concat(decided(work).progress)
     ends = {
         end: format_addresses(*progress.select(f"{end}_hi", f"{end}_lo").to_numpy().T) for end in ("device", "peer")
     }

@@ -29,7 +29,7 @@ def capture(tmp_path):
 
 
 def test_a_flood_is_one_alert_that_gates_its_device_and_is_exported(cli, capture):
-    result = cli.json("analyze", capture(), "--set", "network.up_bps=2e6")
+    result = cli.json("analyze", capture(), "--set", "network.up_bps=2e6", "--queues")
     [alert] = result["alerts"]
     assert (alert["device_ip"], alert["level"], alert["start_us"]) == ("192.168.1.10", "device", FLOOD_US + 10**6)
     assert "sent 1,500 unanswered packets to 203.0.113.9 on udp/80" in alert["first_reason"]
@@ -68,7 +68,7 @@ def test_stray_times_are_reported_and_move_nothing(cli, capture):
 def test_too_short_says_how_much_is_needed_and_still_lists_the_devices(cli, capture):
     out = cli("analyze", capture(chatter(20)), "--set", "detectors=nos").out
     assert "at least 100 s is needed" in cli.err
-    assert all(text in out for text in ("No verdict", "192.168.1.12", "not judged", "198.51.100.12", "udp/443"))
+    assert all(text in out for text in ("No verdict", "192.168.1.12", "still learning", "198.51.100.12", "udp/443"))
 
 
 def test_a_capture_with_no_local_address_gets_no_verdict(cli, capture):
@@ -89,18 +89,18 @@ def test_one_address_with_many_peers_and_no_lan_looks_like_nat(cli, capture):
 )
 def test_allowed_addresses_are_spared_and_counted(cli, capture, detector, allow):
     path = capture(sorted(chatter(400) + flood(FLOOD_US, 4, "fd00::10", "2001:db8::9")))
-    result = cli.json("analyze", path, "--set", f"network.allow={allow}", "--set", f"detectors={detector}")
+    result = cli.json("analyze", path, "--set", f"network.allow={allow}", "--set", f"detectors={detector}", "--queues")
     assert (result["alerts"], result["suppressed_alerts"] > 0) == ([], True)
     assert cli.rows("FROM corpus.gates JOIN corpus.flows USING (flow_id) WHERE src_ip = 'fd00::10'") == []
 
 
 def test_a_table_and_a_pipe_give_the_captures_answer_and_no_payload_is_stored(cli, capture, tmp_path, monkeypatch):
     path = capture([*ATTACKED, Packet(T0_US + 400 * 10**6, payload=b"SECRET-PAYLOAD")])
-    expected = cli.json("analyze", path)
+    expected = cli.json("analyze", path, "--queues")
     cli("ingest", path, "-o", tmp_path / "table.parquet")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(path.read_bytes())))
     for source in (tmp_path / "table.parquet", "-"):
-        result = cli.json("analyze", source)
+        result = cli.json("analyze", source, "--queues")
         assert [result[key] for key in ("alerts", "queue_metrics")] == [
             expected[key] for key in ("alerts", "queue_metrics")
         ]
@@ -120,12 +120,15 @@ def test_text_from_traffic_stays_text(cli, capture):
 
 def test_a_flow_log_invents_no_packets_and_no_gaps(cli, tmp_path):
     (tmp_path / "conn.log").write_text(table(duration="600", orig_pkts="5"))
-    result = cli.json("analyze", tmp_path / "conn.log")
+    result = cli.json("analyze", tmp_path / "conn.log", "--queues")
     assert cli.rows("FROM corpus.packets") == cli.rows("FROM corpus.delays") == []
     totals = "SELECT count(DISTINCT flow_id) AS flows, sum(byte_rate) / 4 AS bytes, count(mean_iat) AS gaps FROM corpus.features"
     assert cli.rows(totals) == [{"flows": 2, "bytes": 10_200, "gaps": 0}]
     assert any("estimates" in warning for warning in result["warnings"])
-    assert "must be 'flowlog'" in cli("analyze", tmp_path / "conn.log", "--set", "features.contract=full", code=2).err
+    assert (
+        "must be 'flowlog'"
+        in cli("analyze", tmp_path / "conn.log", "--set", "features.contract=full", "--queues", code=2).err
+    )
 
 
 def test_other_traffic_under_the_same_name_is_never_overwritten_unasked(cli, capture):
@@ -138,9 +141,11 @@ def test_other_traffic_under_the_same_name_is_never_overwritten_unasked(cli, cap
     ]
     assert "--replace" in cli("analyze", second, "--name", "home", code=2).err
     assert cli.json("analyze", second, "--name", "home", "--replace")["input"]["packets"] == 72
+    stored = cli.rows("SELECT sum(sent_bytes + received_bytes) AS n FROM corpus.devices WHERE capture = 'home'")
+    assert stored[0]["n"] > 0
     second.write_text("no capture")
     cli("analyze", second, "--name", "home", "--replace", code=2)
-    assert cli.rows("SELECT count(*) AS n FROM corpus.packets WHERE capture = 'home'") == [{"n": 72}]
+    assert cli.rows("SELECT sum(sent_bytes + received_bytes) AS n FROM corpus.devices WHERE capture = 'home'") == stored
 
 
 @pytest.mark.parametrize("name", ["../out", "..", "/tmp/x", "a\nb", "", "x" * 300])
@@ -165,7 +170,7 @@ def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(
     (tmp_path / "a.pcap").write_bytes(pcap(sorted(chatter(100) + flood(T0_US + 80 * 10**6, 4))))  # 7.5 Mb/s
 
     def queues(*settings):
-        result = cli.json("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6", *settings)
+        result = cli.json("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6", "--queues", *settings)
         return result, {row["gating"]: row for row in result["queue_metrics"] if row["population"] == "all"}
 
     result, limited = queues()
@@ -175,7 +180,7 @@ def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(
     assert limited["fifo"]["loss_rate"] == pytest.approx((6000 - 4.2e6 / 8 / 628) / 6480, abs=0.02)
     lost = "FROM corpus.delays NATURAL JOIN corpus.packets NATURAL JOIN corpus.flows WHERE delay_us IS NULL"
     assert cli.rows(f"SELECT DISTINCT dst_ip {lost} AND gating = 'none'") == [{"dst_ip": "203.0.113.9"}]
-    assert "benign lost" in cli("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6").out
+    assert "benign lost" in cli("analyze", tmp_path / "a.pcap", "--set", "network.up_bps=1e6", "--queues").out
 
     result, unlimited = queues("--set", "queue.buffer_ms=inf")
     assert (result["buffer_ms"], result["settings"]["queue.buffer_ms"], unlimited["fifo"]["loss_rate"]) == (
@@ -189,7 +194,7 @@ def test_a_capture_drops_what_its_buffer_cannot_hold_unless_the_limit_is_lifted(
 def test_a_flood_in_a_flow_log_fills_even_a_buffer_that_is_shorter_than_a_slice(cli, tmp_path):
     header = "start_us,end_us,src_ip,dst_ip,src_port,dst_port,proto,packets,bytes\n"
     (tmp_path / "a.csv").write_text(f"{header}{T0_US},{T0_US + 10**7},192.168.1.2,203.0.113.9,5,80,17,62500,62500000\n")
-    result = cli.json("analyze", tmp_path / "a.csv", "--set", "queue.buffer_ms=20")  # 50 Mb/s into 20
+    result = cli.json("analyze", tmp_path / "a.csv", "--set", "queue.buffer_ms=20", "--queues")  # 50 Mb/s into 20
     [plain] = (row for row in result["queue_metrics"] if (row["gating"], row["population"]) == ("fifo", "all"))
     assert (plain["mean_ms"], plain["loss_rate"]) == pytest.approx((20, 0.6), rel=0.05)
     told = cli.json("audit", "a")["queue"]

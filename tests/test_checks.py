@@ -61,13 +61,15 @@ CORRUPTIONS = [
     ("corpus", "packets", changed("size", 9999), "bytes lost or gained"),
     ("corpus", "flows", dropped, "flows lost or gained"),
     ("corpus", "features", dropped, "lost or gained packets"),
-    ("corpus", "progress", dropped, "bytes of local devices lost or gained"),
+    ("corpus", "progress", dropped, "bytes lost or gained"),
     ("corpus", "progress", changed("last_us", pl.col("last_us") + 10**6), "leave their second"),
     ("corpus", "connections", changed("sent_bytes", 1), "bytes lost or gained"),
-    ("corpus", "devices", dropped, "devices lost or gained"),
-    ("corpus", "devices", changed("device_ip", pl.lit("192.168.1.99")), "never had"),
-    ("corpus", "findings", changed("end_us", pl.col("start_us")), "empty, or before"),
-    ("corpus", "findings", changed("device_id", 999), "unknown devices"),
+    ("corpus", "devices", dropped, "devices lost"),
+    ("corpus", "devices", changed("sent_bytes", 1), "differ from those of their peers"),
+    ("corpus", "leases", lambda frame: pl.concat([frame, frame]), "overlapping"),
+    ("worlds", "connections", dropped, "bytes lost or gained"),
+    ("corpus", "findings", changed("end_us", pl.col("start_us")), "empty"),
+    ("corpus", "findings", changed("device", pl.lit("nobody")), "unknown devices"),
     ("corpus", "leads", changed("rank", 99), "do not follow the scores"),
     ("corpus", "leads", changed("peer_ip", pl.lit("203.0.113.250")), "never called"),
     ("corpus", "alerts", changed("reason", None), "reason null"),
@@ -78,7 +80,7 @@ CORRUPTIONS = [
 def plans(tiny_data, tmp_path_factory):
     folder = tmp_path_factory.mktemp("capture")
     (folder / "a.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 350 * 10**6, 4))))
-    nosgate.analyze(folder / "a.pcap", data=folder)
+    nosgate.analyze(folder / "a.pcap", data=folder, queues=True)
     partitions = Partition(tiny_data, "worlds", "tiny"), Partition(folder, "corpus", "a")
     return {partition.kind: plan_of(partition, {}) for partition in partitions}
 

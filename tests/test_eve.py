@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from nosgate.model.alerts import Alert
 from nosgate.response.eve import end_line, eve_line, gate_line
 from nosgate.response.kinds import SIGNATURES
 
@@ -16,10 +17,10 @@ ALERT = {"device_ip": "fd00::2", "peer_ip": "2001:db8::7", "port": 0, "has_basel
 ALERT |= dict.fromkeys(("start_us", "began_us", "last_us", "end_us"), 1_700_000_000_000_000)
 
 
-@pytest.mark.parametrize("line", [eve_line, end_line, lambda alert: gate_line(alert, "enforced", alert["end_us"])])
+@pytest.mark.parametrize("line", [eve_line, end_line, lambda alert: gate_line(alert, "enforced", alert.end_us)])
 def test_only_our_released_fields_are_outside_the_schema(line):
     for kind, proto in zip(SIGNATURES, (6, 17, 1, 58, 47, 200) * 9, strict=False):
-        record = json.loads(line(ALERT | {"kind": kind, "proto": proto}))
+        record = json.loads(line(Alert(**ALERT, level="device", kind=kind, proto=proto)))
         del record["nosgate"]
         if alert := record.pop("alert", None):
             assert alert.pop("metadata") == {"reason": ["It scanned."]}

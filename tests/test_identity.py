@@ -180,7 +180,7 @@ def test_traffic_belongs_to_whoever_then_had_the_address(tmp_path):
     ]
     (tmp_path / "a.pcap").write_bytes(pcap_of(sorted(ann_then_bob + from_neighbour)))
     result, from_cloud = nosgate.analyze(tmp_path / "a.pcap", data=tmp_path), 25 * 36
-    received = {device["device"]: device["bytes_received"] for device in result["devices"]}
+    received = {device["device"]: device["received_bytes"] for device in result["devices"]}
     assert received == {ANN: from_cloud + 1500, BOB: from_cloud + 200, REPEATER: 0}
     # Bob goes on with the ports that Ann used, so one connection has had two devices.
     assert {lead["device"] for lead in result["leads"]} == {ANN, BOB}

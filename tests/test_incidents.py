@@ -175,7 +175,7 @@ def test_a_visit_to_many_sites_makes_no_computer_of_a_small_device():
 def test_a_flood_does_not_pass_for_video_even_on_a_computer(up_bps, within_s):
     trace = household([{"kind": "video-flood", "start_h": 2}], hours=3, behaviour="laptop")
     [alert] = alerts(trace, settings={"network.up_bps": up_bps})
-    assert (alert.alert["kind"], alert.start_us - 2 * HOUR_US <= within_s * 1e6) == ("flood", True)
+    assert (alert.alert.kind, alert.start_us - 2 * HOUR_US <= within_s * 1e6) == ("flood", True)
 
 
 def test_a_download_from_one_peer_hides_no_upload_to_another():

@@ -77,8 +77,8 @@ def sources(lineage, column):
     return {f"{source.asset_key.path[-1]}.{source.column_name}" for source in lineage.deps_by_column[column]}
 
 
-def test_a_manifest_that_does_not_say_what_was_read_gives_every_column_of_its_inputs():
-    lineage = column_lineage("worlds", "timeline", {"inputs": {"flows": "its hash"}})
+def test_a_table_that_was_made_without_reading_gets_every_column_of_its_inputs():
+    lineage = column_lineage("worlds", "timeline", {"inputs": {"flows": "its hash"}, "columns_read": {"timeline": {}}})
     assert sources(lineage, "end_window") == {f"flows.{column.name}" for column in TABLES["flows"].columns}
 
 
@@ -121,6 +121,7 @@ def test_every_stage_of_a_world_gives_the_same_bytes_from_its_lineage_alone(tiny
     assert_that_unread_columns_change_nothing(Partition(tiny_data, "worlds", "tiny"), tmp_path)
 
 
+@pytest.mark.slow
 def test_every_stage_of_a_capture_gives_the_same_bytes_from_its_lineage_alone(tmp_path):
     (tmp_path / "a.pcap").write_bytes(pcap(sorted(chatter(400) + flood(T0_US + 350 * 10**6, 4))))
     (tmp_path / "labels.csv").write_text("address,start,end\n192.168.1.10,1700000350,1700000354\n")

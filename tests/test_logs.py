@@ -11,13 +11,12 @@ from zoneinfo import ZoneInfo
 import polars as pl
 import pytest
 from crafted_logs import DEVICE, PEER, START_S, conn, zeek
-from logged import judged, read_input
-from nosgate.stages.connections import _progress_of_log
+from logged import decided, judged, read_input
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import halves
 from nosgate.basics.errors import InputError
-from nosgate.connections import long_logs, spreading
+from nosgate.connections import spreading
 from nosgate.readers import archives, lines
 from nosgate.readers.ingest import ingest
 from nosgate.readers.paths import expand
@@ -213,15 +212,14 @@ def test_totals_are_spread_exactly_however_the_rows_are_cut(tmp_path, write, mon
     assert (len(flood), flood["sent_packets"].max(), flood["unanswered_packets"].sum()) == (100, 1000, 99_999)
 
     monkeypatch.setattr(spreading, "CHUNK_PIECES", 150)
-    monkeypatch.setattr(long_logs, "MERGED_ROWS", 50)
-    chunks = list(_progress_of_log(work))
+    chunks = decided(work).progress
     assert len(chunks) > 3 and pl.concat(chunks).equals(progress)
     assert (
         sum((chunk["start_us"] // SECOND_US).n_unique() for chunk in chunks)
         == (progress["start_us"] // SECOND_US).n_unique()
     )
     monkeypatch.setattr(spreading, "PIECE_BUDGET", 100)
-    coarse = pl.concat(_progress_of_log(work))
+    coarse = pl.concat(decided(work).progress)
     assert len(coarse) < len(progress) and coarse["sent_bytes"].sum() == progress["sent_bytes"].sum()
 
 
@@ -233,7 +231,7 @@ def test_rows_that_two_files_hold_are_judged_once_and_ingested_twice(tmp_path, w
     assert (account["records"], account["rows"], account["skipped"]) == (13, 26, {})
     for given in (tmp_path / "logs", table, write(zeek("conn", rows[:7] + rows[4:]))):
         work = read_input(tmp_path, [given])
-        assert len(work.read("records")) == 20
+        assert len(work.read("log_rows")) == 20
         assert "Recorded twice: 3 of the log rows" in " ".join(work.warnings)
 
 
@@ -291,7 +289,7 @@ def test_the_logs_beside_a_conn_log_give_names_and_queries(tmp_path, write, as_j
     archive = write(zipped(day_of_logs(as_json) | litter))
     work, progress, _ = judged(tmp_path, [archive], baseline=[archive])
     assert work.notes["input"]["records"] == 2 and not work.notes["input"]["warnings"]
-    names, own = pl.DataFrame(work.read("names")), halves(DEVICE)
+    names, own = pl.concat(decided(work).sightings), halves(DEVICE)
     assert names.filter(pl.col("ts_us") >= 0).rows() == [
         (START_US, "dns", "cam.example", *own, 0, *halves(PEER)),
         (START_US, "dns", "cam.example", *own, 0, *halves("2001:db8::7")),

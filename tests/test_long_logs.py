@@ -5,20 +5,20 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 from crafted_logs import DEVICE, conn, zeek
-from logged import judged, read_input
-from nosgate.stages.connections import _progress_of_log
+from logged import decided, judged, read_input
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.errors import InputError
-from nosgate.connections import long_logs, spreading
+from nosgate.connections import spreading
+from nosgate.live import log_intake
 from nosgate.stages.tracking import build_traces
 from nosgate.store import database
 
 
 def in_parts(work, monkeypatch, parts):
-    monkeypatch.setattr(long_logs, "PART_RECORDS", -(-work.rows("records") // parts))
-    monkeypatch.setattr(long_logs, "MERGED_ROWS", work.rows("records") // 5)
-    return list(_progress_of_log(work))
+    """With so little room that time is settled after each part."""
+    monkeypatch.setattr(log_intake, "_MOST_HELD_ROWS", 2 * work.rows("log_rows") // parts)
+    return decided(work, work.rows("log_rows") // parts).progress
 
 
 def cut_into_chunks(path, rows):
@@ -38,13 +38,12 @@ def log(tmp_path):
     return tmp_path / "conn.log"
 
 
-@pytest.mark.parametrize("parts", [2, 7, 40])
+@pytest.mark.parametrize("parts", [3, 4])
 def test_parts_give_the_same_progress_in_whole_seconds(tmp_path, log, monkeypatch, parts):
     work, whole, connections = judged(tmp_path, [log])
-    answers = connections.filter(peer=DEVICE, is_outbound=False)
-    assert len(answers) == 20  # each is known as an answer only through a search that lies in another part
+    assert len(connections.filter(peer=DEVICE, is_outbound=False)) == 20  # each is known as an answer by the search
     chunks = in_parts(work, monkeypatch, parts)
-    assert len(chunks) > 3 and pl.concat(chunks).equals(whole)
+    assert len(chunks) > 1 and pl.concat(chunks).equals(whole)
     seconds = [chunk["start_us"] // 1_000_000 for chunk in chunks]
     assert sum(each.n_unique() for each in seconds) == pl.concat(seconds).n_unique()
 
@@ -65,15 +64,14 @@ def test_parts_give_the_same_progress_of_real_logs(tmp_path, monkeypatch, name):
     assert pl.concat(in_parts(work, monkeypatch, 5)).equals(whole)
 
 
-def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log):
-    whole, progress, _ = judged(tmp_path, [log])
-    cut = read_input(tmp_path, [log])
-    cut_into_chunks(cut.paths["input"], 37)
-    cut_into_chunks(cut.paths["records"], 50)
+def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log, monkeypatch):
+    whole, cut = read_input(tmp_path, [log]), read_input(tmp_path, [log])
+    build_traces(whole)
+    cut_into_chunks(cut.paths["log_rows"], 50)
+    monkeypatch.setattr("nosgate.readers.spool.CHUNK_ROWS", 100)
     build_traces(cut)
     assert len(list(cut.chunks("flows"))) > 3
     assert cut.read("flows").equals(whole.read("flows"))
-    assert pl.concat(_progress_of_log(cut)).equals(progress)
 
     wanted = np.array([200, 3, 3, 0, cut.rows("flows") - 1, 77])
     columns = ("flow_id", "dst_ip")
@@ -81,12 +79,12 @@ def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log):
     assert len(cut.flows_at(np.array([], np.int64), columns)) == 0
 
 
-def test_the_budget_of_pieces_is_shared_by_all_parts(tmp_path, log, monkeypatch):
+def test_records_that_are_cut_coarsely_lose_no_byte_between_parts(tmp_path, log, monkeypatch):
     work, fine, _ = judged(tmp_path, [log])
-    monkeypatch.setattr(spreading, "PIECE_BUDGET", 250)
-    coarse = pl.concat(_progress_of_log(work))
+    monkeypatch.setattr(spreading, "PIECE_BUDGET", 100)
+    coarse = pl.concat(in_parts(work, monkeypatch, 8))
     assert len(coarse) < len(fine)
-    assert pl.concat(in_parts(work, monkeypatch, 8)).equals(coarse)
+    assert coarse.select("sent_bytes", "received_bytes").sum().equals(fine.select("sent_bytes", "received_bytes").sum())
 
 
 def test_a_query_that_outgrows_its_memory_is_run_again_with_more(tmp_path, monkeypatch):

@@ -14,15 +14,17 @@ from sited import DAY, HOUR, SECOND, A, B, C, add, alerts, at, between, home, sc
 
 from nosgate.basics.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME, TOO_OLD
 from nosgate.live import fingerprints, log_intake, state
+from nosgate.live.decisions import Decisions
 from nosgate.live.fingerprints import Fingerprints
 from nosgate.live.keeper import Keeper
 from nosgate.live.log_intake import LogIntake
 from nosgate.live.sources.packets import PacketSource
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.paths import InputFile
+from nosgate.review.verdict import ALL_IS_WELL
 from nosgate.sites import account
 from nosgate.sites.inputs import Reading, Source
-from nosgate.sites.status import ALL_IS_WELL, status_of
+from nosgate.sites.status import status_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -78,12 +80,14 @@ class Fed:
         watcher, settings = self.watcher, stream_settings()
         watcher.log_intake.is_live = self.is_live
         reading = Reading.of([Source(InputFile(str(path), False), None)], settings.input, self.folder)
-        final = [decisions for _, _, decisions in reading.feed(watcher)]
-        self.sent_bytes += sum(rows["sent_bytes"].sum() for decisions in final for rows in decisions.progress)
+        final = Decisions()
+        for chunk in reading.chunks():
+            watcher.feed(chunk, final)
+        self.sent_bytes += sum(rows["sent_bytes"].sum() for rows in final.progress)
         preview = watcher.preview()
         self.previewed_bytes = sum(rows["sent_bytes"].sum() for rows in preview.progress)
-        for decisions in (*final, preview):
-            self.alerts |= decisions.changed
+        for decisions in (final, preview):
+            self.alerts |= {key: vars(alert) for key, alert in decisions.changed.items()}
         for entry, count in watcher.account.counts.items():
             self.counts[entry] = self.counts.get(entry, 0) + count.records
         self.given += len(rows)
@@ -372,7 +376,7 @@ def test_the_verdict_names_whatever_may_hide_an_attack(cli, tmp_path, rows, said
     for number, each in enumerate((calls(0, 26), rows)):
         (tmp_path / f"{number}.log").write_text(zeek("conn", each))
         cli("analyze", tmp_path / f"{number}.log", "--site", "home")
-    verdict = status_of(Site(cli.data, "home"), now_us=at(27))["verdict"]
+    verdict = status_of(Site(cli.data, "home"), now_us=at(27)).document()["verdict"]
     assert (verdict == ALL_IS_WELL) == (not said) and said in verdict
 
 

@@ -8,6 +8,7 @@ from crafted import flood, pcap
 from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, A, B, add, at, between, home, hook_url, scan, watching, webhook, write
 
+from nosgate.model.alerts import Alert
 from nosgate.sites import notify, outbox
 from nosgate.sites.logbook import Logbook
 from nosgate.sites.messages import message_of
@@ -126,5 +127,7 @@ def test_watch_goes_on_while_its_receiver_hangs_and_sends_when_it_is_back(cli):
 def test_a_name_from_traffic_is_no_markup_in_a_message(tmp_path):
     hostile = "<b>@everyone</b>[x](http://evil.example)"
     alert = {"kind": "scan", "device_ip": A, "device_name": hostile, "reason": f"It called {hostile}", "began_us": 0}
-    message = message_of(Site(tmp_path, "home"), alert | dict.fromkeys(("gate", "advice", "mute_command")))
+    message = message_of(
+        Site(tmp_path, "home"), Alert(**alert, level="device", peer_ip=A, proto=6, port=23, has_baseline=False)
+    )
     assert not any(part in "".join(message) for part in ("<", "@", "[", "://"))

@@ -63,7 +63,7 @@ def test_one_that_fails_on_some_traffic_is_named_and_stops_no_other(install, cap
     monkeypatch.setattr(logging.getLogger("nosgate"), "propagate", True)
     install(SOURCE.replace('pl.col("port")', 'pl.col("port").cast(pl.Int8)'))
     alerts = feed(Watcher(settings_from(SETTINGS)), pcap(SPAMMING))
-    assert [alert["rule"] for alert in alerts] == ["scan"]
+    assert [alert.rule for alert in alerts] == ["scan"]
     assert "The rule 'spam' failed" in caplog.text
 
 

@@ -95,10 +95,10 @@ def test_the_page_is_true_to_the_data(crafted):
     for device in crafted["devices"]:
         timeline = data[f"device/{device['device']}"]["timeline"]
         assert (sum(timeline["sent_bytes"]), sum(timeline["received_bytes"])) == (
-            device["bytes_sent"],
-            device["bytes_received"],
+            device["sent_bytes"],
+            device["received_bytes"],
         )
-    assert by_address[B]["bytes_received"] - by_address[A]["bytes_received"] == 20 * 1000
+    assert by_address[B]["received_bytes"] - by_address[A]["received_bytes"] == 20 * 1000
     flooder = data[f"device/{by_address[A]['device']}"]
     assert flooder["usual"]["sent_bytes"] < 5000 < 10**6 < max(flooder["timeline"]["sent_bytes"])
 

@@ -163,7 +163,7 @@ def test_imports_tell_of_each_trouble_once_and_beat_only_while_all_is_well(cli, 
 
 def test_traffic_that_is_dated_ahead_does_not_hide_that_the_imports_have_stopped(cli, tmp_path):
     add(cli, tmp_path / "a.pcap", lately(home(1), -20))
-    later = status_of(Site(cli.data, "home"), now_us=machine_us() + 5 * HOUR_US)
+    later = status_of(Site(cli.data, "home"), now_us=machine_us() + 5 * HOUR_US).document()
     assert "No new traffic has been added for 5 h" in later["problems"][0]
 
 
@@ -254,11 +254,11 @@ def test_watch_tells_of_a_source_that_fails_of_silence_and_of_lost_gates(cli, tm
             setattr(owner, name, value)
             yield from iter(lambda: bool(server.messages), True)
             assert titles(server) == [headline] and cause in server.messages.pop()["message"]
-            assert cause in status_of(site)["problems"][0]
+            assert cause in status_of(site).document()["problems"][0]
             setattr(owner, name, before)
             yield from iter(lambda: bool(server.messages), True)
             assert titles(server) == ["well again"] and headline in server.messages.pop()["message"]
-            assert status_of(site)["is_healthy"]
+            assert status_of(site).document()["is_healthy"]
 
     with webhook() as server, keeping(site, {"notify.urls": server.url}, source, is_enforcing=True) as keeper:
         source.script = script(server)

@@ -247,7 +247,7 @@ def test_an_audit_follows_an_alert_to_its_files_and_its_state(cli, tmp_path):
     found = cli.json("audit", "--site", "home", "--alert", 0, "--recompute")
     assert [trail["files"][0]["path"] for trail in found["imports"]] == [f"{tmp_path}/b.pcap", f"{tmp_path}/c.pcap"]
     raising = found["imports"][0]
-    assert (raising["recomputed"], raising["kept_state"]["status"]) == ("the same", "unchanged")
+    assert (raising["recomputed"], raising["kept_state"]["status"]) == ("the same", "ok")
     assert raising["partition_key"] in cli("audit", "home").out
     with sqlite3.connect(Site(cli.data, "home").folder / "site.sqlite") as database:
         database.execute("UPDATE alerts SET port = 80")
@@ -259,7 +259,7 @@ def test_an_audit_follows_an_alert_to_its_files_and_its_state(cli, tmp_path):
 def test_status_says_what_is_wrong_and_a_stopped_input_is_not_healthy(cli, tmp_path):
     newcomer = [packet._replace(src="192.168.1.44") for packet in between(TRAFFIC, 6.5, 7) if packet.src == A]
     add(cli, tmp_path / "a.pcap", sorted(between(TRAFFIC, 0, 7.01) + newcomer), SHORT)
-    soon = status_of(Site(cli.data, "home"), now_us=at(8))
+    soon = status_of(Site(cli.data, "home"), now_us=at(8)).document()
     assert (soon["is_healthy"], soon["verdict"]) == (True, "1 alert is going on.")
     assert [len(soon[key]) for key in ("running_alerts", "ended_alerts", "gated")] == [1, 2, 0]
     assert [device["state"] for device in soon["devices"]] == ["judged"] * 3 + ["learning"]
@@ -270,13 +270,13 @@ def test_status_says_what_is_wrong_and_a_stopped_input_is_not_healthy(cli, tmp_p
     assert len(cli.out.splitlines()) <= 30
     (tmp_path / "bad.pcap").write_text("no capture\n")
     cli("analyze", tmp_path / "bad.pcap", "--site", "home", code=2)
-    assert "bad.pcap" in status_of(Site(cli.data, "home"), now_us=at(8))["problems"][0]
+    assert "bad.pcap" in status_of(Site(cli.data, "home"), now_us=at(8)).document()["problems"][0]
     cli("analyze", tmp_path / "moved", "--site", "home", code=2)
-    assert "no such file" in status_of(Site(cli.data, "home"), now_us=at(8))["problems"][0]
+    assert "no such file" in status_of(Site(cli.data, "home"), now_us=at(8)).document()["problems"][0]
     cli("analyze", tmp_path / "a.pcap", "--site", "home")
     (tmp_path / "nothing").touch()
     cli("watch", tmp_path / "nothing", "--site", "home", code=2)
-    assert status_of(Site(cli.data, "home"), now_us=at(8))["is_healthy"]
+    assert status_of(Site(cli.data, "home"), now_us=at(8)).document()["is_healthy"]
 
 
 def test_a_first_import_that_fails_leaves_no_site(cli, tmp_path):

@@ -23,9 +23,9 @@ from processes import free_port, wait_for
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from nosgate.pipelines import site_inbox
 from nosgate.pipelines.definitions import defs
 from nosgate.pipelines.inbox import inbox
+from nosgate.pipelines.jobs import VERDICT_ASSETS
 from nosgate.pipelines.storage import open_instance
 from nosgate.stages.graph import STAGES
 from nosgate.store.partition import Partition
@@ -253,7 +253,8 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
         (folder / "bad.pcap").write_text("prose")
         assert look() == []
         (folder / "good.pcap").write_bytes(whole)
-        assert [look(), look(), look()] == [["bad"], ["good"], []]
+        monkeypatch.setattr("nosgate.pipelines.inbox.STILL_FOR_S", 0)
+        assert [look(), look()] == [["bad", "good"], []]
         instance.add_dynamic_partitions("capture", ["bad", "good"])
         job = defs.resolve_job_def("analyze_capture")
         with pytest.raises(dg.Failure, match=r"bad\.pcap is no capture"):
@@ -269,7 +270,7 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
 
         (folder / "short.pcap").write_bytes(pcap(chatter(30)))
         (folder / "empty.pcap").touch()
-        assert [look(), look()] == [[], ["short"]]
+        assert look() == ["short"]
         instance.add_dynamic_partitions("capture", ["short"])
         job.execute_in_process(
             instance=instance, partition_key="short", asset_selection=FIRST_ASSETS
@@ -277,13 +278,16 @@ def test_the_inbox_takes_each_file_once_when_it_has_stopped_growing_and_a_bad_on
         for name in ("short.pcap", "good.pcap"):
             (folder / name).rename(cli.data / name)
             (cli.data / name).rename(folder / name)
-        assert [look(), look()] == [[], ["short"]]
+        assert look() == ["short"]
         assert "empty.pcap is empty" in inbox(dg.build_sensor_context(instance, cursor)).skip_reason.skip_message
-        job.execute_in_process(instance=instance, partition_key="short")
+        job.execute_in_process(instance=instance, partition_key="short", asset_selection=VERDICT_ASSETS)
         shown = instance.get_latest_materialization_event(dg.AssetKey(["corpus", "alerts"])).asset_materialization
         assert "too short" in shown.metadata["verdict"].text
     assert cli.rows("SELECT capture, kind FROM corpus.alerts") == [{"capture": "good", "kind": "flood"}]
-    assert (Partition(cli.data, "corpus", "good").report_folder / "report.html").exists()
+    assert cli.rows("SELECT DISTINCT capture FROM corpus.queue_metrics") == [{"capture": "good"}]  # of the whole job
+    assert all(
+        (Partition(cli.data, "corpus", name).report_folder / "report.html").exists() for name in ("good", "short")
+    )
 
 
 def test_a_folder_in_the_inbox_feeds_the_site_of_its_name_once_all_of_it_is_still(cli, monkeypatch):
@@ -294,18 +298,18 @@ def test_a_folder_in_the_inbox_feeds_the_site_of_its_name_once_all_of_it_is_stil
 
         def look():
             nonlocal cursor
-            result = site_inbox.site_inbox(dg.build_sensor_context(instance, cursor))
+            result = inbox(dg.build_sensor_context(instance, cursor))
             cursor = result.cursor
             return [request.partition_key for request in result.run_requests] or result.skip_reason.skip_message
 
-        assert "holds no file" in look()
+        assert "home is empty" in look()
         (folder / "b.pcap").write_bytes(pcap(traffic[2000:]))
         (folder / "a.pcap.part").write_bytes(pcap(traffic[:2000]))
-        monkeypatch.setattr(site_inbox, "STILL_FOR_S", 0)
-        assert "No folder" in look()
+        monkeypatch.setattr("nosgate.pipelines.inbox.STILL_FOR_S", 0)
+        assert "No new" in look()
         (folder / "a.pcap.part").rename(folder / "a.pcap")
         [key] = look()
-        assert "No folder" in look()
+        assert "No new" in look()
         instance.add_dynamic_partitions("import", [key])
         config = {"resources": {"site_import": {"config": {"site": {"keep": "9d"}}}}}
         result = defs.resolve_job_def("import_to_site").execute_in_process(config, instance, key)

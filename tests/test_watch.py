@@ -45,7 +45,8 @@ TRAFFIC = sorted(
 def keys(alerts):
     """A stream tells an alert as it opens, so its sentence is the table's first."""
     fields = "start_us", "detector", "device", "began_us"
-    return sorted((*map(alert.get, fields), alert.get("first_reason", alert["reason"])) for alert in alerts)
+    rows = (alert if isinstance(alert, dict) else vars(alert) for alert in alerts)
+    return sorted((*map(row.get, fields), row["first_reason"]) for row in rows)
 
 
 def feed(watcher, data, cuts=()):
@@ -222,11 +223,11 @@ def test_a_leap_that_was_believed_is_taken_back(tmp_path, analysed, days, is_res
         feed(watcher, pcap(TRAFFIC[:1000] + wrong))
         assert watcher.window * 250_000 > wrong[0].ts_us
         watcher, rest = restarted(watcher, tmp_path / "state"), pcap(TRAFFIC[1000:])
-    alerts = [alert for alert in feed(watcher, rest) + watcher.preview().alerts if alert["level"] == "device"]
+    alerts = [alert for alert in feed(watcher, rest) + watcher.preview().alerts if alert.level == "device"]
     expected = [key for key in analysed if key[1] == "nos-plus"]
     # The scan is too slow for the limits that need no baseline, so all of the burn-in must have been learnt.
-    assert [(alert["device"], alert["has_baseline"]) for alert in alerts] == [(key[2], True) for key in expected]
-    assert all(abs(alert["start_us"] - key[0]) < 60 * SECOND for alert, key in zip(alerts, expected, strict=True))
+    assert [(alert.device, alert.has_baseline) for alert in alerts] == [(key[2], True) for key in expected]
+    assert all(abs(alert.start_us - key[0]) < 60 * SECOND for alert, key in zip(alerts, expected, strict=True))
     assert watcher.intake.dropped == 0
 
 
@@ -255,8 +256,8 @@ def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path
     data, watcher = pcap(sorted(TRAFFIC + forged), "raw"), Watcher(settings_from(SETTINGS))
     alerts = feed(watcher, data, range(0, len(data), 20_000))
     assert min(watcher.roster.evicted, watcher.tracker.evicted, watcher.driver.judges["nos"].evicted) > 0
-    assert [alert["has_baseline"] for alert in alerts if alert["kind"] == "scan"] == [True]
-    assert "its usual most" in next(alert["reason"] for alert in alerts if alert["kind"] == "scan")
+    assert [alert.has_baseline for alert in alerts if alert.kind == "scan"] == [True]
+    assert "its usual most" in next(alert.reason for alert in alerts if alert.kind == "scan")
     state.save(tmp_path / "state", watcher, {})
     assert (tmp_path / "state").stat().st_size < 3e6
 

@@ -22,6 +22,7 @@ from sited import PCAP_HEADER_BYTES, SHORT, A, B, alerts, at, between, home, sca
 
 from nosgate.basics.arrays import with_columns
 from nosgate.live import log_intake
+from nosgate.live.decisions import Decisions
 from nosgate.live.gates import Gates
 from nosgate.live.sources.base import _with_all_columns
 from nosgate.live.watcher import Watcher, stream_settings
@@ -162,7 +163,7 @@ def test_live_records_take_bounded_memory_and_keep_a_gate_open_for_their_lag(mon
     for turn in range(10):
         for datagram in scan_exports(turn * 60, device=f"192.168.1.{turn + 1}"):
             collector.add(datagram, "192.168.1.254", 1, 0)
-        watcher.step_log(_with_all_columns(collector.take()))
+        watcher.feed(_with_all_columns(collector.take()), Decisions())
         gates = Gates()
         gates.follow(watcher.preview(), watcher)
         assert len(watcher.log_intake.held) <= 700
@@ -208,7 +209,7 @@ def test_one_record_from_the_future_ends_no_gate(monkeypatch):
     now_us = max(rows["end_us"].to_pylist())
     monkeypatch.setattr(log_intake, "machine_us", lambda: now_us)
     ahead = with_columns(rows.slice(0, 1), **dict.fromkeys(("ts_us", "end_us"), np.array([now_us + 3000 * 10**6])))
-    watcher.step_log(pa.concat_tables([rows, _with_all_columns(ahead)]))
+    watcher.feed(pa.concat_tables([rows, _with_all_columns(ahead)]), Decisions())
     gates = Gates()
     gates.follow(watcher.preview(), watcher)
     assert len(gates.ends_us) == 1

@@ -88,7 +88,7 @@ def build_engine(work: Work) -> None:
 
 def _judge(work: Work, journal: Journal, labels: Labels) -> None:
     watcher, table = journal.memory.watcher, "log_rows" if work.is_log else "input"
-    watcher.log_intake.add_names(_name_logs(work))
+    watcher.log_intake.add_names(name_logs_of(work))
     chunks = with_bar(work.chunks(table), "Judging", work.rows(table))
     for is_baseline, own in itertools.groupby(chunks, lambda chunk: chunk["ts_us"][0].as_py() < 0):
         if is_baseline:
@@ -102,7 +102,7 @@ def _judge(work: Work, journal: Journal, labels: Labels) -> None:
     journal.write_parts()
 
 
-def _name_logs(work: Work) -> NameLogs:
+def name_logs_of(work: Work) -> NameLogs:
     rows, logs = work.read("name_rows"), NameLogs()
     for log in NAME_LOGS:
         if len(own := rows.filter(pc.field("log") == log)):

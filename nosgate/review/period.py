@@ -50,4 +50,4 @@ class Review:
         return sorted(found, key=lambda notice: (notice.start_us, notice.kind, notice.reason))
 
     def _query(self, name: str, **parameters: Any) -> pl.DataFrame:
-        return pl.DataFrame(self._connection.sql(query_text(name), params=parameters or None).to_arrow_table())
+        return pl.DataFrame(self._connection.execute(query_text(name), parameters).to_arrow_table())

@@ -11,7 +11,7 @@ from nosgate.live.watcher import Watcher
 from nosgate.model.devices import Device, Lease
 from nosgate.sites.leases import holder_of, store_lease
 from nosgate.store.files import Document
-from nosgate.store.site_database import SiteDatabase
+from nosgate.store.site_database import SiteDatabase, sql_list
 from nosgate.tracking.roster import PASSING_US
 
 col = pl.col
@@ -98,11 +98,10 @@ class DeviceNews:
 def _delete_forged(database: SiteDatabase, known: list[str]) -> None:
     """Forged addresses would fill the tables. They go when the watcher forgets them, unless something refers to them."""
     database.run(
-        """DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
-        AND device NOT IN (SELECT value FROM json_each(?))
+        f"""DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
+        AND device NOT IN {sql_list(known)}
         AND device NOT IN (SELECT device FROM mutes UNION SELECT device FROM alerts WHERE device IS NOT NULL)""",
         PASSING_US,
-        known,
     )
     for table in ("notices", "leases"):
         database.run(f"DELETE FROM {table} WHERE device NOT IN (SELECT device FROM devices) AND device IS NOT NULL")

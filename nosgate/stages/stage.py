@@ -161,4 +161,4 @@ class Work:
             for table, data in given.items():
                 connection.register(table, data)
             connection.execute(database.query_text("create_macros"))
-            return connection.sql(text, params=parameters or None).to_arrow_table()
+            return connection.execute(text, parameters).to_arrow_table()

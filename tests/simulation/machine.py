@@ -115,7 +115,7 @@ class Machine:
                 "commit", SiteDatabase.run, lambda _, statement, *_values: statement == "COMMIT"
             ),
             "nosgate.commands.sites.run_import": _import_without_dagster,
-            "nosgate.sites.checks.validate": _validate_in_process,
+            "nosgate.checks.imports.validate": _validate_in_process,
             # The hourly look for leads is a process of its own.
             "nosgate.sites.keeper._REVIEW_EVERY_S": float("inf"),
         }

@@ -1,0 +1,97 @@
+"""A capture and a site are judged by one engine, so their tables agree, and so do all that show them."""
+
+import re
+
+import pytest
+from crafted import Packet, flood
+from crafted_logs import DEVICE, conn, zeek
+from shared_files import SHARED, needs_shared
+from sited import SECOND, SHORT, A, B, at, between, home, scan, write
+
+NAS = "192.168.1.50"
+TABLES = {
+    "alerts": "alert_id, start_us, end_us, began_us, last_us, device, device_ip, kind, peer_ip, reason, first_reason",
+    "devices": "* EXCLUDE (KEY)",
+    "leases": "* EXCLUDE (KEY)",
+    "connections": "* EXCLUDE (KEY, connection_id)",
+    "peers": "* EXCLUDE (KEY)",
+}
+
+
+def assert_equal_tables(cli):
+    for table, columns in TABLES.items():
+        capture, site = (
+            cli.rows(f"SELECT {columns.replace('KEY', key)} FROM {schema}.{table} ORDER BY ALL")
+            for schema, key in (("corpus", "capture"), ("site", "site"))
+        )
+        assert capture == site, table
+
+
+def download(start_us, client, packets=40):
+    """From the NAS, which is only ever called."""
+    asked = [Packet(start_us, client, NAS, 50_000, 445)]
+    return asked + [
+        Packet(start_us + 1000 * (n + 1), NAS, client, 445, 50_000, payload=b"x" * 972) for n in range(packets)
+    ]
+
+
+@pytest.mark.parametrize("cuts_h", [(), (0.7, 2.01)], ids=["one import", "three imports"])
+def test_the_same_packets_give_the_same_tables(cli, tmp_path, cuts_h):
+    traffic = home(3, scan(at(2)), flood(at(2.5), 4, B), download(at(1.5), A))
+    cli("analyze", write(tmp_path / "all.pcap", traffic), SHORT)
+    for from_h, to_h in zip((0, *cuts_h), (*cuts_h, 4), strict=True):
+        cli("analyze", write(tmp_path / f"{from_h}.pcap", between(traffic, from_h, to_h)), SHORT, "--site", "home")
+    assert [row["kind"] for row in cli.rows("FROM corpus.alerts")] == ["scan", "flood"]
+    assert_equal_tables(cli)
+
+
+def test_the_same_log_gives_the_same_tables(cli, tmp_path):
+    calls = [conn(at_s, port=2000 + at_s // 60) for at_s in range(0, 30 * 3600, 60)]
+    held_open = conn(600, 29 * 3600, peer="198.51.100.77", port=1999, out=(9000, 900_000), back=(9000, 700_000))
+    probes = [
+        conn(100_000 + n / 4, 0, peer=f"203.0.113.{n}", service=23, out=(1, 40), back=(0, 0)) for n in range(1, 200)
+    ]
+    (tmp_path / "conn.log").write_text(zeek("conn", [*calls, held_open, *probes]))
+    cli("analyze", tmp_path / "conn.log", "--set=calibration.burn_in=24h")
+    cli("analyze", tmp_path / "conn.log", "--site", "home")
+    assert cli.rows("SELECT device, kind FROM corpus.alerts") == [{"device": DEVICE, "kind": "scan"}]
+    assert_equal_tables(cli)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["attacks/iot23-34-1.conn.log.labeled", "channels/comfoo-day.zip", "benign/xiaodu-plug.pcap"]
+)
+def test_real_traffic_gives_the_same_tables(cli, name):
+    cli("analyze", SHARED / "samples" / name, SHORT)
+    cli("analyze", SHARED / "samples" / name, SHORT, "--site", "home")
+    assert_equal_tables(cli)
+
+
+def test_a_called_device_has_its_totals_in_the_terminal_and_in_sql(cli, tmp_path):
+    path = write(tmp_path / "a.pcap", home(0.1, download(at(0.05), A), download(at(0.06), B, 10)))
+    assert (
+        "Not listed: 1 device that made no calls" in cli("analyze", path).out and NAS not in cli.out.split("largest")[0]
+    )
+    [row] = (line for line in cli("analyze", path, "--verbose").out.splitlines() if line.startswith(NAS))
+    assert re.search(r"makes no calls +50 kB +\d+ B +2 ", row)
+    for query in ("SELECT sent_bytes FROM corpus.devices", "SELECT sum(sent_bytes) AS sent_bytes FROM corpus.peers"):
+        assert cli.rows(f"{query} WHERE device_ip = '{NAS}'") == [{"sent_bytes": 50_000}]
+
+
+def test_a_plain_analysis_stores_no_chain_and_prints_its_verdict_first(cli, tmp_path):
+    path = write(tmp_path / "a.pcap", home(0.1, flood(at(0.08), 2)))
+    assert cli("analyze", path).out.startswith(f"1 alert, on {A}.") and "built and checked" not in cli.err
+    assert cli.rows("FROM corpus.flows") == [] and "queue_metrics" not in cli.json("analyze", path)
+    assert "--queues" in cli("audit", "a").out
+    assert "Queueing delay" in cli("analyze", path, "--queues", "--verbose").out
+    assert "metrics" in cli.err and "engine" not in cli.err  # which was not built again
+    assert "The gates of nos-plus change p99.9" in cli("audit", "a").out
+    assert "--queues" in cli("analyze", path, "--site", "home", "--queues", code=2).err
+
+
+def test_a_capture_accounts_for_what_it_did_not_judge(cli, tmp_path):
+    foreign = [Packet(at(0.05) + n * SECOND, "100.1.2.3", "203.0.113.5") for n in range(30)]
+    result = cli.json("analyze", write(tmp_path / "a.pcap", home(0.1, foreign, rate=1)))
+    assert cli.rows("SELECT reason, records FROM corpus.unjudged") == [{"reason": "of no local device", "records": 30}]
+    assert "Some traffic was not judged: 30 packets" in result["verdict"]
