@@ -23,7 +23,7 @@ _WINDOWS, _IMPLANT = ("192.168.2.115",), ("64.23.212.29",)
 BENIGN = {
     "four devices, a week": [Sample("week", WEEK, tuple(f"192.168.1.{last}" for last in (129, 128, 122, 127)), "24h")],
     "four devices, 20 days": [
-        Sample(name, (f"long/{name}.zip",), (f"192.168.1.{last}",), "48h")
+        Sample(name, (f"long/{name}.zip",), (f"192.168.1.{last}",), "24h")
         for name, last in (
             ("ring-doorbell", 129),
             ("tenvis-cam", 101),

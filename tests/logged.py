@@ -32,6 +32,7 @@ def read_input(folder, files, baseline=(), settings=None):
     paths = {table: own / f"table-{table}.parquet" for table in _TABLES}
     work = Work(Partition(own, "corpus", "log"), settings_from(settings or {}), source, paths, own, str)
     build_input(work)
+    work.known |= work.notes
     return work
 
 

@@ -15,6 +15,9 @@ WINDOW_S = WINDOW_US / SECOND_US
 SLICE_US = 25_000  # a flow record is cut into slices about this far apart
 LIVE_WINDOWS = 120  # a flow stays live for 30 s after its last packet
 WINDOWS_PER_DAY = DAY_US // WINDOW_US
+# A longer silence is a gap in the recording, since a network has some traffic in every hour. One device that was
+# recorded alone may sleep for longer, and is then counted as less judged than it was.
+LEAST_GAP_MINUTES = 120
 NEVER = 2**40  # a window after the year 9999, whose start still fits an int64 of µs
 
 

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import DAY_US, MINUTE_US, NEVER, SECOND_US, WINDOW_US
+from nosgate.basics.clock import DAY_US, LEAST_GAP_MINUTES, MINUTE_US, NEVER, SECOND_US, WINDOW_US
 from nosgate.judging.interface import Finding, Judge, Traffic
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
 
 # A longer silence means that the clock was set, as when a router gets the time after booting.
 _CLOCK_WAS_SET_US = 30 * DAY_US
-# Only so much of a silence counts as learning. A home's traffic is seldom silent for longer, unless its recording is.
+# Only so much of a gap counts as learning. On a live link, any silence may turn out to be one.
 _COUNTED_SILENCE_US = 15 * MINUTE_US
 UNSET = -NEVER
 Cut = tuple[int, Callable[[], None]]  # a whole second, and what happens then
@@ -54,7 +54,7 @@ class Driver:
     ) -> list[Finding]:
         """`owners_of` gives the devices that have an address, for `alerts.relearn`.
 
-        `observed_us` are the sorted moments at which traffic was recorded. With them, learning counts only that time.
+        `observed_us` are the sorted moments at which traffic was recorded, also ahead of `traffic`. With them, learning counts only that time.
         """
         times_us, now_us = traffic.times_us, self.window * WINDOW_US
         if not len(times_us) and traffic.progress is None and traffic.end_us - now_us > _CLOCK_WAS_SET_US:
@@ -89,10 +89,11 @@ class Driver:
     def _silences(self, observed_us: Array, end_us: int, leaps_us: list[int]) -> list[Cut]:
         """The last may go on in the next step. A leap takes over from a silence that it lies in."""
         now_us = _floored(self.window * WINDOW_US)
-        new_us = observed_us[slice(*np.searchsorted(observed_us, [self.observed_us, end_us]))]
-        edges_us = np.concatenate([[self.observed_us], new_us, [end_us]])
+        first, stop = np.searchsorted(observed_us, [self.observed_us, end_us])
+        edges_us = np.concatenate([[self.observed_us], observed_us[first:stop], [end_us]])
+        broken_us = np.append(edges_us[1:-1], observed_us[stop] if stop < len(observed_us) else NEVER * WINDOW_US)
         self.observed_us, cuts = int(edges_us[-2]), list[Cut]()
-        for row in np.flatnonzero(np.diff(edges_us) > _COUNTED_SILENCE_US):
+        for row in np.flatnonzero(broken_us - edges_us[:-1] > LEAST_GAP_MINUTES * MINUTE_US):
             from_us = max(_floored(edges_us[row]) + _COUNTED_SILENCE_US, now_us)
             to_us = min([_floored(edges_us[row + 1]), *(leap_us for leap_us in leaps_us if leap_us >= from_us)])
             if 0 <= from_us < to_us:

@@ -43,7 +43,6 @@ from nosgate.tracking.vendors import vendor_of
 from nosgate.udfs.ledger import STEP_S
 
 _LAST_STEPS_US = STEP_S[-1] * SECOND_US  # so long after a device's last traffic, all steps that hold it are judged
-_NO_TIMES = np.empty(0, np.int64)
 
 
 def stream_settings(*layers: Mapping[str, Any]) -> Settings:
@@ -285,10 +284,14 @@ class Watcher:
             owned = with_device_addresses(tracked, opened) if self._follows_connections else None
             with self._counting_forgotten(times_us := column(tracked, "ts_us")):
                 traffic = Traffic(until_us, self._progress(owned, until_us, decisions), tracked, opened)
-                self._decide(traffic, times_us, decisions)
+                self._decide(traffic, np.append(times_us, self._next_packet_us(packets)), decisions)
         if not len(released.packets):
             self.allowance.follow_stream(self.tracker.identities)
-            self._decide(Traffic(end_us, self._progress(None, end_us, decisions)), _NO_TIMES, decisions)
+            self._decide(Traffic(end_us, self._progress(None, end_us, decisions)), self._next_packet_us(packets), decisions)
+
+    def _next_packet_us(self, packets: pa.Table) -> Array:
+        """The time of the first that is not judged yet, if there is one."""
+        return column((packets if len(packets) else self.intake.held).slice(0, 1), "ts_us")
 
     def _judge_records(self, until_us: int, decisions: Decisions) -> None:
         """Up to that whole second of the traffic's clock."""

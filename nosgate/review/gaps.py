@@ -4,11 +4,8 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import MINUTE_US
+from nosgate.basics.clock import LEAST_GAP_MINUTES, MINUTE_US
 
-# A network has some traffic in every hour. One device that was recorded alone may sleep for longer, and is then counted
-# as less judged than it was.
-LEAST_GAP_MINUTES = 120
 
 
 class Gaps:

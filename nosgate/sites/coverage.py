@@ -6,8 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nosgate.basics.arrays import Array
-from nosgate.basics.clock import MINUTE_US
-from nosgate.review.gaps import LEAST_GAP_MINUTES
+from nosgate.basics.clock import LEAST_GAP_MINUTES, MINUTE_US
 from nosgate.store.site_database import SiteDatabase
 
 # Inside one file or one run of `watch`, a silence of `LEAST_GAP_MINUTES` may be a quiet network. Between two it is much
