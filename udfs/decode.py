@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nosgate.udfs.frames import Frames, u16, u32
-from nosgate.udfs.jit import Array, inline, lean
+from nosgate.udfs.jit import Array, inner, lean
 
 NULL, ETHERNET, PPP, PPP_HDLC, PPPOE, LOOP, SLL, SLL2 = 0, 1, 9, 50, 51, 108, 113, 276
 RAW_IP = (12, 14, 101, 228, 229)
@@ -70,24 +70,24 @@ def empty_packets(count: int) -> tuple[Packets, Payloads, Passages]:
     )
 
 
-@inline
+@inner
 def _u48(data: Array, at: int) -> int:
     return u16(data, at, True) << 32 | u32(data, at + 2, True)
 
 
-@inline
+@inner
 def _u64(data: Array, at: int) -> int:
     return u32(data, at, True) << 32 | u32(data, at + 4, True)
 
 
-@inline
+@inner
 def _folded(digest: int, word: int) -> int:
     """A step of a hash that is cheaper than `mix`, since each packet takes several."""
     product = np.uint64(digest ^ word) * np.uint64(0x9E3779B97F4A7C15)
     return np.int64(product ^ product >> np.uint64(32))  # type: ignore[return-value]
 
 
-@inline
+@inner
 def _folded_bytes(digest: int, data: Array, at: int, end: int) -> int:
     while at + 8 <= end:
         digest, at = _folded(digest, u32(data, at, False) | u32(data, at + 4, False) << 32), at + 8

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, inline, lean
+from nosgate.udfs.jit import Array, inner, lean
 
 MAX_RECORD_BYTES = 1 << 24
 # Why a kernel stopped.
@@ -35,14 +35,14 @@ class Frames(NamedTuple):
     link_type: Array
 
 
-@inline
+@inner
 def u16(data: Array, at: int, is_big_endian: bool) -> int:
     """The unsigned 16-bit number at `at`. Unsigned indices spare the test for negative ones."""
     a, b = np.int64(data[np.uint64(at)]), np.int64(data[np.uint64(at + 1)])
     return (a << 8 | b) if is_big_endian else (b << 8 | a)  # type: ignore[return-value]
 
 
-@inline
+@inner
 def u32(data: Array, at: int, is_big_endian: bool) -> int:
     """The unsigned 32-bit number at `at`."""
     a, b = np.int64(data[np.uint64(at)]), np.int64(data[np.uint64(at + 1)])

@@ -5,12 +5,18 @@ import re
 import polars as pl
 
 _ODD = r"\\x[0-9a-fA-F]{2}|[^!-~]"  # Zeek's own escapes, and all but printable ASCII
+_ODD_IN_A_LABEL = re.compile(rb"[^!-~]|[.\\]")
 _MOST_SHOWN = 100
 
 
 def _escape(odd: re.Match[str]) -> str:
     raw = bytes.fromhex(odd[0][2:]) if len(odd[0]) > 1 else odd[0].encode()
     return "".join(f"\\{byte:03d}" for byte in raw)
+
+
+def escaped_label(label: bytes) -> str:
+    """One label of a name in a packet."""
+    return _ODD_IN_A_LABEL.sub(lambda odd: b"\\%03d" % ord(odd[0]), label).decode()
 
 
 def escaped_names(names: pl.Series) -> pl.Series:

@@ -5,11 +5,12 @@ import functools
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.addresses import address_text, mac_text
+from nosgate.basics.addresses import address_text
 from nosgate.basics.arrays import Array, scattered
+from nosgate.readers.host_names import HostNames
 from nosgate.readers.tls import TlsStream
 from nosgate.tables.columns import HANDSHAKES
-from nosgate.udfs import decode, dns, host_names
+from nosgate.udfs import decode, dns
 from nosgate.udfs.flows import hash_connections
 
 MAX_OPEN_STREAMS = 1024
@@ -28,11 +29,22 @@ class Handshakes:
 
     def __init__(self) -> None:
         self._streams: dict[int, TlsStream] = {}
+        self._host_names = HostNames()
 
     def read(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
-        found = _dns(data, packets, payloads) | _hosts(data, packets, payloads) | self._tls(data, packets, payloads)
+        found = _dns(data, packets, payloads) | self._tls(data, packets, payloads)
+        found |= self._hosts(data, packets, payloads)
         count = len(packets.ts_us)
         return {name: found[name] if name in found else _nulls(count, kind) for name, kind in _COLUMN_TYPES.items()}
+
+    def _hosts(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
+        if not (found := list(self._host_names.read(data, packets, payloads))):
+            return {}
+        rows, names, macs = zip(*found, strict=True)
+        return {
+            column: _spread(pa.array(texts, pa.string()), np.array(texts, bool), np.array(rows), len(packets.ts_us))
+            for column, texts in (("host_name", names), ("host_mac", macs))
+        }
 
     def _tls(self, data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
         is_hello = payloads.kind == decode.TLS_HELLO
@@ -89,19 +101,6 @@ def _dns(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dic
         "dns_ttls": _spread(ttls, read.kind == dns.RESPONSE, rows, count),
         "dns_answered_name": _spread(names, has_addresses, rows, count),
         "dns_addresses": _spread(addresses, has_addresses, rows, count),
-    }
-
-
-def _hosts(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dict[str, pa.Array]:
-    rows, count = np.flatnonzero((payloads.kind == decode.DHCP) | (payloads.kind == decode.MDNS)), len(packets.ts_us)
-    if not len(rows):
-        return {}
-    name_edge, names, macs = host_names.read_host_names(data, rows, packets, payloads)
-    distinct, places = np.unique(macs, return_inverse=True)
-    mac_texts = pa.array([mac_text(mac) for mac in distinct.tolist()], pa.string()).take(places)
-    return {
-        "host_name": _spread(_texts(name_edge, names), np.diff(name_edge) > 0, rows, count),
-        "host_mac": _spread(mac_texts, macs != 0, rows, count),
     }
 
 

@@ -4,6 +4,8 @@ import struct
 import warnings
 from collections.abc import Iterator
 
+from nosgate.basics.names import escaped_label
+
 _HANDSHAKE_RECORD = 22
 _CLIENT_HELLO, _SERVER_HELLO, _CERTIFICATE = 1, 2, 11
 _SERVER_NAME_EXTENSION = 0
@@ -65,7 +67,7 @@ def _server_name(body: bytes) -> str | None:
     for kind, value in extensions:
         if kind == _SERVER_NAME_EXTENSION and len(value) > 5:
             name = value[5 : 5 + min(int.from_bytes(value[3:5]), 255)]
-            return "".join(chr(byte) if 32 < byte < 127 and byte != 92 else f"\\{byte:03}" for byte in name)
+            return ".".join(map(escaped_label, name.split(b".")))
     return None
 
 
