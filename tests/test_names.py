@@ -1,5 +1,6 @@
 """From payloads to sightings, and from sightings to the names of peers."""
 
+import copy
 import ipaddress
 import itertools
 import random
@@ -7,6 +8,7 @@ import struct
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 from crafted import T0_US, Packet, client_hello, dns_message, pcap
 from parsed import parsed
@@ -15,11 +17,13 @@ from nosgate.basics.addresses import address_text, halves
 from nosgate.basics.names import escaped_names, shown_name
 from nosgate.connections import names
 from nosgate.connections.domains import registrable_domains
-from nosgate.connections.names import NameBook
+from nosgate.connections.names import HANDSHAKE_US, NameBook
 from nosgate.connections.sightings import sightings_in
 from nosgate.live import state
+from nosgate.live.version_2_names import with_names
+from nosgate.readers.host_names import MOST_OF_A_SENDER, MOST_OF_ALL
 from nosgate.tables.names import NAMES
-from nosgate.udfs.naming import HANDSHAKE_US
+from nosgate.udfs.hashing import mix
 
 CAMERA, CAMERA_V6, PLUG, ROUTER = "192.168.1.2", "fd00::2", "192.168.1.3", "192.168.1.1"
 CLOUD, CLOUD_V6 = "198.51.100.7", "2001:db8::7"
@@ -75,6 +79,11 @@ HOSTS = {
         "tv",
         None,
     ),
+    "a record that dpkt refuses": (
+        mdns(record(b"\1\xff\0", 47, b"\xc0\x0c\0\1\x40"), address_record(b"\3cam\xc0\x17", CAMERA)),
+        "cam",
+        None,
+    ),
     "a goodbye": (mdns(address_record(labels(b"cam.local"), CAMERA, ttl=0)), None, None),
     "a probe": (mdns(address_record(labels(b"cam.local"), CAMERA), flags=0), None, None),
     "a loop of pointers": (mdns(address_record(b"\1a\xc0\x2a", CAMERA)), None, None),
@@ -90,8 +99,19 @@ def test_host_names():
 
 def test_a_packet_that_is_cut_short_gives_the_whole_name_or_none():
     for packet, name, _ in HOSTS.values():
-        cuts = [packet._replace(payload=packet.payload[:length]) for length in range(len(packet.payload))]
+        lengths = range(len(packet.payload))
+        cuts = [packet._replace(ts_us=T0_US + length * 10**6, payload=packet.payload[:length]) for length in lengths]
         assert set(parsed(pcap(cuts))["host_name"].to_pylist()) <= {name, None, "other"}
+
+
+@pytest.mark.parametrize("piece_bytes", [5000, 1 << 20])
+def test_only_a_ration_of_a_flood_is_read(piece_bytes):
+    def read(packets):
+        return parsed(pcap(packets), piece_bytes=piece_bytes)["host_name"].drop_null().to_pylist()
+
+    flood, later = dhcp((12, b"flood"), src=PLUG), dhcp((12, b"later"), src=PLUG)._replace(ts_us=T0_US + 10**6)
+    assert read([*[flood] * 300, HOSTS["mDNS"][0], later]) == [*["flood"] * MOST_OF_A_SENDER, "cam", "later"]
+    assert len(read([flood._replace(src=f"10.0.{at // 200}.{at % 200}") for at in range(400)])) == MOST_OF_ALL
 
 
 def test_answers_and_flags():
@@ -246,6 +266,31 @@ def test_a_device_can_be_forgotten():
     assert named([call(1, 1), call(3, 1, PLUG)], [], book) == [None, "b.example"]
 
 
+def test_a_copy_of_a_book_goes_its_own_way():
+    assert named([call(1, 0)], [sighting(0, "a.example")], book := NameBook()) == ["a.example"]
+    assert named([call(1, 1), call(2, 1)], [sighting(1, "b.example")], copy.deepcopy(book)) == [
+        "a.example",
+        "b.example",
+    ]
+    assert named([call(2, 1)], [], book) == ["a.example"]
+
+
+def test_a_book_of_release_0_2_goes_on():
+    """Its rows were a key of three numbers, the device, the last use, the name, its time, and whether TLS gave it."""
+    unowned = -1 - (int(mix(np.uint64(mix(0, 0)), halves(PLUG)[1])) >> 1)
+    book = {
+        "owners": [[0, *halves(CAMERA), 1, 0, -2, -2, -2], [0, *halves(PLUG), 2, 0, -2, -2, -2]],
+        "peers": [[1, *halves(CLOUD), 1, 0, 0, 0, -2], [unowned, *halves(CLOUD), -1, 0, 1, 0, -2], [-2] * 8],
+        "connections": [[1, 0, 7, 1, 0, 2, 0, 1], [1, 0, 8, 1, 0, 2, 0, 0]],
+    }
+    old = dict(state._arrays(pa.table({"name": ["a.example", "b.example", "c.example"]}), "watcher.names.names"))
+    old |= {f"watcher.names.book.{part}": np.array(rows) for part, rows in book.items()}
+    book = state._restored(NameBook(), "watcher.names", with_names(old))
+    calls = [call(1, 1), call(2, 1, PLUG), call(7, 2), call(8, 2)]
+    expected = ["a.example", "b.example", "c.example", "d.example"]
+    assert named(calls, [sighting(2.05, "d.example", source="tls")], book) == expected
+
+
 def random_story(seed, peers):
     draw, calls, sightings = random.Random(seed), [], []
     for number in range(600):
@@ -261,7 +306,7 @@ def random_story(seed, peers):
 
 
 def slow_names(calls, sightings):
-    """`name_rows` with a book that is never full, and with every address known from the start."""
+    """A book that is never full, and that knows every address from the start."""
     owners, kept, found = {halves(own): device for own, device in DEVICES.items()}, {}, []
 
     def between(row, until_us):
@@ -294,18 +339,18 @@ def slow_names(calls, sightings):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_kernel_agrees_with_its_twin(seed):
+def test_the_book_agrees_with_its_twin(seed):
     calls, sightings = random_story(seed, peers=4)
     assert named(calls, sightings) == slow_names(calls, sightings)
 
 
 def test_a_full_book_gives_the_same_in_chunks_and_after_a_restart(monkeypatch, tmp_path):
-    for limit in ("MAX_PEERS", "MAX_CONNECTIONS", "_SPARE_NAMES"):
+    for limit in ("MAX_PEERS", "MAX_CONNECTIONS"):
         monkeypatch.setattr(names, limit, 16)
     calls, sightings = random_story(0, peers=30)
     whole = named(calls, sightings)
     assert whole == named(calls, sightings, book := NameBook(), range(60)) != slow_names(calls, sightings)
-    assert len(book.names) < 100
+    assert len(book.peers) <= 16 and len(book.connections) <= 16
 
     def part(rows, is_late):
         return [row for row in rows if (row.get("ts_us", row.get("start_us")) >= 20 * 10**6) == is_late]

@@ -35,6 +35,12 @@ def is_live(entry: Any, now_s: int) -> bool:
 
 
 @inline
+def is_full(entries: Array, used: Array) -> bool:
+    """A kernel that stops at this needs no room made for all of its rows, most of which bring no new key."""
+    return bool(used[0] + 1 > _FULL_SHARE * len(entries))
+
+
+@inline
 def claim(entry: Any, used: Array, key: int, device_id: int, expires_s: int) -> None:
     used[0] += entry.key == 0
     entry.key, entry.device_id, entry.expires_s = key, device_id, expires_s
@@ -61,7 +67,7 @@ class ExpiringTable:
     @property
     def live(self) -> Array:
         """The entries that had not expired when room was last made. Only these are saved, or a state would keep growing."""
-        return np.asarray(self.entries[(self.entries["key"] != 0) & (self.entries["expires_s"] > self._now_s)])
+        return self.entries[self._live_places()]
 
     @live.setter
     def live(self, entries: Array) -> None:
@@ -71,27 +77,32 @@ class ExpiringTable:
         self._now_s = now_s
         if self.used[0] + new_entries <= _FULL_SHARE * len(self.entries):
             return
-        kept = self.live
+        kept = self._live_places()
         if len(kept) + new_entries > self._most_places // 2:
             self.evicted += max(0, len(kept) - self._most_places // 4)
-            kept = _fairly_kept(kept, self._most_places // 4)
-        self._refill(kept, new_entries)
+            device_ids, expires_s = self.entries["device_id"][kept], self.entries["expires_s"][kept]
+            kept = kept[fairly_kept(device_ids, expires_s, self._most_places // 4)]
+        self._refill(self.entries[kept], new_entries)
 
     def forget(self, device_ids: Array) -> None:
         live = self.live
         self.live = live[~np.isin(live["device_id"], device_ids)]
 
+    def _live_places(self) -> Array:
+        return np.flatnonzero((self.entries["key"] != 0) & (self.entries["expires_s"] > self._now_s))
+
     def _refill(self, kept: Array, new_entries: int) -> None:
         size = max(64, 1 << (2 * (len(kept) + new_entries) - 1).bit_length())
         places = np.empty(len(kept), np.int64)
         _find_places(kept["key"].copy(), np.zeros(size, bool), places)
+        del self.entries  # first, so that the two are never in memory together
         self.entries, self.used[0] = np.zeros(size, kept.dtype), len(kept)
         self.entries[places] = kept
 
 
-def _fairly_kept(entries: Array, count: int) -> Array:
-    """Each device keeps equally many of its latest entries, so that a scan pushes out only its own."""
-    order = np.lexsort((-entries["expires_s"], entries["device_id"]))
-    devices = entries["device_id"][order]
+def fairly_kept(device_ids: Array, recency: Array, count: int) -> Array:
+    """Which entries to keep. Each device keeps equally many of its latest, so that a scan pushes out only its own."""
+    order = np.lexsort((-recency, device_ids))
+    devices = device_ids[order]
     rank_in_device = np.arange(len(order)) - np.searchsorted(devices, devices)
-    return np.asarray(entries[order[np.argsort(rank_in_device, kind="stable")[:count]]])
+    return order[np.argsort(rank_in_device, kind="stable")[:count]]
