@@ -1,6 +1,7 @@
 """The kernels behind the rules, each against its twin."""
 
 import math
+from unittest import mock
 
 import naive.connections
 import naive.evidence
@@ -13,7 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from naive.connections import ACK, FIN, IDLE_S, RST, SYN
 
+from benchmarks.judging import judged, new_driver, progress_in
 from nosgate.basics.arrays import with_columns
+from nosgate.basics.clock import WINDOW_US
 from nosgate.connections.packets import ConnectionTracker, with_device_addresses
 from nosgate.judging.rulebook import Rulebook
 from nosgate.rules.language.calls import Calls
@@ -41,22 +44,42 @@ def test_a_recall_is_what_the_earlier_rows_hold(kernel, twin, options, drawn):
     rows, table, answers = sorted(drawn, key=lambda row: row[0]), ExpiringTable(recall.ENTRY, 1024), []
     for first in range(0, len(rows), 20):
         second, key, value = np.array(rows[first : first + 20]).T.copy()
-        table.make_room(40, int(second[0]))
-        kernel(table.entries, table.used, recall.Rows(second, key * 0, key, value), *options, out := key * 0)
+        recall.run(kernel, table, recall.Rows(second, key * 0, key, value), *options, out := key * 0)
         answers += out.tolist()
     assert answers == twin(rows, *options)
 
 
-def test_a_full_table_drops_the_entries_of_the_device_that_filled_it():
-    table = ExpiringTable(recall.ENTRY, 256)
-    for device_id, keys in [
-        (1, np.arange(1, 20, 2)),
-        *((2, first + np.arange(1, 40, 2)) for first in range(40, 4000, 40)),
-    ]:
-        table.make_room(len(keys), 0)
-        recall.keep_highest(table.entries, table.used, recall.Rows(keys * 0, keys * 0 + device_id, keys, keys))
-    assert sorted(table.live["value"][table.live["device_id"] == 1]) == list(range(1, 20, 2))
-    assert len(table.entries) <= 256 and table.evicted > 0
+def test_a_full_table_drops_the_entries_of_the_device_that_filled_it_in_any_chunks():
+    keys, left = np.arange(1, 4000, 2), []
+    rows = recall.Rows(keys // 100, 1 + (keys > 20), keys, keys)
+    for size in (len(keys), 7):
+        table = ExpiringTable(recall.ENTRY, 256)
+        for first in range(0, len(keys), size):
+            piece = recall.Rows(*(each[first : first + size] for each in rows))
+            recall.run(recall.add_up, table, piece, 99, piece.key * 0)
+        assert sorted(table.live["value"][table.live["device_id"] == 1]) == list(range(1, 20, 2))
+        assert len(table.entries) <= 256 and table.evicted > 0
+        left.append(table.live.tolist())
+    assert left[0] == left[1]
+
+
+def test_guests_cut_a_chunk_only_where_they_must_and_are_judged_as_second_by_second(monkeypatch):
+    """Each guest calls its server as it comes, and again once it has learnt. Only the odd ones go to another then."""
+    calls = [(10 * guest, guest, "198.51.100.1") for guest in range(10)]
+    calls += [(4000 + 10 * guest, guest, f"198.51.100.{1 + guest % 2}") for guest in range(10)]
+    packets = input_table(
+        [Packet(T0_US + at_s * 10**6, f"192.168.1.{10 + guest}", peer) for at_s, guest, peer in calls]
+    )
+    [progress], judges = progress_in(pl.DataFrame(packets)), []
+    for size in (1, len(progress)):
+        driver = new_driver({}, T0_US // WINDOW_US, T0_US // WINDOW_US + 1)
+        judges.append(judge := driver.judges["nos-plus"])
+        monkeypatch.setattr(judge, "_judge", pieces := mock.Mock(wraps=judge._judge))
+        for rows in progress.iter_slices(size):
+            judged(driver, rows)
+    assert pieces.call_count == 2
+    assert judges[0].samples.rows == judges[1].samples.rows
+    assert judges[1].samples.rows["is_stranger"].to_pylist() == [False] * 10 + [False, True] * 5
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,11 +4,11 @@ It knows nothing of what a signal counts. Each is summed over steps of four leng
 steps of one length whenever such a step closes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.jit import Array, inline, inner, kernel, lean
+from nosgate.udfs.jit import Array, grown, inline, inner, lean
 from nosgate.udfs.ledger import (
     FIGURES_KEPT,
     HIT,
@@ -52,20 +52,28 @@ _VARIED_FACTOR = 4  # computers and newcomers get this much more than a limit's 
 SPARED_MARGIN = 2
 
 
-@inline
+class _Rows(NamedTuple):
+    start_us: Array
+    device_id: Array
+    is_computer: Array
+    signals: Array  # by signal and row
+    is_held: Array  # filled in by the scan
+
+
+@inner
 def _learnt_s(device: Any, limit: Any, now_s: int) -> int:
     """How long the device learnt this limit, or 0 if it still does."""
     until_s = max(device.learns_until_s, limit.learns_until_s)
     return int(until_s - max(device.learns_from_s, limit.learns_from_s)) if now_s > until_s else 0
 
 
-@lean
+@inner
 def hold_s(lasts_s: int) -> int:
     """How long a hit keeps its incident running."""
     return max(_LEAST_HOLD_S, 3 * lasts_s)
 
 
-@inline
+@inner
 def _measure(steps: Array, newest: int, limit: Any) -> tuple[float, float, int]:
     """The figure to compare with the limit, a high figure that shows how uneven the steps are, and the busy steps.
 
@@ -170,7 +178,7 @@ def _hold(ledger: Ledger, hit: Any) -> None:
         history.pending = history.ripe = 0
 
 
-@inline
+@inner
 def _take_as_peak(history: Any) -> None:
     peak, history.pending = history.pending, 0
     history.highest_peak, peak = max(history.highest_peak, peak), min(history.highest_peak, peak)
@@ -303,7 +311,27 @@ def _count(ledger: Ledger, device_id: int, ts_us: int, amounts: Array) -> None:
             ledger.counts[device_id, _SECONDS, step, signal] += amount
 
 
-@kernel
+@lean
+def _scan_from(
+    row: int, ledger: Ledger, rows: _Rows, until_s: int, active: Array, active_count: Array, hits: Array, found: int
+) -> tuple[int, int]:
+    """Returns the next row and the new number of hits. It stops early if `hits` may be too short."""
+    while row <= len(rows.start_us):
+        now_s = rows.start_us[row] // 1_000_000 if row < len(rows.start_us) else until_s
+        if now_s > ledger.clock[0].now_s:
+            if found + active_count[_LONGEST] * len(ledger.limits) >= len(hits):
+                break
+            found = _advance(ledger, active, active_count, now_s, hits, found)
+        if row < len(rows.start_us):
+            device = ledger.devices[rows.device_id[row]]
+            if device.last_s != now_s:
+                _open_second(ledger, active, active_count, rows.device_id[row], now_s)
+            device.is_computer, rows.is_held[row] = rows.is_computer[row], device.is_in_incident
+            _count(ledger, rows.device_id[row], rows.start_us[row], rows.signals[:, row])
+        row += 1
+    return row, found
+
+
 def scan(
     ledger: Ledger, start_us: Array, device_ids: Array, is_computer: Array, signals: Array, until_s: int
 ) -> tuple[Array, Array]:
@@ -311,26 +339,12 @@ def scan(
 
     Returns the hits, and for each row whether its device was in an incident.
     """
-    active = np.empty((len(STEP_S), len(ledger.devices)), np.int64)  # the devices to judge as each level's step closes
-    active_count = np.zeros(len(STEP_S), np.int64)
-    for device_id, device in enumerate(ledger.devices):
-        for level in range(len(STEP_S)):
-            if device.open_levels >> level & 1:
-                active[level, active_count[level]] = device_id
-                active_count[level] += 1
-    hits, found = np.zeros(1, HIT), 0
-    is_held = np.empty(len(start_us), np.bool_)
-    for row in range(len(start_us) + 1):
-        now_s = start_us[row] // 1_000_000 if row < len(start_us) else until_s
-        if now_s > ledger.clock[0].now_s:
-            room = active_count.max() * len(ledger.limits) + 1
-            if found + room > len(hits):
-                hits = np.concatenate((hits, np.zeros(len(hits) + room, HIT)))
-            found = _advance(ledger, active, active_count, now_s, hits, found)
-        if row < len(start_us):
-            device = ledger.devices[device_ids[row]]
-            if device.last_s != now_s:
-                _open_second(ledger, active, active_count, device_ids[row], now_s)
-            device.is_computer, is_held[row] = is_computer[row], device.is_in_incident
-            _count(ledger, device_ids[row], start_us[row], signals[:, row])
-    return hits[:found], is_held
+    is_open = ledger.devices["open_levels"] >> np.arange(len(STEP_S))[:, None] & 1
+    # For each level, the devices to judge as its step closes come first.
+    active, active_count = np.argsort(-is_open, kind="stable"), is_open.sum(axis=1)
+    rows = _Rows(start_us, device_ids, is_computer, signals, np.empty(len(start_us), bool))
+    hits, found, row = np.zeros(0, HIT), 0, 0
+    while row <= len(start_us):
+        hits = grown(hits, found + int(active_count[_LONGEST]) * len(ledger.limits) + 1)
+        row, found = _scan_from(row, ledger, rows, until_s, active, active_count, hits, found)
+    return hits[:found], rows.is_held

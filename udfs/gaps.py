@@ -22,20 +22,12 @@ def gaps_in_window(ts_us: Array, flow: Array, flow_count: int, window_us: int) -
     return gaps_us
 
 
-@kernel
 def order_ties(ts_us: Array, flow_id: Array) -> Array:
     """The stable order by time and then flow, of packets that are in time order. Empty if nothing moves."""
-    order = np.empty(0, np.int64)
-    first_tied, is_sorted = 0, True
-    for at in range(1, len(ts_us) + 1):
-        if at < len(ts_us) and ts_us[at] == ts_us[first_tied]:
-            is_sorted = is_sorted and flow_id[at - 1] <= flow_id[at]
-            continue
-        if not is_sorted:
-            if len(order) == 0:
-                order = np.arange(len(ts_us))
-            # A loop, since assigning to a slice takes Numba seconds to compile.
-            for rank, place in enumerate(np.argsort(flow_id[first_tied:at], kind="mergesort")):
-                order[first_tied + rank] = first_tied + place
-        first_tied, is_sorted = at, True
+    tied = np.flatnonzero(ts_us[1:] == ts_us[:-1])
+    if np.all(flow_id[tied] <= flow_id[tied + 1]):
+        return np.empty(0, np.int64)
+    order, is_tied = np.arange(len(ts_us)), np.zeros(len(ts_us), bool)
+    is_tied[tied] = is_tied[tied + 1] = True
+    order[is_tied] = order[is_tied][np.lexsort((flow_id[is_tied], ts_us[is_tied]))]
     return order

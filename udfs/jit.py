@@ -95,7 +95,10 @@ def inner(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into its callers, which spares them the reference counting of its array arguments."""
+    """Compile a helper into its callers, which spares them the reference counting of its array arguments.
+
+    It is compiled anew for each call, so prefer `inner`.
+    """
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
@@ -103,6 +106,8 @@ def grown(array: Array, length: int, fill: float = 0) -> Array:
     """`array` itself if it has `length` rows, else a copy with room to spare."""
     if len(array) >= length:
         return array
-    larger = np.full((max(length, 2 * len(array)), *array.shape[1:]), fill, array.dtype)
+    larger = np.zeros((max(length, 2 * len(array)), *array.shape[1:]), array.dtype)  # which takes no memory until used
+    if fill:
+        larger[:] = fill
     larger[: len(array)] = array
     return larger

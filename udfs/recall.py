@@ -1,10 +1,14 @@
-"""Tell each row what earlier rows with the same key held. `nosgate.rules.language.recalls` says what each kind means."""
+"""Tell each row what earlier rows with the same key held. `nosgate.rules.language.recalls` says what each kind means.
 
+A kernel over a table begins at the row `first`, and returns the row at which it stopped, because the table was full.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nosgate.udfs.expiring import claim, entry_type, is_live, place_of
+from nosgate.udfs.expiring import ExpiringTable, claim, entry_type, is_full, is_live, place_of
 from nosgate.udfs.hashing import mix
 from nosgate.udfs.jit import Array, lean
 
@@ -38,9 +42,19 @@ def fold_texts(keys: Array, edges: Array, text: Array) -> None:
             keys[row] = np.int64(digest) | 1
 
 
+def run(kernel: Callable[..., int], table: ExpiringTable, rows: Rows, *options: int | Array) -> None:
+    """The table grows only as keys come. So it stays small, and what it drops when full does not depend on chunks."""
+    row = 0
+    while row < len(rows.key):
+        table.make_room(1, int(rows.second[row]))
+        row = kernel(table.entries, table.used, rows, row, *options)
+
+
 @lean
-def add_up(entries: Array, used: Array, rows: Rows, span_s: int, earlier_sums: Array) -> None:
-    for row in range(len(rows.key)):
+def add_up(entries: Array, used: Array, rows: Rows, first: int, span_s: int, earlier_sums: Array) -> int:
+    for row in range(first, len(rows.key)):
+        if is_full(entries, used):
+            return row
         key, now_s = rows.key[row], rows.second[row]
         if key != NO_KEY:
             entry = entries[place_of(entries, key)]
@@ -48,11 +62,14 @@ def add_up(entries: Array, used: Array, rows: Rows, span_s: int, earlier_sums: A
             if rows.value[row]:
                 claim(entry, used, key, rows.device_id[row], now_s + span_s)
                 entry.value = earlier_sums[row] + rows.value[row]
+    return len(rows.key)
 
 
 @lean
-def keep_first(entries: Array, used: Array, rows: Rows, span_s: int, firsts: Array) -> None:
-    for row in range(len(rows.key)):
+def keep_first(entries: Array, used: Array, rows: Rows, first: int, span_s: int, firsts: Array) -> int:
+    for row in range(first, len(rows.key)):
+        if is_full(entries, used):
+            return row
         key, now_s = rows.key[row], rows.second[row]
         if key != NO_KEY:
             entry = entries[place_of(entries, key)]
@@ -60,13 +77,18 @@ def keep_first(entries: Array, used: Array, rows: Rows, span_s: int, firsts: Arr
             if rows.value[row]:
                 claim(entry, used, key, rows.device_id[row], now_s + span_s)
                 entry.value = firsts[row]
+    return len(rows.key)
 
 
 @lean
-def count_busy_steps(entries: Array, used: Array, rows: Rows, step_s: int, steps: int, counts: Array) -> None:
+def count_busy_steps(
+    entries: Array, used: Array, rows: Rows, first: int, step_s: int, steps: int, counts: Array
+) -> int:
     """An entry's value has a bit for each step, with the latest lowest."""
     span_s = step_s * steps
-    for row in range(len(rows.key)):
+    for row in range(first, len(rows.key)):
+        if is_full(entries, used):
+            return row
         key, now_s = rows.key[row], rows.second[row]
         if key == NO_KEY:
             continue
@@ -81,12 +103,15 @@ def count_busy_steps(entries: Array, used: Array, rows: Rows, step_s: int, steps
         while bits:
             bits &= bits - 1
             counts[row] += 1
+    return len(rows.key)
 
 
 @lean
-def count_distinct(entries: Array, used: Array, rows: Rows, span_s: int, most: int, counts: Array) -> None:
+def count_distinct(entries: Array, used: Array, rows: Rows, first: int, span_s: int, most: int, counts: Array) -> int:
     """Count the distinct values that each key had within `span_s`, up to `most`. Each value takes one table entry."""
-    for row in range(len(rows.key)):
+    for row in range(first, len(rows.key)):
+        if is_full(entries, used):
+            return row
         member, now_s = rows.value[row], rows.second[row]
         if rows.key[row] == NO_KEY or member == 0:
             continue
@@ -105,15 +130,19 @@ def count_distinct(entries: Array, used: Array, rows: Rows, span_s: int, most: i
         entry = entries[place_of(entries, own_key)]
         claim(entry, used, own_key, rows.device_id[row], now_s + span_s)
         entry.value, counts[row] = member, min(counts[row] + 1, most)
+    return len(rows.key)
 
 
 @lean
-def keep_highest(entries: Array, used: Array, rows: Rows) -> None:
-    for row in range(len(rows.key)):
+def keep_highest(entries: Array, used: Array, rows: Rows, first: int) -> int:
+    for row in range(first, len(rows.key)):
+        if is_full(entries, used):
+            return row
         if rows.key[row] != NO_KEY and rows.value[row] > 0:
             entry = entries[place_of(entries, rows.key[row])]
             entry.value = max(entry.value, rows.value[row])
             claim(entry, used, rows.key[row], rows.device_id[row], FOR_GOOD_S)
+    return len(rows.key)
 
 
 @lean

@@ -60,7 +60,9 @@ class ConnectionTracker:
                 self.next_connection_id,
             )
             rows = connections.follow(tables, given, first, stop, out, rows)
-        columns = {name: values[:rows].copy() for name, values in out._asdict().items()}
+        for values in out:
+            values.resize(rows, refcheck=False)  # in place, since a copy would double the memory
+        columns = out._asdict()
         first_packet = columns.pop("first_packet")
         queries = packets["dns_query"].take(first_packet) if given.is_query.any() else pa.nulls(rows, pa.string())
         return pl.DataFrame(columns | {"dns_query": pl.Series(queries)})

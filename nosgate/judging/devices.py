@@ -29,12 +29,11 @@ from nosgate.rules.language.rule import DAY_S, HOUR_S, Rule
 from nosgate.settings.model import Alerts, Settings
 from nosgate.tracking.allowance import Allowance
 from nosgate.udfs import evidence, ledger
-from nosgate.udfs.expiring import LONG_AGO_S
+from nosgate.udfs.expiring import LONG_AGO_S, PIECE_ROWS
 from nosgate.udfs.jit import grown
 
 # A budget that is ten times smaller raises the least limits by a third.
 _STRICTNESS_EXPONENT = 0.12
-_MOST_ROWS = 8192  # at a time, since each row has over a hundred columns on its way
 # When the clock skips ahead, what the rules remember ages by at most this much. Shorter memories can still expire.
 _SHORT_MEMORY_S = 6 * 3600
 _FINISHING_S = 10  # at the end of the input, steps of up to this length are closed
@@ -84,10 +83,7 @@ class DeviceJudge:
         findings = []
         if traffic.progress is not None and len(rows := self._own_calls(traffic.progress)):
             second = rows["start_us"].to_numpy() // SECOND_US
-            # What is learnt in a piece is used only from the next, so a piece ends wherever some learning does.
-            ends_s = np.append(self.devices["learns_until_s"], list(self._recall_learns_until_s.values()))
-            cuts = np.union1d(np.searchsorted(second, ends_s), [*range(0, len(rows), _MOST_ROWS), len(rows)]).tolist()
-            for first, stop in itertools.pairwise(cuts):
+            for first, stop in itertools.pairwise(self._cuts(rows["device_id"].to_numpy(), second)):
                 findings += self._judge(rows[first:stop], second[first:stop])
         return findings + self._advance(traffic.end_us // SECOND_US)
 
@@ -287,6 +283,23 @@ class DeviceJudge:
         needed_s = np.maximum(np.where(came_in_time, self._learning_s // 2, self._learning_s), evidence.LEAST_HISTORY_S)
         self.devices["learns_until_s"][device_ids] = np.maximum(burn_in_end_s, devices["learns_from_s"] + needed_s)
 
+    def _cuts(self, device_id: Array, second: Array) -> list[int]:
+        """Where pieces begin and end. Each costs 10 ms for Polars to plan, so they are as few as can be.
+
+        What a device learns in a piece is used only from the next. So a cut must lie between its last row of learning
+        and its first row after.
+        """
+        is_learning = second < self.devices["learns_until_s"][device_id]
+        last_learning, first_after = np.full(len(self.devices), -1), np.full(len(self.devices), len(second))
+        np.maximum.at(last_learning, device_id[is_learning], np.flatnonzero(is_learning))
+        np.minimum.at(first_after, device_id[~is_learning], np.flatnonzero(~is_learning))
+        cuts = [0]
+        for device in np.argsort(first_after).tolist():
+            if last_learning[device] >= cuts[-1]:
+                cuts.append(int(first_after[device]))
+        of_recalls = np.searchsorted(second, list(self._recall_learns_until_s.values())).tolist()
+        return sorted({*cuts, *of_recalls, *range(0, len(second), PIECE_ROWS), len(second)})
+
     def _judge(self, rows: pl.DataFrame, second: Array) -> list[Finding]:
         keys = Keys(rows, second)
         learns_from_s, learns_until_s = (
@@ -298,8 +311,10 @@ class DeviceJudge:
             return np.asarray(second < np.maximum(learns_until_s, self._recall_learns_until_s[recall]))
 
         recalled = self._memory.recalled(rows, keys, is_learning)
-        *sampled, computers, strangers = self._computed(recalled)
-        self.samples.add(rows, strangers > 0, amounts := np.array(sampled))
+        outputs = np.array(self._computed(recalled))
+        amounts, (computers, strangers) = outputs[:-2], outputs[-2:]
+        self._book.keep_beginnings_of_signs(amounts)
+        self.samples.add(rows, strangers > 0, amounts)
         start_us, signals = rows["start_us"].to_numpy(writable=True), amounts[: len(self._book.signals)]
         hits, is_held = evidence.scan(self._ledger(), start_us, keys.device_id, computers > 0, signals, int(second[-1]))
         self._memory.learn(recalled, keys, lambda recall: is_learning(recall) & ~is_held)

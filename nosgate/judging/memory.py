@@ -1,8 +1,7 @@
 """Give rows the columns that rules recall from earlier rows."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import polars as pl
@@ -12,7 +11,7 @@ from nosgate.basics.arrays import Array
 from nosgate.rules.language.recalls import RECALLS, BusySteps, Distinct, EarlierSum, First, Learnt, Recall, Shared
 from nosgate.rules.language.rule import DAY_S
 from nosgate.udfs import recall as kernels
-from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
+from nosgate.udfs.expiring import ExpiringTable
 
 # For each recall. Half of them can be filled, which takes 4 MB.
 _PLACES = 1 << 17
@@ -37,10 +36,11 @@ class Keys:
             keys = self.of(columns[:-1])
             if values.null_count():
                 keys = np.where(values.is_null().to_numpy(), kernels.NO_KEY, keys)
+                values = values.fill_null("" if values.dtype == pl.String else 0)
             if values.dtype != pl.String:
-                keys = self._folded(keys, values.fill_null(0).to_numpy().astype(np.int64))
+                keys = self._folded(keys, values.to_numpy().astype(np.int64))
             elif keys.any():
-                _, edges, text = values.fill_null("").to_arrow().cast(pa.large_string()).buffers()
+                _, edges, text = values.to_arrow().cast(pa.large_string()).buffers()
                 keys = keys.copy()
                 kernels.fold_texts(keys, np.frombuffer(edges, np.int64).copy(), np.frombuffer(text, np.uint8).copy())
             self._made[columns] = keys
@@ -119,31 +119,19 @@ class Memory:
         recall, answers = self._recalls[name], np.zeros(len(values), np.int64)
         match recall:
             case EarlierSum():
-                self._run(name, kernels.add_up, keys, values, recall.forgets_after_s, answers=answers)
+                self._run(name, kernels.add_up, keys, values, recall.forgets_after_s, answers)
             case First():
-                self._run(name, kernels.keep_first, keys, values, recall.forgets_after_s, answers=answers)
+                self._run(name, kernels.keep_first, keys, values, recall.forgets_after_s, answers)
             case BusySteps():
-                self._run(name, kernels.count_busy_steps, keys, values, recall.step_s, recall.steps, answers=answers)
+                self._run(name, kernels.count_busy_steps, keys, values, recall.step_s, recall.steps, answers)
             case Distinct():
                 members = keys.of(recall.members) * (values != 0)
-                self._run(name, kernels.count_distinct, keys, members, recall.within_s, recall.most, answers=answers)
+                self._run(name, kernels.count_distinct, keys, members, recall.within_s, recall.most, answers)
             case _:
-                self._run(name, kernels.add_up, keys, values, 0, answers=answers)
+                self._run(name, kernels.add_up, keys, values, 0, answers)
         return answers
 
-    def _run(
-        self,
-        name: str,
-        kernel: Callable[..., Any],
-        keys: Keys,
-        values: Array,
-        *options: int,
-        answers: Array | None = None,
-    ) -> None:
-        recall, table = self._recalls[name], self.tables[name]
-        columns: Sequence[Array] = keys.second, keys.device_id, keys.of(recall.per, recall.afresh_each_s), values
-        for first in range(0, len(values), PIECE_ROWS):
-            piece = slice(first, first + PIECE_ROWS)
-            rows = kernels.Rows(*(each[piece] for each in columns))
-            table.make_room(int(np.count_nonzero(rows.value)), int(rows.second[0]))
-            kernel(table.entries, table.used, rows, *options, *([] if answers is None else [answers[piece]]))
+    def _run(self, name: str, kernel: Callable[..., int], keys: Keys, values: Array, *rest: int | Array) -> None:
+        recall = self._recalls[name]
+        rows = kernels.Rows(keys.second, keys.device_id, keys.of(recall.per, recall.afresh_each_s), values)
+        kernels.run(kernel, self.tables[name], rows, *rest)

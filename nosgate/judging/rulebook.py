@@ -51,22 +51,29 @@ class Rulebook:
     def __init__(self, rules: Sequence[Rule]) -> None:
         self.signals: dict[str, pl.Expr] = {}  # by the name that their counts are saved under
         self.entries: list[Entry] = []
-        self.beginnings: dict[str, pl.Expr] = {}  # by rule: its `began_us`, on the rows that are signs
+        self.beginnings: dict[str, pl.Expr] = {}  # by rule: its `began_us`
+        no_rows = blank_rows(0)
         for rule in rules:
-            _check(rule)
+            _check(rule, no_rows)
             if sum(other.name == rule.name for other in rules) > 1:
                 raise InputError(f"Two rules are named {rule.name!r}. Rename one of them.")
         for rule in sorted(rules, key=lambda rule: (KINDS.index(rule.kind), rule.name)):
             self.entries += [self._entry(rule, limit) for limit in rule.limits]
             if rule.began_us is not None:
-                is_sign = pl.any_horizontal(limit.when for limit in rule.limits if isinstance(limit, Sign))
-                self.beginnings[rule.name] = pl.when(is_sign).then(rule.began_us)
+                self.beginnings[rule.name] = rule.began_us
         names = [entry.name for entry in self.entries]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"Two limits would both be saved as {twice[0]!r}. Give a rule one limit for each span.")
 
     def __deepcopy__(self, _memo: object) -> Self:
         return self  # it never changes, and a watcher is copied for each preview
+
+    def keep_beginnings_of_signs(self, amounts: Array) -> None:
+        """`amounts` has a line for each signal, and then for each beginning. Those count only on rows that are signs."""
+        places = list(self.signals)
+        for line, rule in enumerate(self.beginnings, len(places)):
+            signs = (each for each in self.entries if each.rule.name == rule and isinstance(each.limit, Sign))
+            amounts[line] *= amounts[[places.index(sign.signal) for sign in signs]].any(axis=0)
 
     def table(self, up_bps: float) -> Array:
         """A new table of limits, of which nothing is learnt yet."""
@@ -144,7 +151,7 @@ def blank_rows(count: int) -> pl.DataFrame:
     return pl.DataFrame(schema=_SCHEMA | dict.fromkeys(RECALLS, pl.Int64)).clear(count)
 
 
-def _check(rule: Rule) -> None:
+def _check(rule: Rule, no_rows: pl.DataFrame) -> None:
     """A rule may come from another package, so its mistakes are named before any traffic is read."""
 
     def refuse(fault: str) -> InputError:
@@ -170,7 +177,6 @@ def _check(rule: Rule) -> None:
         raise refuse(f"has {{{unknown.pop()}}} in its sentence. It may use: {', '.join(BLANKS)}")
     if not isinstance(rule.must_not_fire, Mapping):
         raise refuse('needs a dict as `must_not_fire`, such as {"a few calls": Calls(every_s=60, for_s=600)}')
-    no_rows = blank_rows(0)
     for expression in expressions_of(rule):
         if not isinstance(expression, pl.Expr):
             raise refuse(f'needs a Polars expression to count, such as pl.col("is_opening"), and not {expression!r}')

@@ -94,10 +94,13 @@ class Samples:
         return self._places[device_id, signal]
 
     def _thin_out(self, forgotten: Array | None = None) -> None:
-        about, is_stranger, amounts = self._joined()
-        device_ids, is_kept = about["device_id"].to_numpy().astype(np.int64), np.zeros(len(about), bool)
-        owners = 2 * device_ids + is_stranger
-        mark_latest(owners, amounts, np.full((owners.max(initial=0) + 1, len(amounts)), SAMPLE_ROWS), is_kept)
+        """Part by part from the newest, so that only what is kept has to be joined."""
+        device_ids = [about["device_id"].to_numpy().astype(np.int64) for about, _, _ in self._parts]
+        room = np.full((2 * max(each.max(initial=0) for each in device_ids) + 2, len(self._signals)), SAMPLE_ROWS)
         if forgotten is not None:
-            is_kept &= ~np.isin(device_ids, forgotten)
-        self._keep(about.filter(is_kept).rechunk(), is_stranger[is_kept], np.ascontiguousarray(amounts[:, is_kept]))
+            room[np.isin(np.arange(len(room)) // 2, forgotten)] = 0
+        for place, (about, is_stranger, amounts) in reversed(list(enumerate(self._parts))):
+            mark_latest(2 * device_ids[place] + is_stranger, amounts, room, is_kept := np.zeros(len(about), bool))
+            kept = np.flatnonzero(is_kept)
+            self._parts[place] = about[kept], is_stranger[kept], amounts.take(kept, axis=1)
+        self._keep(*self._joined())
