@@ -8,7 +8,7 @@ import itertools
 import sys
 from collections import defaultdict, deque
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Final, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -33,6 +33,8 @@ _NO_OWNER = -1
 Address = bytes  # its two halves
 # The start and end in µs, the connection, the device, its address, the peer, and whether the device calls over TCP.
 Row = tuple[int, int, int, int, Address, Address, bool]
+_START_US: Final = 0
+_PEER: Final = 5
 
 
 class Sighting(NamedTuple):
@@ -90,7 +92,7 @@ class NameBook:
             return [self._name_of(row) for row in rows]
         names, ahead = [], deque(sightings)
         for row in rows:
-            while ahead and ahead[0].ts_us <= row[0]:
+            while ahead and ahead[0].ts_us <= row[_START_US]:
                 self._note(ahead.popleft())
             names.append(self._name_of(row))
         for sighting in ahead:
@@ -127,11 +129,13 @@ class NameBook:
         Rows whose time span includes the hello are tried first. In a flow log there may be none, since its times within
         a connection are guesses.
         """
+        greeted = {hello.peer for hello in hellos}
+        calls = [(place, row) for place, row in enumerate(rows) if row[_PEER] in greeted]
         for must_span in (True, False):
             queues, too_early = defaultdict[tuple[int | None, Address], deque[Sighting]](deque), []
             for hello in hellos:
                 queues[self._owners.get(hello.own), hello.peer].append(hello)
-            for place, (start_us, last_us, connection_id, device_id, _, peer, is_tcp_call) in enumerate(rows):
+            for place, (start_us, last_us, connection_id, device_id, _, peer, is_tcp_call) in calls:
                 queue, name = queues.get((device_id, peer)), self._connections.get((device_id, connection_id))
                 if not (queue and is_tcp_call) or (name and start_us - name.since_us > HANDSHAKE_US):
                     continue
