@@ -88,7 +88,8 @@ def build_engine(work: Work) -> None:
 
 def _judge(work: Work, journal: Journal, labels: Labels) -> None:
     watcher, table = journal.memory.watcher, "log_rows" if work.is_log else "input"
-    watcher.log_intake.add_names(name_logs_of(work))
+    if work.is_log:
+        watcher.log_intake.add_names(name_logs_of(work))
     chunks = with_bar(work.chunks(table), "Judging", work.rows(table))
     for is_baseline, own in itertools.groupby(chunks, lambda chunk: chunk["ts_us"][0].as_py() < 0):
         if is_baseline:
