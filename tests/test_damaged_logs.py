@@ -18,7 +18,7 @@ from nosgate.live.keeper import Keeper
 from nosgate.live.sources.log_folder import open_log_folder
 from nosgate.live.watcher import Watcher, stream_settings
 from nosgate.readers.files import read_files
-from nosgate.readers.lines import MAX_LINE_CHARACTERS, OVERWRITTEN, TOO_LONG
+from nosgate.readers.lines import MAX_LINE_BYTES, OVERWRITTEN, TOO_LONG
 from nosgate.readers.paths import expand
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
@@ -82,7 +82,7 @@ def spots(as_json):
         "nuls after half a line": (row[:50] + bytes(4096), {OVERWRITTEN: 1}),
         "nuls over two lines": (row[:50] + bytes(4096) + row[50:], {OVERWRITTEN: 1, bad_row: 1}),
         "many nuls": (bytes(9_000_000), {OVERWRITTEN: 1}),
-        "just too long": (b"x" * (MAX_LINE_CHARACTERS + 1) + b"\n", {TOO_LONG: 1}),
+        "just too long": (b"x" * (MAX_LINE_BYTES + 1) + b"\n", {TOO_LONG: 1}),
         "huge line": (b"x" * 20_000_000 + b"\n", {TOO_LONG: 1}),
         "bad bytes": (b"\xff\xfe" + noise + b"\n", {bad_row: 1}),
         "cut line": (row[: len(row) // 2] + b"\n", {bad_row: 1}),

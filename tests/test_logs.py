@@ -352,7 +352,7 @@ def test_the_order_of_rows_settles_the_hour_that_comes_twice(write, monkeypatch,
     moments = [datetime(2024, 10, 26, 23, 30, tzinfo=UTC) + timedelta(minutes=5 * n) for n in range(40)]
     moments[10], moments[13] = moments[13], moments[10]  # a long flow is logged late
     rows = [f"{moment.astimezone(ZoneInfo('Europe/Prague')):%F %T},{OUT},6,1,{n}\n" for n, moment in enumerate(moments)]
-    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 700)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 700)
     log = write("ts,sa,sp,da,dp,pr,ipkt,ibyt\n" + "".join(rows[::step]))
     table = pl.read_parquet(ingested(log, **{"input.timezone": "Europe/Prague"})[0])
     assert table.sort("bytes")["start_us"].to_list() == [int(moment.timestamp()) * SECOND_US for moment in moments]

@@ -143,7 +143,7 @@ def test_day_and_month_are_settled_from_the_file_or_named(ingest, monkeypatch):
     assert ingest(open_date, "input.date_order=month-first")[0][0][0] == 1_683_453_600_000_000
     settled_late = open_date + open_date.partition("\n")[2] * 20 + table(ts="13/07/2023 10:00")
     assert ingest(settled_late)[0][0][0] == 1_688_551_200_000_000
-    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 300)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 300)
     assert ingest(settled_late)[0][0][0] == 1_688_551_200_000_000
 
 
@@ -194,7 +194,7 @@ def test_tshark_fields_use_the_outer_header(ingest):
 
 
 def test_nfdumps_json_is_read_after_the_advised_conversion_also_where_ipv6_comes_late(ingest, monkeypatch):
-    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 700)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 700)
     common = {
         "first": "2023-11-14T14:30:00.250",
         "last": "2023-11-14T14:30:01.750",

@@ -63,7 +63,7 @@ class Archive:
             raise InputError(f"Cannot read {name}: {error}. The archive may be damaged: copy it again.") from None
         with file:
             stream = decompressed(Stream(file, name, None, tally), tally)
-            self._read_bytes -= self._read_bytes_of.pop(member, 0)  # each is first opened to see when it starts
+            self._read_bytes -= self._read_bytes_of.pop(member, 0)  # a capture is first opened to see when it starts
             stream.most_bytes = self._most_bytes - self._read_bytes
             yield stream
             self._read_bytes += stream.position

@@ -88,7 +88,8 @@ class CaptureParser:
         if not (self._pcap or self._order):
             raise InputError(f"{self._name} ends inside its file header, so it holds no packets.")
         self._tally.warn(
-            f"{self._name} is cut off in the middle of a packet. The {self._records:,} before it were used."
+            f"{self._name} is cut off in the middle of a packet. The {self._records:,} before it were used.",
+            [self._name],
         )
         self._tally.records += 1
         self._tally.skip("cut off at the end of the file", 1)
@@ -100,7 +101,9 @@ class CaptureParser:
         )
         if not self._records:
             raise InputError(f"{cause} Copy it again, in binary mode, or repair it with pcapfix.")
-        self._tally.warn(f"{cause} Only the {self._records:,} records before that were used; pcapfix may find more.")
+        self._tally.warn(
+            f"{cause} Only the {self._records:,} records before that were used; pcapfix may find more.", [self._name]
+        )
         self._tally.lose(DAMAGED_FROM_HERE, 1)
         self.is_damaged = True
 
@@ -154,7 +157,8 @@ class CaptureParser:
             for link_type in np.setdiff1d(link_types, decode.LINK_TYPES):
                 self._tally.skip(f"unknown link type {link_type}", (link_types == link_type).sum())
                 self._tally.warn(
-                    f"{self._name} has packets of link type {link_type}, which were skipped. {LINK_ADVICE}"
+                    f"{self._name} has packets of link type {link_type}, which were skipped. {LINK_ADVICE}",
+                    [self._name],
                 )
         if counts[decode.PORTS_CUT_OFF]:
             self._tally.warn(

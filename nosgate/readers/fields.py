@@ -10,9 +10,9 @@ import polars as pl
 from nosgate.basics.addresses import PROTOCOL_NAMES, parse_addresses, parse_macs
 from nosgate.basics.clock import SECOND_US
 from nosgate.readers.numbers import cleaned, whole_numbers
+from nosgate.readers.origin import PLACE, Origin
 from nosgate.readers.times import TimeReader, unit_in
 
-PLACE = "place"  # the line or row that a record came from
 UNKNOWN_PROTOCOL = 255
 _PROTOCOLS = {name: number for number, name in PROTOCOL_NAMES.items()}
 _PROTOCOLS |= {
@@ -45,10 +45,10 @@ _TRUTHS = dict.fromkeys(("true", "t", "1"), True) | dict.fromkeys(("false", "f",
 class Fields:
     """A value that cannot be read skips its row. The reason is counted, and its first case is named."""
 
-    def __init__(self, frame: pl.DataFrame, names: Mapping[str, str], times: TimeReader, place_word: str) -> None:
-        self.frame, self.times, self.tally = frame, times, times.tally
+    def __init__(self, origin: Origin, names: Mapping[str, str], times: TimeReader, place_word: str) -> None:
+        self.origin, self.frame, self.times, self.tally = origin, origin.rows, times, origin.tally
         self._names, self._place_word = names, place_word
-        self.is_kept = pl.Series(np.ones(len(frame), bool))
+        self.is_kept = pl.Series(np.ones(len(self.frame), bool))
 
     def has(self, role: str) -> bool:
         return role in self.frame.columns
@@ -72,13 +72,16 @@ class Fields:
     def skip(self, rows: pl.Series, reason: str, role: str | None = None) -> None:
         """With a `role`, its value is at fault, and the user is told."""
         rows = rows.fill_null(False) & self.is_kept
-        if role and rows.any() and reason not in self.tally.skipped:
+        if not rows.any():
+            return
+        if role:
             first = int(rows.arg_true()[0])
             value = self.raw(role)[first]
-            self.tally.warn(
-                f"{self.times.file_name}, {self._place_word} {self.frame[PLACE][first]}: {reason} "
+            self.origin.warn(
+                f"{{file}}, {self._place_word} {self.frame[PLACE][first]}: {reason} "
                 f"({'blank' if value is None else repr(str(value)[:60])} in the column {self._names.get(role, role)!r}). "
-                "Such rows are skipped and counted."
+                "Such rows are skipped and counted.",
+                rows,
             )
         self.tally.skip(reason, int(rows.sum()))
         self.is_kept = self.is_kept & ~rows
@@ -95,7 +98,7 @@ class Fields:
         return numbers.set(is_bad, 0)
 
     def time_or_null_us(self, role: str, unit: str | None = None) -> pl.Series:
-        return self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")))
+        return self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")), self.origin)
 
     def time_us(self, role: str, unit: str | None = None) -> pl.Series:
         ts_us = self.time_or_null_us(role, unit)
@@ -129,9 +132,10 @@ class Fields:
         is_unknown = ~proto.is_between(0, 255).fill_null(False)
         if (is_unknown & self.is_kept).any():
             found = name.filter(is_unknown & self.is_kept)[0]
-            self.tally.warn(
-                f"{self.times.file_name} has rows with no IP protocol that nosgate knows ({found or 'blank'!r:.40}). "
-                f"They are kept as protocol {UNKNOWN_PROTOCOL}."
+            self.origin.warn(
+                f"{{file}} has rows with no IP protocol that nosgate knows ({found or 'blank'!r:.40}). "
+                f"They are kept as protocol {UNKNOWN_PROTOCOL}.",
+                is_unknown & self.is_kept,
             )
         proto = proto.set(is_unknown, UNKNOWN_PROTOCOL)
         columns["proto"] = proto.set(
@@ -143,7 +147,7 @@ class Fields:
 
     def _port(self, role: str, has_ports: pl.Series) -> pl.Series:
         if not self.has(role):
-            self.tally.warn(f"{self.times.file_name} has no ports, so each pair of addresses is one flow.")
+            self.origin.warn("{file} has no ports, so each pair of addresses is one flow.")
         raw = self._unless_skipped(role).set(~has_ports, None)
         port = whole_numbers(raw)
         if port.null_count() > raw.null_count():

@@ -5,27 +5,34 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import is_from_log, with_columns
+from nosgate.basics.arrays import column, is_from_log, with_columns
 from nosgate.basics.errors import InputError
 from nosgate.readers.archives import Archive, is_zip
+from nosgate.readers.batches import Batches
 from nosgate.readers.capture import CaptureParser, capture_format
 from nosgate.readers.copies import Copies
 from nosgate.readers.exports.collector import Collector
 from nosgate.readers.exports.recorded import ExportParser
 from nosgate.readers.handshakes import Handshakes
 from nosgate.readers.name_logs import NameLogs
+from nosgate.readers.origin import FILE
+from nosgate.readers.passed_over import pass_over, warn_of_the_rest
 from nosgate.readers.paths import InputFile
 from nosgate.readers.streams import HEAD_BYTES, NotTraffic, Stream, open_stream
-from nosgate.readers.tabular import read_tabular
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
-PASSED_OVER = "Passed over:"  # how the warning about a file of another kind begins
-Opener = Callable[[Tally], contextlib.AbstractContextManager[Stream]]
+
+class _File(NamedTuple):
+    open: Callable[[Tally], contextlib.AbstractContextManager[Stream]]
+    given_name: str  # its own, or that of its archive
+    may_pass_over: bool
+    can_be_read_twice: bool = True
 
 
 class NoTraffic(InputError):
@@ -39,16 +46,20 @@ def read_files(
     name_logs: NameLogs | None = None,
     counts_lost_exports: bool = False,
 ) -> Iterator[pa.Table]:
-    """Chunks in the order of each file, which need not be that of time. Logs of names go into `name_logs`.
+    """Chunks of one file each and in its order, which need not be that of time. Logs of names go into `name_logs`.
 
     With `counts_lost_exports`, the tally also has the records that a recording of exports should hold and does not.
     """
-    reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=len(files) > 1))
-    for file in sorted(files, key=_file_start_us) if len(files) > 1 else files:
-        with open_stream(file.name, tally) as stream:
-            for chunk in reader.read(stream, is_alone=len(files) == 1, may_pass_over=file.is_from_folder):
-                tally.note_span(file.name, chunk)
-                yield chunk
+    reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=False))
+    yield from reader.read_all(
+        [
+            _File(functools.partial(open_stream, name), name, is_from_folder, name != "-" and Path(name).is_file())
+            for name, is_from_folder in files
+        ]
+    )
+    yield from reader.finish()
+    tally.sum_up()
+    warn_of_the_rest(tally)
     if counts_lost_exports:
         reader.collector.count_losses(None)
     tally.warnings += reader.collector.warnings().values()
@@ -74,57 +85,75 @@ class _Reader:
 
     def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs, copies: Copies) -> None:
         self._settings, self._tally, self.name_logs, self._copies = settings, tally, name_logs, copies
-        self._handshakes, self._file_numbers = Handshakes(), itertools.count()
+        self._handshakes, self._batches = Handshakes(), Batches(settings, tally, name_logs)
+        self._given_names: dict[int, str] = {}  # by file number
         self.collector = Collector(tally)  # a template in one file describes the records in the next
 
-    def read(self, stream: Stream, is_alone: bool, may_pass_over: bool) -> Iterator[pa.Table]:
-        if not stream.head:
-            if is_alone:
-                raise InputError(f"{stream.name} is empty.")
-            self._tally.warn(f"{stream.name} is empty.")  # as the newest of rotated captures may be
-            return
+    def read_all(self, files: Sequence[_File]) -> Iterator[pa.Table]:
+        """Rotated captures are read in time order, whatever their names, so that a handshake may span two."""
+        self._copies.has_several_files |= len(files) > 1
+        captures = []
+        for file in files:
+            with file.open(self._tally) as stream:
+                if len(files) > 1 and file.can_be_read_twice and capture_format(stream.head):
+                    captures.append((_first_packet_us(stream), file))
+                else:
+                    yield from self._read(stream, file, is_alone=len(files) == 1)
+        for _, file in sorted(captures, key=lambda pair: pair[0]):
+            with file.open(self._tally) as stream:
+                yield from self._read(stream, file, is_alone=False)
+
+    def finish(self) -> Iterator[pa.Table]:
+        return self._counted(self._batches.finish())
+
+    def _read(self, stream: Stream, file: _File, is_alone: bool) -> Iterator[pa.Table]:
+        self._given_names[len(self._tally.files)] = file.given_name
+        self._tally.files.append(stream.name)
+        if is_alone and not stream.head:
+            raise InputError(f"{stream.name} is empty.")
         try:
             if stream.path and is_zip(stream):
-                yield from self._members(Archive(stream.path, stream.name))
+                with contextlib.closing(Archive(stream.path, stream.name)) as archive:
+                    openers = [functools.partial(archive.open, member) for member in archive.members()]
+                    yield from self.read_all([_File(each, file.given_name, len(openers) > 1) for each in openers])
             else:
-                yield from self._counted(stream)
+                yield from self._counted(self._chunks(stream))
         except NotTraffic as error:
-            if not may_pass_over:
+            if stream.head and not file.may_pass_over:  # the newest of rotated captures may well be empty
                 raise
-            self._tally.warn(f"{PASSED_OVER} {str(error).partition('. ')[0].removesuffix('.')}.")
+            pass_over(stream, error, not file.may_pass_over, self._tally)
 
-    def _members(self, archive: Archive) -> Iterator[pa.Table]:
-        with contextlib.closing(archive):
-            openers = [functools.partial(archive.open, member) for member in archive.members()]
-            self._copies.has_several_files |= len(openers) > 1
-            for opener in sorted(openers, key=_first_packet_us):
-                with opener(self._tally) as stream:
-                    yield from self.read(stream, is_alone=len(openers) == 1, may_pass_over=len(openers) > 1)
-
-    def _counted(self, stream: Stream) -> Iterator[pa.Table]:
-        tally, file_number = self._tally, next(self._file_numbers)
-        for chunk in self._chunks(stream):
+    def _counted(self, chunks: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        tally = self._tally
+        for chunk in chunks:
             is_log = is_from_log(chunk)
+            if is_log and FILE not in chunk.schema.names:
+                chunk = with_columns(chunk, file_number=np.full(len(chunk), len(tally.files) - 1, np.int32))
+            numbers = column(chunk, FILE) if is_log else np.array([len(tally.files) - 1])
             if tally.first_us is not None and is_log != tally.is_log:
                 raise InputError(
-                    f"{stream.name} would mix packets and flow records in one input. Give each kind alone."
+                    f"{tally.files[numbers[0]]} would mix packets and flow records in one input. Give each kind alone."
                 )
             tally.is_log = is_log
             tally.add(chunk)
-            yield with_columns(chunk, file_number=np.full(len(chunk), file_number, np.int32)) if is_log else chunk
+            for first, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(numbers)) + 1, len(chunk)]):
+                tally.note_span(self._given_names[numbers[first]], rows := chunk.slice(first, stop - first))
+                yield rows
 
     def _chunks(self, stream: Stream) -> Iterator[pa.Table]:
         kind = capture_format(stream.head)
         if kind is None:
-            yield from read_tabular(stream, self._settings, self._tally, self.name_logs)
+            yield from self._batches.read(stream)
             return
+        yield from self._batches.finish()
         if (port := self._settings.netflow_port) is None:
             self._tally.formats.append(kind)
             yield from _parsed(stream, CaptureParser(stream.name, self._tally, self._handshakes, self._copies))
             return
         frames = Tally()
         yield from _parsed(stream, ExportParser(stream.name, frames, self.collector, port))
-        self._tally.warnings += frames.warnings
+        for warning in frames.warnings:
+            self._tally.warn(warning, [stream.name])
 
 
 def _parsed(stream: Stream, parser: CaptureParser) -> Iterator[pa.Table]:
@@ -133,16 +162,8 @@ def _parsed(stream: Stream, parser: CaptureParser) -> Iterator[pa.Table]:
     parser.finish()
 
 
-def _file_start_us(file: InputFile) -> int:
-    can_be_read_twice = file.name != "-" and Path(file.name).is_file()
-    return _first_packet_us(functools.partial(open_stream, file.name)) if can_be_read_twice else 0
-
-
-def _first_packet_us(opener: Opener) -> int:
-    """Rotated captures are read in time order, whatever their names, so that a handshake may span two."""
-    with opener(Tally()) as stream:
-        if capture_format(stream.head):
-            parser = CaptureParser(stream.name, Tally(), Handshakes())
-            for chunk in parser.parse(stream.readinto(parser.space()[:HEAD_BYTES])):
-                return int(chunk["ts_us"][0].as_py())
+def _first_packet_us(stream: Stream) -> int:
+    parser = CaptureParser(stream.name, Tally(), Handshakes())
+    for chunk in parser.parse(stream.readinto(parser.space()[:HEAD_BYTES])):
+        return int(chunk["ts_us"][0].as_py())
     return 0

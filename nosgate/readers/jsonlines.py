@@ -1,70 +1,65 @@
-"""One JSON object to a line."""
+"""One JSON object to a line. DuckDB gives the values, since Polars refuses a whole block for one bad line."""
 
+import contextlib
+import functools
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import duckdb
 import polars as pl
 
-from nosgate.readers.fields import PLACE
-from nosgate.readers.lines import Block
+from nosgate.readers.lines import LINE, Block, count_faulty
+from nosgate.readers.origin import FILE, PLACE
 from nosgate.readers.tally import Tally
+from nosgate.store import database
 
-# Numbers stay text, since a float would round a time.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
-
-
-def parse_object(line: str) -> dict[str, Any] | None:
-    """With the members of inner objects as `outer.inner`. None if the line is no JSON object."""
-    try:
-        record = _DECODER.decode(line.strip(" \t,\ufeff\x1e"))
-    except (ValueError, RecursionError):
-        return None
-    if not isinstance(record, dict):
-        return None
-    if type(record.get("_source")) is dict:  # a document as Elasticsearch returns it
-        record = record["_source"]
-    for key in [key for key, value in record.items() if type(value) is dict]:
-        record.update((f"{key}.{inner}", value) for inner, value in record.pop(key).items())
-    return record  # type: ignore[no-any-return]
+_PADDING = " \t,\x1e"  # around the members of an array, or of a JSON text sequence
+_NO_RECORD = r"^([ \t\x00\[\]]*$|```|#|//)"
+_DOCUMENT = "_source"  # under which Elasticsearch returns one
+_SAMPLED_LINES = 2000
 
 
-def keys_in(block: Block) -> list[str]:
-    """A writer leaves out what is unset, so no single line shows them all."""
-    lines = block.lines[:: len(block.lines) // 2000 + 1]
-    return list(dict.fromkeys(key for line in lines if "{" in line[:8] for key in parse_object(line) or ()))
+def values_in(block: Block) -> dict[str, Any]:
+    """A value for each key, with inner ones as `outer.inner`. A writer leaves out what is unset, so no line has all."""
+    lines, values = block.text.split("\n"), {}
+    for line in (line for line in lines[:: len(lines) // _SAMPLED_LINES + 1] if "{" in line[:8]):
+        with contextlib.suppress(ValueError, RecursionError, AttributeError):
+            record = json.loads(line.strip(_PADDING))
+            for key, value in record.get(_DOCUMENT, record).items():
+                if type(value) is dict:
+                    values.update((f"{key}.{inner}", each) for inner, each in value.items())
+                else:
+                    values[key] = value
+    return values
 
 
-def read_objects(
-    name: str, blocks: Iterable[Block], keys: Mapping[str, Sequence[str]], tally: Tally
-) -> Iterator[pl.DataFrame]:
-    """For each role, the value under the first of its keys that has one."""
-    for block in blocks:
-        numbers, records = [], []
-        for number, line in enumerate(block.lines, block.first_line):
-            if not line.strip(" \t\0[]") or line.startswith(("```", "#", "//")):
-                continue
-            tally.records += 1
-            if (record := parse_object(line)) is not None:
-                numbers.append(number)
-                records.append(record)
-                continue
-            if "not a JSON object" not in tally.skipped:
-                tally.warn(f"{name}, line {number} is cut off, or no JSON object. Such lines are skipped and counted.")
-            tally.skip("not a JSON object", 1)
-        columns = {
-            role: pl.coalesce(
-                pl.Series([_text(record.get(key)) for record in records], dtype=pl.String) for key in names
-            )
-            for role, names in keys.items()
-        }
-        if records:
-            yield pl.DataFrame({PLACE: numbers}).with_columns(**columns)
+def read_objects(lines: pl.DataFrame, keys: Mapping[str, Sequence[str]], tally: Tally) -> pl.DataFrame:
+    """For each role, the value under the first of its keys that has one, as text."""
+    lines = lines.filter(~LINE.str.contains(_NO_RECORD)).with_columns(LINE.str.strip_chars(_PADDING))
+    tally.records += len(lines)
+    roots = ["", f"/{_DOCUMENT}"][: 1 + lines["line"].str.contains(f'"{_DOCUMENT}"', literal=True).any()]
+    pointers = {role: [root + each for root in roots for each in _pointers(names)] for role, names in keys.items()}
+    wanted = [pointer for each in pointers.values() for pointer in each]
+    with _connection().cursor() as cursor:
+        cursor.register("lines", lines.select(LINE).to_arrow())
+        query = "SELECT CASE WHEN line ^@ '{' THEN try(json_extract_string(line, $wanted)) END AS found FROM lines"
+        rows = lines.hstack(pl.DataFrame(cursor.sql(query, params={"wanted": wanted}).to_arrow_reader().read_all()))
+    found = pl.col("found")
+    count_faulty(rows.filter(found.is_null()), "not a JSON object", tally)
+    values = {role: pl.coalesce(found.list.get(wanted.index(one)) for one in each) for role, each in pointers.items()}
+    rows = rows.filter(found.is_not_null()).select(FILE, PLACE, **values)
+    # A list of texts becomes one text, as Zeek's own form writes it.
+    lists = [role for role in keys if rows[role].str.starts_with('["').any()]
+    return rows.with_columns(pl.col(lists).str.replace_all(r'^\["|"\]$|^\[\]$', "").str.replace_all('","', ","))
 
 
-def _text(value: Any) -> str | None:
-    if value is None or (type(value) is str and value.isascii()):
-        return value
-    if type(value) is list:  # as Zeek's own form writes one
-        value = ",".join(member for member in value if type(member) is str)
-    return str(value).encode(errors="replace").decode()  # JSON may hold half a surrogate pair
+def _pointers(keys: Sequence[str]) -> list[str]:
+    """A dot may be part of a key, or lead into an inner object."""
+    escaped = (key.replace("~", "~0").replace("/", "~1") for key in keys)
+    return list(dict.fromkeys(f"/{each}" for key in escaped for each in (key, key.replace(".", "/", 1))))
+
+
+@functools.cache
+def _connection() -> duckdb.DuckDBPyConnection:
+    return database.connect()

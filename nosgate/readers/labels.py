@@ -26,10 +26,10 @@ _SAME_INCIDENT_US = 600 * SECOND_US
 
 def read_labels(name: str, settings: Input) -> Document:
     """A file of labels is small and written by hand, so any bad row is an error."""
-    tally, spans = Tally(), []
+    tally, spans = Tally(files=[name]), []
     settings = settings.model_copy(update={"columns": ()})
     with open_stream(name, tally) as stream:
-        for fields in fields_of(open_table(stream, settings, tally, [_LAYOUT]), name, settings, tally):
+        for fields in fields_of(open_table(stream, settings, tally, (_LAYOUT,)), settings, tally):
             address = parse_addresses(fields.text("address"))
             fields.skip(address["lo"].is_null(), "unreadable address", "address")
             start_us, end_us = fields.time_us("start"), fields.time_us("end")

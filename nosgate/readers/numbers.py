@@ -35,10 +35,11 @@ def with_decimal_point(text: pl.Series, mark: str) -> pl.Series:
 
 def whole_numbers(values: pl.Series) -> pl.Series:
     """Int64, and null where a value is blank or no whole number."""
+    if values.dtype == pl.String and (plain := values.cast(pl.Int64, strict=False)).null_count() == values.null_count():
+        return plain
     if not values.dtype.is_numeric():
         text = cleaned(values)
-        numbers = text.cast(pl.Int64, strict=False)
-        if numbers.null_count() == text.null_count():
+        if (numbers := text.cast(pl.Int64, strict=False)).null_count() == text.null_count():
             return numbers
         # A count has no fraction, so `1.500` is grouped, unless every value ends in `.000`.
         if not text.drop_nulls().str.contains(r"[.,]000$").all() or text.len() == 1:

@@ -26,7 +26,7 @@ _STEP_BYTES = 1 << 16  # small, since a decompressor that meets damage drops wha
 
 
 class NotTraffic(InputError):
-    """The file is of no kind that nosgate reads. In a folder, such a file is passed over with a warning."""
+    """The file is of no kind that nosgate reads. In a folder, such a file is passed over."""
 
 
 def too_large(name: str) -> InputError:
@@ -81,6 +81,10 @@ class Stream(io.RawIOBase):
         self.head = bytes(head[: self._fill(head)])
         self._unread = memoryview(self.head)
 
+    @property
+    def is_at_end(self) -> bool:
+        return self._has_ended and not self._unread
+
     def readable(self) -> bool:
         return True
 
@@ -99,8 +103,9 @@ class Stream(io.RawIOBase):
                 else:
                     count = self._source.readinto1(view[filled : filled + _STEP_BYTES])
             except EOFError:
-                self._tally.warn(f"{self.name} ends in the middle of its compressed data. What is whole was used.")
-                self._tally.cut_archives += 1
+                warning = f"{self.name} ends in the middle of its compressed data. What is whole was used."
+                self._tally.warn(warning, [self.name])
+                self._tally.cut_files.add(self.name)
                 count = 0
             except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile) as error:
                 raise InputError(f"Cannot read {self.name}: {error}. It may be damaged: copy it again.") from None

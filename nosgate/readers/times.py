@@ -9,6 +9,7 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
 from nosgate.readers.clock_change import smoothest
 from nosgate.readers.numbers import cleaned, decimal_mark, with_decimal_point
+from nosgate.readers.origin import Origin
 from nosgate.readers.tally import Tally
 from nosgate.settings.model import Input
 
@@ -31,9 +32,8 @@ def unit_in(column_name: str) -> str | None:
 
 @dataclass
 class TimeReader:
-    """Reads the time columns of one file, and keeps what their earlier values have settled."""
+    """Reads the time columns of one file, or of several that spell them alike, and keeps what their earlier values have settled."""
 
-    file_name: str
     settings: Input
     tally: Tally
     is_cicflowmeter: bool = False  # which writes the day first, and once left out AM and PM
@@ -45,30 +45,37 @@ class TimeReader:
         self._units: dict[str, str] = {}
         self._latest_us: dict[str, int] = {}  # each column's last local time
 
+    def _is_plain(self, values: pl.Series) -> bool:
+        """Whether they are all numbers as programs write them, in a file that has shown its decimal point."""
+        is_text = self._mark == "." and values.dtype == pl.String
+        return is_text and values.cast(pl.Float64, strict=False).null_count() == values.null_count()
+
     def real_numbers(self, values: pl.Series) -> pl.Series:
         """As text with a decimal point."""
+        if self._is_plain(values):
+            return values
         text = cleaned(values)
         self._mark = self._mark or decimal_mark(text)
         return with_decimal_point(text, self._mark or (self.usual_mark if text.str.contains(",").any() else "."))
 
-    def read(self, values: pl.Series, unit: str | None) -> pl.Series:
+    def read(self, values: pl.Series, unit: str | None, origin: Origin) -> pl.Series:
         """Null where a value is not a time.
 
         Without a `unit`, the size of the numbers decides between s, ms, µs and ns.
         """
         if isinstance(values.dtype, pl.Datetime):
-            ts_us = values.dt.epoch("us") if values.dtype.time_zone else self._in_zone(values, values.name)
-        elif values.dtype.is_numeric():
-            ts_us = self._from_epoch(values, unit)
+            ts_us = values.dt.epoch("us") if values.dtype.time_zone else self._in_zone(values, values.name, origin)
+        elif values.dtype.is_numeric() or self._is_plain(values):
+            ts_us = self._from_epoch(values, unit, origin)
         else:
             text = cleaned(values)
             is_date = text.str.contains(r"\d[:/]\d|\d-\d\d?-|[A-Za-z]{3}|\dT\d|^\d\d?\.\d\d?\.\d{4}").fill_null(False)
-            ts_us = self._from_epoch(self.real_numbers(text.set(is_date, None)), unit)
+            ts_us = self._from_epoch(self.real_numbers(text.set(is_date, None)), unit, origin)
             if is_date.any():
-                ts_us = ts_us.fill_null(self._from_dates(text.set(~is_date, None).str.to_lowercase()))
+                ts_us = ts_us.fill_null(self._from_dates(text.set(~is_date, None).str.to_lowercase(), origin))
         return ts_us.set(((ts_us < 0) | (ts_us > LATEST_US)).fill_null(False), None)
 
-    def _from_epoch(self, values: pl.Series, unit: str | None) -> pl.Series:
+    def _from_epoch(self, values: pl.Series, unit: str | None, origin: Origin) -> pl.Series:
         rough = values.cast(pl.Float64, strict=False).fill_nan(None)
         typical = rough.median()
         if not isinstance(typical, float):
@@ -76,22 +83,19 @@ class TimeReader:
         guess = "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"
         digits = _DIGITS_BELOW_US[self._units.setdefault(values.name, unit or guess)]
         if self.is_cicflowmeter and 30_000 < typical < 80_000:
-            raise InputError(f"{self.file_name} has a spreadsheet's day numbers for times. Export them as text dates.")
+            raise InputError(
+                f"{origin.files()[0]} has a spreadsheet's day numbers for times. Export them as text dates."
+            )
         fits = (rough * 10.0**digits).is_between(0, LATEST_US).fill_null(False)
-        rounded = (rough.set(~fits, None) * 10.0**digits).round().cast(pl.Int64)
         if values.dtype.is_float():
-            return rounded
-        # float64 steps by 240 ns today, so the digits are read as integers. Nine decimals are cut, as in a capture.
-        parts = values.cast(pl.String).set(~fits, None).str.split_exact(".", 1).struct.unnest()
-        whole, fraction = parts[:, 0].cast(pl.Int64, strict=False), parts[:, 1].fill_null("")
-        whole = whole.set(fraction.str.contains("[eE]"), None)
-        if digits <= 0:
-            return pl.Series(whole // 10**-digits).fill_null(rounded)
-        tenths = fraction.str.pad_end(digits + 1, "0").str.head(digits + 1).cast(pl.Int64, strict=False)
-        tenths += (fraction.str.len_bytes() != 9).cast(pl.Int64) * 5
-        return pl.Series(whole * 10**digits + tenths // 10).fill_null(rounded)
+            return (rough.set(~fits, None) * 10.0**digits).round().cast(pl.Int64)
+        # float64 steps by 240 ns today, so they are read as decimals. Nanoseconds are cut, as in a capture.
+        text = values.cast(pl.String).set(~fits, None)
+        billionths, in_us = text.cast(pl.Decimal(38, 9), strict=False).to_physical(), 10 ** (9 - digits)
+        is_rounded = (text.str.slice(-10, 1) != ".") & (digits > 0)
+        return ((billionths + is_rounded.cast(pl.Int64) * (in_us // 2)) // in_us).cast(pl.Int64)
 
-    def _from_dates(self, text: pl.Series) -> pl.Series:
+    def _from_dates(self, text: pl.Series, origin: Origin) -> pl.Series:
         text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")
         parts = text.str.extract_groups(_DATE_TIME).struct.unnest()
         months = {name: number for number, name in enumerate(_MONTHS, 1)}
@@ -104,7 +108,7 @@ class TimeReader:
 
         is_year_first = (pl.col("a").str.len_bytes() == 4) & number("a").is_not_null()
         is_open = ~is_year_first & number("a").is_not_null() & number("b").is_not_null()
-        order = self._day_order(parts.filter(is_open).select("mark", a=number("a"), b=number("b")), text)
+        order = self._day_order(parts.filter(is_open).select("mark", a=number("a"), b=number("b")), text, origin)
         is_month_first = number("a").is_null() | (is_open & (order == "month-first"))
         short_year = number("c") + pl.when(number("c") < 70).then(2000).when(number("c") < 100).then(1900).otherwise(0)
         hour = number("hour").fill_null(0)
@@ -128,17 +132,18 @@ class TimeReader:
         )
         if (names := read["zone_name"].drop_nulls()).len() and self.settings.timezone == "UTC":
             raise InputError(
-                f"{self.file_name} names the time zone {names[0].upper()!r}, and such names are ambiguous. "
-                "Say which it is, as in --set input.timezone=Europe/Prague."
+                f"{origin.files(read['zone_name'].is_not_null())[0]} names the time zone {names[0].upper()!r}, "
+                "and such names are ambiguous. Say which it is, as in --set input.timezone=Europe/Prague."
             )
-        if self.is_cicflowmeter and (read["latest_hour"].drop_nulls() <= 12).all():
-            self.tally.warn(
-                f"{self.file_name} may use a 12-hour clock without AM or PM, as old CICFlowMeter versions do. "
-                "Hours are taken as written, so an afternoon would come before its morning."
+        if self.is_cicflowmeter:
+            origin.warn(
+                "{file} may use a 12-hour clock without AM or PM, as old CICFlowMeter versions do. "
+                "Hours are taken as written, so an afternoon would come before its morning.",
+                origin.throughout(read["latest_hour"] <= 12),
             )
         local, is_zoned = read["local"], read["offset_s"].is_not_null()
         ts_us = (local.dt.epoch("us") - read["offset_s"] * SECOND_US).fill_null(
-            self._in_zone(local.set(is_zoned, None), text.name)
+            self._in_zone(local.set(is_zoned, None), text.name, origin)
         )
         return ts_us + read["fraction_us"]
 
@@ -152,26 +157,27 @@ class TimeReader:
             self._order = "day-first" if is_day_first else "month-first"
         return bool(self._order) or (dates["a"] == dates["b"]).all()
 
-    def _day_order(self, dates: pl.DataFrame, text: pl.Series) -> str | None:
+    def _day_order(self, dates: pl.DataFrame, text: pl.Series, origin: Origin) -> str | None:
         """Of dates such as 05/07/2017: by the setting, by the file itself, or by the format's custom."""
         if self.settles(text) and (self._order or (dates["a"] == dates["b"]).all()):
             return self._order
+        is_open = text.str.contains(r"^\D*\d\d?\D").fill_null(False)
         if not (self.is_cicflowmeter or (dates["mark"] == ".").all()):
             raise InputError(
-                f"The date in {text.drop_nulls()[0]!r} in {self.file_name} is ambiguous, and the others do not settle "
-                "it. Add --set input.date_order=day-first, or month-first."
+                f"The date in {text.filter(is_open)[0]!r} in {origin.files(is_open)[0]} is ambiguous, and the others do "
+                "not settle it. Add --set input.date_order=day-first, or month-first."
             )
-        self.tally.warn(
-            f"The dates in {self.file_name} do not show whether day or month comes first. They are read day first, "
-            "as is the custom; set input.date_order=month-first if that is wrong."
+        origin.warn(
+            "The dates in {file} do not show whether day or month comes first. They are read day first, "
+            "as is the custom; set input.date_order=month-first if that is wrong.",
+            is_open,
         )
         self._order = "day-first"
         return self._order
 
-    def _in_zone(self, local: pl.Series, column: str) -> pl.Series:
+    def _in_zone(self, local: pl.Series, column: str, origin: Origin) -> pl.Series:
         zone = self.settings.timezone
-        if local.null_count() < len(local):
-            self.tally.warn(f"Times in {self.file_name} name no zone, and are read as {zone} (input.timezone).")
+        origin.warn(f"Times in {{file}} name no zone, and are read as {zone} (input.timezone).", local.is_not_null())
         if zone[0] in "+-":
             return local.dt.epoch("us") - int(zone[0] + "1") * (int(zone[1:3]) * 3600 + int(zone[4:]) * 60) * SECOND_US
         first, second = (
@@ -179,16 +185,17 @@ class TimeReader:
             for side in ("earliest", "latest")
         )
         if (first != second).any():
+            origin.warn(
+                "Some times in {file} occur twice as daylight saving ends. "
+                "The order of the rows decides which is meant, and in doubt it is the first.",
+                first != second,
+            )
             first = self._by_order(first, second, column)
         if len(known := first.drop_nulls()):
             self._latest_us[column] = known[-1]
         return first
 
     def _by_order(self, first: pl.Series, second: pl.Series, column: str) -> pl.Series:
-        self.tally.warn(
-            f"Some times in {self.file_name} occur twice as daylight saving ends. "
-            "The order of the rows decides which is meant, and in doubt it is the first."
-        )
         rows = pl.DataFrame({"first": first, "second": second}).with_row_index().drop_nulls()
         is_open = pl.col("first") != pl.col("second")
         rows = rows.filter(is_open | is_open.shift(1) | is_open.shift(-1))

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from nosgate.basics.errors import InputError, unknown
+from nosgate.basics.text import BYTE_ORDER_MARK, encoding_of
 from nosgate.settings import plug_ins
 from nosgate.settings.model import Section, Settings
 
@@ -76,11 +77,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """A small file of text, as any editor may have saved it."""
     try:
         raw = Path(path).read_bytes()
-        return re.sub(r"\r\n?", "\n", raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    return re.sub(r"\r\n?", "\n", raw.decode(encoding_of(raw))).removeprefix(BYTE_ORDER_MARK)
 
 
 def parse_toml(text: str, origin: object) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -18,7 +17,7 @@ from nosgate.live.alert_book import Decisions
 from nosgate.live.watcher import Watcher
 from nosgate.readers.clock_steps import stretches_of
 from nosgate.readers.copied_rows import without_copies
-from nosgate.readers.files import PASSED_OVER, NoTraffic, read_files
+from nosgate.readers.files import NoTraffic, read_files
 from nosgate.readers.name_logs import NameLogs
 from nosgate.readers.paths import InputFile
 from nosgate.readers.spool import Spool
@@ -30,9 +29,6 @@ from nosgate.store.site_database import SiteDatabase
 
 # Zeek moves and packs its logs on the hour, which is also when an hourly job reads them.
 _TRIES = 3
-# Zeek's folders always hold logs that nosgate does not read. To avoid a warning every hour, such a file is warned of
-# only if its name looks like traffic.
-_NAMED_LIKE_TRAFFIC = re.compile(r"^conn[._]|\.(p?cap\w*|[ct]sv|parquet|binetflow|zip)\b|eve.*\.json", re.IGNORECASE)
 
 
 class Source(NamedTuple):
@@ -133,13 +129,6 @@ class Reading:
             reading.no_traffic = error
         if not (reading.spools or reading.no_traffic):
             reading.no_traffic = NoTraffic("Every row is marked `is_copy`, so none is left to judge.")
-        worrying = [each.file.name for each in sources if _NAMED_LIKE_TRAFFIC.search(Path(each.file.name).name)]
-        tally.warnings = [
-            warning
-            for warning in tally.warnings
-            if not warning.startswith(PASSED_OVER)
-            or any(f"{name} " in warning or f"{name}:" in warning for name in worrying)
-        ]
         return reading
 
     @property

@@ -27,7 +27,7 @@ def _prepare(fields: Fields) -> None:
     elif fields.has("reply_packets"):
         forward = packets - fields.count("reply_packets")
     else:
-        fields.tally.warn(f"{fields.times.file_name} has no SrcPkts, so packets are split between directions by bytes.")
+        fields.origin.warn("{file} has no SrcPkts, so packets are split between directions by bytes.")
         share = (packets * (sent / total.clip(1))).round().cast(pl.Int64)
         forward = share.clip((sent > 0).cast(pl.Int64)).clip(None, (packets - (total > sent).cast(pl.Int64)).clip(0))
         forward = packets.zip_with(total == sent, forward)

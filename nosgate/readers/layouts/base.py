@@ -12,6 +12,7 @@ import pyarrow as pa
 from nosgate.basics.clock import SECOND_US
 from nosgate.readers.fields import Fields
 from nosgate.readers.layouts.verdicts import IP_SIZES, Shown, Sizes, with_verdicts
+from nosgate.readers.origin import FILE
 from nosgate.readers.tcp_flags import parse_flags
 from nosgate.readers.times import LATEST_US
 from nosgate.tables.inputs import INPUT, LOG_ROWS
@@ -19,6 +20,7 @@ from nosgate.tables.schema import Table
 
 FRAME_LENGTHS = "counts whole frames, link header included, so sizes are a little above the IP lengths"
 PAYLOAD_LENGTHS = "counts payload bytes only, so sizes are below the IP lengths"
+_TELLING_ROWS = 21  # fewer may all have round times by chance
 
 
 @functools.lru_cache(maxsize=4096)
@@ -27,7 +29,7 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     name: str
     # role -> the names that its column may have, separated by `|`, best first
@@ -79,10 +81,8 @@ def read_packets(fields: Fields, layout: Layout) -> pa.Table:
     days = fields.times.real_numbers(fields.raw("tls_cert_days")).cast(pl.Float64, strict=False)
     columns["tls_cert_days"] = days.set(~days.is_between(0, 1e7).fill_null(False), None)
     kept = pl.DataFrame(columns).filter(fields.is_kept)
-    if len(kept) > 20 and (kept["ts_us"] % SECOND_US == 0).all():
-        fields.tally.warn(
-            f"Times in {fields.times.file_name} are whole seconds, so gaps and bursts cannot be measured."
-        )
+    if len(kept) >= _TELLING_ROWS and (kept["ts_us"] % SECOND_US == 0).all():
+        fields.origin.warn("Times in {file} are whole seconds, so gaps and bursts cannot be measured.")
     return _as_arrow(kept, INPUT)
 
 
@@ -91,8 +91,8 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
     columns = fields.five_tuple()
     start_us = fields.time_us("start", layout.time_unit)
     end_us = _end_us(fields, layout, start_us)
-    if ((end_us < start_us) & fields.is_kept).any():
-        fields.tally.warn(f"Some records in {fields.times.file_name} end before they start, and are read as instants.")
+    is_backwards = (end_us < start_us) & fields.is_kept
+    fields.origin.warn("Some records in {file} end before they start, and are read as instants.", is_backwards)
     label, uid = fields.text("label").str.to_lowercase(), fields.text("uid")
     columns |= {
         "ts_us": start_us,
@@ -105,14 +105,15 @@ def read_flows(fields: Fields, layout: Layout) -> pa.Table:
         "uid": uid.hash().reinterpret(signed=True).set(uid.is_null(), None),
         "is_copy": fields.truth("is_copy"),
         "is_reply": fields.truth("is_reply").fill_null(False),
+        FILE: fields.raw(FILE),
     }
     forward = with_verdicts(pl.DataFrame(columns), layout.decide(fields), layout.sizes)
     forward = forward.filter(fields.is_kept)
     fields.tally.second_directions += int(forward["is_reply"].sum())
-    if len(forward) > 20 and (forward["ts_us"] % (60 * SECOND_US) == 0).all():
-        fields.tally.warn(
-            f"Times in {fields.times.file_name} lack seconds, so each minute's flows seem to start at once."
-        )
+    lacks_seconds = fields.origin.throughout(
+        (start_us % (60 * SECOND_US) == 0).set(~fields.is_kept, None), _TELLING_ROWS
+    )
+    fields.origin.warn("Times in {file} lack seconds, so each minute's flows seem to start at once.", lacks_seconds)
     return both_directions(forward)
 
 

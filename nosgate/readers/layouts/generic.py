@@ -22,7 +22,7 @@ _ENDS = {
 
 def _prepare_packets(fields: Fields) -> None:
     if not fields.has("size"):
-        fields.tally.warn(f"If the length in {fields.times.file_name} is Wireshark's, it {FRAME_LENGTHS}.")
+        fields.origin.warn(f"If the length in {{file}} is Wireshark's, it {FRAME_LENGTHS}.")
         fields.put(size=fields.raw("length"))
 
 

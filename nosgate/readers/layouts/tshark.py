@@ -41,7 +41,7 @@ def _prepare(fields: Fields) -> None:
         ip_size=by_version("ip.len", pl.col("ipv6.plen") + 40),
     )
     if (row["ip_size"].is_null() & row["src_ip"].is_not_null()).any():
-        fields.tally.warn(f"{fields.times.file_name} lacks ip.len or ipv6.plen. frame.len {FRAME_LENGTHS}.")
+        fields.origin.warn(f"{{file}} lacks ip.len or ipv6.plen. frame.len {FRAME_LENGTHS}.")
     row = row.with_columns(
         size=pl.coalesce(pl.col("ip_size").cast(pl.String), "frame.len"),
         src_port=pl.when(pl.col("proto") == 6).then("tcp.srcport").otherwise("udp.srcport"),
