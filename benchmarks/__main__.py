@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import bursts, bystanders, commands, detection, evasion, exports, kernels, live, pages, sites
+from benchmarks import bursts, bystanders, commands, detection, evasion, exports, kernels, live, logs, pages, sites
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
@@ -22,6 +22,8 @@ GROUPS = {
     "worlds": commands.worlds,
     "captures": commands.captures,
     "logs": commands.logs,
+    "long-log": logs.long_log,
+    "small-logs": logs.small_logs,
     "first-run": commands.first_run,
     "watching": live.watching,
     "gateway": live.gateway,
@@ -51,7 +53,18 @@ def main() -> None:
     if unknown := set(names) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
-        if {"worlds", "captures", "logs", "sites", "pages", "parallel", "growth", "reproduction"} & set(names):
+        if {
+            "worlds",
+            "captures",
+            "logs",
+            "long-log",
+            "small-logs",
+            "sites",
+            "pages",
+            "parallel",
+            "growth",
+            "reproduction",
+        } & set(names):
             commands.warm_up(Path(folder))
         print("| work | nosgate | beside | result | goal | met |\n|---|---|---|---|---|---|")
         for name in names:

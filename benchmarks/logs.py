@@ -43,12 +43,13 @@ def small_logs(folder: Path) -> Iterator[Row]:
     for kind, path in (("folder", rotated), ("zip", shutil.make_archive(str(rotated), "zip", rotated))):
         ours = fresh(folder, "analyze", path, repeats=3)
         each_ms = (_cpu_s(ours) - _cpu_s(floor)) / _SMALL_FILES * 1000
+        all_ms = _cpu_s(ours) / _SMALL_FILES * 1000
         yield Row(
             f"analyze, {_SMALL_FILES:,} small logs in a {kind}",
             f"{_cpu_s(ours):.1f} s of CPU",
             f"the same rows in four files: {_cpu_s(floor):.1f} s",
-            f"{_cpu_s(ours) / _cpu_s(floor):.2f}× the CPU, {each_ms:.1f} ms for each file",
-            f"≤ {_MOST_MS_A_FILE} ms",
+            f"{_cpu_s(ours) / _cpu_s(floor):.2f}× the CPU, {each_ms:.1f} ms more for each file, {all_ms:.1f} ms in all",
+            f"≤ {_MOST_MS_A_FILE} ms more",
             each_ms <= _MOST_MS_A_FILE,
         )
 
@@ -74,7 +75,9 @@ def _logs_beside(conn: pl.DataFrame) -> dict[str, pl.DataFrame]:
     ends, device = ["ts", "uid", "^id.*$"], pl.col("id.orig_h").str.extract(r"(\d+)$").str.zfill(2)
     return {
         "conn": conn,
-        "dns": conn.filter(service="dns").select(*ends, "proto", query=device + ".example", answers="198.18.0." + device),
+        "dns": conn.filter(service="dns").select(
+            *ends, "proto", query=device + ".example", answers="198.18.0." + device
+        ),
         "ssl": conn.filter(service="ssl").select(*ends, server_name=device + ".example"),
         "dhcp": conn.gather_every(_ROWS_AN_HOUR).select(
             "ts", mac="02:00:00:00:00:" + device, host_name="lamp-" + device, assigned_addr="id.orig_h"

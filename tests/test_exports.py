@@ -206,11 +206,11 @@ def test_damaged_datagrams_never_raise_and_every_record_is_accounted_for():
 
 
 def test_a_flood_of_senders_domains_and_templates_takes_bounded_memory_and_displaces_no_router():
-    collector, held = Collector(Tally()), []
+    collector, held, records = Collector(Tally()), [], data([PLAIN] * 1000, 60_000)
     collector.add(ipfix(template(PLAIN)), "192.168.1.1", 9999, T0_US)
     tracemalloc.start()
     for turn in range(6000):
-        junk = ipfix(template(PLAIN, 256 + turn), data([PLAIN] * 1000, 60_000), domain=turn % 20)
+        junk = ipfix(template(PLAIN, 256 + turn), records, domain=turn % 20)
         collector.add(junk, f"192.168.1.{2 + turn % 41}", 1, T0_US)
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()

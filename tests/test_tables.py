@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from nosgate.readers import lines
+from nosgate.settings.load import read_text
 
 START_US = 1_699_972_200_250_000  # 2023-11-14 14:30:00.25 UTC
 FLOW = [
@@ -176,6 +177,24 @@ def test_a_stray_quote_swallows_no_other_row(ingest):
     row = table().partition("\n")[2]
     _, account = ingest(table(header=[*ZEEK, "note"]) + row.replace("\n", ',"open\n') + row * 5)
     assert (account["records"], account["packets"]) == (7, 7 * 18)
+
+
+@pytest.mark.parametrize("block_bytes", [120, 150, 170, 1 << 22])
+def test_a_quoted_cell_may_span_lines_and_blocks(ingest, monkeypatch, block_bytes):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", block_bytes)
+    row = '"a ""long""\nnote, in\nthree lines",' + table().partition("\n")[2]
+    _, account = ingest(",".join(["note", *ZEEK]) + "\n" + row * 3)
+    assert (account["records"], account["packets"], account["skipped"]) == (3, 3 * 18, {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_text_reads_the_same_however_it_was_saved(ingest, tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(lines, "_SAMPLE_BYTES", 48)  # which ends inside a character of UTF-8
+    name = "Küüüüü’s ±5 €" if encoding == "cp1252" else "Küüüüü’s ЖTV 📺"
+    text = f'host_name,ts,src,dst,size\n"ü abc{"ü" * 20}",1,10.0.0.1,10.0.0.2,60\n{name},2,10.0.0.1,10.0.0.2,60\n'
+    ingest(text.replace("\n", "\r\n").encode(encoding))
+    assert pl.read_parquet(tmp_path / "out.parquet")["host_name"].to_list() == ["ü abc" + "ü" * 20, name]
+    assert read_text(tmp_path / "in.pcap") == text  # as settings and worlds are read
 
 
 def test_tshark_fields_use_the_outer_header(ingest):

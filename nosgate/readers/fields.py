@@ -9,7 +9,7 @@ import polars as pl
 
 from nosgate.basics.addresses import PROTOCOL_NAMES, parse_addresses, parse_macs
 from nosgate.basics.clock import SECOND_US
-from nosgate.readers.numbers import cleaned, whole_numbers
+from nosgate.readers.numbers import by_distinct, cleaned, whole_numbers
 from nosgate.readers.origin import PLACE, Origin
 from nosgate.readers.times import TimeReader, unit_in
 
@@ -62,8 +62,8 @@ class Fields:
     def truth(self, role: str) -> pl.Series:
         """Null where a value is neither true nor false."""
         raw = self.raw(role)
-        if raw.dtype == pl.Boolean:
-            return raw
+        if raw.dtype == pl.Boolean or not self.has(role):
+            return raw.cast(pl.Boolean)
         return self.text(role).str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)
 
     def put(self, **columns: pl.Series) -> None:
@@ -115,7 +115,7 @@ class Fields:
 
     def five_tuple(self) -> dict[str, pl.Series]:
         """With any MAC addresses. Ports are 0 for protocols that have none, whatever the file keeps there."""
-        name = self.text("proto").str.to_lowercase()
+        name = by_distinct(self.raw("proto"), lambda names: cleaned(names).str.to_lowercase())
         self.skip(name.is_in(_NOT_IP), "not IP")
         columns = {}
         for end in ("src", "dst"):
@@ -126,9 +126,9 @@ class Fields:
                 is_blank = text.is_null() & self.text("dst_ip").is_null()
                 self.skip(is_blank | (is_unread & text.str.contains(r"^(\w\w:){5}\w\w$|^\w+_\w\w:")), "not IP")
             self.skip(is_unread, "unreadable address", f"{end}_ip")
-            columns[f"{end}_mac"] = parse_macs(self.text(f"{end}_mac"))
+            columns[f"{end}_mac"] = by_distinct(self.text(f"{end}_mac"), parse_macs)
 
-        proto = whole_numbers(name).fill_null(name.str.strip_chars_end(".").replace_strict(_PROTOCOLS, default=None))
+        proto = by_distinct(name, _protocol_numbers)
         is_unknown = ~proto.is_between(0, 255).fill_null(False)
         if (is_unknown & self.is_kept).any():
             found = name.filter(is_unknown & self.is_kept)[0]
@@ -157,6 +157,11 @@ class Fields:
             self.skip(port.is_null() & text.is_not_null(), "unreadable port", role)
         self.skip(~port.is_between(0, 65_535), "unreadable port", role)
         return port.fill_null(0).clip(0, 65_535)
+
+
+def _protocol_numbers(names: pl.Series) -> pl.Series:
+    named = names.str.strip_chars_end(".").replace_strict(_PROTOCOLS, default=None, return_dtype=pl.Int64)
+    return named.fill_null(whole_numbers(names.set(named.is_not_null(), None)))
 
 
 def _named_port(name: str) -> int | None:

@@ -22,7 +22,8 @@ _SAMPLED_LINES = 2000
 
 def values_in(block: Block) -> dict[str, Any]:
     """A value for each key, with inner ones as `outer.inner`. A writer leaves out what is unset, so no line has all."""
-    lines, values = block.text.split("\n"), {}
+    lines = block.text.split("\n")
+    values: dict[str, Any] = {}
     for line in (line for line in lines[:: len(lines) // _SAMPLED_LINES + 1] if "{" in line[:8]):
         with contextlib.suppress(ValueError, RecursionError, AttributeError):
             record = json.loads(line.strip(_PADDING))

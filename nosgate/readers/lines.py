@@ -15,7 +15,7 @@ from nosgate.readers.tally import Tally
 
 LINE = pl.col("line")
 MAX_LINE_BYTES = 1 << 22
-BLOCK_BYTES = 1 << 23  # enough for Polars' cost for each call not to matter
+BLOCK_BYTES = 1 << 22  # enough for Polars' cost for each call not to matter
 HEADER_LINES = 200
 _SAMPLE_BYTES = 1 << 14  # of a file's start, which show its encoding
 _MOST_CELL_CHARACTERS = 1 << 12  # a quote that stays open for longer is a stray one

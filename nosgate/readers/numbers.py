@@ -1,11 +1,19 @@
 """Numbers as people and spreadsheets write them."""
 
+from collections.abc import Callable
+
 import polars as pl
 
 _BLANKS = ["", "-", "(empty)", "null", "NULL", "None", "none", "NA", "N/A", "n/a"]
 _COMMA_IS_DECIMAL = r",(\d{1,2}|\d{4,})([eE].*)?$|\.\d{3},|\.\d{3}\.|^-?(0|\d{4,}),|\s\d{3},"
 _POINT_IS_DECIMAL = r"\.(\d{1,2}|\d{4,})([eE].*)?$|,\d{3}\.|,\d{3},|^-?(0|\d{4,})\.|\s\d{3}\."
 _GROUPED = r"^-?[1-9]\d{0,2}([.,\s']\d{3})+$"
+
+
+def by_distinct(values: pl.Series, parse: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    """The same as `parse(values)`, but faster for a column that repeats a few values."""
+    parsed = parse(distinct := values.unique())
+    return values.replace_strict(distinct, parsed, return_dtype=parsed.dtype)
 
 
 def cleaned(values: pl.Series) -> pl.Series:

@@ -19,7 +19,7 @@ TRAFFIC_AND_NAMES = (*LAYOUTS, *NAME_LAYOUTS)
 TIME_ROLES = ("start", "time", "timestamp", "end")
 GIVE_INSTEAD = (
     "Give a pcap or pcapng capture; a Zeek conn, Suricata EVE, nfdump, Argus, CICFlowMeter, NFStream or ECS log; "
-    "or a table of packets or flows with a header."
+    "or a table of packets or flows with a header, in UTF-8."
 )
 _MAP_NAMES = "Columns under other names can be mapped: --set input.columns=src_ip=YOURS,ts=YOURS."
 _WORDS = {"start": "times", "time": "times", "src_ip": "source addresses", "dst_ip": "destination addresses"}

@@ -93,7 +93,7 @@ class TimeReader:
         text = values.cast(pl.String).set(~fits, None)
         billionths, in_us = text.cast(pl.Decimal(38, 9), strict=False).to_physical(), 10 ** (9 - digits)
         is_rounded = (text.str.slice(-10, 1) != ".") & (digits > 0)
-        return ((billionths + is_rounded.cast(pl.Int64) * (in_us // 2)) // in_us).cast(pl.Int64)
+        return pl.Series((billionths + is_rounded.cast(pl.Int64) * (in_us // 2)) // in_us).cast(pl.Int64)
 
     def _from_dates(self, text: pl.Series, origin: Origin) -> pl.Series:
         text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")

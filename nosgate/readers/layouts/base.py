@@ -136,8 +136,12 @@ def both_directions(records: pl.DataFrame) -> pa.Table:
         carried="reply_carried",
         is_reply=True,
     )
-    both = pl.concat([forward, reply]).sort("index", maintain_order=True)
-    return _as_arrow(both.drop("index", "reply_packets", "reply_bytes", "reply_carried"), LOG_ROWS)
+    both = (
+        pl.concat([forward, reply])
+        .drop("reply_packets", "reply_bytes", "reply_carried")
+        .sort("index", maintain_order=True)
+    )
+    return _as_arrow(both.drop("index"), LOG_ROWS)
 
 
 def _end_us(fields: Fields, layout: Layout, start_us: pl.Series) -> pl.Series:

@@ -5,7 +5,7 @@ import polars as pl
 from nosgate.readers.fields import Fields
 from nosgate.readers.layouts.base import Layout, read_flows
 from nosgate.readers.layouts.verdicts import IS_TCP, Shown
-from nosgate.readers.numbers import whole_numbers
+from nosgate.readers.numbers import by_distinct, cleaned, whole_numbers
 from nosgate.tables.inputs import PAYLOAD
 
 _SYN_WAS_SEEN = ["S0", "S1", "REJ", "SH"]
@@ -14,10 +14,10 @@ _TAKEN = ["S1", "S2", "S3", "SF", "RSTO", "RSTR"]
 
 
 def _prepare(fields: Fields) -> None:
-    number = fields.text("ip_proto")
-    fields.put(proto=number.set((number == "65535").fill_null(False), None).fill_null(fields.text("proto")))
+    if fields.has("ip_proto"):
+        fields.put(proto=fields.text("ip_proto").replace("65535", None).fill_null(fields.text("proto")))
     if fields.has("state"):  # JSON of all Zeek's logs may come as one stream
-        is_other = fields.text("state").is_null() & fields.raw("packets").is_null() & fields.raw("bytes").is_null()
+        is_other = fields.raw("state").is_null() & fields.raw("packets").is_null() & fields.raw("bytes").is_null()
         fields.skip(is_other, "not a conn record")
 
 
@@ -26,7 +26,8 @@ def _decide(fields: Fields) -> Shown:
 
     Where no handshake was seen, the originator is only who spoke first, or Zeek's guess from the ports (`^`).
     """
-    state, has = pl.lit(fields.text("state").str.to_uppercase()), pl.lit(fields.text("history")).str.contains
+    state = pl.lit(by_distinct(fields.raw("state"), lambda states: cleaned(states).str.to_uppercase()))
+    has = pl.lit(fields.text("history")).str.contains
     lost_to_checksums = has("C") & (pl.col("packet_count") == 0)
     return Shown(
         is_caller=pl.when(has("[Sh]"))
