@@ -62,7 +62,7 @@ def test_logs_with_one_header_are_parsed_at_once_and_each_keeps_its_rows_and_spa
     assert names.as_read()["dns"]["name"].to_pylist() == [f"{hour}.example" for hour in range(5)]
     assert (tally.records, tally.warnings) == (15, [])
 
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 2000)  # what waits is bounded
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 1000)  # what waits is bounded
     assert pl.concat(read(logs)[0]).equals(pl.concat(chunks)) and len(calls) > 4
 
 
