@@ -4,15 +4,16 @@ import contextlib
 import functools
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import duckdb
 import polars as pl
 
 from nosgate.readers.lines import LINE, Block, count_faulty
 from nosgate.readers.origin import FILE, PLACE
 from nosgate.readers.tally import Tally
-from nosgate.store import database
+
+if TYPE_CHECKING:
+    import duckdb
 
 _PADDING = " \t,\x1e"  # around the members of an array, or of a JSON text sequence
 _NO_RECORD = r"^([ \t\x00\[\]]*$|```|#|//)"
@@ -62,5 +63,7 @@ def _pointers(keys: Sequence[str]) -> list[str]:
 
 
 @functools.cache
-def _connection() -> duckdb.DuckDBPyConnection:
+def _connection() -> "duckdb.DuckDBPyConnection":
+    from nosgate.store import database  # here, to save `watch` its memory unless it reads JSON
+
     return database.connect()
