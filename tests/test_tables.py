@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from nosgate.readers import lines
+from nosgate.settings.load import read_text
 
 pytestmark = pytest.mark.quick  # `ingest` is the one fast command
 START_US = 1_699_972_200_250_000  # 2023-11-14 14:30:00.25 UTC
@@ -144,7 +145,7 @@ def test_day_and_month_are_settled_from_the_file_or_named(ingest, monkeypatch):
     assert ingest(open_date, "input.date_order=month-first")[0][0][0] == 1_683_453_600_000_000
     settled_late = open_date + open_date.partition("\n")[2] * 20 + table(ts="13/07/2023 10:00")
     assert ingest(settled_late)[0][0][0] == 1_688_551_200_000_000
-    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 300)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 300)
     assert ingest(settled_late)[0][0][0] == 1_688_551_200_000_000
 
 
@@ -179,6 +180,24 @@ def test_a_stray_quote_swallows_no_other_row(ingest):
     assert (account["records"], account["packets"]) == (7, 7 * 18)
 
 
+@pytest.mark.parametrize("block_bytes", [120, 150, 170, 1 << 22])
+def test_a_quoted_cell_may_span_lines_and_blocks(ingest, monkeypatch, block_bytes):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", block_bytes)
+    row = '"a ""long""\nnote, in\nthree lines",' + table().partition("\n")[2]
+    _, account = ingest(",".join(["note", *ZEEK]) + "\n" + row * 3)
+    assert (account["records"], account["packets"], account["skipped"]) == (3, 3 * 18, {})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_text_reads_the_same_however_it_was_saved(ingest, tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(lines, "_SAMPLE_BYTES", 48)  # which ends inside a character of UTF-8
+    name = "Küüüüü’s ±5 €" if encoding == "cp1252" else "Küüüüü’s ЖTV 📺"
+    text = f'host_name,ts,src,dst,size\n"ü abc{"ü" * 20}",1,10.0.0.1,10.0.0.2,60\n{name},2,10.0.0.1,10.0.0.2,60\n'
+    ingest(text.replace("\n", "\r\n").encode(encoding))
+    assert pl.read_parquet(tmp_path / "out.parquet")["host_name"].to_list() == ["ü abc" + "ü" * 20, name]
+    assert read_text(tmp_path / "in.pcap") == text  # as settings and worlds are read
+
+
 def test_tshark_fields_use_the_outer_header(ingest):
     text = (
         "frame.time_epoch\tframe.len\tip.src\tip.dst\tip.len\tip.proto\tipv6.src\tipv6.dst\tipv6.plen\tudp.srcport\tudp.dstport\n"
@@ -195,7 +214,7 @@ def test_tshark_fields_use_the_outer_header(ingest):
 
 
 def test_nfdumps_json_is_read_after_the_advised_conversion_also_where_ipv6_comes_late(ingest, monkeypatch):
-    monkeypatch.setattr(lines, "MAX_LINE_CHARACTERS", 700)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 700)
     common = {
         "first": "2023-11-14T14:30:00.250",
         "last": "2023-11-14T14:30:01.750",

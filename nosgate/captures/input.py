@@ -1,5 +1,6 @@
 """The stage that reads captures and logs, and puts them in time order."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from nosgate.readers.spool import Spool, moved_back
 from nosgate.readers.tally import Tally
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_file
+
+log = logging.getLogger("nosgate.stages")
 
 
 class _Part(NamedTuple):
@@ -72,6 +75,8 @@ def _read(work: Work, part: str) -> _Part:
     spool = Spool(work.folder / f"{part}.parquet", without_copies(chunks, tally))
     if not spool.rows_by_day:
         raise InputError(f"Every row of {files[0].name} is marked `is_copy`, so nothing is left to judge.")
+    for file in tally.passed_over:
+        log.info("Passed over: %s", file.cause.encode("unicode_escape").decode())
     has_strays = spool.warn_of_strays(tally, "They are left out.") > 0
     return _Part(spool, tally, name_logs, has_strays, spool.baseline_shift_us() if part == "baseline" else 0)
 
@@ -114,6 +119,6 @@ def _without_strays(chunk: pa.Table, part: _Part) -> pa.Table:
 def _write_names(work: Work, parts: list[_Part]) -> None:
     with work.writer("name_rows") as writer:
         for part in parts:
-            for log, rows in part.name_logs.as_read().items():
+            for kind, rows in part.name_logs.as_read().items():
                 in_time = rows.filter(column(rows, "ts_us") < part.spool.main_span_us()[1])
-                writer.write(moved_back(in_time, part.shift_us), log=log)
+                writer.write(moved_back(in_time, part.shift_us), log=kind)

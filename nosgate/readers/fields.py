@@ -9,10 +9,10 @@ import polars as pl
 
 from nosgate.basics.addresses import PROTOCOL_NAMES, parse_addresses, parse_macs
 from nosgate.basics.clock import SECOND_US
-from nosgate.readers.numbers import cleaned, whole_numbers
+from nosgate.readers.numbers import by_distinct, cleaned, whole_numbers
+from nosgate.readers.origin import PLACE, Origin
 from nosgate.readers.times import TimeReader, unit_in
 
-PLACE = "place"  # the line or row that a record came from
 UNKNOWN_PROTOCOL = 255
 _PROTOCOLS = {name: number for number, name in PROTOCOL_NAMES.items()}
 _PROTOCOLS |= {
@@ -45,10 +45,10 @@ _TRUTHS = dict.fromkeys(("true", "t", "1"), True) | dict.fromkeys(("false", "f",
 class Fields:
     """A value that cannot be read skips its row. The reason is counted, and its first case is named."""
 
-    def __init__(self, frame: pl.DataFrame, names: Mapping[str, str], times: TimeReader, place_word: str) -> None:
-        self.frame, self.times, self.tally = frame, times, times.tally
+    def __init__(self, origin: Origin, names: Mapping[str, str], times: TimeReader, place_word: str) -> None:
+        self.origin, self.frame, self.times, self.tally = origin, origin.rows, times, origin.tally
         self._names, self._place_word = names, place_word
-        self.is_kept = pl.Series(np.ones(len(frame), bool))
+        self.is_kept = pl.Series(np.ones(len(self.frame), bool))
 
     def has(self, role: str) -> bool:
         return role in self.frame.columns
@@ -62,8 +62,8 @@ class Fields:
     def truth(self, role: str) -> pl.Series:
         """Null where a value is neither true nor false."""
         raw = self.raw(role)
-        if raw.dtype == pl.Boolean:
-            return raw
+        if raw.dtype == pl.Boolean or not self.has(role):
+            return raw.cast(pl.Boolean)
         return self.text(role).str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)
 
     def put(self, **columns: pl.Series) -> None:
@@ -72,13 +72,16 @@ class Fields:
     def skip(self, rows: pl.Series, reason: str, role: str | None = None) -> None:
         """With a `role`, its value is at fault, and the user is told."""
         rows = rows.fill_null(False) & self.is_kept
-        if role and rows.any() and reason not in self.tally.skipped:
+        if not rows.any():
+            return
+        if role:
             first = int(rows.arg_true()[0])
             value = self.raw(role)[first]
-            self.tally.warn(
-                f"{self.times.file_name}, {self._place_word} {self.frame[PLACE][first]}: {reason} "
+            self.origin.warn(
+                f"{{file}}, {self._place_word} {self.frame[PLACE][first]}: {reason} "
                 f"({'blank' if value is None else repr(str(value)[:60])} in the column {self._names.get(role, role)!r}). "
-                "Such rows are skipped and counted."
+                "Such rows are skipped and counted.",
+                rows,
             )
         self.tally.skip(reason, int(rows.sum()))
         self.is_kept = self.is_kept & ~rows
@@ -95,7 +98,7 @@ class Fields:
         return numbers.set(is_bad, 0)
 
     def time_or_null_us(self, role: str, unit: str | None = None) -> pl.Series:
-        return self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")))
+        return self.times.read(self._unless_skipped(role), unit or unit_in(self._names.get(role, "")), self.origin)
 
     def time_us(self, role: str, unit: str | None = None) -> pl.Series:
         ts_us = self.time_or_null_us(role, unit)
@@ -112,7 +115,7 @@ class Fields:
 
     def five_tuple(self) -> dict[str, pl.Series]:
         """With any MAC addresses. Ports are 0 for protocols that have none, whatever the file keeps there."""
-        name = self.text("proto").str.to_lowercase()
+        name = by_distinct(self.raw("proto"), lambda names: cleaned(names).str.to_lowercase())
         self.skip(name.is_in(_NOT_IP), "not IP")
         columns = {}
         for end in ("src", "dst"):
@@ -123,15 +126,16 @@ class Fields:
                 is_blank = text.is_null() & self.text("dst_ip").is_null()
                 self.skip(is_blank | (is_unread & text.str.contains(r"^(\w\w:){5}\w\w$|^\w+_\w\w:")), "not IP")
             self.skip(is_unread, "unreadable address", f"{end}_ip")
-            columns[f"{end}_mac"] = parse_macs(self.text(f"{end}_mac"))
+            columns[f"{end}_mac"] = by_distinct(self.text(f"{end}_mac"), parse_macs)
 
-        proto = whole_numbers(name).fill_null(name.str.strip_chars_end(".").replace_strict(_PROTOCOLS, default=None))
+        proto = by_distinct(name, _protocol_numbers)
         is_unknown = ~proto.is_between(0, 255).fill_null(False)
         if (is_unknown & self.is_kept).any():
             found = name.filter(is_unknown & self.is_kept)[0]
-            self.tally.warn(
-                f"{self.times.file_name} has rows with no IP protocol that nosgate knows ({found or 'blank'!r:.40}). "
-                f"They are kept as protocol {UNKNOWN_PROTOCOL}."
+            self.origin.warn(
+                f"{{file}} has rows with no IP protocol that nosgate knows ({found or 'blank'!r:.40}). "
+                f"They are kept as protocol {UNKNOWN_PROTOCOL}.",
+                is_unknown & self.is_kept,
             )
         proto = proto.set(is_unknown, UNKNOWN_PROTOCOL)
         columns["proto"] = proto.set(
@@ -143,7 +147,7 @@ class Fields:
 
     def _port(self, role: str, has_ports: pl.Series) -> pl.Series:
         if not self.has(role):
-            self.tally.warn(f"{self.times.file_name} has no ports, so each pair of addresses is one flow.")
+            self.origin.warn("{file} has no ports, so each pair of addresses is one flow.")
         raw = self._unless_skipped(role).set(~has_ports, None)
         port = whole_numbers(raw)
         if port.null_count() > raw.null_count():
@@ -153,6 +157,11 @@ class Fields:
             self.skip(port.is_null() & text.is_not_null(), "unreadable port", role)
         self.skip(~port.is_between(0, 65_535), "unreadable port", role)
         return port.fill_null(0).clip(0, 65_535)
+
+
+def _protocol_numbers(names: pl.Series) -> pl.Series:
+    named = names.str.strip_chars_end(".").replace_strict(_PROTOCOLS, default=None, return_dtype=pl.Int64)
+    return named.fill_null(whole_numbers(names.set(named.is_not_null(), None)))
 
 
 def _named_port(name: str) -> int | None:

@@ -1,11 +1,19 @@
 """Numbers as people and spreadsheets write them."""
 
+from collections.abc import Callable
+
 import polars as pl
 
 _BLANKS = ["", "-", "(empty)", "null", "NULL", "None", "none", "NA", "N/A", "n/a"]
 _COMMA_IS_DECIMAL = r",(\d{1,2}|\d{4,})([eE].*)?$|\.\d{3},|\.\d{3}\.|^-?(0|\d{4,}),|\s\d{3},"
 _POINT_IS_DECIMAL = r"\.(\d{1,2}|\d{4,})([eE].*)?$|,\d{3}\.|,\d{3},|^-?(0|\d{4,})\.|\s\d{3}\."
 _GROUPED = r"^-?[1-9]\d{0,2}([.,\s']\d{3})+$"
+
+
+def by_distinct(values: pl.Series, parse: Callable[[pl.Series], pl.Series]) -> pl.Series:
+    """The same as `parse(values)`, but faster for a column that repeats a few values."""
+    parsed = parse(distinct := values.unique())
+    return values.replace_strict(distinct, parsed, return_dtype=parsed.dtype)
 
 
 def cleaned(values: pl.Series) -> pl.Series:
@@ -35,10 +43,11 @@ def with_decimal_point(text: pl.Series, mark: str) -> pl.Series:
 
 def whole_numbers(values: pl.Series) -> pl.Series:
     """Int64, and null where a value is blank or no whole number."""
+    if values.dtype == pl.String and (plain := values.cast(pl.Int64, strict=False)).null_count() == values.null_count():
+        return plain
     if not values.dtype.is_numeric():
         text = cleaned(values)
-        numbers = text.cast(pl.Int64, strict=False)
-        if numbers.null_count() == text.null_count():
+        if (numbers := text.cast(pl.Int64, strict=False)).null_count() == text.null_count():
             return numbers
         # A count has no fraction, so `1.500` is grouped, unless every value ends in `.000`.
         if not text.drop_nulls().str.contains(r"[.,]000$").all() or text.len() == 1:

@@ -48,13 +48,14 @@ class PacketSource(Source):
         self._read_batch(keeper)
         if self.has_ended:
             return
+        # Asked before the step, whose own time is no pause.
+        is_paused = self.tally.packets and not self._is_current and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
         tracker = keeper.watcher.tracker
         flows_before = tracker.next_flow
         yield self._step(keeper, self._silent_until_us(), machine_us())
         self._batch_packets = (
             _LARGE_BATCH_PACKETS if 0 < tracker.next_flow - flows_before < _FEW_FLOWS else _BATCH_PACKETS
         )
-        is_paused = self.tally.packets and not self._is_current and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
         if is_paused and not self._was_previewed:
             # A recording that pauses may go on with the next microsecond, so its windows must not really close.
             self._was_previewed = True
