@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.basics.addresses import IPV4_MAPPED
+from nosgate.basics.addresses import IPV4_MAPPED, address_dictionary
 from nosgate.basics.clock import MINUTE_US
 from nosgate.live import state
 from nosgate.tracking.leases import Lease, Leases, Uses
@@ -16,12 +16,16 @@ ROW = st.tuples(*(st.integers(*span) for span in ((1, 3), (1, 3), (-12, 40), (0,
 STEP_US = MINUTE_US // 4
 
 
+def texts(numbers):
+    return address_dictionary(0 * numbers, IPV4_MAPPED + numbers)
+
+
 def booked(batches, devices=4):
     """What a store holds that takes the leases after each batch. The book is saved and restored in between."""
     stored, leases = {}, Leases(str, devices)
     for batch in filter(None, batches):
         device_id, address, start, duration = np.array(batch).T
-        leases.note(Uses(device_id, 0 * address, IPV4_MAPPED + address, start * STEP_US, (start + duration) * STEP_US))
+        leases.note(Uses(device_id, texts(address), start * STEP_US, (start + duration) * STEP_US))
         leases = state._restored(Leases(str, devices), "", dict(state._arrays(leases, "")))
         stored |= {(lease.address, lease.from_us): lease for lease in leases.take()}
         assert leases.take() == []
@@ -60,7 +64,7 @@ def test_without_a_fight_all_traffic_lies_in_a_lease_that_ends_with_it(rows):
 
 def test_a_fight_makes_two_leases_a_minute_and_the_first_holder_has_most_of_it():
     leases, ts_us = Leases(str, 4), np.arange(0, 3 * MINUTE_US, 1000)
-    leases.note(Uses(1 + np.arange(len(ts_us)) % 2, 0 * ts_us, 0 * ts_us + IPV4_MAPPED, ts_us, ts_us))
+    leases.note(Uses(1 + np.arange(len(ts_us)) % 2, texts(0 * ts_us), ts_us, ts_us))
     taken = leases.take()
     assert [each.device for each in taken] == ["1", "2", "1", "2", "1", "2", "1"]
     assert sum(each.until_us - each.from_us for each in taken if each.device == "2") == 3
@@ -74,7 +78,7 @@ def test_a_late_record_is_fitted_in_but_splits_no_lease():
 
 def test_memory_is_bounded_and_a_forgotten_device_keeps_its_leases():
     leases, numbers = Leases(str, 2), np.arange(100)
-    leases.note(Uses(0 * numbers + 1, 0 * numbers, IPV4_MAPPED + numbers, *[numbers * MINUTE_US] * 2))
-    assert (len(leases.kept), leases.holder_of("0.0.0.99")) == (17, 1)
+    leases.note(Uses(0 * numbers + 1, texts(numbers), *[numbers * MINUTE_US] * 2))
+    assert [leases.holder_of(f"0.0.0.{number}") for number in numbers] == [0] * 83 + [1] * 17
     leases.forget(np.array([1]))
     assert (leases.holder_of("0.0.0.99"), [each.device for each in leases.take()]) == (0, ["1"] * 100)

@@ -1,192 +1,112 @@
-"""Give each packet its flow and that flow's owner, in an open-addressing table of the flows that are live."""
+"""Cut each flow's packets into stretches, so that whose they are is asked once for a stretch and not for every packet."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nosgate.udfs.expiring import LONG_AGO_S, claim, entry_type, is_live, place_of
 from nosgate.udfs.hashing import mix
-from nosgate.udfs.hosts import OVERLAP_US
-from nosgate.udfs.jit import Array, inline, inner, kernel, lean
-from nosgate.udfs.knowledge import (
-    NO_CLAIM,
-    End,
-    Knowledge,
-    device_with_mac,
-    find_claim,
-    is_router,
-    is_within,
-    note_sent,
-)
-from nosgate.udfs.owners import DOWN, Owner, owner_of
-from nosgate.udfs.sides import Site
+from nosgate.udfs.jit import Array, inner, kernel, lean
 
-FLOW = np.dtype(
-    [
-        ("src_hi", "i8"),
-        ("src_lo", "i8"),
-        ("dst_hi", "i8"),
-        ("dst_lo", "i8"),
-        ("rest", "i8"),
-        ("number", "i8"),  # its id + 1, so that 0 is an empty row
-        ("live_until", "i8"),
-        ("device_hi", "i8"),
-        ("device_lo", "i8"),
-        ("claim", "i4"),
-        ("device", "u2"),
-        ("clique", "u1"),
-        ("is_forged", "?"),  # its sender is not at the address that it shows
-    ],
-    align=True,
+# The table's clock counts windows, so `expires_s` is the first window in which the flow is no longer live.
+FLOW = entry_type(
+    ("flow_id", np.int64),
+    ("device_hi", np.int64),
+    ("device_lo", np.int64),
+    ("claim_mac", np.int64),
+    ("second", np.int64),  # of its latest packet
+    ("macs", np.int32),  # a hash of that packet's
+    ("packets", np.int32),  # since it was last asked about
+    ("stretch", np.int32),  # its latest one, while a piece is being cut
+    ("clique_id", np.int8),
+    ("is_forged", np.bool_),
+    ("is_young", np.bool_),  # it has had one packet
 )
-_SECOND_US, _NEVER_US = 1_000_000, 2**62
-OPENED = np.dtype([("packet", "i8"), ("device_hi", "i8"), ("device_lo", "i8"), ("device_mac", "i8")])
+STRETCH = np.dtype(
+    [
+        ("packet", np.int64),  # its first
+        ("last_packet", np.int64),
+        ("place", np.int64),  # of its flow in the table
+        ("previous", np.int64),  # the same flow's stretch before it, or NO_STRETCH
+        ("kind", np.int64),
+        ("packets", np.int64),  # that its flow has had since it was last asked about, with this stretch's first
+    ]
+)
+NO_STRETCH = -1
+# The kinds of stretch. A flow is asked about again at its second packet, which may follow the first answer, at its
+# first packet of each second, and when its MACs change. A log's record is asked about only once.
+OPENS, HAS_OTHER_MACS, ASKS_AGAIN, GOES_ON = range(4)
+_SECOND_US = 1_000_000
 
 
 class Packets(NamedTuple):
+    key: Array
     ts_us: Array
-    src_hi: Array
-    src_lo: Array
-    dst_hi: Array
-    dst_lo: Array
+    expires_window: Array
     src_mac: Array
     dst_mac: Array
-    src_port: Array
-    dst_port: Array
-    rest: Array  # of its flow's key: the ports and the protocol, or a log's record
-    live_until: Array  # the last window in which it keeps its flow live
-
-
-class Tracked(NamedTuple):
-    """A row for each packet."""
-
-    flow_id: Array
-    device_id: Array
-    clique_id: Array
-    device_hi: Array
-    device_lo: Array
-
-
-@inner
-def _hash(src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
-    return np.int64(mix(mix(mix(src_hi, src_lo), dst_hi), dst_lo) + mix(1, rest))
-
-
-@inline
-def _find_flow(table: Array, src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
-    """The flow with this key, or the empty row where it belongs."""
-    mask = len(table) - 1
-    row = _hash(src_hi, src_lo, dst_hi, dst_lo, rest) & mask
-    flow = table[np.uint64(row)]
-    while flow.number != 0 and not (
-        flow.rest == rest
-        and flow.src_lo == src_lo
-        and flow.dst_lo == dst_lo
-        and flow.src_hi == src_hi
-        and flow.dst_hi == dst_hi
-    ):
-        row = (row + 1) & mask
-        flow = table[np.uint64(row)]
-    return flow
 
 
 @lean
-def assign_flows(
+def cut_stretches(
     packets: Packets,
     window_us: int,
     is_log: bool,
-    site: Site,
-    known: Knowledge,
-    table: Array,
-    next_flow: int,
-    tracked: Tracked,
-    opened: Array,
-    newcomers: int,
+    entries: Array,
+    used: Array,
+    stretches: Array,
+    flows: Array,
+    stretch_of: Array,
 ) -> tuple[int, int]:
-    """Returns how many rows of `tracked` and of `opened` it filled. `table` needs an empty row for every packet.
+    """Until `stretches` is full. Returns how many packets it took, and how many stretches they made.
 
-    A flow has one owner. When its packets turn out to be another's, it ends and a new one opens. A log's record is
-    never cut in this way. Once so many `newcomers` have asked for a device id, it stops at the end of that second.
+    `flows` gets each stretch's flow as that stretch leaves it. The table's `entries` only get places for new flows, so
+    the caller may stop after any second.
     """
-    count, counters, stop_us = 0, known.counters[0], _NEVER_US
-    for at in range(len(packets.ts_us)):
-        ts_us, rest = packets.ts_us[at], packets.rest[at]
-        if ts_us >= stop_us:
+    count = 0
+    for at in range(len(packets.key)):
+        if count == len(stretches):
             return at, count
-        src = End(packets.src_hi[at], packets.src_lo[at], packets.src_mac[at], np.int64(packets.src_port[at]))  # type: ignore[arg-type]
-        dst = End(packets.dst_hi[at], packets.dst_lo[at], packets.dst_mac[at], np.int64(packets.dst_port[at]))  # type: ignore[arg-type]
-        flow = _find_flow(table, src.hi, src.lo, dst.hi, dst.lo, rest)
-        is_live = flow.number != 0 and (flow.live_until + 1) * window_us > ts_us
-        if not is_live or not (is_log or _keeps_its_owner(known, flow, dst if flow.clique == DOWN else src, ts_us)):
-            asked = counters.lowest_free_id + counters.flows_without_room  # each request for an id raises one of them
-            owner, clique = owner_of(known, site, src, dst, ts_us)
-            newcomers -= counters.lowest_free_id + counters.flows_without_room > asked
-            if newcomers <= 0:
-                stop_us = (ts_us // _SECOND_US + 1) * _SECOND_US
-            is_forged = clique != DOWN and (owner.hi != src.hi or owner.lo != src.lo)
-            if not is_live or _is_news(known, flow, owner, is_forged, ts_us):
-                flow.src_hi, flow.src_lo, flow.dst_hi, flow.dst_lo, flow.rest = src.hi, src.lo, dst.hi, dst.lo, rest
-                flow.device, flow.clique, flow.is_forged = owner.device, clique, is_forged
-                new = opened[count]
-                new.packet, new.device_hi, new.device_lo = at, owner.hi, owner.lo
-                new.device_mac = known.devices[owner.device].mac
-                count += 1
-                flow.number = next_flow + count
-            flow.claim, flow.device_hi, flow.device_lo = owner.claim, owner.hi, owner.lo
-        flow.live_until = packets.live_until[at]
-        tracked.flow_id[at], tracked.device_id[at], tracked.clique_id[at] = flow.number - 1, flow.device, flow.clique
-        tracked.device_hi[at], tracked.device_lo[at] = flow.device_hi, flow.device_lo
-    return len(packets.ts_us), count
-
-
-@inline
-def _keeps_its_owner(known: Knowledge, flow: Any, own: End, ts_us: int) -> bool:
-    """Whether this packet of a live flow needs no new decision, as nearly all do not. If so, it is noted here."""
-    if flow.claim == NO_CLAIM:
-        return True
-    claim, is_sent = known.claims[flow.claim], flow.clique != DOWN
-    if claim.mac != own.mac:
-        return not _is_taken_over(known, claim, own, is_sent, ts_us)
-    if not claim.is_held or claim.device != flow.device or claim.lo != own.lo or flow.is_forged:
-        return False
-    if is_sent:
-        note_sent(claim, ts_us)
-    return bool(is_sent or claim.is_answered)
+        place = place_of(entries, packets.key[at])
+        entry = entries[place]
+        if entry.key == 0:
+            claim(entry, used, packets.key[at], 0, LONG_AGO_S)
+        previous = entry.stretch if entry.stretch < count and stretches[entry.stretch].place == place else NO_STRETCH
+        flow = entry if previous == NO_STRETCH else flows[previous]
+        second, macs = packets.ts_us[at] // _SECOND_US, np.int32(mix(mix(0, packets.src_mac[at]), packets.dst_mac[at]))
+        if not is_live(flow, packets.ts_us[at] // window_us):
+            kind = OPENS
+        elif is_log:
+            kind = GOES_ON
+        elif flow.macs != macs:
+            kind = HAS_OTHER_MACS
+        else:
+            kind = ASKS_AGAIN if flow.is_young or flow.second != second else GOES_ON
+        if kind != GOES_ON or previous == NO_STRETCH or flow.second != second:
+            stretch = stretches[count]
+            stretch.packet, stretch.place, stretch.previous, stretch.kind = at, place, previous, kind
+            stretch.packets = flow.packets
+            flows[count] = flow
+            flow, entry.stretch = flows[count], count
+            count += 1
+        flow.packets = flow.packets + 1 if kind == GOES_ON else 1
+        flow.expires_s, flow.second, flow.macs, flow.is_young = packets.expires_window[at], second, macs, kind == OPENS
+        stretch_of[at], stretches[entry.stretch].last_packet = entry.stretch, at
+    return len(packets.key), count
 
 
 @inner
-def _is_taken_over(known: Knowledge, claim: Any, own: End, is_sent: bool, ts_us: int) -> bool:
-    """Whether another device has taken over the flow's address.
-
-    Usually not: another MAC mostly means the same packet, seen again beyond a router.
-    """
-    if is_router(known, own.mac):
-        return False
-    if is_sent:
-        return bool(device_with_mac(known, own.mac).is_host) and not is_within(OVERLAP_US, claim.last_sent_us, ts_us)
-    return bool(known.claims[find_claim(known.claims, own.mac, own.hi, own.lo)].sent_packets > 0)
+def _key(src_hi: int, src_lo: int, dst_hi: int, dst_lo: int, rest: int) -> Any:
+    return np.int64(mix(mix(mix(mix(mix(0, src_hi), src_lo), dst_hi), dst_lo), rest)) | 1
 
 
-@inner
-def _is_news(known: Knowledge, flow: Any, owner: Owner, is_forged: bool, ts_us: int) -> bool:
-    """Whether a live flow must be opened anew.
-
-    It must if its owner changed, if it became or ceased to be forged, or if a move was undone.
-    Later steps learn of such changes only from new flows.
-    """
-    is_retraction = owner.device != 0 and known.devices[owner.device].retracted_us == ts_us
-    return bool(owner.device != flow.device or is_forged != flow.is_forged or is_retraction)
-
-
-@lean
-def rehash(live: Array, table: Array) -> None:
-    """Put the flows of `live` into the empty `table`, whose length is a power of two."""
-    mask = len(table) - 1
-    for at in range(len(live)):
-        flow = live[at]
-        row = _hash(flow.src_hi, flow.src_lo, flow.dst_hi, flow.dst_lo, flow.rest) & mask
-        while table[row].number != 0:
-            row = (row + 1) & mask
-        table[row] = flow
+@kernel
+def flow_keys(src_hi: Array, src_lo: Array, dst_hi: Array, dst_lo: Array, rest: Array) -> Array:
+    """`rest` is the ports and the protocol, or the id of a log's record."""
+    keys = np.empty(len(rest), np.int64)
+    for at in range(len(rest)):
+        keys[at] = _key(src_hi[at], src_lo[at], dst_hi[at], dst_lo[at], rest[at])
+    return keys
 
 
 @kernel
@@ -195,5 +115,5 @@ def hash_connections(
 ) -> Array:
     keys = np.empty(len(rows), np.int64)
     for at, row in enumerate(rows):
-        keys[at] = _hash(src_hi[row], src_lo[row], dst_hi[row], dst_lo[row], src_port[row] << 16 | dst_port[row])
+        keys[at] = _key(src_hi[row], src_lo[row], dst_hi[row], dst_lo[row], src_port[row] << 16 | dst_port[row])
     return keys

@@ -6,7 +6,8 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, present, with_columns
 from nosgate.basics.clock import SECOND_US
-from nosgate.udfs import connections, owners
+from nosgate.tracking import knowledge, owners
+from nosgate.udfs import connections
 from nosgate.udfs.expiring import PIECE_ROWS, ExpiringTable
 from nosgate.udfs.jit import grown
 
@@ -81,7 +82,7 @@ class ConnectionTracker:
             values.flags.writeable = False
             return values
 
-        has_no_device = (device_id == owners.NO_DEVICE) & (not self._is_dense)
+        has_no_device = (device_id == knowledge.NO_DEVICE) & (not self._is_dense)
         return connections.Packets(
             **{name: typed(name, np.int64) for name in ("ts_us", *_ENDS, "size", "device_hi", "device_lo")},
             **{name: typed(name, np.int32) for name in _SERVICES},

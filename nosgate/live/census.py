@@ -10,10 +10,10 @@ from nosgate.basics.reasons import ALLOWED, FORGOTTEN, JUDGED, NO_LOCAL_DEVICE, 
 from nosgate.live.account import Account
 from nosgate.live.clock import Clock
 from nosgate.tracking.allowance import Allowance
+from nosgate.tracking.knowledge import NO_DEVICE
+from nosgate.tracking.owners import DOWN
 from nosgate.tracking.roster import PASSING_US, Roster
 from nosgate.tracking.tracker import Tracker
-from nosgate.udfs.knowledge import NO_DEVICE
-from nosgate.udfs.owners import DOWN
 
 _GROUPS = ("224.0.0.0/4", "255.255.255.255/32", "ff00::/8")
 

@@ -16,7 +16,7 @@ from nosgate.live.watcher import Watcher
 from nosgate.settings.model import Settings
 from nosgate.settings.values import macs_and_networks
 from nosgate.tracking.identity import Identities
-from nosgate.udfs.knowledge import NO_DEVICE
+from nosgate.tracking.knowledge import NO_DEVICE
 
 ENFORCED, REFUSED, LIFTED = "enforced", "refused", "lifted"
 _MOST_AT_ONCE = 2000

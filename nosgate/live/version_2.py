@@ -7,12 +7,12 @@ import numpy as np
 from nosgate.basics.arrays import json_bytes
 from nosgate.basics.clock import WINDOW_US
 from nosgate.live.clock import UNSET_US
-from nosgate.live.version_2_identities import with_leases
+from nosgate.live.version_2_identities import with_identities
 from nosgate.store.files import Document
 
 
 def from_version_2(old: Document) -> Document:
-    old = with_leases(old)
+    old = with_identities(old)
     offset_us, window = int(old.get("watcher.intake.offset_us", 0)), int(old["watcher.driver.window"])
     new = old | {
         "watcher.clock.offset_us": np.array(offset_us),

@@ -15,7 +15,7 @@ from nosgate.detectors.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_
 from nosgate.readers.spool import CHUNK_ROWS
 from nosgate.stages.scoring import Scoring
 from nosgate.stages.stage import Work
-from nosgate.udfs.owners import NO_DEVICE
+from nosgate.tracking.knowledge import NO_DEVICE
 
 # With a fraction for burn-in, a few busy seconds would otherwise pass for a picture of what is normal.
 _LEAST_BURN_IN_S = 60

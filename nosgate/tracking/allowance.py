@@ -1,16 +1,20 @@
-"""Which devices `network.allow` spares, and when. It follows each device's addresses through the flows that open."""
+"""Which devices `network.allow` spares, and when. The leases say whose an allowed address is."""
 
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.addresses import inside, is_ipv4
+from nosgate.basics.addresses import address_dictionary, address_text, inside, is_ipv4
 from nosgate.basics.arrays import Array, column
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import HOUR_US, MINUTE_US
 from nosgate.settings.values import macs_and_networks
+from nosgate.tracking.ends import Address
 from nosgate.tracking.identity import Identities
-from nosgate.udfs.knowledge import LAPSE_US, LONG_AGO_US
+from nosgate.tracking.knowledge import LAPSE_US, LONG_AGO_US
+from nosgate.tracking.leases import FOR_EVER_US, Leases, Uses
 
 # What `note` and `spares_flows` read of the table `flows`.
 ALLOWANCE_COLUMNS = (
@@ -24,35 +28,31 @@ ALLOWANCE_COLUMNS = (
     "dst_hi",
     "dst_lo",
 )
-_FOR_EVER_US = -LONG_AGO_US
-_STEP_US = 60 * SECOND_US  # expiry times are rounded up to this step, so most flows change nothing and are skipped
-_MOST_ADDRESSES = 64  # for each device. Privacy addresses in an allowed prefix would pile up without end.
-_ASKED_BACK_US = 3600 * SECOND_US  # a stream asks only about the chunk at hand
-
-Address = tuple[int, int]
+_STEP_US = MINUTE_US  # expiry times are rounded up to this step, so most flows change nothing and are skipped
+_ASKED_BACK_US = HOUR_US  # a stream asks only about the chunk at hand
 
 
 @dataclass
 class _Span:
-    device_id: int
     start_us: int
-    end_us: int = _FOR_EVER_US
+    end_us: int
 
 
 class Allowance:
-    """A device is spared while it has an allowed MAC, or an allowed address that no other device has had since.
+    """A device is spared while it has an allowed MAC, or holds an allowed address and is trusted with it.
 
-    An address that may be forged does not count for long. It ends when the device goes back to the address that it had
-    before, and one that nobody answers lapses after its last flow, unless the device was first seen with it.
+    An address may be forged. So the trust ends when the device goes back to the address that it had before, and if
+    nobody answers the address it lapses after the last flow, unless the device was first seen with it.
     """
 
     def __init__(self, allow: tuple[str, ...]) -> None:
         self._macs, self._networks = macs_and_networks(allow)
-        self._by_mac: dict[int, _Span] = {}
-        self._by_address: dict[Address, _Span] = {}
-        self._ended: list[_Span] = []
+        self._leases = Leases(
+            str, sys.maxsize, sys.maxsize
+        )  # stored flows have no tracker, and are asked about any time
+        self._has_mac_from_us: dict[int, int] = {}
+        self._trusted: dict[tuple[int, str], list[_Span]] = {}  # by device and address
         self._latest_ipv4: dict[int, tuple[int, int]] = {}  # by device: the one before, and the present one
-        self._seen: set[int] = set()
         self._is_stream = False
 
     @property
@@ -60,13 +60,15 @@ class Allowance:
         return not (self._macs or self._networks)
 
     def follow_stream(self, identities: Identities) -> None:
-        """Start from what a tracker knows, fresh or restored, and keep the memory bounded. Later calls do nothing."""
+        """Use a tracker's leases, start from what it knows, and keep the memory bounded. Later calls do nothing."""
         if self._is_stream or self.is_empty:
             return
-        self._is_stream = True
-        for use in identities.addresses_in_use().to_pylist():
-            address = use["device_hi"], use["device_lo"]
-            self._note_use(use["device_id"], use["device_mac"], address, use["is_answered"], use["last_us"])
+        self._is_stream, self._leases, known = True, identities.leases, identities.known
+        uses = [(LONG_AGO_US, device_id, address, True) for address, device_id in known.by_address.items()]
+        claims = (claim for claim in known.all_claims() if claim.device_id and (claim.is_held or claim.is_proven))
+        uses += [(claim.last_sent_us, claim.device_id, claim.address, claim.is_answered) for claim in claims]
+        for ts_us, device_id, address, is_answered in sorted(uses):
+            self._note_use(device_id, identities.mac(device_id), address, is_answered, ts_us)
 
     def note(self, flows: pa.Table) -> None:
         """Flows in the order in which they opened, in any chunks."""
@@ -74,12 +76,13 @@ class Allowance:
             return
         ts_us, device_id, mac = (column(flows, name) for name in ("first_us", "device_id", "device_mac"))
         hi, lo = _device_addresses(flows)
-        is_answered = _is_to(flows, hi, lo)
+        is_answered, rows = _is_to(flows, hi, lo), np.flatnonzero(inside(self._networks, hi, lo))
         if self._is_stream:
-            self._ended = [span for span in self._ended if span.end_us > ts_us[0] - _ASKED_BACK_US]
+            self._let_go(int(ts_us[0]) - _ASKED_BACK_US)
+        else:
+            self._leases.note(Uses(device_id[rows], address_dictionary(hi[rows], lo[rows]), ts_us[rows], ts_us[rows]))
         # Only a flow that differs from the one before it, of its device or of its allowed address, can change anything.
         is_news = _differs_from_last(2 * device_id.astype(np.int64) + is_ipv4(hi, lo), mac, lo * is_ipv4(hi, lo))
-        rows = np.flatnonzero(inside(self._networks, hi, lo))
         address_id = np.unique(np.transpose([hi[rows], lo[rows]]), axis=0, return_inverse=True)[1].ravel()
         is_news[rows] |= _differs_from_last(address_id, device_id[rows], is_answered[rows], ts_us[rows] // _STEP_US)
         for row in np.flatnonzero(is_news & ((hi != 0) | (lo != 0))).tolist():
@@ -89,10 +92,9 @@ class Allowance:
     def spares(self, device_id: Array, ts_us: Array, peer_hi: Array, peer_lo: Array) -> Array:
         """Whether each device is allowed at its time, or its peer's address is."""
         is_spared = inside(self._networks, peer_hi, peer_lo)
-        spans = [*self._by_mac.values(), *self._by_address.values(), *self._ended]
-        if not spans:
+        if not (spans := list(self._spared_spans())):
             return is_spared
-        owner, start_us, end_us = np.array([(span.device_id, span.start_us, span.end_us) for span in spans]).T
+        owner, start_us, end_us = np.array(spans).T
         moments_us = np.unique([start_us, end_us])
 
         def place(devices: Array, times_us: Array) -> Array:
@@ -121,45 +123,44 @@ class Allowance:
     def forget(self, device_ids: Array) -> None:
         """These ids will go to other devices."""
         gone = set(device_ids.tolist())
-        self._by_mac = {key: span for key, span in self._by_mac.items() if key not in gone}
-        self._by_address = {key: span for key, span in self._by_address.items() if span.device_id not in gone}
-        self._ended = [span for span in self._ended if span.device_id not in gone]
-        self._latest_ipv4 = {key: latest for key, latest in self._latest_ipv4.items() if key not in gone}
-        self._seen -= gone
+        self._trusted = {key: spans for key, spans in self._trusted.items() if key[0] not in gone}
+        for device_id in gone:
+            self._has_mac_from_us.pop(device_id, None)
+            self._latest_ipv4.pop(device_id, None)
+
+    def _spared_spans(self) -> Iterator[tuple[int, int, int]]:
+        yield from ((device_id, from_us, FOR_EVER_US) for device_id, from_us in self._has_mac_from_us.items())
+        for (device_id, address), spans in self._trusted.items():
+            for from_us, until_us in self._leases.times_held(address, device_id):
+                overlapping = (span for span in spans if span.start_us < until_us and from_us < span.end_us)
+                yield from (
+                    (device_id, max(from_us, each.start_us), min(until_us, each.end_us)) for each in overlapping
+                )
+
+    def _let_go(self, before_us: int) -> None:
+        self._trusted = {
+            (device_id, address): kept
+            for (device_id, address), spans in self._trusted.items()
+            if self._leases.times_held(address, device_id)
+            and (kept := [each for each in spans if each.end_us > before_us])
+        }
 
     def _note_use(self, device_id: int, mac: int, address: Address, is_answered: bool, ts_us: int) -> None:
-        is_first = device_id not in self._seen
-        self._seen.add(device_id)
+        is_first, (hi, lo) = device_id not in self._latest_ipv4, address
         if mac in self._macs:
-            self._by_mac.setdefault(device_id, _Span(device_id, ts_us))
-        hi, lo = address
-        before, present = self._latest_ipv4.get(device_id, (0, 0))
+            self._has_mac_from_us.setdefault(device_id, ts_us)
+        before, present = self._latest_ipv4.setdefault(device_id, (0, 0))
         if hi == 0 and lo != present:
-            if lo == before and (left := self._by_address.get((0, present))) and left.device_id == device_id:
-                self._end((0, present), ts_us)
             self._latest_ipv4[device_id] = present, lo
-        if address in self._by_address or inside(self._networks, np.array([hi]), np.array([lo]))[0]:
-            lapse_us = (ts_us // _STEP_US + 1) * _STEP_US + LAPSE_US
-            self._give(address, _Span(device_id, ts_us, _FOR_EVER_US if is_answered or is_first else lapse_us))
-
-    def _give(self, address: Address, span: _Span) -> None:
-        held = self._by_address.get(address)
-        if held and held.device_id == span.device_id and held.end_us > span.start_us:
-            held.end_us = max(held.end_us, span.end_us)
-            return
-        if held:
-            self._end(address, span.start_us)
-        self._by_address[address] = span
-        # IPv4 addresses are left out, since the oldest of them may be the device's main one.
-        own = [each for each, other in self._by_address.items() if other.device_id == span.device_id and each[0]]
-        if len(own) > _MOST_ADDRESSES:
-            self._end(own[0], span.start_us)
-
-    def _end(self, address: Address, ts_us: int) -> None:
-        span = self._by_address.pop(address)
-        span.end_us = min(span.end_us, ts_us)
-        if span.end_us > span.start_us:
-            self._ended.append(span)
+            if lo == before and (left := self._trusted.get((device_id, address_text(0, present)))):
+                left[-1].end_us = min(left[-1].end_us, ts_us)
+        if inside(self._networks, np.array([hi]), np.array([lo]))[0]:
+            end_us = FOR_EVER_US if is_answered or is_first else (ts_us // _STEP_US + 1) * _STEP_US + LAPSE_US
+            spans = self._trusted.setdefault((device_id, address_text(hi, lo)), [])
+            if spans and spans[-1].end_us > ts_us:
+                spans[-1].end_us = max(spans[-1].end_us, end_us)
+            else:
+                spans.append(_Span(ts_us, end_us))
 
 
 def _device_addresses(flows: pa.Table) -> tuple[Array, Array]:

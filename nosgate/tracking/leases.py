@@ -1,25 +1,22 @@
 """Who held an address when. An address is the device's whose traffic last had it, and a lease is one such stretch."""
 
 import bisect
+import json
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.addresses import address_dictionary
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, json_bytes
 from nosgate.basics.clock import MINUTE_US
-from nosgate.udfs.knowledge import LONG_AGO_US, NO_DEVICE
+from nosgate.tracking.knowledge import LONG_AGO_US, NO_DEVICE
 
 # In one minute of the clock. Of two devices that fight over an address, the one that had it before thus keeps it.
 _MOST_HANDOVERS = 2
 _KEPT_PER_ADDRESS = 8  # its latest leases, into which a late flow record can still be fitted
 _ADDRESSES_PER_DEVICE = 8  # on average; beyond that the least needed addresses are dropped from memory
-_SAVED = pa.schema(
-    {"device": pa.string(), "address": pa.string()}
-    | dict.fromkeys(("from_us", "until_us", "last_us", "device_id"), pa.int64())
-)
+FOR_EVER_US = -LONG_AGO_US
 
 
 class Lease(NamedTuple):
@@ -42,8 +39,7 @@ class Uses(NamedTuple):
     """Packets or flow records in time order, each with its device and that device's address."""
 
     device_id: Array
-    hi: Array
-    lo: Array
+    address: pa.DictionaryArray
     ts_us: Array
     end_us: Array
 
@@ -51,8 +47,11 @@ class Uses(NamedTuple):
 class Leases:
     STATE = ("kept", "untaken", "newest_us", "dropped_until_us")
 
-    def __init__(self, name_of: Callable[[int], str | None], devices: int) -> None:
+    def __init__(
+        self, name_of: Callable[[int], str | None], devices: int, kept_per_address: int = _KEPT_PER_ADDRESS
+    ) -> None:
         self._name_of, self._most_addresses = name_of, _ADDRESSES_PER_DEVICE * devices
+        self._kept_per_address = kept_per_address
         self._by_address: dict[str, list[_Entry]] = {}
         self._untaken: dict[tuple[str, int], _Entry] = {}
         self.newest_us = self.dropped_until_us = LONG_AGO_US
@@ -66,10 +65,15 @@ class Leases:
         """The device that had this address last, or NO_DEVICE."""
         return self._by_address[address][-1].device_id if address in self._by_address else NO_DEVICE
 
+    def times_held(self, address: str, device_id: int) -> list[tuple[int, int]]:
+        """From each of the device's leases of the address until the next lease of it, as far as they are in memory."""
+        entries = self._by_address.get(address, [])
+        edges_us = [*(entry.from_us for entry in entries), FOR_EVER_US]
+        return [(edges_us[at], edges_us[at + 1]) for at, entry in enumerate(entries) if entry.device_id == device_id]
+
     def note(self, uses: Uses) -> None:
-        if not (is_owned := uses.device_id != NO_DEVICE).any():
+        if not len(uses.ts_us):
             return
-        uses = uses if is_owned.all() else Uses(*(each[is_owned] for each in uses))
         for address, device_id, first_us, last_us, end_us in _runs(uses, self.newest_us):
             if first_us // MINUTE_US > self.newest_us // MINUTE_US:
                 self._make_room(first_us)
@@ -100,12 +104,12 @@ class Leases:
                 entries[place - 1] = self._report(before._replace(until_us=new.from_us))
             # One that began in the same microsecond has the same key, and is replaced.
             entries[place - bool(before and before.from_us == new.from_us) : place] = [self._report(new)]
-            self._by_address[new.address] = entries[-_KEPT_PER_ADDRESS:]
+            self._by_address[new.address] = entries[-self._kept_per_address :]
 
     def _may_begin(self, new: _Entry, before: _Entry | None, entries: list[_Entry]) -> bool:
         """A late record never splits a lease, nor goes where leases may lie that are no longer in memory."""
         if before is None:
-            return len(entries) < _KEPT_PER_ADDRESS and new.from_us >= self.dropped_until_us
+            return len(entries) < self._kept_per_address and new.from_us >= self.dropped_until_us
         handovers = sum(entry.from_us // MINUTE_US == new.from_us // MINUTE_US for entry in entries[1:])
         return new.from_us >= before.last_us and handovers < _MOST_HANDOVERS
 
@@ -126,26 +130,22 @@ class Leases:
             self.dropped_until_us = max(self.dropped_until_us, min(entry.until_us, now_us))
 
     @property
-    def kept(self) -> pa.Table:
-        return _table([entry for entries in self._by_address.values() for entry in entries])
+    def kept(self) -> Array:
+        return json_bytes([entry for entries in self._by_address.values() for entry in entries])
 
     @kept.setter
-    def kept(self, table: pa.Table) -> None:
+    def kept(self, saved: Array) -> None:
         self._by_address = {}
-        for row in table.to_pylist():
-            self._by_address.setdefault(row["address"], []).append(_Entry(**row))
+        for entry in map(_Entry._make, json.loads(saved.tobytes())):
+            self._by_address.setdefault(entry.address, []).append(entry)
 
     @property
-    def untaken(self) -> pa.Table:
-        return _table(list(self._untaken.values()))
+    def untaken(self) -> Array:
+        return json_bytes(list(self._untaken.values()))
 
     @untaken.setter
-    def untaken(self, table: pa.Table) -> None:
-        self._untaken = {(row["address"], row["from_us"]): _Entry(**row) for row in table.to_pylist()}
-
-
-def _table(entries: list[_Entry]) -> pa.Table:
-    return pa.Table.from_pylist([entry._asdict() for entry in entries], _SAVED)
+    def untaken(self, saved: Array) -> None:
+        self._untaken = {(each.address, each.from_us): each for each in map(_Entry._make, json.loads(saved.tobytes()))}
 
 
 def _runs(uses: Uses, newest_us: int) -> list[tuple[str, int, int, int, int]]:
@@ -153,7 +153,7 @@ def _runs(uses: Uses, newest_us: int) -> list[tuple[str, int, int, int, int]]:
 
     These are the rows of one minute in which no other device has the address. A late row stands alone.
     """
-    addresses = address_dictionary(uses.hi, uses.lo)
+    addresses = uses.address
     codes = addresses.indices.to_numpy().astype(np.min_scalar_type(len(addresses.dictionary)))  # these sort fastest
     order = np.argsort(codes, kind="stable")
     device_id, ts_us = uses.device_id[order], uses.ts_us[order]

@@ -10,8 +10,8 @@ from nosgate.basics.addresses import format_addresses
 from nosgate.basics.arrays import Array, column, is_from_log, with_columns
 from nosgate.basics.clock import LIVE_WINDOWS, WINDOW_US
 from nosgate.store.shelf import Shelf, Shelved
+from nosgate.tracking.knowledge import NO_DEVICE
 from nosgate.tracking.tracker import CLIQUES, Tracker
-from nosgate.udfs.owners import NO_DEVICE
 
 
 class FlowLedger:

@@ -5,8 +5,8 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import MINUTE_US, SECOND_US
+from nosgate.tracking.knowledge import NO_DEVICE
 from nosgate.tracking.tracker import Tracker
-from nosgate.udfs.knowledge import NO_DEVICE
 
 MAX_WATCHED_DEVICES = 1024
 _PASSING_PACKETS, PASSING_US = 20, 60 * SECOND_US
@@ -45,12 +45,12 @@ class Roster:
         return int(np.count_nonzero(self.packets[1:] > _PASSING_PACKETS))
 
     def owners_of(self, address: str) -> Array:
-        """The device that has this address now, if any."""
-        return np.setdiff1d([self._tracker.identities.holder_of(address)], [NO_DEVICE])
+        """The device that had this address last, if any."""
+        return np.setdiff1d([self._tracker.leases.holder_of(address)], [NO_DEVICE])
 
     @property
     def free_ids(self) -> int:
-        return int(np.count_nonzero(self._tracker.identities.known.devices["kind"][1:] == 0))
+        return self._tracker.most_devices - len(self._tracker.identities.known.devices)
 
     @property
     def newcomers_with_room(self) -> int:
