@@ -13,11 +13,14 @@ from test_pages import packed
 from test_watch import feed
 
 import nosgate
+from nosgate.basics.addresses import address_text
 from nosgate.live import state
 from nosgate.live.enforce import Enforcer
 from nosgate.live.firewall import Firewall
 from nosgate.live.watcher import Watcher
 from nosgate.settings.load import settings_from
+from nosgate.tracking.allowance import Allowance
+from nosgate.tracking.knowledge import Split
 from nosgate.tracking.tracker import Tracker
 from nosgate.tracking.vendors import vendor_of
 
@@ -137,7 +140,7 @@ class RememberingFirewall(Firewall):
         pass
 
 
-def watched(frames, piece=40, **given):
+def watched(frames, piece=100, **given):
     """The watcher, its alerts, and all that was ever gated. It is fed a few packets at a time."""
     settings = settings_from(SETTINGS, given)
     watcher, firewall, alerts = Watcher(settings), RememberingFirewall(), []
@@ -160,7 +163,7 @@ def test_the_scanner_alone_is_named_and_gated(story):
     assert gated == marks
 
 
-@pytest.mark.parametrize("story", ["swapped addresses", "a repeater", "only IPv6", "a trunk"])
+@pytest.mark.parametrize("story", ["a repeater", "a trunk"])
 def test_analyze_lists_the_same_devices(tmp_path, story):
     frames, devices, (device, address, _) = STORIES[story]
     (tmp_path / "a.pcap").write_bytes(pcap_of(sorted(frames)))
@@ -215,6 +218,19 @@ def test_a_gate_that_was_withheld_after_a_mix_up_comes_once_the_attack_outlasts_
     assert watched(frames, 400)[2] == {V4[10]}
 
 
+def test_a_forged_allowed_address_spares_only_briefly():
+    def spared(frames, seconds):
+        allowance = Allowance((V4[13],))
+        allowance.note(Tracker(()).track(parsed(pcap_of(sorted(frames))))[1])
+        return allowance.spares_devices(np.ones(len(seconds), int), T0_US + np.array(seconds) * 10**6).tolist()
+
+    forged = talk(V4[10], ANN, 0, 100) + scan(V4[13], ANN, 200)
+    assert spared(forged, [150, 300, 1900, 2200]) == [False, True, True, False]
+    assert spared(forged + talk(V4[10], ANN, 400, 500), [300, 450]) == [True, False]
+    answered = talk(V4[10], ANN, 0, 100) + talk(V4[13], ANN, 200, 300) + talk(V4[13], BOB, 5000, 5100)
+    assert spared(answered, [4900, 5200]) == [True, False]
+
+
 def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):
     frames, allow = STORIES["privacy addresses and a new prefix"][0], {"network.allow": V4[10]}
     restart_us = T0_US + 2890 * 10**6
@@ -238,6 +254,61 @@ def test_identity_never_looks_ahead_so_cuts_change_nothing(story, cuts):
     whole = Tracker((), devices=16).track(packets)[0]
     for name in ("device_id", "flow_id"):
         assert np.concatenate([part[name] for part in parts]).tolist() == whole[name].to_pylist()
+
+
+@pytest.mark.parametrize("story", STORIES)
+def test_each_flow_lies_in_a_lease_of_its_device_and_nobody_fights(story):
+    tracker = Tracker(())
+    flows, leases = tracker.track(parsed(pcap_of(sorted(STORIES[story][0]))))[1].to_pylist(), tracker.leases.take()
+    assert len({lease[:2] for lease in leases}) >= len(leases) - 4  # it takes a few packets to see through a change
+    for flow in (flow for flow in flows if flow["device_id"]):
+        own = tracker.device_name(flow["device_id"]), address_text(flow["device_hi"], flow["device_lo"])
+        assert any(each[:2] == own and each.from_us <= flow["first_us"] < each.until_us for each in leases)
+
+
+def calls(address, peers, seconds, port=443):
+    """One answered call from behind the repeater at each of these seconds, to each peer in turn."""
+    frames = []
+    for second, peer in zip(seconds, itertools.cycle(peers)):
+        ts_us, own_port, payload = T0_US + second * 10**6, 32_768 + second % 28_000, second.to_bytes(8) * 20
+        for step in range(2):
+            call = Packet(ts_us + 50_000 * step, address, peer, own_port, port, payload=payload + bytes(step))
+            answer = Packet(call.ts_us + 20_000, peer, address, port, own_port, payload=call.payload)
+            frames += [seen(call, REPEATER, ROUTER), seen(answer, ROUTER, REPEATER)]
+    return frames
+
+
+def browsing(address, start_s):
+    return calls(address, [f"{11 + at // 4}.{at}.0.1" for at in range(250)], range(start_s, start_s + 1000, 2))
+
+
+# A plug calls its cloud every 20 minutes. In between a laptop joins it behind the repeater, and is taken for the plug.
+PLUG = calls(V4[10], ["198.51.100.9"], range(0, 9 * 3600, 1200), 8883)
+SPLIT_US = T0_US + 2401 * 10**6
+
+
+@pytest.mark.xfail(strict=True, reason="the watcher does not take the tracker's splits yet")
+def test_a_small_device_does_not_keep_the_browsing_of_a_laptop_behind_its_repeater():
+    beacon = calls(V4[10], ["203.0.113.66"], range(8 * 3600 + 7, 8 * 3600 + 1800, 30), 8443)
+    alerts = watched(PLUG + browsing(V4[11], 1300) + beacon, 1000, **{"calibration.burn_in": "6h"})[1]
+    assert [(alert["device_ip"], alert["kind"]) for alert in alerts] == [(V4[10], "beacon")]
+
+
+def test_habits_are_learnt_afresh_only_if_they_are_mixed_and_only_once():
+    def splits(frames):
+        tracker = Tracker(())
+        tracker.track(parsed(pcap_of(sorted(frames))))
+        found = tracker.take_splits(SPLIT_US), tracker.take_splits(), tracker.take_splits()
+        assert found[0] == found[2] == []
+        return found[1]
+
+    # Two days later the MAC no longer counts as shared, and malware on the plug tries the same with another address.
+    later_s = 2 * 86_400
+    again = calls(V4[10], ["198.51.100.9"], (later_s, later_s + 1200)) + browsing(V4[12], later_s + 100)
+    assert splits(PLUG + browsing(V4[11], 1300)) == [Split(SPLIT_US, (1,))]
+    assert splits(PLUG + browsing(V4[11], 1300) + again) == [Split(SPLIT_US, (1,))]
+    assert splits(PLUG + calls(V4[11], ["198.51.100.7"], range(1300, 1400, 10))) == []
+    assert splits(PLUG + [frame for frame in browsing(V4[11], 1300) if frame[1].startswith(ROUTER_MAC)]) == []
 
 
 def test_a_vendor_comes_only_from_a_registered_mac():

@@ -1,8 +1,11 @@
+import numpy as np
 import pyarrow as pa
 import pytest
 from crafted import T0_US, Packet, input_table
 
 from nosgate.basics.arrays import with_columns
+from nosgate.live import state
+from nosgate.tracking import stretches
 from nosgate.tracking.tracker import CLIQUES, MAX_DEVICES, Tracker
 
 HOST, ROUTER, OTHER = 0x020000000002, 0x020000000001, 0x020000000003
@@ -77,3 +80,37 @@ def test_devices_past_the_limit_are_counted():
     tracker = Tracker(())
     device_id = tracker.track(input_table(packets, macs=False))[0]["device_id"]
     assert (tracker.flows_without_room, pa.compute.sum(pa.compute.equal(device_id, 0)).as_py()) == (5, 5)
+
+
+def muddle(seed, count=1500):
+    """Hosts that move, share a MAC, forge sources and flood, in no sensible order."""
+    random, packets, macs = np.random.default_rng(seed), [], []
+    times_us = T0_US + np.cumsum(random.choice([1, 10**5, 10**6, 10**9], count, p=[0.3, 0.5, 0.197, 0.003]))
+    for ts_us in times_us.tolist():
+        host, number = random.integers(3), random.integers(2, 250)
+        sources = [
+            f"192.168.1.{host + 2}",
+            f"192.168.1.{number % 5}",
+            f"10.0.0.{number}",
+            f"5.6.7.{number}",
+            f"fd00::{host}",
+        ]
+        own = sources[random.choice(5, p=[0.6, 0.02, 0.28, 0.05, 0.05] if host else [0.9, 0.05, 0, 0, 0.05])]
+        peer = "2a00::1" if ":" in own else random.choice(["8.8.8.8", "9.9.9.9", "192.168.1.3"])
+        mac = HOST + int(host if random.random() < 0.98 else number)
+        direction = -1 if "10.0" not in own and random.random() < 0.4 else 1
+        packets.append(Packet(ts_us, *(own, str(peer))[::direction], *(40_000 + int(number) % 3, 443)[::direction]))
+        macs.append((mac, ROUTER)[::direction])
+    return with_columns(input_table(packets), src_mac=[pair[0] for pair in macs], dst_mac=[pair[1] for pair in macs])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_neither_precedents_nor_cuts_nor_restarts_change_anything(seed, monkeypatch):
+    packets, whole, tracker, parts = muddle(seed), Tracker((), 24), Tracker((), 24), []
+    expected = whole.track(packets)
+    monkeypatch.setattr(stretches, "precedent", lambda *_: None)
+    while (done := sum(len(part[0]) for part in parts)) < len(packets):
+        parts.append(tracker.track(packets.slice(done, 1 + done % 97), newcomers=1))
+        tracker = state._restored(Tracker((), 24), "", dict(state._arrays(tracker, "")))
+    assert tuple(map(pa.concat_tables, zip(*parts, strict=True))) == expected
+    assert (tracker.identities.known, tracker.leases.take()) == (whole.identities.known, whole.leases.take())

@@ -22,6 +22,7 @@ def test_it_keeps_the_devices_their_limits_and_their_peers():
     watcher = Watcher(settings_from(dict(flag.split("=")[1:] for flag in WATCH_FLAGS)))
     state.restore(STATE, watcher, {})
     assert (len(watcher.roster.known), watcher.learning.devices) == (3, 0)
+    assert [lease.address for lease in watcher.tracker.leases.take()] == [f"192.168.1.{last}" for last in (10, 11, 12)]
     arrays = from_version_1(dict(np.load(io.BytesIO(STATE.read_bytes().split(b"\n", 2)[2]))))
     saved = watcher.driver.judges["nos-plus"].by_name
     assert (saved["history of upload, lowest of 720 s"]["record"][1:4] > 1000).all()

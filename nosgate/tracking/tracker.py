@@ -88,10 +88,11 @@ class Tracker:
         order = order_ties(ts_us[:done], ids["flow_id"])
         return (tracked.take(order) if len(order) else tracked), opened
 
-    def take_splits(self) -> list[Split]:
-        """Those found since the last call. Each begins with the second after the packet that showed it."""
-        splits, self.identities.known.splits = self.identities.known.splits, []
-        return splits
+    def take_splits(self, before_us: int = sys.maxsize) -> list[Split]:
+        """Each is given once, and dated to the second after the packet that showed it. Later ones wait in the state."""
+        splits = self.identities.known.splits
+        self.identities.known.splits = [split for split in splits if split.at_us >= before_us]
+        return [split for split in splits if split.at_us < before_us]
 
     def device_name(self, device_id: int) -> str | None:
         return self.identities.name(device_id)
