@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from nosgate.basics.addresses import address_text
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import SECOND_US
 from nosgate.tracking.ends import End
@@ -29,6 +31,7 @@ class Decided(NamedTuple):
     stretches: int  # how many
     openers: list[int]  # those that open a flow
     device_macs: list[int]  # of those
+    addresses: pa.DictionaryArray  # of each stretch's device, as text
 
 
 class _Decisions:
@@ -113,6 +116,8 @@ def decide(known: Knowledge, learns_ipv6: bool, stretches: Stretches, next_flow:
         device_macs.append(device.mac if device else 0)
         if known.newcomers >= newcomers:
             stop_us = (ts_us // SECOND_US + 1) * SECOND_US
-    flows[fields][:count] = np.fromiter(decisions.owners, _OWNER).take(places[:count])
+    chosen = np.array(places[:count])
+    flows[fields][:count] = np.fromiter(decisions.owners, _OWNER).take(chosen)
     flows["flow_id"] = flow_ids
-    return Decided(count, openers, device_macs)
+    addresses = pa.array([address_text(owner.device_hi, owner.device_lo) for owner in decisions.owners], pa.string())
+    return Decided(count, openers, device_macs, addresses.dictionary_encode().take(chosen))

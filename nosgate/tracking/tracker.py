@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.addresses import LINK_LOCAL, PRIVATE, address_dictionary, address_text
+from nosgate.basics.addresses import LINK_LOCAL, PRIVATE, address_text
 from nosgate.basics.arrays import Array, column, is_from_log, with_columns
 from nosgate.basics.clock import LIVE_WINDOWS, SECOND_US, WINDOW_US
 from nosgate.settings.model import Network
@@ -132,11 +132,15 @@ class Tracker:
             firsts = done + cuts["packet"]
             ends = (ends_of(self._local_networks, *(each[firsts] for each in end)) for end in (src, dst))
             stretches = Stretches(cuts, flows, ts_us[firsts], *ends)
-            count, openers, macs = decide(known, self._learns_ipv6, stretches, self.next_flow, most_newcomers)
+            count, openers, macs, addresses = decide(
+                known, self._learns_ipv6, stretches, self.next_flow, most_newcomers
+            )
             if count < len(cuts):
                 flows, stretch_of = flows[:count], stretch_of[: cuts["packet"][count]]
             self.flows.entries.put(cuts["place"][:count], flows)
-            self._note_leases(cuts[:count], flows, stretch_of, ts_us[done:], end_us[done:])
+            self._note_leases(
+                cuts[:count], stretch_of, Uses(flows["device_id"], addresses, ts_us[done:], end_us[done:])
+            )
             self.next_flow, done = self.next_flow + len(openers), done + len(stretch_of)
             own = {name: flows[name][openers] for name in _OWN_ADDRESS}
             opened = pa.table({"packet": firsts[openers], **own, "device_mac": np.array(macs, np.int64)})
@@ -144,8 +148,9 @@ class Tracker:
             if known.newcomers >= most_newcomers:
                 stop = int(np.searchsorted(ts_us, (ts_us[done - 1] // SECOND_US + 1) * SECOND_US))
 
-    def _note_leases(self, cuts: Array, flows: Array, stretch_of: Array, ts_us: Array, end_us: Array) -> None:
-        device_id, addresses = flows["device_id"], address_dictionary(*(flows[name].copy() for name in _OWN_ADDRESS))
+    def _note_leases(self, cuts: Array, stretch_of: Array, uses: Uses) -> None:
+        """Here `uses` has the device and the address of each stretch, and the times of each packet."""
+        device_id, addresses, ts_us, end_us = uses
         some_user, codes = np.empty(len(addresses.dictionary), np.int32), addresses.indices.to_numpy()
         some_user[codes] = device_id
         # Unless devices vie for an address, the ends of each stretch tell as much as all its packets.
