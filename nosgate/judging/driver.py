@@ -1,7 +1,7 @@
-"""Run judges over traffic. It cuts the traffic where a device is to be relearnt, the clock leaps, or nothing is observed."""
+"""Run judges over traffic. It cuts the traffic where a device must learn afresh, the clock leaps, or nothing is observed."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from nosgate.basics.clock import DAY_US, LEAST_GAP_MINUTES, MINUTE_US, NEVER, SE
 from nosgate.judging.interface import Finding, Judge, Traffic
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
+from nosgate.tracking.knowledge import Split
 
 # A longer silence means that the clock was set, as when a router gets the time after booting.
 _CLOCK_WAS_SET_US = 30 * DAY_US
@@ -51,6 +52,7 @@ class Driver:
         owners_of: Callable[[str], Array],
         clock_offset_us: int = 0,
         observed_us: Array | None = None,
+        splits: Iterable[Split] = (),
     ) -> list[Finding]:
         """`owners_of` gives the devices that have an address, for `alerts.relearn`.
 
@@ -71,6 +73,7 @@ class Driver:
             for address, moment_us in self._relearning
             if now_us <= moment_us + clock_offset_us < traffic.end_us
         ]
+        cuts += [(max(at_us, _floored(now_us)), functools.partial(self.forget, np.array(ids))) for at_us, ids in splits]
         findings = []
         for moment_us, act in sorted(cuts, key=lambda cut: cut[0]):
             before, traffic = traffic.split(moment_us)

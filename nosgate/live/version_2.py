@@ -7,7 +7,7 @@ import numpy as np
 from nosgate.basics.arrays import json_bytes, table_bytes, table_in, with_columns
 from nosgate.basics.clock import WINDOW_US
 from nosgate.live.clock import UNSET_US
-from nosgate.live.version_2_identities import with_leases
+from nosgate.live.version_2_identities import with_identities
 from nosgate.live.version_2_names import with_names
 from nosgate.store.files import Document
 
@@ -15,7 +15,7 @@ _NO_PIECE_LIMIT = 2**20
 
 
 def from_version_2(old: Document) -> Document:
-    old = with_leases(old)
+    old = with_identities(old)
     old = with_names(old)
     offset_us, window = int(old.get("watcher.intake.offset_us", 0)), int(old["watcher.driver.window"])
     new = old | {

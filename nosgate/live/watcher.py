@@ -357,7 +357,8 @@ class Watcher:
 
     def _decide(self, traffic: Traffic, observed_us: Array, decisions: Decisions) -> None:
         offset_us = self.clock.offset_us
-        findings = self.driver.step(traffic, self.roster.owners_of, offset_us, observed_us)
+        splits = self.tracker.take_splits(traffic.end_us)
+        findings = self.driver.step(traffic, self.roster.owners_of, offset_us, observed_us, splits)
         self._enter(findings, decisions)
 
     def _enter(self, findings: list[Finding], decisions: Decisions) -> None:
