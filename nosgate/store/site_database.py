@@ -131,7 +131,11 @@ class SiteDatabase:
     def _open(self, options: str) -> None:
         with self._explained():
             self._connection = sqlite3.connect(
-                f"{self._path.as_uri()}?{options}", _WAIT_S, sqlite3.PARSE_DECLTYPES, isolation_level=None, uri=True
+                f"{self._path.as_uri()}?{options}",
+                timeout=_WAIT_S,
+                detect_types=sqlite3.PARSE_DECLTYPES,
+                isolation_level=None,
+                uri=True,
             )
         self._connection.row_factory = sqlite3.Row
         try:
