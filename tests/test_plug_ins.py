@@ -12,6 +12,7 @@ import pytest
 import nosgate
 from nosgate.detectors import BUILT_IN
 from nosgate.settings.load import settings_from
+from nosgate.settings.plug_ins import options_of
 from nosgate.stages.fingerprint import fingerprint
 
 PLUG_IN = """
@@ -176,3 +177,11 @@ def test_the_contract_test_takes_settings_and_refuses_what_is_no_detector():
     for detector, settings in ((Tunable(0), {}), ("absent", {}), (Tunable, {"ofset": 2})):
         with pytest.raises(nosgate.InputError):
             nosgate.check_detector(detector, settings)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="earlier Pythons refuse such a class")
+def test_an_annotation_may_name_what_only_a_type_checker_imports():
+    class Typed(nosgate.Detector):
+        def __init__(self, seed: NotImported, rate: float = 0.5): ...  # noqa: F821
+
+    assert options_of(Typed) == {"rate": (float, 0.5)}

@@ -3,6 +3,7 @@
 import inspect
 import math
 import re
+import sys
 import time
 import typing
 from collections.abc import Iterable
@@ -69,6 +70,14 @@ def load_plug_in(name: str) -> Any:
         raise InputError(f"Cannot load the detector {name!r} from {point.value}: {error!r}.") from error
 
 
+def _signature(detector: type) -> inspect.Signature:
+    if sys.version_info >= (3, 14):  # there an annotation may name, without quotes, what only a type checker imports
+        from annotationlib import Format
+
+        return inspect.signature(detector, annotation_format=Format.FORWARDREF)
+    return inspect.signature(detector)
+
+
 def options_of(detector: Any) -> dict[str, Option]:
     """The arguments of its constructor, after the seed, whose default is a number, a text, a truth value or None."""
     if not inspect.isclass(detector):
@@ -78,7 +87,7 @@ def options_of(detector: Any) -> dict[str, Option]:
     except (NameError, TypeError):  # an annotation that only a type checker can resolve
         hints = {}
     options = {}
-    for name, parameter in list(inspect.signature(detector).parameters.items())[1:]:
+    for name, parameter in list(_signature(detector).parameters.items())[1:]:
         default = parameter.default
         # Settings are passed by name and stored as JSON, which has no infinity.
         if parameter.kind is parameter.POSITIONAL_ONLY or (isinstance(default, float) and not math.isfinite(default)):

@@ -39,6 +39,10 @@ def uv(*words):
     return run(Path(sys.executable).with_name("uv"), *words)
 
 
+def run_tests(python, *topics):
+    run(python, "-m", "pytest", "-q", *(f"tests/test_{topic}.py" for topic in topics), cwd=ROOT)
+
+
 def from_conda_forge(package):
     """The folder that it is installed in."""
     folder = Path("conda").resolve()
@@ -119,9 +123,12 @@ def test_the_lowest_versions_that_are_allowed(install, wheel):
 
 @needs("micromamba")
 def test_the_newest_python(install, wheel):
-    python = install(wheel, *LOCKED, base=from_conda_forge(f"python={PYTHONS[-1]}") / "bin/python")
+    newest = from_conda_forge(f"python={PYTHONS[-1]}") / "bin/python"
+    python = install(wheel, *LOCKED, "--group", f"{ROOT}/pyproject.toml:dev", base=newest)
     assert_works(python)
     run(python, "-m", "nosgate", "run", "--world", "tiny", "--seed", 1, "--seed", 2, "--workers", 2)
+    # These look into annotations, code and argparse, which change most between Pythons.
+    run_tests(python, "plug_ins", "own_rules", "help")
 
 
 @pytest.mark.parametrize("machine", ["x86_64", "aarch64"])
@@ -153,7 +160,7 @@ def test_sites_on_the_oldest_sqlite(tmp_path, monkeypatch):
     )
     monkeypatch.setenv("LD_PRELOAD", f"{library} {tmp_path / 'newer.so'}")
     assert run(sys.executable, "-c", "import sqlite3; print(sqlite3.sqlite_version)").stdout.strip() == OLDEST_SQLITE
-    run(sys.executable, "-m", "pytest", "-q", *(f"tests/test_{topic}.py" for topic in SQLITE_TESTS), cwd=ROOT)
+    run_tests(sys.executable, *SQLITE_TESTS)
 
 
 @needs(OLDEST_PROCESSOR[0])
