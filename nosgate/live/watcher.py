@@ -4,6 +4,7 @@ import contextlib
 import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -262,10 +263,7 @@ class Watcher:
         tracked, opened = self.census.take_prefix(rows)
         leases, offset_us = self.tracker.leases.take(), self.clock.offset_us
         if self.keeps_rows:
-            decisions.leases += [
-                Lease(device=device, address=address, from_us=from_us - offset_us, until_us=until_us - offset_us)
-                for device, address, from_us, until_us in leases
-            ]
+            decisions.leases += [replace(each, from_us=each.from_us - offset_us, until_us=each.until_us - offset_us) for each in leases]
         return tracked, opened
 
     def _judge(self, released: Released | None, decisions: Decisions) -> None:

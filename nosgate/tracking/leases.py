@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, json_bytes
+from nosgate.model.devices import Lease
 from nosgate.basics.clock import MINUTE_US
 from nosgate.tracking.knowledge import LONG_AGO_US, NO_DEVICE
 
@@ -17,13 +18,6 @@ _MOST_HANDOVERS = 2
 _KEPT_PER_ADDRESS = 8  # its latest leases, into which a late flow record can still be fitted
 _ADDRESSES_PER_DEVICE = 8  # on average; beyond that the least needed addresses are dropped from memory
 FOR_EVER_US = -LONG_AGO_US
-
-
-class Lease(NamedTuple):
-    device: str
-    address: str
-    from_us: int  # with the address, its key
-    until_us: int  # just after its end
 
 
 class _Entry(NamedTuple):
@@ -59,7 +53,7 @@ class Leases:
     def take(self) -> list[Lease]:
         """Those that are new or have changed since the last call. They wait in memory until then."""
         taken, self._untaken = self._untaken, {}
-        return [Lease(*entry[:4]) for _, entry in sorted(taken.items())]
+        return [Lease.of(entry._asdict()) for _, entry in sorted(taken.items())]
 
     def holder_of(self, address: str) -> int:
         """The device that had this address last, or NO_DEVICE."""
