@@ -2,7 +2,7 @@
 
 import dagster as dg
 
-from nosgate.features import FEATURES
+from nosgate.paper.features import FEATURES
 from nosgate.stages.reads import every_column
 from nosgate.store.files import Document
 from nosgate.tables import TABLES

@@ -13,7 +13,7 @@ from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.assets.provenance import budgets_behind, run_settings
 from nosgate.basics.clock import format_time
 from nosgate.model.alerts import Alert
-from nosgate.pages.wording import alert_times
+from nosgate.present.wording import alert_times
 from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage

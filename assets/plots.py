@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.clock import format_time
-from nosgate.detectors import acting_quantile
+from nosgate.paper.detectors import acting_quantile
 from nosgate.stages.graph import maker_of
 from nosgate.stages.plan import Plan
 from nosgate.store import database
@@ -20,7 +20,7 @@ _DIGITS = 3  # of a key figure; its table has them all
 
 
 def _image(draw: Callable[[Any], None], left: float = 0.13) -> dg.MarkdownMetadataValue:
-    from nosgate.report.page import new_figure, png_uri
+    from nosgate.paper.report.page import new_figure, png_uri
 
     figure = new_figure(6, 3, margins=(left, 0.98, 0.17, 0.86))
     draw(axes := figure.subplots())

@@ -12,8 +12,8 @@ from pathlib import Path
 from benchmarks import guest
 from benchmarks.measure import Row
 from benchmarks.testbed import ADDRESSES, open_testbed
-from nosgate.live.firewall import Firewall, address_element
-from nosgate.live.queues import Links
+from nosgate.enforce.firewall import Firewall, address_element
+from nosgate.enforce.queues import Interfaces
 from nosgate.settings.load import settings_from
 
 _UP_BPS, _FLOWS, _SECONDS, _ROUNDS = 4_000_000, 32, 8, 3
@@ -46,7 +46,7 @@ def _measured(queue: list[str], is_gated: bool) -> str:
             net.run("gateway", f"tc qdisc replace dev wan {words}")
         if is_gated:
             firewall, flooder = Firewall(net.router()), ADDRESSES["flooder"][0]
-            firewall.set_up(Links("wan", up_bps=_UP_BPS, replaces_queue=True), settings_from({}).gate.weight, ())
+            firewall.set_up(Interfaces("wan", up_bps=_UP_BPS, replaces_queue=True), settings_from({}).gate.weight, ())
             firewall.gate([(address_element(flooder), 3600, flooder)])
         attack = net.iperf("flooder", 3600, f"--parallel={_FLOWS}")
         net.run("client", f"ping -c 4 {ADDRESSES['sink'][0]}", check=False)  # while the attack builds up

@@ -13,11 +13,11 @@ import tomli_w
 from benchmarks import synthetic
 from benchmarks.measure import Row, Timing, command, faster, nosgate, on_one_core, timed, under, within
 from benchmarks.samples import SAMPLES, WEEK
-from nosgate.readers.ingest import ingest
-from nosgate.readers.paths import InputFile
+from nosgate.paper.worlds.catalogue import HOME_FAMILY, find_world
+from nosgate.read.ingest import ingest
+from nosgate.read.paths import InputFile
 from nosgate.settings.model import Input
 from nosgate.store.partition import Partition
-from nosgate.worlds.catalogue import HOME_FAMILY, find_world
 
 
 def fresh(folder: Path, *arguments: object, repeats: int = 1, one_core: bool = False) -> Timing:

@@ -17,7 +17,7 @@ from benchmarks.recordings import BUDGET, Recording, number_of, recording_of
 from benchmarks.samples import BENIGN, COMPUTER_SETS, INFECTED, SAMPLES, SHORT
 from nosgate import analyze
 from nosgate.basics.clock import DAY_US
-from nosgate.report.page import COLOURS, new_figure
+from nosgate.paper.report.page import COLOURS, new_figure
 from nosgate.settings.model import Alerts
 
 _DEFAULT = Alerts().budget_per_device_day

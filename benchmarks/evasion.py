@@ -13,7 +13,7 @@ from benchmarks.recordings import Recording, number_of, recording_of
 from benchmarks.samples import BENIGN
 from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.basics.units import format_bytes
-from nosgate.judging.driver import Driver
+from nosgate.engine.judging.driver import Driver
 
 _UPLINK_BYTES_A_SECOND = 2.5e6  # the 20 Mb/s that nosgate assumes
 _HALVINGS = 8  # of a range of seven decades, which leaves 6%

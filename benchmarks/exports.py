@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Row, faster, on_one_core, run_once, timed
-from nosgate.readers.exports.collector import Collector
-from nosgate.readers.tally import Tally
+from nosgate.read.exports.collector import Collector
+from nosgate.read.tally import Tally
 
 _RECORDS, _PER_DATAGRAM, _PER_BATCH = 300_000, 30, 50_000
 _NOW_S, _UPTIME_MS, _TEMPLATE_ID = 1_700_000_000, 10**8, 256

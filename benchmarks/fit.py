@@ -11,15 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from nosgate.basics.clock import WINDOW_US
-from nosgate.detectors.gating import Spans
-from nosgate.report.claims import PAPER_GAIN_MS
-from nosgate.response.replay import Gating, Link, busy_periods
+from nosgate.paper.detectors.gating import Spans
+from nosgate.paper.replay import Gating, Link, busy_periods
+from nosgate.paper.report.claims import PAPER_GAIN_MS
+from nosgate.paper.worlds.benign import BLOCK_US, BenignTraffic
+from nosgate.paper.worlds.catalogue import PAPER_FAMILY, shipped_world
+from nosgate.paper.worlds.incidents import Planner, budgets_of
+from nosgate.paper.worlds.spec import World, parse_world
+from nosgate.paper.worlds.traces import trace_chunks
 from nosgate.settings.model import Attack, Budget
-from nosgate.worlds.benign import BLOCK_US, BenignTraffic
-from nosgate.worlds.catalogue import PAPER_FAMILY, shipped_world
-from nosgate.worlds.incidents import Planner, budgets_of
-from nosgate.worlds.spec import World, parse_world
-from nosgate.worlds.traces import trace_chunks
 
 VALIDATION_SEEDS = (1000, 1001)  # `reproduce` reports on seeds from 0
 LINKS_BPS = (800_000, 900_000, 1_000_000, 1_250_000)

@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
-from nosgate.connections.names import NameBook
-from nosgate.connections.packets import ConnectionTracker, with_device_addresses
-from nosgate.connections.seconds import end_of_second_us
-from nosgate.connections.sightings import sightings_in
-from nosgate.judging.choice import device_judges
-from nosgate.judging.driver import Driver
-from nosgate.judging.interface import Finding, Traffic
+from nosgate.engine.connections.names import NameBook
+from nosgate.engine.connections.packets import ConnectionTracker, with_device_addresses
+from nosgate.engine.connections.seconds import end_of_second_us
+from nosgate.engine.connections.sightings import sightings_in
+from nosgate.engine.identity.allowance import Allowance
+from nosgate.engine.identity.tracker import Tracker, uplink_bps
+from nosgate.engine.judging.choice import device_judges
+from nosgate.engine.judging.driver import Driver
+from nosgate.engine.judging.interface import Finding, Traffic
 from nosgate.settings.load import settings_from
-from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.tracker import Tracker, uplink_bps
 
 
 def new_driver(given: Mapping[str, Any], first_window: int, burn_in_end: int) -> Driver:

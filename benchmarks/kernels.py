@@ -16,31 +16,31 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers, synthetic
 from benchmarks.measure import Row, faster, timed, within
 from nosgate.basics.arrays import column, with_columns
-from nosgate.connections.packets import FLOW_COLUMNS, ConnectionTracker
-from nosgate.detectors.base import Detector
-from nosgate.detectors.nos import NosDetector
-from nosgate.detectors.nos_plus import NosPlusDetector
-from nosgate.detectors.scan import Scanner, pack_rows
-from nosgate.features import contract_features
-from nosgate.features.group import Links
-from nosgate.features.windows import Featuriser
-from nosgate.judging.devices import DeviceJudge
-from nosgate.judging.interface import Traffic
-from nosgate.readers.files import read_files
-from nosgate.readers.paths import InputFile
-from nosgate.readers.spool import whole_windows
-from nosgate.readers.tally import Tally
-from nosgate.response.replay import Arrivals, BusyPeriods, Gating, Link
+from nosgate.engine.connections.packets import FLOW_COLUMNS, ConnectionTracker
+from nosgate.engine.identity.allowance import Allowance
+from nosgate.engine.identity.tracker import Tracker, link_rates
+from nosgate.engine.judging.devices import DeviceJudge
+from nosgate.engine.judging.interface import Traffic
+from nosgate.paper.detectors.base import Detector
+from nosgate.paper.detectors.nos import NosDetector
+from nosgate.paper.detectors.nos_plus import NosPlusDetector
+from nosgate.paper.detectors.scan import Scanner, pack_rows
+from nosgate.paper.features import contract_features
+from nosgate.paper.features.group import Links
+from nosgate.paper.features.windows import Featuriser
+from nosgate.paper.replay import Arrivals, BusyPeriods, Gating, Link
+from nosgate.paper.stages.features import feature_chunks
+from nosgate.paper.worlds.benign import BenignTraffic
+from nosgate.paper.worlds.catalogue import find_world
+from nosgate.paper.worlds.site import flows_table
+from nosgate.paper.worlds.spec import World, parse_world
+from nosgate.paper.worlds.traces import trace_chunks
+from nosgate.read.files import read_files
+from nosgate.read.paths import InputFile
+from nosgate.read.spool import whole_windows
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Settings
-from nosgate.stages.features import feature_chunks
-from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.tracker import Tracker, link_rates
 from nosgate.udfs import normalise, nos
-from nosgate.worlds.benign import BenignTraffic
-from nosgate.worlds.catalogue import find_world
-from nosgate.worlds.site import flows_table
-from nosgate.worlds.spec import World, parse_world
-from nosgate.worlds.traces import trace_chunks
 
 SETTINGS = Settings()
 

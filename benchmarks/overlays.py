@@ -12,10 +12,10 @@ import polars as pl
 from benchmarks.judging import judged, progress_in
 from benchmarks.recordings import BUDGET, Recording, number_of
 from nosgate.basics.clock import SECOND_US
-from nosgate.households.attacks import ATTACKS, QUIET_DURATION_S, usual_duration_s
-from nosgate.households.channels import CHANNELS
-from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
-from nosgate.judging.driver import Driver
+from nosgate.engine.judging.driver import Driver
+from nosgate.paper.households.attacks import ATTACKS, QUIET_DURATION_S, usual_duration_s
+from nosgate.paper.households.channels import CHANNELS
+from nosgate.paper.households.overlay import attack_packets, busiest_hour, talker_like
 
 _DEADLINES_S = {"flood": 10, "fast-scan": 60}  # for their loud forms; any other must be found while it lasts
 _EARLY_US = 3600 * SECOND_US  # most attacks are found by then, and need not be judged further

@@ -14,8 +14,8 @@ from benchmarks.samples import SAMPLES, Sample
 from nosgate import analyze
 from nosgate.basics.addresses import halves
 from nosgate.basics.clock import SECOND_US, WINDOW_US
-from nosgate.judging.driver import Driver
-from nosgate.readers.slices import most_slices, sliced
+from nosgate.engine.judging.driver import Driver
+from nosgate.paper.slices import most_slices, sliced
 from nosgate.store.partition import Partition
 from nosgate.tables import TABLES
 

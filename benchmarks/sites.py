@@ -12,8 +12,8 @@ from nosgate import analyze, query
 from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import DAY_US
 from nosgate.basics.units import format_bytes
-from nosgate.households.generate import generate
-from nosgate.households.spec import Household
+from nosgate.paper.households.generate import generate
+from nosgate.paper.households.spec import Household
 from nosgate.store.upkeep import size_of
 
 _DAYS, _FIRST_DAY_US = 365, 20_000 * DAY_US

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nosgate.live.router import Router
+from nosgate.enforce.router import Router
 
 UP_BPS = 2_000_000
 BURST_BYTES, LATENCY_MS = 3000, 200  # of the plain queue

@@ -10,10 +10,10 @@ from nosgate.basics.errors import CheckError, InputError, NosgateError
 
 if TYPE_CHECKING:
     from nosgate.commands.api import analyze, query, run
-    from nosgate.detectors import register_detector
-    from nosgate.detectors.base import Batch, Detector
-    from nosgate.detectors.contract import check_detector
-    from nosgate.judging.examples import check_rule
+    from nosgate.engine.judging.examples import check_rule
+    from nosgate.paper.detectors import register_detector
+    from nosgate.paper.detectors.base import Batch, Detector
+    from nosgate.paper.detectors.contract import check_detector
     from nosgate.rules.language.calls import Calls
     from nosgate.rules.language.rule import Limit, Rule
 

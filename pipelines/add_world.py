@@ -3,8 +3,8 @@
 import dagster as dg
 
 from nosgate.basics.errors import InputError
+from nosgate.paper.worlds.catalogue import find_world, keep_world
 from nosgate.store.partition import data_folder
-from nosgate.worlds.catalogue import find_world, keep_world
 
 
 @dg.op(config_schema={"path": dg.Field(str, description="The world's TOML file. Its stem becomes its id.")})

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from nosgate.basics.errors import NosgateError
 from nosgate.checks.suite import validator
-from nosgate.report.results import summary_of
+from nosgate.paper.report.results import summary_of
 from nosgate.settings.load import nest
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document

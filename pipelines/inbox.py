@@ -9,7 +9,7 @@ import dagster as dg
 from nosgate.basics.errors import InputError
 from nosgate.pipelines.jobs import CORPUS_JOB, SITE_JOB, VERDICT_ASSETS
 from nosgate.pipelines.partitions import CAPTURES, IMPORTS
-from nosgate.readers.paths import InputFile, members_of
+from nosgate.read.paths import InputFile, members_of
 from nosgate.sites.tickets import new_partition_key
 from nosgate.stages.sources import default_name, describe_file
 from nosgate.store.files import hash_of, read_document, write_document

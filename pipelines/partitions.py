@@ -6,9 +6,9 @@ from pathlib import Path
 import dagster as dg
 
 from nosgate.basics.errors import InputError
+from nosgate.paper.worlds.catalogue import world_files
 from nosgate.store.partition import Partition, stored_partitions
 from nosgate.tables.schema import Kind
-from nosgate.worlds.catalogue import world_files
 
 PARTITION_TAG = "dagster/partition"
 WORLDS = dg.DynamicPartitionsDefinition(name="world")

@@ -8,10 +8,10 @@ import dagster as dg
 
 from nosgate.assets.provenance import run_tags
 from nosgate.basics.errors import InputError, NosgateError
-from nosgate.pages.report import write_report
 from nosgate.pipelines.jobs import VERDICT_ASSETS
 from nosgate.pipelines.launchpad import config_schema, typed_settings
 from nosgate.pipelines.partitions import PARTITION_TAG, partition_of
+from nosgate.present.pages.report import write_report
 from nosgate.review.analysis import analysis_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.sources import plan_of

@@ -1,4 +1,4 @@
--- A device's rows around each of the `subjects` of nosgate/pages/details.py. `is_own` marks the behaviour's.
+-- A device's rows around each of the `subjects` of nosgate/present/pages/details.py. `is_own` marks the behaviour's.
 CREATE OR REPLACE TEMP TABLE behind AS
 SELECT
     key,

@@ -4,7 +4,7 @@
 PRAGMA auto_vacuum = FULL;
 
 CREATE TABLE facts (
-    -- state        the file in states/ that holds the watcher's memory, and its hash
+    -- state        the file in states/ that holds the engine's memory, and its hash
     -- settings     those that the owner has given
     -- is_log       whether the site is fed with flow records, and not with packets
     -- covered      the first and the last minute that had traffic
@@ -22,7 +22,7 @@ CREATE TABLE alerts (
     peer_ip TEXT, peer_name TEXT, proto INTEGER, port INTEGER,
     parties JSON_TEXT NOT NULL,  -- what a mute's peer is held against
     is_muted_by_watcher BOOLEAN NOT NULL,
-    marked_by_mute_id INTEGER,  -- set by `nosgate mute`, until the watcher has heard of that mute
+    marked_by_mute_id INTEGER,  -- set by `nosgate mute`, until the engine has heard of that mute
     is_muted BOOLEAN GENERATED ALWAYS AS (is_muted_by_watcher OR marked_by_mute_id IS NOT NULL),
     is_lifted BOOLEAN NOT NULL DEFAULT 0,  -- the owner has ended its gate
     gate TEXT,
@@ -31,7 +31,7 @@ CREATE TABLE alerts (
 CREATE INDEX alerts_by_end ON alerts (end_us);
 CREATE INDEX alerts_by_import ON alerts (import_id);
 
--- What a page draws for an alert: see nosgate/judging/curve.py. It is large, and seldom read.
+-- What a page draws for an alert: see nosgate/engine/judging/curve.py. It is large, and seldom read.
 CREATE TABLE evidence (alert_id INTEGER PRIMARY KEY, evidence JSON_TEXT NOT NULL);
 
 CREATE TABLE devices (

@@ -1,11 +1,13 @@
 import gc
 import json
+import pkgutil
 import signal
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from shared_files import needs_shared
+from stand_ins import STAND_INS
 
 import nosgate
 from benchmarks.testbed import open_testbed, why_not
@@ -17,12 +19,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# Dagster's record of a small run takes longer than the run. These files are about results, so they build and check the
-# same stages without it. All other files go through Dagster.
-WITHOUT_DAGSTER = {
-    *("checks", "console", "detectors", "identity", "incidents", "judging", "leads"),
-    *("one_engine", "own_rules", "pages", "recordings", "released", "troubles", "watch", "watch_records", "worlds"),
-}
+# Dagster's record of a small run, and Great Expectations' of its checks, take longer than the run. These files are about
+# both, as are the tests marked `through_dagster`. All others take the same steps, and compare the same facts, without them.
+THROUGH_DAGSTER = {"checks", "faults", "killed_runs", "launchpad", "lineage", "privacy", "ui"}
 # Few tests, but long ones. They start first, so that no worker is left to finish one of them alone.
 LONGEST_FILES = {"ui", "faults", "package", "reproduce", "recordings", "released", "site_faults", "fuzz"}
 # `--quick` leaves out these files, and the tests that use these fixtures or the samples. Mark any other long test `slow`.
@@ -40,6 +39,7 @@ SLOW_FILES = {
     "watch",
 }
 SLOW_FIXTURES = {"browser", "cli", "net", "tiny_data"}
+_REAL = {name: pkgutil.resolve_name(name) for name in STAND_INS}
 
 
 def topic_of(path):
@@ -59,6 +59,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "through_dagster: run as users run it, with Dagster and Great Expectations")
     config.addinivalue_line("markers", "slow: left out by --quick")
     config.addinivalue_line("markers", "quick: kept by --quick, although its file or a fixture counts as slow")
 
@@ -83,11 +84,17 @@ def sigterm_as_it_was():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def without_dagster(request):
+def stand_ins(request):
     with pytest.MonkeyPatch.context() as patch:
-        if topic_of(request.path) in WITHOUT_DAGSTER:
-            patch.setattr("nosgate.pipelines.execute._execute", lambda plan: list(map(plan.materialise, plan.wanted)))
+        for name, stand_in in () if topic_of(request.path) in THROUGH_DAGSTER else STAND_INS.items():
+            patch.setattr(name, stand_in)
         yield
+
+
+@pytest.fixture(autouse=True)
+def through_dagster(request, monkeypatch, stand_ins):
+    for name, real in _REAL.items() if request.node.get_closest_marker("through_dagster") else ():
+        monkeypatch.setattr(name, real)
 
 
 @pytest.fixture(scope="session")

@@ -13,10 +13,10 @@ from test_names import NAMING_PACKETS
 from test_tables import SAME_FLOW
 
 from nosgate.basics.errors import InputError
-from nosgate.connections.sightings import sightings_in
-from nosgate.readers.files import read_files
-from nosgate.readers.paths import InputFile
-from nosgate.readers.tally import Tally
+from nosgate.engine.connections.sightings import sightings_in
+from nosgate.read.files import read_files
+from nosgate.read.paths import InputFile
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 
 CAPTURES = [*(pcap(PACKETS, link) for link in LINKS), pcapng(PACKETS), pcapng(PACKETS, "pppoe", ">", 9)]

@@ -6,9 +6,9 @@ from crafted import T0_US
 
 from benchmarks.judging import findings_in
 from nosgate.basics.addresses import halves
-from nosgate.households.generate import generate
-from nosgate.households.spec import Household
-from nosgate.households.talk import Talker
+from nosgate.paper.households.generate import generate
+from nosgate.paper.households.spec import Household
+from nosgate.paper.households.talk import Talker
 
 HOUR_S, HOUR_US, DEVICE = 3600, 3_600_000_000, "192.168.1.10"
 

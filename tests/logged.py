@@ -9,9 +9,9 @@ from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import WINDOW_US
 from nosgate.captures.engine import name_logs_of
 from nosgate.captures.input import build_input
-from nosgate.live.decisions import Decisions
-from nosgate.live.watcher import Recording, Watcher
-from nosgate.readers.paths import expand
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine, Recording
+from nosgate.read.paths import expand
 from nosgate.settings.load import settings_from
 from nosgate.stages.sources import describe_file
 from nosgate.stages.stage import Work
@@ -44,16 +44,16 @@ class Judged(NamedTuple):
 
 def decided(work, chunk_rows=10**9):
     """What an engine without judges gives out, with the log's rows in chunks of about that size."""
-    watcher, decisions = Watcher(work.settings, True, Recording(*work.notes["span_us"])), Decisions()
-    watcher.log_intake.add_names(name_logs_of(work))
+    engine, decisions = Engine(work.settings, True, Recording(*work.notes["span_us"])), Decisions()
+    engine.log_intake.add_names(name_logs_of(work))
     rows = pl.DataFrame(work.read("log_rows"))
     if len(baseline := rows.filter(pl.col("ts_us") < 0)):
-        watcher.learn_from([baseline.to_arrow().cast(LOG_ROWS.arrow_schema)], decisions)
+        engine.learn_from([baseline.to_arrow().cast(LOG_ROWS.arrow_schema)], decisions)
     first_of_window = pl.int_range(pl.len()).min().over(pl.col("ts_us") // WINDOW_US)
     numbered = rows.filter(pl.col("ts_us") >= 0).with_columns(chunk=first_of_window // chunk_rows)
     for chunk in numbered.partition_by("chunk", include_key=False):
-        watcher.feed(chunk.to_arrow().cast(LOG_ROWS.arrow_schema), decisions)
-    watcher.close(decisions)
+        engine.feed(chunk.to_arrow().cast(LOG_ROWS.arrow_schema), decisions)
+    engine.close(decisions)
     return decisions
 
 

@@ -2,10 +2,10 @@
 
 import pyarrow as pa
 
-from nosgate.readers.capture import CaptureParser
-from nosgate.readers.copies import Copies
-from nosgate.readers.handshakes import Handshakes
-from nosgate.readers.tally import Tally
+from nosgate.read.capture import CaptureParser
+from nosgate.read.copies import Copies
+from nosgate.read.handshakes import Handshakes
+from nosgate.read.tally import Tally
 
 
 def parsed(*files, piece_bytes=1 << 20, tally=None):

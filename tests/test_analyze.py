@@ -28,6 +28,7 @@ def capture(tmp_path):
     return write
 
 
+@pytest.mark.through_dagster
 def test_a_flood_is_one_alert_that_gates_its_device_and_is_exported(cli, capture):
     result = cli.json("analyze", capture(), "--set", "network.up_bps=2e6", "--queues")
     [alert] = result["alerts"]
@@ -131,6 +132,7 @@ def test_a_flow_log_invents_no_packets_and_no_gaps(cli, tmp_path):
     )
 
 
+@pytest.mark.through_dagster
 def test_other_traffic_under_the_same_name_is_never_overwritten_unasked(cli, capture):
     first, second = capture(chatter(5)), capture(chatter(6), "other/home.pcap")
     assert [cli.json("analyze", path)["capture"] for path in (first, second, second, first)] == [
@@ -201,6 +203,7 @@ def test_a_flood_in_a_flow_log_fills_even_a_buffer_that_is_shorter_than_a_slice(
     assert (told["is_estimate"], told["busiest_second_bps"]["up"]) == (True, pytest.approx(50e6, rel=0.03))
 
 
+@pytest.mark.through_dagster
 def test_a_run_leaves_the_callers_answer_to_sigterm_alone(cli, capture):
     before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
@@ -210,6 +213,7 @@ def test_a_run_leaves_the_callers_answer_to_sigterm_alone(cli, capture):
         signal.signal(signal.SIGTERM, before)
 
 
+@pytest.mark.through_dagster
 def test_it_runs_without_a_warning_inside_an_event_loop_as_in_a_notebook(capture, tmp_path, recwarn):
     async def cell():
         return nosgate.analyze(capture(), data=tmp_path / "data")

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from shared_files import manifest_entries, needs_shared, sample
 
-from nosgate.readers import capture, spool, streams
+from nosgate.read import capture, spool, streams
 
 pytestmark = pytest.mark.quick  # `ingest` is the one fast command
 

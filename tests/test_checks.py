@@ -8,7 +8,7 @@ from crafted import T0_US, chatter, flood, pcap
 
 import nosgate
 from nosgate.checks.suite import check_stage
-from nosgate.stages import features
+from nosgate.paper.stages import features
 from nosgate.stages.graph import STAGES, maker_of
 from nosgate.stages.sources import plan_of
 from nosgate.store.parquet import TableWriter, read_chunks

@@ -16,7 +16,7 @@ from shared_files import WEEK, needs_shared, sample
 from sited import HOSTILE, PCAP_HEADER_BYTES, SHORT, A, B, C, at, between, home, hostile_logs, scan, watching, write
 
 import nosgate
-from nosgate.console import overview
+from nosgate.present.console import overview
 from nosgate.store.site import Site
 
 

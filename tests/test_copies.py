@@ -10,7 +10,7 @@ from crafted import T0_US, Packet, chatter, dns_message, flood, frame, ip_bytes,
 from parsed import parsed
 from shared_files import SHARED, needs_shared, sample
 
-from nosgate.readers.tally import Tally
+from nosgate.read.tally import Tally
 from nosgate.udfs import copies
 
 CHATTER = chatter(20)
@@ -106,7 +106,7 @@ def test_files_that_overlap(monkeypatch):
     files = pcap(packets[:900]), pcap(packets[300:400]), pcap(packets[500:], "qinq")
     assert marks(*files, piece_bytes=50_000) == [False] * 900 + [True] * 500 + [False] * (len(packets) - 900)
     assert not any(marks(pcap(CHATTER[::2]), pcap(CHATTER[1::2])))
-    monkeypatch.setattr("nosgate.readers.copies.MAX_OVERLAP_PACKETS", 200)
+    monkeypatch.setattr("nosgate.read.copies.MAX_OVERLAP_PACKETS", 200)
     marks(*files, piece_bytes=50_000, tally=(tally := Tally()))
     assert "overlap in time" in tally.warnings[0]
 

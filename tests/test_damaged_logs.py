@@ -11,16 +11,16 @@ from crafted_logs import conn, zeek
 
 from nosgate.basics.clock import HOUR_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import JUDGED, UNREADABLE_FILE
-from nosgate.live import state
-from nosgate.live.clock import UNSET_US
+from nosgate.engine import state
+from nosgate.engine.engine import Engine, stream_settings
+from nosgate.engine.intake.clock import UNSET_US
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.log_folder import open_log_folder
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.readers.files import read_files
-from nosgate.readers.lines import MAX_LINE_BYTES, OVERWRITTEN, TOO_LONG
-from nosgate.readers.paths import expand
-from nosgate.readers.tally import Tally
+from nosgate.model.reasons import JUDGED, UNREADABLE_FILE
+from nosgate.read.files import read_files
+from nosgate.read.lines import MAX_LINE_BYTES, OVERWRITTEN, TOO_LONG
+from nosgate.read.paths import expand
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 
 NOBODY = 65_534
@@ -142,13 +142,13 @@ def test_the_header_of_an_emptied_log_outlasts_a_restart(tmp_path):
     (logs := tmp_path / "logs").mkdir()
     for text in (log([1000]), log([2000, 2001], has_header=False)):
         (logs / "conn.log").write_bytes(text)
-        watcher = Watcher(stream_settings())
+        engine = Engine(stream_settings())
         if (tmp_path / "state").exists():
-            state.restore(tmp_path / "state", watcher, {})
+            state.restore(tmp_path / "state", engine, {})
         with open_log_folder(logs, Input()) as source:
-            list(source.finish(Keeper(watcher)))
-        state.save(tmp_path / "state", watcher, {})
-    assert (source.tally.records, source.tally.skipped, watcher.account.records_of(JUDGED)) == (2, {}, 2)
+            list(source.finish(Keeper(engine)))
+        state.save(tmp_path / "state", engine, {})
+    assert (source.tally.records, source.tally.skipped, engine.account.records_of(JUDGED)) == (2, {}, 2)
 
 
 def test_a_log_may_go_on_with_other_columns(tmp_path, source):

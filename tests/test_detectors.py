@@ -12,11 +12,11 @@ import pytest
 from crafted import T0_US, chatter, flood, pcap
 
 import nosgate
-from nosgate.detectors import BUILT_IN, detector_class
-from nosgate.detectors.scan import Scanner, pack_rows
-from nosgate.features import contract_features
-from nosgate.features.group import Links
-from nosgate.features.windows import Featuriser
+from nosgate.paper.detectors import BUILT_IN, detector_class
+from nosgate.paper.detectors.scan import Scanner, pack_rows
+from nosgate.paper.features import contract_features
+from nosgate.paper.features.group import Links
+from nosgate.paper.features.windows import Featuriser
 from nosgate.settings.load import settings_from
 from nosgate.udfs.networks import BATCH_SAMPLES, Autoencoder, Forecaster, samples_last, train
 
@@ -154,7 +154,7 @@ def test_the_documented_example_plugs_in_from_its_own_package(cli, tmp_path, mon
     (tmp_path / "robust-1.dist-info").mkdir()
     (tmp_path / "robust-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: robust\nVersion: 1\n")
     (tmp_path / "robust-1.dist-info/entry_points.txt").write_text(
-        "[nosgate.detectors]\nrobust = robust:RobustDistance\n"
+        "[nosgate.paper.detectors]\nrobust = robust:RobustDistance\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     [result] = cli.json("run", "--world", "tiny", "--set", "detectors=robust")["runs"]

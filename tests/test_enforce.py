@@ -11,12 +11,12 @@ from test_watch import feed
 
 from benchmarks.buffer import plain_queue_beside_replay
 from benchmarks.testbed import ADDRESSES
-from nosgate.console.changes import CHANGES
-from nosgate.console.overview import overview_of
-from nosgate.live.decisions import OpenGate
-from nosgate.live.enforce import Enforcer
-from nosgate.live.firewall import Firewall, address_element, flow_element
-from nosgate.live.watcher import Watcher
+from nosgate.enforce.enforcer import Enforcer
+from nosgate.enforce.firewall import Firewall, address_element, flow_element
+from nosgate.engine.decisions import OpenGate
+from nosgate.engine.engine import Engine
+from nosgate.present.console.changes import CHANGES
+from nosgate.present.console.overview import overview_of
 from nosgate.settings.load import settings_from
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -163,9 +163,9 @@ class Recorder(Firewall):
 )
 def test_the_gateway_and_allowed_addresses_are_never_gated_and_the_share_is_capped(own, settings, gated):
     settings = settings_from({"detectors": "nos-plus", "calibration.burn_in": "1h"}, settings)
-    watcher, firewall = Watcher(settings), Recorder(own)
-    feed(watcher, pcap([Packet(T0_US - 1, f"192.168.1.{10 + at}") for at in range(4)] + chatter(30, devices=4)))
-    Enforcer(firewall, settings).apply([OpenGate(device_id, T0_US + 10**9) for device_id in range(1, 5)], watcher)
+    engine, firewall = Engine(settings), Recorder(own)
+    feed(engine, pcap([Packet(T0_US - 1, f"192.168.1.{10 + at}") for at in range(4)] + chatter(30, devices=4)))
+    Enforcer(firewall, settings).apply([OpenGate(device_id, T0_US + 10**9) for device_id in range(1, 5)], engine)
     assert firewall.gated == gated
 
 
@@ -181,22 +181,22 @@ def test_only_parsed_addresses_and_numbers_reach_a_command():
 
 def enforcing(**options):
     settings = settings_from({"detectors": "nos-plus", "calibration.burn_in": "1h"})
-    watcher, firewall = Watcher(settings), Recorder(set())
-    feed(watcher, pcap(chatter(30, devices=4)))
-    return Enforcer(firewall, settings, **options), watcher, firewall
+    engine, firewall = Engine(settings), Recorder(set())
+    feed(engine, pcap(chatter(30, devices=4)))
+    return Enforcer(firewall, settings, **options), engine, firewall
 
 
 def test_old_logs_gate_nobody_today():
-    enforcer, watcher, firewall = enforcing(has_old_traffic=True)
-    enforcer.apply([OpenGate(1, T0_US + 10**9)], watcher)
+    enforcer, engine, firewall = enforcing(has_old_traffic=True)
+    enforcer.apply([OpenGate(1, T0_US + 10**9)], engine)
     assert (firewall.gated, enforcer.state_of(1, None)) == (set(), "refused")
 
 
 def test_a_gate_that_expired_while_the_traffics_clock_stood_still_is_lifted_and_never_repaired(monkeypatch):
-    enforcer, watcher, firewall = enforcing()
-    enforcer.apply([OpenGate(1, T0_US + 10**9)], watcher)
+    enforcer, engine, firewall = enforcing()
+    enforcer.apply([OpenGate(1, T0_US + 10**9)], engine)
     assert enforcer.state_of(1, None) == "enforced"
     firewall.gated, firewall.repair, later = set(), lambda: True, time.monotonic() + 2000
     monkeypatch.setattr(time, "monotonic", lambda: later)
-    enforcer.apply([], watcher)
+    enforcer.apply([], engine)
     assert (firewall.gated, enforcer.state_of(1, None), enforcer.repairs) == (set(), "lifted", 1)

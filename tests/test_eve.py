@@ -6,8 +6,8 @@ import re
 import pytest
 
 from nosgate.model.alerts import Alert
-from nosgate.response.eve import end_line, eve_line, gate_line
-from nosgate.response.kinds import SIGNATURES
+from nosgate.model.kinds import SIGNATURES
+from nosgate.present.eve import end_line, eve_line, gate_line
 
 ENVELOPE = {"timestamp": str, "event_type": str, "src_ip": str, "dest_ip": str, "dest_port": int, "proto": str}
 OF_AN_ALERT = {"action": str, "category": str, "signature": str} | dict.fromkeys(

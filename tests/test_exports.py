@@ -27,8 +27,8 @@ from hypothesis import strategies as st
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import address_text
-from nosgate.readers.exports.collector import Collector
-from nosgate.readers.tally import Tally
+from nosgate.read.exports.collector import Collector
+from nosgate.read.tally import Tally
 
 FLAG = f"--set=input.netflow_port={PORT}"
 PLAIN = flow() | in_ms(90, 95)

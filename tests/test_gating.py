@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.detectors.gating import Scored, Spans, alarm_runs, gates_of
-from nosgate.detectors.thresholds import Pools, rank_of
+from nosgate.paper.detectors.gating import Scored, Spans, alarm_runs, gates_of
+from nosgate.paper.detectors.thresholds import Pools, rank_of
 from nosgate.settings.model import Gate
 
 

@@ -14,15 +14,15 @@ from test_watch import feed
 
 import nosgate
 from nosgate.basics.addresses import address_text
-from nosgate.live import state
-from nosgate.live.enforce import Enforcer
-from nosgate.live.firewall import Firewall
-from nosgate.live.watcher import Watcher
+from nosgate.enforce.enforcer import Enforcer
+from nosgate.enforce.firewall import Firewall
+from nosgate.engine import state
+from nosgate.engine.engine import Engine
+from nosgate.engine.identity.allowance import Allowance
+from nosgate.engine.identity.knowledge import Split
+from nosgate.engine.identity.tracker import Tracker
+from nosgate.engine.identity.vendors import vendor_of
 from nosgate.settings.load import settings_from
-from nosgate.tracking.allowance import Allowance
-from nosgate.tracking.knowledge import Split
-from nosgate.tracking.tracker import Tracker
-from nosgate.tracking.vendors import vendor_of
 
 ANN, BOB, REPEATER = "02:00:00:00:00:0a", "02:00:00:00:00:0b", "02:00:00:00:00:99"
 ROUTER, MODEM = ROUTER_MAC.hex(":"), "02:00:00:00:00:fe"
@@ -141,24 +141,24 @@ class RememberingFirewall(Firewall):
 
 
 def watched(frames, piece=100, **given):
-    """The watcher, its alerts, and all that was ever gated. It is fed a few packets at a time."""
+    """The engine, its alerts, and all that was ever gated. It is fed a few packets at a time."""
     settings = settings_from(SETTINGS, given)
-    watcher, firewall, alerts = Watcher(settings), RememberingFirewall(), []
+    engine, firewall, alerts = Engine(settings), RememberingFirewall(), []
     enforcer, packets = Enforcer(firewall, settings), parsed(pcap_of(sorted(frames)))
     packets = packets.filter(~packets["is_copy"].to_numpy())
     for first in range(0, len(packets), piece):
-        watcher.intake.add(packets.slice(first, piece))
-        decisions = watcher.step()
-        enforcer.apply(decisions.gates, watcher)
+        engine.intake.add(packets.slice(first, piece))
+        decisions = engine.step()
+        enforcer.apply(decisions.gates, engine)
         alerts += decisions.alerts
-    return watcher, alerts, firewall.ever_gated
+    return engine, alerts, firewall.ever_gated
 
 
 @pytest.mark.parametrize("story", STORIES)
 def test_the_scanner_alone_is_named_and_gated(story):
     frames, devices, (device, address, marks) = STORIES[story]
-    watcher, alerts, gated = watched(frames)
-    assert {watcher.tracker.device_name(device_id) for device_id in watcher.roster.known} == devices
+    engine, alerts, gated = watched(frames)
+    assert {engine.tracker.device_name(device_id) for device_id in engine.roster.known} == devices
     assert [(alert["device"], alert["device_ip"], alert["kind"]) for alert in alerts] == [(device, address, "scan")]
     assert gated == marks
 
@@ -213,8 +213,8 @@ def test_a_gate_that_was_withheld_after_a_mix_up_comes_once_the_attack_outlasts_
     frames = talk(V4[10], REPEATER, 0, 100) + talk(V4[11], REPEATER, 110, 2000) + talk(V4[10], REPEATER, 400, 2000)
     for start_s in range(450, 1300, 10):
         frames += scan(V4[10], REPEATER, start_s, first_host=200 * start_s)
-    watcher, alerts, gated = watched([frame for frame in frames if frame[0] < T0_US + 900 * 10**6], 400)
-    assert (watcher.tracker.identities.mixed_up_us(1) > T0_US, len(alerts), gated) == (True, 1, set())
+    engine, alerts, gated = watched([frame for frame in frames if frame[0] < T0_US + 900 * 10**6], 400)
+    assert (engine.tracker.identities.mixed_up_us(1) > T0_US, len(alerts), gated) == (True, 1, set())
     assert watched(frames, 400)[2] == {V4[10]}
 
 
@@ -235,9 +235,9 @@ def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):
     frames, allow = STORIES["privacy addresses and a new prefix"][0], {"network.allow": V4[10]}
     restart_us = T0_US + 2890 * 10**6
     state.save(tmp_path / "state", watched([frame for frame in frames if frame[0] < restart_us], **allow)[0], {})
-    state.restore(tmp_path / "state", watcher := Watcher(settings_from(SETTINGS, allow)), {})
-    assert feed(watcher, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + watcher.preview().alerts == []
-    assert watcher.census.allowed_rows > 0
+    state.restore(tmp_path / "state", engine := Engine(settings_from(SETTINGS, allow)), {})
+    assert feed(engine, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + engine.preview().alerts == []
+    assert engine.census.allowed_rows > 0
 
 
 @pytest.mark.parametrize("allow", ["ff:ff:ff:ff:ff:ff", "00:11:22:33:44", "printer"])
@@ -260,7 +260,9 @@ def test_identity_never_looks_ahead_so_cuts_change_nothing(story, cuts):
 def test_each_flow_lies_in_a_lease_of_its_device_and_nobody_fights(story):
     tracker = Tracker(())
     flows, leases = tracker.track(parsed(pcap_of(sorted(STORIES[story][0]))))[1].to_pylist(), tracker.leases.take()
-    assert len({lease[:2] for lease in leases}) >= len(leases) - 4  # it takes a few packets to see through a change
+    assert (
+        len({(lease.device, lease.address) for lease in leases}) >= len(leases) - 4
+    )  # it takes a few packets to see through a change
     for flow in (flow for flow in flows if flow["device_id"]):
         own = tracker.device_name(flow["device_id"]), address_text(flow["device_hi"], flow["device_lo"])
         assert any(each[:2] == own and each.from_us <= flow["first_us"] < each.until_us for each in leases)

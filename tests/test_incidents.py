@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nosgate.basics.addresses import address_text, halves
-from nosgate.households.channels import CHANNELS
-from nosgate.households.talk import UDP
+from nosgate.paper.households.channels import CHANNELS
+from nosgate.paper.households.talk import UDP
 
 SUBNET, OTHER_SUBNET = (halves(address)[1] for address in ("203.0.113.1", "198.51.100.1"))
 

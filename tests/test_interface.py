@@ -10,16 +10,16 @@ from processes import wait_for
 
 from benchmarks.bursts import quieten, send_bursts
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import DROPPED_BY_KERNEL
-from nosgate.live.sources import libpcap
+from nosgate.model.reasons import DROPPED_BY_KERNEL
+from nosgate.read import libpcap
 
 # It drives the source as the loop does, and prints its fault and counts whenever they change.
 REPORTER = """
 import json, signal, sys
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.interface import open_interface
-from nosgate.live.watcher import Watcher, stream_settings
-keeper, before = Keeper(Watcher(stream_settings())), None
+from nosgate.engine.engine import Engine, stream_settings
+keeper, before = Keeper(Engine(stream_settings())), None
 with open_interface(sys.argv[1]) as source:
     while True:
         list(source.advance(keeper))

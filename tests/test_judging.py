@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from shared_files import WEEK, needs_shared, sample
 
 from nosgate.basics.addresses import halves
-from nosgate.households.attacks import ATTACKS, usual_duration_s
-from nosgate.households.talk import UDP, Talker
+from nosgate.paper.households.attacks import ATTACKS, usual_duration_s
+from nosgate.paper.households.talk import UDP, Talker
 
 
 @pytest.mark.parametrize("is_quiet", [False, True])

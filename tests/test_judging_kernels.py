@@ -17,12 +17,12 @@ from naive.connections import ACK, FIN, IDLE_S, RST, SYN
 from benchmarks.judging import judged, new_driver, progress_in
 from nosgate.basics.arrays import with_columns
 from nosgate.basics.clock import WINDOW_US
-from nosgate.connections.packets import ConnectionTracker, with_device_addresses
-from nosgate.judging.rulebook import Rulebook
+from nosgate.engine.connections.packets import ConnectionTracker, with_device_addresses
+from nosgate.engine.identity.tracker import Tracker
+from nosgate.engine.judging.rulebook import Rulebook
 from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.rule import Limit, Rule
-from nosgate.tracking.tracker import Tracker
-from nosgate.udfs import evidence, ledger, recall
+from nosgate.udfs import ledger, limits, recall
 from nosgate.udfs.expiring import LONG_AGO_S, ExpiringTable
 
 # A baseline's seconds are negative. Keys are odd, and these three compete for one place.
@@ -108,13 +108,13 @@ def test_the_scan_finds_the_hits_that_counting_second_by_second_does(seed, span_
     for name in ("last_s", "held_until_s", "ripened_s"):
         devices[name] = LONG_AGO_S
     devices["is_seen"], devices["learns_until_s"] = True, burn_in_s
-    clock = np.array([(0, 0, burn_in_s, evidence.PRIOR_EXPONENT)], ledger.CLOCK)
+    clock = np.array([(0, 0, burn_in_s, limits.PRIOR_EXPONENT)], ledger.CLOCK)
     counts = np.zeros((1, len(ledger.STEP_S), ledger.STEPS_KEPT, 1), np.int64)
     # So large a budget gives the least margin.
     history, totals = np.zeros((1, 1), ledger.HISTORY), np.zeros((1, 1), np.int64)
     figures = np.zeros((1, 1, ledger.FIGURES_KEPT), ledger.FIGURE)
     kept = ledger.Ledger(clock, book.table(1e9), devices, history, figures, counts, counts.copy(), totals, 1e9, 1.0)
-    hits = evidence.scan(kept, second * 10**6, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
+    hits = limits.scan(kept, second * 10**6, second * 0, second < 0, amounts[second][None].copy(), until_s)[0]
     [entry], by_second = book.entries, dict(zip(second.tolist(), amounts[second].tolist(), strict=True))
     expected = naive.evidence.hits(
         by_second, entry.step_s, entry.steps, measure, any_device, least, 1.25, burn_in_s, until_s

@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 
 from nosgate import InputError
-from nosgate.detectors.scan import KEY_COLUMNS, Scanner, pack_rows
-from nosgate.features import FEATURES, contract_features
-from nosgate.features.group import Links
+from nosgate.paper.detectors.scan import KEY_COLUMNS, Scanner, pack_rows
+from nosgate.paper.features import FEATURES, contract_features
+from nosgate.paper.features.group import Links
 from nosgate.settings.model import Normaliser
 from nosgate.udfs import grid, normalise, signed
 from nosgate.udfs.lanes import (

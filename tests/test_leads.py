@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import nosgate
 from nosgate.basics.addresses import address_text, halves
-from nosgate.households.talk import UDP, Talker
+from nosgate.paper.households.talk import UDP, Talker
 from nosgate.review.gaps import Gaps
 from nosgate.store import database
 

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from nosgate.basics.addresses import IPV4_MAPPED, address_dictionary
 from nosgate.basics.clock import MINUTE_US
-from nosgate.live import state
-from nosgate.tracking.leases import Lease, Leases, Uses
+from nosgate.engine import state
+from nosgate.engine.identity.leases import Leases, Uses
+from nosgate.model.devices import Lease
 
 # A device, an address, a start and a duration. Times are coarse, so that some are equal.
 ROW = st.tuples(*(st.integers(*span) for span in ((1, 3), (1, 3), (-12, 40), (0, 9))))
@@ -37,7 +38,7 @@ def in_order(rows):
 
 
 def lease(device, address, start, end):
-    return Lease(str(device), f"0.0.0.{address}", start * STEP_US, end * STEP_US + 1)
+    return Lease(device=str(device), address=f"0.0.0.{address}", from_us=start * STEP_US, until_us=end * STEP_US + 1)
 
 
 @given(st.lists(st.lists(ROW, max_size=25).map(in_order), max_size=3), st.sampled_from([0, 4]))

@@ -16,11 +16,11 @@ from shared_files import SHARED, needs_shared
 
 from nosgate.basics.addresses import halves
 from nosgate.basics.errors import InputError
-from nosgate.connections import spreading
-from nosgate.readers import archives, lines
-from nosgate.readers.ingest import ingest
-from nosgate.readers.paths import expand
-from nosgate.readers.tcp_flags import parse_flags
+from nosgate.engine.connections import spreading
+from nosgate.read import archives, lines
+from nosgate.read.ingest import ingest
+from nosgate.read.paths import expand
+from nosgate.read.tcp_flags import parse_flags
 from nosgate.settings.load import settings_from
 
 SECOND_US = 1_000_000

@@ -9,9 +9,9 @@ from logged import decided, judged, read_input
 from shared_files import SHARED, needs_shared
 
 from nosgate.basics.errors import InputError
-from nosgate.connections import spreading
-from nosgate.live import log_intake
-from nosgate.stages.tracking import build_traces
+from nosgate.engine.connections import spreading
+from nosgate.engine.intake import records as log_intake
+from nosgate.paper.stages.tracking import build_traces
 from nosgate.store import database
 
 
@@ -68,7 +68,7 @@ def test_flows_that_span_chunks_have_the_same_totals(tmp_path, log, monkeypatch)
     whole, cut = read_input(tmp_path, [log]), read_input(tmp_path, [log])
     build_traces(whole)
     cut_into_chunks(cut.paths["log_rows"], 50)
-    monkeypatch.setattr("nosgate.readers.spool.CHUNK_ROWS", 100)
+    monkeypatch.setattr("nosgate.read.spool.CHUNK_ROWS", 100)
     build_traces(cut)
     assert len(list(cut.chunks("flows"))) > 3
     assert cut.read("flows").equals(whole.read("flows"))

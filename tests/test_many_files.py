@@ -8,11 +8,11 @@ import pytest
 from crafted_logs import DEVICE, PEER, START_S, conn, zeek
 
 from nosgate.basics.errors import InputError
-from nosgate.readers import delimited, jsonlines, lines
-from nosgate.readers.files import NoTraffic, read_files
-from nosgate.readers.name_logs import NameLogs
-from nosgate.readers.paths import expand
-from nosgate.readers.tally import Tally
+from nosgate.read import delimited, jsonlines, lines
+from nosgate.read.files import NoTraffic, read_files
+from nosgate.read.name_logs import NameLogs
+from nosgate.read.paths import expand
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 
 HEADER, ENDS = "ts,sa,sp,da,dp,pr,ipkt,ibyt\n", f"{DEVICE},1,{PEER},2,6,1,60\n"

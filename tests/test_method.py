@@ -11,14 +11,14 @@ import pyarrow as pa
 import pytest
 
 from nosgate.basics.arrays import with_columns
-from nosgate.detectors.gating import Spans, gates_of
-from nosgate.detectors.nos import NosDetector
-from nosgate.detectors.scan import Scanner, pack_rows
-from nosgate.detectors.thresholds import Pools
-from nosgate.features import FEATURES, contract_features
-from nosgate.features.group import Links
-from nosgate.features.windows import Featuriser
-from nosgate.response.replay import Gating, Link, busy_periods
+from nosgate.paper.detectors.gating import Spans, gates_of
+from nosgate.paper.detectors.nos import NosDetector
+from nosgate.paper.detectors.scan import Scanner, pack_rows
+from nosgate.paper.detectors.thresholds import Pools
+from nosgate.paper.features import FEATURES, contract_features
+from nosgate.paper.features.group import Links
+from nosgate.paper.features.windows import Featuriser
+from nosgate.paper.replay import Gating, Link, busy_periods
 from nosgate.settings.load import settings_from
 from nosgate.tables.columns import HANDSHAKES
 

@@ -12,18 +12,20 @@ from hypothesis import strategies as st
 from shared_files import SHARED, needs_shared
 from sited import DAY, HOUR, SECOND, A, B, C, add, alerts, at, between, home, scan
 
-from nosgate.basics.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME, TOO_OLD
-from nosgate.live import fingerprints, log_intake, state
-from nosgate.live.decisions import Decisions
-from nosgate.live.fingerprints import Fingerprints
+from nosgate.engine import state
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine, stream_settings
+from nosgate.engine.intake import fingerprints
+from nosgate.engine.intake import records as log_intake
+from nosgate.engine.intake.fingerprints import Fingerprints
+from nosgate.engine.intake.records import RecordIntake
 from nosgate.live.keeper import Keeper
-from nosgate.live.log_intake import LogIntake
 from nosgate.live.sources.packets import PacketSource
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.readers.paths import InputFile
+from nosgate.model.reasons import FORGOTTEN, GIVEN, JUDGED, NO_ROOM, RECORDED_TWICE, STRAY_TIME, TOO_OLD
+from nosgate.read.paths import InputFile
 from nosgate.review.verdict import ALL_IS_WELL
 from nosgate.sites import account
-from nosgate.sites.inputs import Reading, Source
+from nosgate.sites.inputs import GivenFile, Reading
 from nosgate.sites.status import status_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
@@ -68,33 +70,33 @@ def shifted(rows, hours):
 
 
 class Fed:
-    """A watcher that is given logs, and is restarted after each."""
+    """An engine that is given logs, and is restarted after each."""
 
     def __init__(self, folder, is_live=False):
-        self.folder, self.is_live, self.watcher = folder, is_live, Watcher(stream_settings(), keeps_rows=True)
+        self.folder, self.is_live, self.engine = folder, is_live, Engine(stream_settings(), keeps_rows=True)
         self.alerts, self.counts, self.sent_bytes, self.given = {}, {}, 0, 0
 
     def give(self, rows, is_in_order=False):
         written = rows if is_in_order else sorted(rows, key=lambda row: row["ts"] + row["duration"])
         (path := self.folder / "conn.log").write_text(zeek("conn", written))
-        watcher, settings = self.watcher, stream_settings()
-        watcher.log_intake.is_live = self.is_live
-        reading = Reading.of([Source(InputFile(str(path), False), None)], settings.input, self.folder)
+        engine, settings = self.engine, stream_settings()
+        engine.log_intake.is_live = self.is_live
+        reading = Reading.of([GivenFile(InputFile(str(path), False), None)], settings.input, self.folder)
         final = Decisions()
         for chunk in reading.chunks():
-            watcher.feed(chunk, final)
+            engine.feed(chunk, final)
         self.sent_bytes += sum(rows["sent_bytes"].sum() for rows in final.progress)
-        preview = watcher.preview()
+        preview = engine.preview()
         self.previewed_bytes = sum(rows["sent_bytes"].sum() for rows in preview.progress)
         for decisions in (final, preview):
             self.alerts |= {key: vars(alert) for key, alert in decisions.changed.items()}
-        for entry, count in watcher.account.counts.items():
+        for entry, count in engine.account.counts.items():
             self.counts[entry] = self.counts.get(entry, 0) + count.records
         self.given += len(rows)
-        assert self.counts[GIVEN] == self.given == sum(self.counts.values()) - self.given + watcher.pending().records
-        state.save(self.folder / "state", watcher, {})
-        self.watcher = Watcher(settings, keeps_rows=True)
-        state.restore(self.folder / "state", self.watcher, {})
+        assert self.counts[GIVEN] == self.given == sum(self.counts.values()) - self.given + engine.pending().records
+        state.save(self.folder / "state", engine, {})
+        self.engine = Engine(settings, keeps_rows=True)
+        state.restore(self.folder / "state", self.engine, {})
         return self
 
     @property
@@ -140,7 +142,7 @@ def test_a_few_rows_from_the_future_are_strays(tmp_path, count, hours, is_live):
 
 def test_a_few_rows_after_a_true_silence_are_judged_once_more_follow(tmp_path):
     fed = Fed(tmp_path).give(calls(0, 3) + calls(8, 8.1)).give(calls(8.1, 9))
-    assert (fed.unjudged, fed.watcher.pending().records) == ({}, 0)
+    assert (fed.unjudged, fed.engine.pending().records) == ({}, 0)
 
 
 @pytest.mark.parametrize("hours", [3, 10, 2000, -3, -10, -2000])
@@ -159,17 +161,17 @@ def test_a_clock_that_is_wrong_for_a_while_and_then_corrected_loses_nothing(tmp_
 def test_a_clock_that_steps_in_the_middle_of_a_file_doubles_nothing(tmp_path, hours):
     stretches = calls(0, 40), shifted(calls(40, 50), hours + 0.001), calls(50, 70)
     fed = Fed(tmp_path).give([row for stretch in stretches for row in stretch], is_in_order=True)
-    assert (fed.found, fed.unjudged, len(fed.watcher.clock.turns_us)) == ([], {}, 1)
+    assert (fed.found, fed.unjudged, len(fed.engine.clock.turns_us)) == ([], {}, 1)
 
 
 def test_a_table_of_one_device_after_another_is_no_step_of_the_clock(tmp_path):
     fed = Fed(tmp_path).give([row for device in (A, B, C) for row in calls(0, 10, [device])], is_in_order=True)
-    assert fed.watcher.clock.offset_us == 0
+    assert fed.engine.clock.offset_us == 0
 
 
 def test_a_short_first_file_from_the_future_does_not_keep_the_clock(tmp_path):
     fed = Fed(tmp_path).give(shifted(calls(0, 2), 1000)).give(calls(2, 4))
-    assert at(3.9) < fed.watcher.newest_us < at(4)
+    assert at(3.9) < fed.engine.newest_us < at(4)
 
 
 def test_a_live_source_follows_a_corrected_clock_in_small_pieces(tmp_path):
@@ -177,7 +179,7 @@ def test_a_live_source_follows_a_corrected_clock_in_small_pieces(tmp_path):
     for tenth in range(20, 26):
         fed.give(calls(tenth / 10, (tenth + 1) / 10) + probes(2, B) * (tenth == 20))
     assert (fed.found, fed.unjudged) == ([("scan", B, 2)], {})
-    assert 2.5 < (fed.watcher.newest_us / SECOND - START_S) / HOUR_S < 2.6
+    assert 2.5 < (fed.engine.newest_us / SECOND - START_S) / HOUR_S < 2.6
 
 
 @pytest.mark.parametrize("is_still_ahead", [False, True])
@@ -206,16 +208,16 @@ def test_a_clock_that_is_reset_far_into_the_sites_past_is_not_passed_off_as_a_re
 
 
 def test_one_packet_that_is_minutes_ahead_turns_no_clock():
-    watcher, traffic = Watcher(stream_settings()), home(1, rate=0.1)
-    watcher.intake.add(input_table([*traffic[:300], Packet(traffic[300].ts_us + HOUR // 20), *traffic[300:]]))
-    watcher.step()
-    assert (watcher.clock.offset_us, watcher.account.records_of(STRAY_TIME)) == (0, 1)
+    engine, traffic = Engine(stream_settings()), home(1, rate=0.1)
+    engine.intake.add(input_table([*traffic[:300], Packet(traffic[300].ts_us + HOUR // 20), *traffic[300:]]))
+    engine.step()
+    assert (engine.clock.offset_us, engine.account.records_of(STRAY_TIME)) == (0, 1)
 
 
 def test_stragglers_are_judged_and_do_not_turn_the_clock(tmp_path):
     stragglers = calls(10, 20, ["192.168.1.13"], every_s=900)
     fed = Fed(tmp_path).give(calls(0, 26)).give(stragglers + calls(26, 30))
-    assert (fed.watcher.clock.offset_us, fed.unjudged, fed.found) == (0, {}, [])
+    assert (fed.engine.clock.offset_us, fed.unjudged, fed.found) == (0, {}, [])
     assert fed.sent_bytes + fed.previewed_bytes == 500 * len(calls(0, 30) + stragglers)
 
 
@@ -242,15 +244,15 @@ def test_a_first_file_from_the_future_deletes_nothing_and_blinds_nothing(cli, tm
 @pytest.mark.parametrize("pause_h", [3, 7 * 24, 40 * 24])
 def test_a_pause_does_not_count_as_learning(tmp_path, pause_h):
     fed = Fed(tmp_path).give(calls(0, 2)).give(calls(2 + pause_h, 23 + pause_h))
-    twin = fed.watcher.preview_by_twin()[0]
+    twin = fed.engine.preview_by_twin()[0]
     assert (twin.learning.done, twin.learning.devices) == (pytest.approx(23.1 / 24, abs=0.01), 3)
-    assert fed.give(calls(23 + pause_h, 24.5 + pause_h)).watcher.preview_by_twin()[0].learning.devices == 0
+    assert fed.give(calls(23 + pause_h, 24.5 + pause_h)).engine.preview_by_twin()[0].learning.devices == 0
 
 
 def test_a_newcomer_goes_on_learning_after_a_pause(tmp_path):
     fed = Fed(tmp_path).give(calls(0, 30, [A]) + calls(29, 30, [B]))
     fed.give(held_open(40, 61, 100_000) + calls(100, 120))
-    assert fed.watcher.preview_by_twin()[0].learning.devices == 2
+    assert fed.engine.preview_by_twin()[0].learning.devices == 2
 
 
 @pytest.mark.parametrize("hours", [7, 20, 100])
@@ -277,7 +279,7 @@ def test_a_flood_hides_no_other_devices_attack(tmp_path, monkeypatch):
         conn(30 * HOUR_S + n / 100, 0, B, STRANGER, 1024 + n, 80, out=(1, 40), back=(0, 0)) for n in range(1, 6000)
     ]
     fed = Fed(tmp_path, is_live=True).give(calls(0, 30)).give(flood)
-    assert fed.watcher.log_intake.settled_us > (START_S + 30 * HOUR_S) * SECOND
+    assert fed.engine.log_intake.settled_us > (START_S + 30 * HOUR_S) * SECOND
     fed.give(held_open(29.8, 0.22, 200_000_000, peer="198.19.7.7"))
     slow_scan = probes(29.99)[:60]
     for first in range(0, len(slow_scan), 5):  # each piece is too small for an alert
@@ -344,11 +346,11 @@ def test_guests_make_room_in_a_capture_too():
         Packet(at(number / 100) + turn * 70 * SECOND, guest(number)) for number in range(1500) for turn in range(2)
     ]
     packets = sorted(guests + scan(at(15.5), "10.99.0.9"))
-    watcher = Watcher(stream_settings())
-    watcher.intake.add(input_table(packets, macs=False))
-    found = watcher.step().alerts + watcher.preview().alerts
+    engine = Engine(stream_settings())
+    engine.intake.add(input_table(packets, macs=False))
+    found = engine.step().alerts + engine.preview().alerts
     assert [(alert["kind"], alert["device"]) for alert in found] == [("scan", "10.99.0.9")]
-    assert watcher.account.counts.keys() == {GIVEN, JUDGED}
+    assert engine.account.counts.keys() == {GIVEN, JUDGED}
 
 
 def test_a_packet_from_the_future_in_a_file_is_a_stray(cli, tmp_path):
@@ -382,8 +384,8 @@ def test_the_verdict_names_whatever_may_hide_an_attack(cli, tmp_path, rows, said
 
 def test_a_record_that_vanishes_blocks_the_import(cli, tmp_path, monkeypatch):
     (tmp_path / "a.log").write_text(zeek("conn", calls(0, 1)))
-    believed = LogIntake.admit
-    monkeypatch.setattr(LogIntake, "admit", lambda self, rows: believed(self, rows.slice(2)))
+    believed = RecordIntake.admit
+    monkeypatch.setattr(RecordIntake, "admit", lambda self, rows: believed(self, rows.slice(2)))
     assert "counted under a reason = 1" in cli("analyze", tmp_path / "a.log", "--site", "home", code=1).err
 
 
@@ -431,8 +433,8 @@ def test_packets_that_wait_while_nosgate_is_held_up_are_not_too_late(monkeypatch
 
     now_s = [0]
     monkeypatch.setattr("nosgate.live.sources.packets.time", SimpleNamespace(monotonic=lambda: now_s[0]))
-    link, keeper = Link("link"), Keeper(Watcher(stream_settings()))
+    link, keeper = Link("link"), Keeper(Engine(stream_settings()))
     for at_s, waiting in ((0, pcap([Packet(at(0))])), (6, b""), (6, pcap([Packet(at(0) + SECOND)])[24:])):
         now_s[0], link.waiting = at_s, waiting
         list(link.advance(keeper))
-    assert (link.tally.packets, keeper.watcher.intake.dropped) == (2, 0)
+    assert (link.tally.packets, keeper.engine.intake.dropped) == (2, 0)

@@ -15,13 +15,13 @@ from parsed import parsed
 
 from nosgate.basics.addresses import address_text, halves
 from nosgate.basics.names import escaped_names, shown_name
-from nosgate.connections import names
-from nosgate.connections.domains import registrable_domains
-from nosgate.connections.names import HANDSHAKE_US, NameBook
-from nosgate.connections.sightings import sightings_in
-from nosgate.live import state
-from nosgate.live.version_2_names import with_names
-from nosgate.readers.host_names import MOST_OF_A_SENDER, MOST_OF_ALL
+from nosgate.engine import state
+from nosgate.engine.connections import names
+from nosgate.engine.connections.domains import registrable_domains
+from nosgate.engine.connections.names import HANDSHAKE_US, NameBook
+from nosgate.engine.connections.sightings import sightings_in
+from nosgate.engine.migrations.version_2_names import with_names
+from nosgate.read.host_names import MOST_OF_A_SENDER, MOST_OF_ALL
 from nosgate.tables.names import NAMES
 from nosgate.udfs.hashing import mix
 

@@ -9,9 +9,9 @@ from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, A, B, add, at, between, home, hook_url, scan, watching, webhook, write
 
 from nosgate.model.alerts import Alert
+from nosgate.present.messages import message_of
 from nosgate.sites import notify, outbox
 from nosgate.sites.logbook import Logbook
-from nosgate.sites.messages import message_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 

@@ -12,8 +12,8 @@ from crafted import T0_US, Packet, pcap
 from test_watch import SCAN, SECOND, TRAFFIC, feed
 
 import nosgate
-from nosgate.live import state
-from nosgate.live.watcher import Watcher
+from nosgate.engine import state
+from nosgate.engine.engine import Engine
 from nosgate.settings.load import settings_from
 
 SOURCE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/rules.md").read_text(), re.DOTALL)[0]
@@ -46,15 +46,15 @@ def install(tmp_path, monkeypatch):
 def test_adding_it_keeps_all_that_was_learnt(tmp_path, install):
     assert len(SOURCE.splitlines()) < 60
     before = [packet for packet in SPAMMING if packet.ts_us < SCAN[0].ts_us]
-    after, without = pcap(SPAMMING[len(before) :]), Watcher(settings_from(SETTINGS))
+    after, without = pcap(SPAMMING[len(before) :]), Engine(settings_from(SETTINGS))
     feed(without, pcap(before))
     state.save(tmp_path / "state", without, {})
     install()
-    state.restore(tmp_path / "state", watcher := Watcher(settings_from(SETTINGS)), {})
+    state.restore(tmp_path / "state", engine := Engine(settings_from(SETTINGS)), {})
     # The scan is too slow to be found without what was learnt.
-    scan, spam = feed(watcher, after)
+    scan, spam = feed(engine, after)
     assert scan == feed(without, after)[0]
-    assert (scan["rule"], scan["has_baseline"], watcher.learning.devices) == ("scan", True, 0)
+    assert (scan["rule"], scan["has_baseline"], engine.learning.devices) == ("scan", True, 0)
     assert (spam["rule"], spam["has_baseline"]) == ("spam", False)
     assert spam["reason"].startswith("192.168.1.12 opened 107 mail connections to 203.0.113.25 on tcp/25 in 10 min")
 
@@ -62,7 +62,7 @@ def test_adding_it_keeps_all_that_was_learnt(tmp_path, install):
 def test_one_that_fails_on_some_traffic_is_named_and_stops_no_other(install, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("nosgate"), "propagate", True)
     install(SOURCE.replace('pl.col("port")', 'pl.col("port").cast(pl.Int8)'))
-    alerts = feed(Watcher(settings_from(SETTINGS)), pcap(SPAMMING))
+    alerts = feed(Engine(settings_from(SETTINGS)), pcap(SPAMMING))
     assert [alert.rule for alert in alerts] == ["scan"]
     assert "The rule 'spam' failed" in caplog.text
 

@@ -17,8 +17,8 @@ from shared_files import WEEK, needs_shared, sample
 from sited import HOSTILE, SECOND, A, B, C, at, home, hostile_logs, scan, write
 
 import nosgate
-from nosgate.judging.curve import Curve
-from nosgate.pages.shell import MODULES
+from nosgate.engine.judging.curve import Curve
+from nosgate.present.pages.shell import MODULES
 
 
 def packed(result):

@@ -11,9 +11,9 @@ import pytest
 from sited import A, at, home, scan, write
 
 import nosgate
+from nosgate.paper.worlds.catalogue import find_world, keep_world
 from nosgate.store import database
 from nosgate.store.site import Site, held
-from nosgate.worlds.catalogue import find_world, keep_world
 
 SERVICE_UID = 61234
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")

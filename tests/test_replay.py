@@ -8,10 +8,10 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from nosgate.detectors.gating import Spans
-from nosgate.response import replay
-from nosgate.response.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
-from nosgate.response.spread import MOST_PIECES, spread
+from nosgate.paper import replay
+from nosgate.paper.detectors.gating import Spans
+from nosgate.paper.replay import Arrivals, BusyPeriods, DelayTail, Gating, Link, busy_periods
+from nosgate.paper.spread import MOST_PIECES, spread
 from nosgate.udfs.plain_replay import mean_delay_us
 
 LINK_BPS = 1e6  # 8 µs a byte

@@ -5,9 +5,9 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from nosgate.report.intervals import Estimate, mean, paired_p, share, verdict
-from nosgate.study import evasion, sweep
-from nosgate.study.ablations import LITERAL_RULE
+from nosgate.paper.report.intervals import Estimate, mean, paired_p, share, verdict
+from nosgate.paper.study import evasion, sweep
+from nosgate.paper.study.ablations import LITERAL_RULE
 
 
 @pytest.fixture(autouse=True)

@@ -12,9 +12,9 @@ from processes import wait_for
 
 from benchmarks.testbed import ADDRESSES, GATEWAY, UP_BPS, why_not
 from nosgate.basics.errors import InputError
-from nosgate.live.firewall import Firewall
-from nosgate.live.queues import Links, Queues
-from nosgate.live.router import Router
+from nosgate.enforce.firewall import Firewall
+from nosgate.enforce.queues import Interfaces, Queues
+from nosgate.enforce.router import Router
 
 FLOODER, CLIENT = ADDRESSES["flooder"][0], ADDRESSES["client"][0]
 ENFORCE = f"--enforce --wan=wan --set=network.up_bps={UP_BPS}"
@@ -162,13 +162,13 @@ class Listing(Router):
 )
 def test_a_queue_in_which_the_mark_would_not_help_is_refused_by_name(queue, named):
     with pytest.raises(InputError, match=named):
-        Queues(Listing(queue), Links("wan", marks_only=True)).require_fit()
+        Queues(Listing(queue), Interfaces("wan", marks_only=True)).require_fit()
 
 
 @pytest.mark.parametrize("rate", [9.5, 9500])
 def test_a_rate_in_the_wrong_unit_is_refused_before_anything_changes(rate):
     with pytest.raises(InputError, match="bits per second"):
-        Queues(Listing({"kind": "noqueue", "handle": "0:"}), Links("wan", up_bps=rate)).require_fit()
+        Queues(Listing({"kind": "noqueue", "handle": "0:"}), Interfaces("wan", up_bps=rate)).require_fit()
 
 
 def test_a_queue_that_is_replaced_during_the_set_up_is_not_taken_for_ours(net):
@@ -182,7 +182,7 @@ def test_a_queue_that_is_replaced_during_the_set_up_is_not_taken_for_ours(net):
 
     router.change = interfering
     with pytest.raises(InputError, match="Something else changed"):
-        Firewall(router).set_up(Links("wan", up_bps=UP_BPS, replaces_queue=True), 1 / 16, ())
+        Firewall(router).set_up(Interfaces("wan", up_bps=UP_BPS, replaces_queue=True), 1 / 16, ())
 
 
 @pytest.mark.parametrize("destination", ["-oProxyCommand=x", "a b", "a;b", ""])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from nosgate.judging.examples import check_rule
+from nosgate.engine.judging.examples import check_rule
 from nosgate.rules import all_rules
 
 RULES = all_rules()

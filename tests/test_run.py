@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 
 import nosgate
-from nosgate.features import FEATURES
+from nosgate.paper.features import FEATURES
+from nosgate.paper.worlds.catalogue import find_world
 from nosgate.store.partition import Partition
-from nosgate.worlds.catalogue import find_world
 
 
 def frame(data, sql):

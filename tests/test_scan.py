@@ -11,15 +11,15 @@ from crafted import T0_US, Packet, input_table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.detectors import scan
-from nosgate.detectors.nos import NosDetector, stability_warning
-from nosgate.detectors.scan import Scanner, pack_rows
-from nosgate.features import contract_features
-from nosgate.features.group import Links
-from nosgate.features.windows import Featuriser
+from nosgate.engine.identity.tracker import Tracker
+from nosgate.paper.detectors import scan
+from nosgate.paper.detectors.nos import NosDetector, stability_warning
+from nosgate.paper.detectors.scan import Scanner, pack_rows
+from nosgate.paper.features import contract_features
+from nosgate.paper.features.group import Links
+from nosgate.paper.features.windows import Featuriser
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Normaliser
-from nosgate.tracking.tracker import Tracker
 from nosgate.udfs.grid import recent_rows
 from nosgate.udfs.normalise import euclidean_norms
 

@@ -4,7 +4,7 @@ import naive.scores
 import numpy as np
 from test_scan import one_batch
 
-from nosgate.detectors.nos_plus import NosPlusDetector, budget_thresholds
+from nosgate.paper.detectors.nos_plus import NosPlusDetector, budget_thresholds
 
 
 def test_equals_the_plain_averages_of_each_flow():

@@ -14,9 +14,9 @@ from crafted import flood
 from sited import SHORT, A, B, C, add, alerts, at, between, home, scan, told, watching, write
 
 from nosgate.basics.errors import InputError
-from nosgate.console.details import detail_of
 from nosgate.pipelines.storage import open_instance
-from nosgate.readers.capture import CaptureParser
+from nosgate.present.console.details import detail_of
+from nosgate.read.capture import CaptureParser
 from nosgate.sites.journal import Journal
 from nosgate.store.files import write_text
 from nosgate.store.site import Site
@@ -148,7 +148,7 @@ def test_watch_goes_on_over_a_full_disk_and_stores_its_alerts_afterwards(cli, tm
     monkeypatch.setattr("nosgate.live.sources.packets._BATCH_PACKETS", 1000)
     monkeypatch.setattr("nosgate.live.sources.packets._LARGE_BATCH_PACKETS", 1000)
     monkeypatch.setattr(
-        "nosgate.readers.capture.CaptureParser.space", lambda parser, space=CaptureParser.space: space(parser)[:100_000]
+        "nosgate.read.capture.CaptureParser.space", lambda parser, space=CaptureParser.space: space(parser)[:100_000]
     )
     cli("watch", tmp_path / "rest.pcap", "--site", "home")
     assert cli.err.count("cannot be written") == cli.err.count("can be written again") == 1

@@ -14,13 +14,13 @@ from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, SHORT, A, B, add, at, home, hook_url, scan, watching, webhook, write
 
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
-from nosgate.basics.reasons import DROPPED_BY_KERNEL, GIVEN, JUDGED, STRAY_TIME, Count
-from nosgate.console.overview import overview_of
 from nosgate.live.loop import Loop
 from nosgate.live.sources.base import Source
+from nosgate.model.reasons import DROPPED_BY_KERNEL, GIVEN, JUDGED, STRAY_TIME, Count
+from nosgate.present.console.overview import overview_of
 from nosgate.sites import account, episodes, lookout
 from nosgate.sites.keeper import keeping
-from nosgate.sites.logbook import Notes
+from nosgate.sites.logbook import Logged
 from nosgate.sites.status import status_of
 from nosgate.sites.troubles import INPUT, STORAGE, Trouble
 from nosgate.store.site import Site
@@ -72,7 +72,7 @@ def live_traffic(watch):
 
 def told(seen_by_minute, settle_us=0):
     """The minutes at which a trouble's beginning (+) and its end (-) are told."""
-    notes, said = Notes(), []
+    notes, said = Logged(), []
     for minute, is_seen in enumerate(seen_by_minute):
         turns = episodes.follow(notes, [Trouble(INPUT, "Why.")] * is_seen, DAY_US + minute * MINUTE_US, settle_us)
         said += [f"+{minute}"] * len(turns.begun) + [f"-{minute}"] * len(turns.ended)
@@ -88,7 +88,7 @@ def test_a_trouble_is_told_when_it_begins_and_ends_and_one_that_flaps_is_not_tol
 
 
 def test_a_trouble_is_not_over_while_that_is_unknown():
-    notes = Notes()
+    notes = Logged()
     episodes.follow(notes, [Trouble(STORAGE, "Why.")], DAY_US)
     assert not episodes.follow(notes, [], 2 * DAY_US, undecided={STORAGE}).ended
     assert not episodes.follow(notes, [Trouble(STORAGE, "Why.", is_worth_a_message=False)], 3 * DAY_US).ended
@@ -218,7 +218,7 @@ class Acted(Source):
         time.sleep(0.05)
         self.tally.packets += 1
         self.has_ended = next(self.script, True) is True
-        yield keeper.watcher.step(None, None)
+        yield keeper.engine.step(None, None)
 
     def finish(self, keeper):
         yield from ()

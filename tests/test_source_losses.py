@@ -9,14 +9,14 @@ from crafted_exports import PORT, data, flow, in_ms, ipfix, recording, template,
 from processes import wait_for
 
 from nosgate.basics.clock import HOUR_US, SECOND_US, machine_us
-from nosgate.basics.reasons import LOST_EXPORT
+from nosgate.engine.engine import Engine, stream_settings
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources import exports, pipe
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.readers.exports.collector import UNREADABLE_DATAGRAM, Collector
-from nosgate.readers.files import read_files
-from nosgate.readers.paths import expand
-from nosgate.readers.tally import Tally
+from nosgate.model.reasons import LOST_EXPORT
+from nosgate.read.exports.collector import UNREADABLE_DATAGRAM, Collector
+from nosgate.read.files import read_files
+from nosgate.read.paths import expand
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 
 PLAIN = flow() | in_ms(90, 95) | {99: bytes(13)}  # of 50 bytes
@@ -104,7 +104,7 @@ def test_a_pipe_is_live_if_its_traffic_is_of_the_present(tmp_path, monkeypatch, 
     start_us = now_us = machine_us()
     monkeypatch.setattr(pipe, "machine_us", lambda: now_us)
     os.mkfifo(path := tmp_path / "fifo")
-    keeper, header = Keeper(Watcher(stream_settings())), pcap([])
+    keeper, header = Keeper(Engine(stream_settings())), pcap([])
     with pipe.open_pipe(str(path)) as source, path.open("wb", 0) as writer:
         writer.write(header)
         for read_s, dated_s in moments_s:
@@ -117,5 +117,5 @@ def test_a_pipe_is_live_if_its_traffic_is_of_the_present(tmp_path, monkeypatch, 
 def test_a_file_is_never_live(tmp_path):
     (path := tmp_path / "fresh.pcap").write_bytes(pcap([Packet(machine_us())]))
     with pipe.open_pipe(str(path)) as source:
-        source._read_batch(Keeper(Watcher(stream_settings())))
+        source._read_batch(Keeper(Engine(stream_settings())))
     assert (source.tally.packets, source.is_live) == (1, False)

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import nosgate
+from nosgate.paper.worlds.catalogue import shipped_world
+from nosgate.paper.worlds.spec import parse_world
+from nosgate.paper.worlds.variants import variant_of
 from nosgate.store.partition import Partition
-from nosgate.worlds.catalogue import shipped_world
-from nosgate.worlds.spec import parse_world
-from nosgate.worlds.variants import variant_of
 
 
 def test_every_variant_is_kept_shares_its_stages_and_equals_a_run_of_its_own(cli, tmp_path):

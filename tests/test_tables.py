@@ -5,7 +5,7 @@ import json
 import polars as pl
 import pytest
 
-from nosgate.readers import lines
+from nosgate.read import lines
 from nosgate.settings.load import read_text
 
 pytestmark = pytest.mark.quick  # `ingest` is the one fast command

@@ -4,9 +4,9 @@ import pytest
 from crafted import T0_US, Packet, input_table
 
 from nosgate.basics.arrays import with_columns
-from nosgate.live import state
-from nosgate.tracking import stretches
-from nosgate.tracking.tracker import CLIQUES, MAX_DEVICES, Tracker
+from nosgate.engine import state
+from nosgate.engine.identity import stretches
+from nosgate.engine.identity.tracker import CLIQUES, MAX_DEVICES, Tracker
 
 HOST, ROUTER, OTHER = 0x020000000002, 0x020000000001, 0x020000000003
 

@@ -23,6 +23,7 @@ from processes import free_port, wait_for
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
+from nosgate.paper.worlds.catalogue import find_world
 from nosgate.pipelines.definitions import defs
 from nosgate.pipelines.inbox import inbox
 from nosgate.pipelines.jobs import VERDICT_ASSETS
@@ -30,7 +31,6 @@ from nosgate.pipelines.storage import open_instance
 from nosgate.stages.graph import STAGES
 from nosgate.store.partition import Partition
 from nosgate.store.reports import report_port
-from nosgate.worlds.catalogue import find_world
 
 PATIENCE_MS = 240_000
 PASSWORD = "of my own choice"

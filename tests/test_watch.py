@@ -17,16 +17,16 @@ from crafted import T0_US, Packet, chatter, flood, pcap, pcapng
 from processes import free_port, wait_for
 
 import nosgate
-from nosgate.basics.reasons import RECORDED_TWICE
-from nosgate.judging import flows as flow_judge
-from nosgate.live import state
-from nosgate.live import watcher as watching
-from nosgate.live.watcher import Watcher
-from nosgate.readers.capture import CaptureParser
-from nosgate.readers.handshakes import Handshakes
-from nosgate.readers.tally import Tally
+from nosgate.engine import engine as watching
+from nosgate.engine import state
+from nosgate.engine.engine import Engine
+from nosgate.engine.identity.roster import MAX_WATCHED_DEVICES
+from nosgate.engine.judging import flows as flow_judge
+from nosgate.model.reasons import RECORDED_TWICE
+from nosgate.read.capture import CaptureParser
+from nosgate.read.handshakes import Handshakes
+from nosgate.read.tally import Tally
 from nosgate.settings.load import settings_from
-from nosgate.tracking.roster import MAX_WATCHED_DEVICES
 
 SECOND = 10**6
 SETTINGS = {"detectors": "nos-plus,nos", "calibration.burn_in": "65m"}
@@ -49,14 +49,14 @@ def keys(alerts):
     return sorted((*map(row.get, fields), row["first_reason"]) for row in rows)
 
 
-def feed(watcher, data, cuts=()):
+def feed(engine, data, cuts=()):
     parser, alerts = CaptureParser("test", Tally(), Handshakes()), []
     for piece in np.split(np.frombuffer(data, np.uint8), sorted(cuts)):
         for part in np.array_split(piece, len(piece) // 100_000 + 1):
             parser.space()[: len(part)] = part.tobytes()
             for packets in parser.parse(len(part)):
-                watcher.intake.add(packets)
-        alerts += watcher.step().alerts
+                engine.intake.add(packets)
+        alerts += engine.step().alerts
     return alerts
 
 
@@ -77,9 +77,9 @@ def analysed(tmp_path_factory):
 
 @pytest.mark.parametrize("pieces", [1, 7, 400])
 def test_the_alerts_are_those_of_analyze_however_the_stream_is_cut(analysed, pieces):
-    data, watcher = pcap(TRAFFIC), Watcher(settings_from(SETTINGS))
-    alerts = feed(watcher, data, np.random.default_rng(pieces).integers(0, len(data), pieces - 1))
-    assert keys(alerts + watcher.preview().alerts) == analysed
+    data, engine = pcap(TRAFFIC), Engine(settings_from(SETTINGS))
+    alerts = feed(engine, data, np.random.default_rng(pieces).integers(0, len(data), pieces - 1))
+    assert keys(alerts + engine.preview().alerts) == analysed
 
 
 def test_each_alert_is_a_line_that_evebox_accepts(cli, tmp_path, analysed):
@@ -180,22 +180,22 @@ def test_bad_input_is_explained(cli, tmp_path):
 
 def test_late_and_stray_packets_are_counted_and_move_no_clock():
     times_s = [0, 1, 2.5, 2_000_000_000, 3.5, -1_600_000_000, 2.9, 0.5, 9]
-    data, watcher = pcap([Packet(T0_US + int(time_s * SECOND)) for time_s in times_s]), Watcher(settings_from(SETTINGS))
-    feed(watcher, data, range(24, len(data), (len(data) - 24) // len(times_s)))
-    assert (watcher.intake.late, watcher.intake.dropped, watcher.roster.packets.sum()) == (4, 3, 5)
-    assert (watcher.driver.first_window, watcher.window) == (T0_US // 250_000, T0_US // 250_000 + 35)
+    data, engine = pcap([Packet(T0_US + int(time_s * SECOND)) for time_s in times_s]), Engine(settings_from(SETTINGS))
+    feed(engine, data, range(24, len(data), (len(data) - 24) // len(times_s)))
+    assert (engine.intake.late, engine.intake.dropped, engine.roster.packets.sum()) == (4, 3, 5)
+    assert (engine.driver.first_window, engine.window) == (T0_US // 250_000, T0_US // 250_000 + 35)
 
 
 def test_a_clock_that_is_set_does_not_end_the_burn_in():
-    watcher = Watcher(settings_from(SETTINGS))
-    feed(watcher, pcap(chatter(60, start_us=0) + chatter(60)), [5000])
-    assert (watcher.learning.done, watcher.learning.devices) == (pytest.approx(2 / 65, rel=0.05), 3)
+    engine = Engine(settings_from(SETTINGS))
+    feed(engine, pcap(chatter(60, start_us=0) + chatter(60)), [5000])
+    assert (engine.learning.done, engine.learning.devices) == (pytest.approx(2 / 65, rel=0.05), 3)
 
 
-def restarted(watcher, path):
-    state.save(path, watcher, {})
-    state.restore(path, watcher := Watcher(settings_from(SETTINGS)), {})
-    return watcher
+def restarted(engine, path):
+    state.save(path, engine, {})
+    state.restore(path, engine := Engine(settings_from(SETTINGS)), {})
+    return engine
 
 
 @pytest.mark.parametrize(
@@ -204,46 +204,46 @@ def restarted(watcher, path):
 )
 def test_packets_from_the_future_change_no_alert(tmp_path, analysed, count, days, apart_s, is_last):
     strays = [Packet(T0_US + int((days * 86_400 + at * apart_s) * SECOND)) for at in range(count)]
-    watcher, rest = Watcher(settings_from(SETTINGS)), pcap(TRAFFIC[1000:])
+    engine, rest = Engine(settings_from(SETTINGS)), pcap(TRAFFIC[1000:])
     if is_last:
-        assert feed(watcher, pcap(TRAFFIC[:1000] + strays)) + watcher.preview().alerts == []
-        watcher = restarted(watcher, tmp_path / "state")
+        assert feed(engine, pcap(TRAFFIC[:1000] + strays)) + engine.preview().alerts == []
+        engine = restarted(engine, tmp_path / "state")
     else:
         rest = pcap(TRAFFIC[:1000] + strays + TRAFFIC[1000:])
-    assert keys(feed(watcher, rest) + watcher.preview().alerts) == analysed
-    assert watcher.intake.dropped == count
+    assert keys(feed(engine, rest) + engine.preview().alerts) == analysed
+    assert engine.intake.dropped == count
 
 
 @pytest.mark.parametrize("days", [0.02, 2, 365])
 @pytest.mark.parametrize("is_restarted", [False, True])
 def test_a_leap_that_was_believed_is_taken_back(tmp_path, analysed, days, is_restarted):
     wrong = chatter(30, start_us=TRAFFIC[999].ts_us + int(days * 86_400) * SECOND)
-    watcher, rest = Watcher(settings_from(SETTINGS)), pcap(TRAFFIC[:1000] + wrong + TRAFFIC[1000:])
+    engine, rest = Engine(settings_from(SETTINGS)), pcap(TRAFFIC[:1000] + wrong + TRAFFIC[1000:])
     if is_restarted:
-        feed(watcher, pcap(TRAFFIC[:1000] + wrong))
-        assert watcher.window * 250_000 > wrong[0].ts_us
-        watcher, rest = restarted(watcher, tmp_path / "state"), pcap(TRAFFIC[1000:])
-    alerts = [alert for alert in feed(watcher, rest) + watcher.preview().alerts if alert.level == "device"]
+        feed(engine, pcap(TRAFFIC[:1000] + wrong))
+        assert engine.window * 250_000 > wrong[0].ts_us
+        engine, rest = restarted(engine, tmp_path / "state"), pcap(TRAFFIC[1000:])
+    alerts = [alert for alert in feed(engine, rest) + engine.preview().alerts if alert.level == "device"]
     expected = [key for key in analysed if key[1] == "nos-plus"]
     # The scan is too slow for the limits that need no baseline, so all of the burn-in must have been learnt.
     assert [(alert.device, alert.has_baseline) for alert in alerts] == [(key[2], True) for key in expected]
     assert all(abs(alert.start_us - key[0]) < 60 * SECOND for alert, key in zip(alerts, expected, strict=True))
-    assert watcher.intake.dropped == 0
+    assert engine.intake.dropped == 0
 
 
 def test_traffic_that_is_fed_in_again_is_not_judged_again():
-    watcher = Watcher(settings_from(SETTINGS))
-    assert feed(watcher, pcap(TRAFFIC)) != []
-    assert feed(watcher, pcap(TRAFFIC[:-2000])) == []
-    assert (watcher.account.records_of(RECORDED_TWICE), watcher.clock.offset_us) == (len(TRAFFIC) - 2000, 0)
+    engine = Engine(settings_from(SETTINGS))
+    assert feed(engine, pcap(TRAFFIC)) != []
+    assert feed(engine, pcap(TRAFFIC[:-2000])) == []
+    assert (engine.account.records_of(RECORDED_TWICE), engine.clock.offset_us) == (len(TRAFFIC) - 2000, 0)
 
 
 def test_a_leap_that_the_machines_clock_agrees_with_is_believed_at_once():
-    watcher, later_us = Watcher(settings_from(SETTINGS)), T0_US + 86_400 * SECOND
-    feed(watcher, pcap([*TRAFFIC[:100], Packet(later_us)]))
-    assert watcher.window * 250_000 < TRAFFIC[100].ts_us
-    watcher.step(later_us + SECOND, later_us + SECOND)
-    assert watcher.window * 250_000 == later_us + SECOND
+    engine, later_us = Engine(settings_from(SETTINGS)), T0_US + 86_400 * SECOND
+    feed(engine, pcap([*TRAFFIC[:100], Packet(later_us)]))
+    assert engine.window * 250_000 < TRAFFIC[100].ts_us
+    engine.step(later_us + SECOND, later_us + SECOND)
+    assert engine.window * 250_000 == later_us + SECOND
 
 
 def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path):
@@ -253,12 +253,12 @@ def test_forged_addresses_push_out_nothing_that_was_learnt(monkeypatch, tmp_path
         Packet(T0_US + 3950 * SECOND + 2000 * at, f"10.1.{at // 250}.{at % 250}")
         for at in range(5 * MAX_WATCHED_DEVICES)
     ]
-    data, watcher = pcap(sorted(TRAFFIC + forged), "raw"), Watcher(settings_from(SETTINGS))
-    alerts = feed(watcher, data, range(0, len(data), 20_000))
-    assert min(watcher.roster.evicted, watcher.tracker.evicted, watcher.driver.judges["nos"].evicted) > 0
+    data, engine = pcap(sorted(TRAFFIC + forged), "raw"), Engine(settings_from(SETTINGS))
+    alerts = feed(engine, data, range(0, len(data), 20_000))
+    assert min(engine.roster.evicted, engine.tracker.evicted, engine.driver.judges["nos"].evicted) > 0
     assert [alert.has_baseline for alert in alerts if alert.kind == "scan"] == [True]
     assert "its usual most" in next(alert.reason for alert in alerts if alert.kind == "scan")
-    state.save(tmp_path / "state", watcher, {})
+    state.save(tmp_path / "state", engine, {})
     assert (tmp_path / "state").stat().st_size < 3e6
 
 

@@ -21,13 +21,13 @@ from shared_files import SHARED, needs_shared
 from sited import PCAP_HEADER_BYTES, SHORT, A, B, alerts, at, between, home, scan, told
 
 from nosgate.basics.arrays import with_columns
-from nosgate.live import log_intake
-from nosgate.live.decisions import Decisions
-from nosgate.live.gates import Gates
+from nosgate.enforce.gates import Gates
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine, stream_settings
+from nosgate.engine.intake import records as log_intake
 from nosgate.live.sources.base import _with_all_columns
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.readers.exports.collector import Collector
-from nosgate.readers.tally import Tally
+from nosgate.read.exports.collector import Collector
+from nosgate.read.tally import Tally
 
 
 @contextlib.contextmanager
@@ -158,17 +158,17 @@ def test_a_folder_of_logs_is_followed_across_rotation_and_judged_once(cli, tmp_p
 
 def test_live_records_take_bounded_memory_and_keep_a_gate_open_for_their_lag(monkeypatch):
     monkeypatch.setattr(log_intake, "_MOST_HELD_ROWS", 500)
-    watcher, collector = Watcher(stream_settings()), Collector(Tally())
-    watcher.log_intake.follow_live()
+    engine, collector = Engine(stream_settings()), Collector(Tally())
+    engine.log_intake.follow_live()
     for turn in range(10):
         for datagram in scan_exports(turn * 60, device=f"192.168.1.{turn + 1}"):
             collector.add(datagram, "192.168.1.254", 1, 0)
-        watcher.feed(_with_all_columns(collector.take()), Decisions())
+        engine.feed(_with_all_columns(collector.take()), Decisions())
         gates = Gates()
-        gates.follow(watcher.preview(), watcher)
-        assert len(watcher.log_intake.held) <= 700
-    assert watcher.book.next_id == 10
-    assert len(gates.ends_us) == len(watcher.book.running) == 4  # those of the last three minutes, and their quarantine
+        gates.follow(engine.preview(), engine)
+        assert len(engine.log_intake.held) <= 700
+    assert engine.book.next_id == 10
+    assert len(gates.ends_us) == len(engine.book.running) == 4  # those of the last three minutes, and their quarantine
 
 
 @pytest.mark.parametrize("keeping", [(), ("--state", "state"), ("--site", "home")])
@@ -201,15 +201,15 @@ def test_traffic_that_is_no_local_devices_gets_a_warning(cli, tmp_path):
 
 
 def test_one_record_from_the_future_ends_no_gate(monkeypatch):
-    watcher, collector = Watcher(stream_settings()), Collector(Tally())
-    watcher.log_intake.follow_live()
+    engine, collector = Engine(stream_settings()), Collector(Tally())
+    engine.log_intake.follow_live()
     for datagram in scan_exports(0):
         collector.add(datagram, "192.168.1.254", 1, 0)
     rows = _with_all_columns(collector.take())
     now_us = max(rows["end_us"].to_pylist())
     monkeypatch.setattr(log_intake, "machine_us", lambda: now_us)
     ahead = with_columns(rows.slice(0, 1), **dict.fromkeys(("ts_us", "end_us"), np.array([now_us + 3000 * 10**6])))
-    watcher.feed(pa.concat_tables([rows, _with_all_columns(ahead)]), Decisions())
+    engine.feed(pa.concat_tables([rows, _with_all_columns(ahead)]), Decisions())
     gates = Gates()
-    gates.follow(watcher.preview(), watcher)
+    gates.follow(engine.preview(), engine)
     assert len(gates.ends_us) == 1

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from nosgate.basics.errors import InputError
+from nosgate.paper.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world, keep_world, shipped_world, world_files
+from nosgate.paper.worlds.spec import parse_world
 from nosgate.stages.sources import world_plan
-from nosgate.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world, keep_world, shipped_world, world_files
-from nosgate.worlds.spec import parse_world
 
 
 def spec_of(world):

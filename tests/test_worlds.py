@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.stats import wasserstein_distance
 
+from nosgate.paper.worlds.benign import BenignTraffic
+from nosgate.paper.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world
+from nosgate.paper.worlds.incidents import CliqueDelay, Planner, budgets_of
+from nosgate.paper.worlds.shapes import Shape
+from nosgate.paper.worlds.site import contention_table
+from nosgate.paper.worlds.spec import parse_world
+from nosgate.paper.worlds.traces import trace_chunks
 from nosgate.settings.model import Attack, Budget
 from nosgate.udfs.plain_replay import mean_delay_us
 from nosgate.udfs.warp import closest_gaps_us, distance_us, reference_of, warp_times
-from nosgate.worlds.benign import BenignTraffic
-from nosgate.worlds.catalogue import HOME_FAMILY, PAPER_FAMILY, find_world
-from nosgate.worlds.incidents import CliqueDelay, Planner, budgets_of
-from nosgate.worlds.shapes import Shape
-from nosgate.worlds.site import contention_table
-from nosgate.worlds.spec import parse_world
-from nosgate.worlds.traces import trace_chunks
 
 BURN_IN_US = 720_000_000
 
@@ -59,7 +59,7 @@ def test_a_budget_changes_no_benign_packet(tmp_path):
 def test_a_crowded_block_is_cut_into_whole_seconds_and_stays_the_same(tmp_path, monkeypatch):
     traffic, _, takeovers, _ = plan(tmp_path)
     whole = list(map(pl.DataFrame, trace_chunks(traffic, takeovers, traffic.blocks)))
-    monkeypatch.setattr("nosgate.worlds.traces.CHUNK_PACKETS", 1000)
+    monkeypatch.setattr("nosgate.paper.worlds.traces.CHUNK_PACKETS", 1000)
     parts = list(map(pl.DataFrame, trace_chunks(traffic, takeovers, traffic.blocks)))
     assert len(whole) == len(traffic.blocks) < len(parts) / 10
     assert pl.concat(parts).equals(pl.concat(whole))

@@ -35,18 +35,18 @@ DIGEST, SEEN_US, GAP_US, INTERFACE, SRC_MAC, HOPS_LEFT, ALLOWANCE = range(7)
 _SENDER, _WITNESSED_US = range(2)
 
 
-class Memory(NamedTuple):
+class Recent(NamedTuple):
     recent: Array
     path_scores: Array
     witnesses: Array  # the last two senders whose packets come in pairs, the later one first
     singles: Array  # one number: how many packets have had no twin
 
 
-def empty_memory() -> Memory:
+def empty_memory() -> Recent:
     recent = np.zeros((1 << RECENT_BITS, 8), np.int64)  # a row fills a cache line
     recent[:, SEEN_US] = LONG_AGO_US
     witnesses = np.array([[0, LONG_AGO_US]] * 2, np.int64)
-    return Memory(recent, np.zeros(1 << PATH_BITS, np.int64), witnesses, np.zeros(1, np.int64))
+    return Recent(recent, np.zeros(1 << PATH_BITS, np.int64), witnesses, np.zeros(1, np.int64))
 
 
 @inline
@@ -68,7 +68,7 @@ def _has_other_witness(witnesses: Array, sender: int, now_us: int) -> bool:
 
 
 @lean
-def mark_copies(packets: Packets, passages: Passages, memory: Memory, is_copy: Array) -> None:
+def mark_copies(packets: Packets, passages: Passages, memory: Recent, is_copy: Array) -> None:
     """Set `is_copy` for the copies. Packets for which it is set already are passed over."""
     recent, scores, witnesses, singles = memory
     for row in range(len(is_copy)):

@@ -1,7 +1,7 @@
 """What differs between two stored runs."""
 
+from nosgate.paper.worlds.spec import parse_world
 from nosgate.store.files import Document
-from nosgate.worlds.spec import parse_world
 
 
 def _differing_world_keys(first: Document, second: Document) -> Document:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from nosgate.audit.result import Audit, CheckedFile
 from nosgate.basics.errors import InputError
-from nosgate.live.decisions import Decisions
+from nosgate.engine.decisions import Decisions
 from nosgate.model.alerts import Alert
-from nosgate.readers.paths import InputFile
+from nosgate.read.paths import InputFile
 from nosgate.sites import account, records
 from nosgate.sites.damage import DamagedDetail
-from nosgate.sites.inputs import Reading, Source
+from nosgate.sites.inputs import GivenFile, Reading
 from nosgate.sites.memory import Memory, SiteSettings
 from nosgate.sites.views import is_damaged
 from nosgate.stages.plan import code_version
@@ -113,12 +113,12 @@ def _judged_again(trail: Document) -> tuple[dict[int, Alert], int]:
     chosen = SiteSettings.layered(trail["settings"], {})
     memory = Memory.load(trail["kept_state"] and Path(trail["kept_state"].path), chosen)
     memory.follow(trail["corrections"])
-    sources = [Source(InputFile(file.path, is_from_folder=True), None) for file in trail["files"]]
-    watcher, decisions = memory.watcher, Decisions(spill=lambda own: own.progress.clear())
+    sources = [GivenFile(InputFile(file.path, is_from_folder=True), None) for file in trail["files"]]
+    engine, decisions = memory.engine, Decisions(spill=lambda own: own.progress.clear())
     with tempfile.TemporaryDirectory() as folder:
         reading = Reading.of(sources, chosen.settings.input, Path(folder))
-        watcher.intake.resume()
-        watcher.log_intake.add_names(reading.name_logs)
+        engine.intake.resume()
+        engine.log_intake.add_names(reading.name_logs)
         for chunk in reading.chunks():
-            watcher.feed(chunk, decisions)
-    return {alert.alert_id: alert for alert in (*decisions.alerts, *watcher.preview().alerts)}, memory.closed_us
+            engine.feed(chunk, decisions)
+    return {alert.alert_id: alert for alert in (*decisions.alerts, *engine.preview().alerts)}, memory.closed_us

@@ -1,7 +1,7 @@
 """How a run's queue metrics follow from its incidents and their budgets."""
 
 from nosgate.audit.result import Audit
-from nosgate.detectors import judges_devices
+from nosgate.paper.detectors import judges_devices
 from nosgate.store import database
 from nosgate.store.files import Document
 from nosgate.store.partition import Partition
@@ -50,7 +50,7 @@ def _incidents(
             "queue_metrics": rows("FROM queue_metrics"),
         }
     if asked and {"packets", "timeline"} <= sound:
-        from nosgate.checks.budgets import measure_incidents
+        from nosgate.paper.measuring import measure_incidents
 
         for measured in measure_incidents(paths):
             index = measured.budget["incident_id"]
@@ -69,7 +69,7 @@ def _explanation(partition: Partition, run: Document, sound: set[str], told: Doc
     """How the queue metrics come about. It adds each incident's delays to its story."""
     if not told["queue_metrics"] or "timeline" not in sound:
         return {"queue": None, "gates": [], "tails": []}
-    from nosgate.report.explanation import Explainer
+    from nosgate.paper.report.explanation import Explainer
 
     explainer = Explainer(partition, run, sound)
     explanation: Document = {

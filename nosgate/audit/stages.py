@@ -7,6 +7,7 @@ from nosgate.audit.queues import explain_queues
 from nosgate.audit.result import Audit, CheckedFile
 from nosgate.basics.errors import CheckError, InputError, unknown
 from nosgate.model.alerts import Alert
+from nosgate.paper.worlds.catalogue import find_world, world_of
 from nosgate.settings.load import changed_settings, parse_toml, settings_from
 from nosgate.settings.plug_ins import is_plug_in
 from nosgate.stages.fingerprint import plug_in_fingerprints
@@ -17,7 +18,6 @@ from nosgate.store import database
 from nosgate.store.files import Document, hash_file, hash_of, read_document
 from nosgate.store.partition import Partition, has_results, stored_partitions
 from nosgate.store.versions import MANIFEST
-from nosgate.worlds.catalogue import find_world, world_of
 
 
 def find_partition(data: Path, name: str, seed: int | None) -> Partition:

@@ -6,19 +6,19 @@ import duckdb
 import pyarrow as pa
 
 from nosgate.basics.clock import SECOND_US, WINDOW_US
-from nosgate.live.watcher import Watcher
+from nosgate.engine.engine import Engine
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device
-from nosgate.readers.spool import CHUNK_ROWS
+from nosgate.paper.stages.gates import alerts_of_flows
+from nosgate.read.spool import CHUNK_ROWS
 from nosgate.review.period import Period
 from nosgate.sites import account, records
 from nosgate.sites.leases import read_leases
 from nosgate.sites.review import look_over
-from nosgate.stages.gates import alerts_of_flows
 from nosgate.stages.stage import Work
 from nosgate.store import database as sql
 from nosgate.store.site_database import SiteDatabase
-from nosgate.udfs.evidence import LEAST_HISTORY_S
+from nosgate.udfs.limits import LEAST_HISTORY_S
 
 _ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip", "peers": "ALL"}
 
@@ -31,10 +31,10 @@ class Closed:
     suppressed_flow_alerts: int
 
 
-def close_site(work: Work, database: SiteDatabase, watcher: Watcher) -> Closed:
+def close_site(work: Work, database: SiteDatabase, engine: Engine) -> Closed:
     first_us, last_us = work.known["span_us"]
-    learnt_us = max(first_us, watcher.traffic_us(watcher.driver.burn_in_end))
-    learning_us = (watcher.driver.burn_in_end - watcher.driver.first_window) * WINDOW_US
+    learnt_us = max(first_us, engine.traffic_us(engine.driver.burn_in_end))
+    learning_us = (engine.driver.burn_in_end - engine.driver.first_window) * WINDOW_US
     if learning_us < LEAST_HISTORY_S * SECOND_US:  # after a burn-in of minutes, nothing can be called new
         learnt_us = last_us + 1
         database.run("DELETE FROM notices")

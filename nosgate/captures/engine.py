@@ -1,4 +1,4 @@
-"""The stage that judges a capture. It feeds the same watcher and journal as an import does, and stores their tables."""
+"""The stage that judges a capture. It feeds the same engine and journal as an import does, and stores their tables."""
 
 import contextlib
 import itertools
@@ -12,20 +12,20 @@ import pyarrow.compute as pc
 
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
-from nosgate.basics.reasons import GIVEN
 from nosgate.captures.closing import close_site
 from nosgate.captures.doubts import note_verdict
-from nosgate.checks.imports import account_facts, alert_facts
-from nosgate.detectors import judges_devices
-from nosgate.live.clock import UNSET_US
-from nosgate.live.decisions import Decisions, Spell
-from nosgate.live.watcher import Recording, Watcher
-from nosgate.readers.labels import Labels
-from nosgate.readers.name_logs import NAME_LOGS, NameLogs
+from nosgate.engine.decisions import Decisions, Spell
+from nosgate.engine.engine import Engine, Recording
+from nosgate.engine.intake.clock import UNSET_US
+from nosgate.model.reasons import GIVEN
+from nosgate.paper.detectors import judges_devices
+from nosgate.paper.stages.rules import write_findings
+from nosgate.read.labels import Labels
+from nosgate.read.name_logs import NAME_LOGS, NameLogs
 from nosgate.settings.values import parse_relearn
+from nosgate.sites.checks import account_facts, alert_facts
 from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings
-from nosgate.stages.rules import write_findings
 from nosgate.stages.stage import Work
 from nosgate.store.parquet import TableWriter
 from nosgate.store.site import Site
@@ -36,8 +36,8 @@ from nosgate.tables.sites import DETAIL
 class _CaptureJournal(Journal):
     """It keeps all rows, a baseline's too, and in one file for each table."""
 
-    def __init__(self, database: SiteDatabase, watcher: Watcher, work: Work, writers: dict[str, TableWriter]) -> None:
-        memory = Memory(watcher, SiteSettings(work.settings, {}, changes_input=False))
+    def __init__(self, database: SiteDatabase, engine: Engine, work: Work, writers: dict[str, TableWriter]) -> None:
+        memory = Memory(engine, SiteSettings(work.settings, {}, changes_input=False))
         super().__init__(database, memory, ImportRow(partition_key=work.partition.name, trail={}))
         self._writers, self.spells = writers, list[Spell]()
 
@@ -58,7 +58,7 @@ class _CaptureJournal(Journal):
 
 
 def build_engine(work: Work) -> None:
-    watcher = Watcher(work.settings, keeps_rows=True, recording=Recording(*work.known["span_us"]))
+    engine = Engine(work.settings, keeps_rows=True, recording=Recording(*work.known["span_us"]))
     labels = Labels(work.source["labels"])
     with (
         tempfile.TemporaryDirectory(dir=work.folder) as scratch,
@@ -66,11 +66,11 @@ def build_engine(work: Work) -> None:
     ):
         with contextlib.ExitStack() as stack:
             writers = {table: stack.enter_context(work.writer(table)) for table in DETAIL}
-            journal = _CaptureJournal(database, watcher, work, writers)
+            journal = _CaptureJournal(database, engine, work, writers)
             _judge(work, journal, labels)
         work.facts += [
             *alert_facts(journal),
-            *account_facts(work.known["records"], watcher.account.records_of(GIVEN), journal),
+            *account_facts(work.known["records"], engine.account.records_of(GIVEN), journal),
         ]
         with database.transaction(is_durable=False):
             journal.store(work.known["file_spans_us"])
@@ -83,23 +83,23 @@ def build_engine(work: Work) -> None:
         work.write("incidents", labels.incidents(addresses, work.known["span_us"], work.warnings))
         with work.writer("findings") as writer:
             write_findings(writer, journal.spells, "capture")
-        note_verdict(work, database, watcher, close_site(work, database, watcher))
+        note_verdict(work, database, engine, close_site(work, database, engine))
 
 
 def _judge(work: Work, journal: Journal, labels: Labels) -> None:
-    watcher, table = journal.memory.watcher, "log_rows" if work.is_log else "input"
+    engine, table = journal.memory.engine, "log_rows" if work.is_log else "input"
     if work.is_log:
-        watcher.log_intake.add_names(name_logs_of(work))
+        engine.log_intake.add_names(name_logs_of(work))
     chunks = with_bar(work.chunks(table), "Judging", work.rows(table))
     for is_baseline, own in itertools.groupby(chunks, lambda chunk: chunk["ts_us"][0].as_py() < 0):
         if is_baseline:
             with journal.recording() as decisions:
-                watcher.learn_from(own, decisions)
+                engine.learn_from(own, decisions)
         else:
             journal.feed(_noting_labels(own, labels))
     with journal.recording() as decisions:
-        watcher.close(decisions)
-    watcher.account.add_skipped(work.known["left_out"], *work.known["span_us"])
+        engine.close(decisions)
+    engine.account.add_skipped(work.known["left_out"], *work.known["span_us"])
     journal.write_parts()
 
 

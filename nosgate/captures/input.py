@@ -12,14 +12,14 @@ from nosgate.basics.arrays import column, with_columns
 from nosgate.basics.clock import NEVER, WINDOW_US
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
-from nosgate.basics.reasons import STRAY_TIME
-from nosgate.connections.spreading import MAX_SPAN_US
-from nosgate.readers.copied_rows import with_copies_marked, without_copies
-from nosgate.readers.files import read_files
-from nosgate.readers.name_logs import NameLogs
-from nosgate.readers.paths import InputFile
-from nosgate.readers.spool import Spool, moved_back
-from nosgate.readers.tally import Tally
+from nosgate.engine.connections.spreading import MAX_SPAN_US
+from nosgate.model.reasons import STRAY_TIME
+from nosgate.read.copied_rows import with_copies_marked, without_copies
+from nosgate.read.files import read_files
+from nosgate.read.name_logs import NameLogs
+from nosgate.read.paths import InputFile
+from nosgate.read.spool import Spool, moved_back
+from nosgate.read.tally import Tally
 from nosgate.stages.stage import Work
 from nosgate.store.files import hash_file
 

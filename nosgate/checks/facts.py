@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import SECOND_US
-from nosgate.connections.spreading import MAX_SPAN_US
-from nosgate.detectors import judges_devices
+from nosgate.engine.connections.spreading import MAX_SPAN_US
+from nosgate.paper.detectors import judges_devices
 from nosgate.stages.stage import Fact, Stage, Work
 from nosgate.store import database
 from nosgate.tables import TABLES
@@ -41,7 +41,7 @@ def facts_of(stage: Stage, work: Work) -> list[Fact]:
     if stage.name == "traces":
         facts.append(_order_fact(work))
     if stage.name == "traces" and work.is_dense and not any(fact.observed for fact in facts):
-        from nosgate.checks.budgets import measure_incidents
+        from nosgate.paper.measuring import measure_incidents
 
         excesses = [measured.excesses() for measured in measure_incidents(work.paths)]
         facts += [Fact("incidents", name, sum(each[name] for each in excesses)) for name in (excesses or [{}])[0]]

@@ -7,8 +7,8 @@ from nosgate.basics.errors import CheckError, InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings, links_of
 from nosgate.cli.terminal import print_json, printable
-from nosgate.live.fitness import FAULT, Fitness
-from nosgate.live.router import Router
+from nosgate.enforce.fitness import FAULT, Fitness
+from nosgate.enforce.router import Router
 from nosgate.settings.load import settings_from
 
 

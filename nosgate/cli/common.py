@@ -8,7 +8,7 @@ from nosgate.basics.clock import SECOND_US, format_duration, format_time
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted, format_bytes
 from nosgate.cli.terminal import figure, print_table, print_warnings
-from nosgate.live.queues import Links
+from nosgate.enforce.queues import Interfaces
 from nosgate.settings.load import flatten, parse_pairs, read_config
 from nosgate.settings.model import SECRET_VARIABLES, Settings
 from nosgate.store.partition import data_folder
@@ -93,9 +93,11 @@ def print_detection_metrics(rows: list[dict[str, Any]]) -> None:
     )
 
 
-def links_of(options: Namespace, settings: Settings) -> Links:
+def links_of(options: Namespace, settings: Settings) -> Interfaces:
     network = settings.network
-    return Links(options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only)
+    return Interfaces(
+        options.wan, options.lan, network.up_bps, network.down_bps, options.replace_queue, options.mark_only
+    )
 
 
 def input_text(read: dict[str, Any]) -> str:

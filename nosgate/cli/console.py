@@ -7,7 +7,7 @@ from argparse import Namespace
 from nosgate.cli.common import chosen_site
 from nosgate.cli.serving import announce, chosen_access, guarded_server, listening
 from nosgate.cli.terminal import print_warnings, printable
-from nosgate.console.app import console_app
+from nosgate.present.console.app import console_app
 
 
 def console(options: Namespace) -> None:

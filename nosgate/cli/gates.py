@@ -5,8 +5,8 @@ from argparse import Namespace
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.terminal import print_json, print_table
-from nosgate.live.firewall import Firewall
-from nosgate.live.router import Router
+from nosgate.enforce.firewall import Firewall
+from nosgate.enforce.router import Router
 
 
 def gates(options: Namespace) -> None:

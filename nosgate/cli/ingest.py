@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nosgate.cli.common import given_settings, input_text
 from nosgate.cli.terminal import print_json, print_warnings, printable
-from nosgate.readers.ingest import ingest as write_table
-from nosgate.readers.paths import expand
+from nosgate.read.ingest import ingest as write_table
+from nosgate.read.paths import expand
 from nosgate.settings.load import settings_from
 
 

@@ -8,10 +8,10 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_warnings
+from nosgate.present.messages import trial_message
 from nosgate.settings.load import settings_from
 from nosgate.sites import outbox
 from nosgate.sites.logbook import read_notes
-from nosgate.sites.messages import trial_message
 from nosgate.sites.notify import LAST_TRY_S, URLS_VARIABLE, Receiver, receivers_of, register, send_outbox
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, find_site, stored_sites

@@ -8,7 +8,7 @@ from nosgate.basics.clock import format_time
 from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.commands.overlay import lay_over
-from nosgate.readers.paths import expand
+from nosgate.read.paths import expand
 from nosgate.settings.load import settings_from
 
 

@@ -10,12 +10,12 @@ from nosgate.basics.units import counted, format_bits_per_s, format_bytes
 from nosgate.cli.common import describe_buffer, input_text, print_detection_metrics, print_queue_metrics
 from nosgate.cli.status import devices_text, print_alerts, print_wrapped
 from nosgate.cli.terminal import print_table, printable
-from nosgate.detectors import acting_quantile
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import STATE_WORDS
 from nosgate.model.leads import Lead
-from nosgate.pages.wording import alert_times, untold_leads
-from nosgate.review.analysis import Analysis, Queues
+from nosgate.paper.detectors import acting_quantile
+from nosgate.present.wording import alert_times, untold_leads
+from nosgate.review.analysis import Analysis, QueueFigures
 
 if TYPE_CHECKING:
     from nosgate.commands.sites import Addition
@@ -138,7 +138,7 @@ def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
         print(f"Not listed: {counted(folded, 'device')} that made no calls, such as a router. --verbose lists them.")
 
 
-def _print_queues(analysis: Analysis, queues: Queues) -> None:
+def _print_queues(analysis: Analysis, queues: QueueFigures) -> None:
     if analysis.incidents and queues.detection_metrics:
         print("\nHow each detector did against the labels (false gates are for each device and day)")
         # The other quantiles raise no alert and set no gate. `--json` has them.

@@ -8,10 +8,10 @@ from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.cli.common import data_flag, describe_buffer, given_settings, print_detection_metrics, print_queue_metrics
 from nosgate.cli.terminal import print_json, print_warnings, printable
 from nosgate.commands import api
-from nosgate.detectors import judges_devices
-from nosgate.report.takeaway import what_runs_show
+from nosgate.paper.detectors import judges_devices
+from nosgate.paper.report.takeaway import what_runs_show
+from nosgate.paper.worlds.catalogue import PAPER_FAMILY
 from nosgate.settings.load import describe_settings
-from nosgate.worlds.catalogue import PAPER_FAMILY
 
 _LINE_WIDTH = 110
 

@@ -11,7 +11,7 @@ from starlette.types import ASGIApp
 
 from nosgate.basics.errors import InputError
 from nosgate.cli.terminal import print_json
-from nosgate.console.guard import TOKEN_PARAMETER, Access, Guard
+from nosgate.present.console.guard import TOKEN_PARAMETER, Access, AccessGuard
 
 PASSWORD_VARIABLE = "NOSGATE_CONSOLE_PASSWORD"
 _LEAST_PASSWORD_LETTERS = 8
@@ -53,7 +53,7 @@ def announce(what: str, listener: socket.socket, access: Access, as_json: bool) 
 def guarded_server(app: ASGIApp, access: Access) -> uvicorn.Server:
     """It logs no request, since an address may hold the token."""
     config = uvicorn.Config(
-        Guard(app, access),
+        AccessGuard(app, access),
         log_level="error",
         access_log=False,
         proxy_headers=False,

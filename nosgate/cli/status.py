@@ -10,13 +10,17 @@ from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, chosen_site
 from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.model.alerts import Alert
-from nosgate.model.devices import STATE_WORDS, Device
+from nosgate.model.devices import STATE_WORDS, Device, DeviceState
 from nosgate.sites.status import Status, status_of
 from nosgate.store.site import Site
 
 # So that it fits one screen.
 _MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
-_COUNTED_STATES = STATE_WORDS | {"silent": "silent since they learnt", "passive": "making no calls"}
+_COUNTED_STATES: dict[DeviceState, str] = {
+    **STATE_WORDS,
+    "silent": "silent since they learnt",
+    "passive": "making no calls",
+}
 _UNWELL = 1  # the exit code of --fail-on-trouble, as of any check that fails
 
 

@@ -17,22 +17,23 @@ from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import ALERTED, given_settings, links_of, warn_of_unused_urls
 from nosgate.cli.terminal import print_json
-from nosgate.detectors import judges_devices
-from nosgate.live import metrics, state
-from nosgate.live.clock import UNSET_US
-from nosgate.live.decisions import Decisions
-from nosgate.live.enforce import Enforcer
-from nosgate.live.firewall import Firewall
+from nosgate.enforce.enforcer import Enforcer
+from nosgate.enforce.firewall import Firewall
+from nosgate.enforce.router import Router
+from nosgate.engine import state
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine, stream_settings
+from nosgate.engine.intake.clock import UNSET_US
+from nosgate.live import metrics
 from nosgate.live.keeper import Keeper, StateKeeper
 from nosgate.live.loop import Loop
-from nosgate.live.router import Router
 from nosgate.live.sources.base import Source
 from nosgate.live.sources.exports import SCHEME, open_exports
 from nosgate.live.sources.interface import open_interface
 from nosgate.live.sources.pipe import open_pipe
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.readers.paths import expand
-from nosgate.readers.tally import Tally
+from nosgate.paper.detectors import judges_devices
+from nosgate.read.paths import expand
+from nosgate.read.tally import Tally
 from nosgate.settings.load import selected
 from nosgate.settings.model import Settings
 from nosgate.settings.plug_ins import rule_entry_points
@@ -58,7 +59,7 @@ def watch(options: Namespace) -> int:
         if points := rule_entry_points():
             log.info("Rules from other packages: %s.", ", ".join(point.name for point in points))
         for address in options.relearn:
-            if not (_is_address(address) and keeper.watcher.relearn(address)):
+            if not (_is_address(address) and keeper.engine.relearn(address)):
                 raise InputError(
                     f"--relearn takes the IP address of a device in the state or baseline, and {address!r} is none."
                 )
@@ -132,7 +133,7 @@ class _Reloader:
                 wanted = given_settings(self.options)
                 loop.keeper.save()
                 if self.options.site is None:  # with or without a file of its own
-                    state.save(carried, loop.watcher, _learnt_under(stream_settings(self.given)))
+                    state.save(carried, loop.engine, _learnt_under(stream_settings(self.given)))
             except (InputError, OSError) as error:
                 log.warning("warning: the settings stay as they were. %s", error)
                 return
@@ -162,12 +163,12 @@ def _keeper(
         if options.site is None
         else _site_keeper(options, given, source, stack)
     )
-    watcher = keeper.watcher
-    if source.is_log and watcher.scores_flows:
+    engine = keeper.engine
+    if source.is_log and engine.scores_flows:
         raise InputError("Detectors of single flows need packets. Use nos-plus alone with flow records.")
     has_packets, has_records = (
-        watcher.intake.clock_us != UNSET_US or bool(options.baseline),
-        watcher.log_intake.clock_us != UNSET_US,
+        engine.intake.clock_us != UNSET_US or bool(options.baseline),
+        engine.log_intake.clock_us != UNSET_US,
     )
     if has_packets if source.is_log else has_records:
         raise InputError(
@@ -175,7 +176,7 @@ def _keeper(
             "another --state."
         )
     if source.is_log:
-        watcher.log_intake.follow_live()
+        engine.log_intake.follow_live()
     return keeper, settings
 
 
@@ -189,17 +190,17 @@ def _state_keeper(
 ) -> tuple[Keeper, Settings]:
     warn_of_unused_urls(given)
     settings = stream_settings(given)
-    watcher, path, learnt_under = Watcher(settings), options.state and Path(options.state), _learnt_under(settings)
+    engine, path, learnt_under = Engine(settings), options.state and Path(options.state), _learnt_under(settings)
     if path:
         stack.enter_context(_locked(path))
     if path and path.exists():
-        state.restore(path, watcher, learnt_under)
-        log.info("Going on from %s, with %s.", path, counted(len(watcher.roster.known), "device"))
+        state.restore(path, engine, learnt_under)
+        log.info("Going on from %s, with %s.", path, counted(len(engine.roster.known), "device"))
     elif carried:
-        state.restore(carried, watcher, learnt_under)
+        state.restore(carried, engine, learnt_under)
     elif options.baseline:
-        _learn(watcher, options.baseline, settings)
-    return StateKeeper(watcher, path, learnt_under), settings
+        _learn(engine, options.baseline, settings)
+    return StateKeeper(engine, path, learnt_under), settings
 
 
 def _site_keeper(
@@ -213,7 +214,7 @@ def _site_keeper(
     site = Site(data_folder(options.data), options.site)
     keeper = stack.enter_context(keeping(site, given, source, options.enforce and not options.dry_run))
     memory = keeper.journal.memory
-    if known := len(keeper.watcher.roster.known):
+    if known := len(keeper.engine.roster.known):
         log.info("Going on with the site %s and its %s.", site, counted(known, "device"))
     else:
         log.info("This begins the new site %s.", site)
@@ -223,19 +224,19 @@ def _site_keeper(
 
 
 def _sum_up(loop: Loop, lines: list[str] | None) -> None:
-    figures, watcher = metrics.figures_of(loop), loop.watcher
+    figures, engine = metrics.figures_of(loop), loop.engine
     if (
         loop.source.has_ended
         and not loop.source.tally.packets
-        and (loop.keeper.site_name or not watcher.roster.packets.any())
+        and (loop.keeper.site_name or not engine.roster.packets.any())
     ):
         raise InputError(
             f"No IP traffic came on {loop.source.name} ({loop.source.tally.records:,} records). Check the capture's command."
         )
-    if loop.keeper.site_name and watcher.intake.repeated:
+    if loop.keeper.site_name and engine.intake.repeated:
         log.info(
             "%s had been given to the site before, and were left out.",
-            counted(watcher.intake.repeated, "packet"),
+            counted(engine.intake.repeated, "packet"),
         )
     log.info(
         "%s, %s. Packets that came late: %s. Entries dropped from full tables: %s. Still learning: %s.",
@@ -268,11 +269,11 @@ def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
         raise InputError(f"Another `nosgate watch` is using {path}. Stop it, or name another file.") from None
 
 
-def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
+def _learn(engine: Engine, names: list[str], settings: Settings) -> None:
     # Imported only here, since DuckDB and the table readers would take memory for as long as `watch` runs.
-    from nosgate.readers.copied_rows import without_copies
-    from nosgate.readers.files import read_files
-    from nosgate.readers.spool import Spool
+    from nosgate.read.copied_rows import without_copies
+    from nosgate.read.files import read_files
+    from nosgate.read.spool import Spool
 
     tally = Tally()
     with tempfile.TemporaryDirectory() as folder:
@@ -282,7 +283,7 @@ def _learn(watcher: Watcher, names: list[str], settings: Settings) -> None:
         if tally.is_log:
             raise InputError("`watch` judges packets, so its baseline must be packets too, and not a flow log.")
         spool.warn_of_strays(tally, "They are left out.")
-        watcher.learn_from(spool.as_baseline(), Decisions())
+        engine.learn_from(spool.as_baseline(), Decisions())
     for warning in tally.warnings:
         log.warning("warning: baseline: %s", warning)
 

@@ -8,11 +8,11 @@ import pyarrow as pa
 from nosgate.commands.captures import analyze_capture
 from nosgate.commands.query import query_all
 from nosgate.commands.request import Request, several
+from nosgate.paper.worlds.catalogue import find_worlds, keep_world
 from nosgate.pipelines.workers import materialise_all
-from nosgate.readers.paths import FileName
+from nosgate.read.paths import FileName
 from nosgate.stages.sources import world_plan
 from nosgate.store.partition import data_folder
-from nosgate.worlds.catalogue import find_worlds, keep_world
 
 
 def run(

@@ -10,7 +10,7 @@ from typing import Any
 from nosgate.basics.errors import InputError
 from nosgate.commands.request import Request
 from nosgate.pipelines.execute import build
-from nosgate.readers.paths import InputFile, expand
+from nosgate.read.paths import InputFile, expand
 from nosgate.review.analysis import Analysis, analysis_of
 from nosgate.settings.load import settings_from
 from nosgate.settings.model import Settings
@@ -29,7 +29,7 @@ def analyze_capture(data: Path, request: Request, given: Mapping[str, Any]) -> t
     wanted = Partition(data, "corpus", default_name(request.files[0]) if request.name is None else request.name)
     source: Document = {"labels": None}
     if request.labels is not None:
-        from nosgate.readers.labels import read_labels
+        from nosgate.read.labels import read_labels
 
         source["labels"] = read_labels(str(request.labels), settings.input)
     data_folder(data, create=True)
@@ -44,7 +44,7 @@ def analyze_capture(data: Path, request: Request, given: Mapping[str, Any]) -> t
         except InputError:
             _withdraw(partition)
             raise
-        from nosgate.pages.report import write_report  # only now, so that the checks begin to load sooner
+        from nosgate.present.pages.report import write_report  # only now, so that the checks begin to load sooner
 
         analysis = analysis_of(partition, partition.published() or {}, plan.has_queues)
         return analysis, write_report(partition, analysis)
@@ -56,7 +56,7 @@ def _described(file: InputFile, data: Path, settings: Settings) -> Iterator[Docu
     if file.name != "-" and Path(file.name).is_file():
         yield describe_file(file.name) | {"is_from_folder": file.is_from_folder}
         return
-    from nosgate.readers.ingest import ingest
+    from nosgate.read.ingest import ingest
 
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=data) as folder:
         account = ingest([file], Path(folder, "piped.parquet"), settings.input, warns_of_strays=False)

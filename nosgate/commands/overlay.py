@@ -11,18 +11,18 @@ from nosgate.basics.addresses import address_text, inside, is_ipv4
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.basics.errors import InputError, unknown
-from nosgate.households.attacks import ATTACKS, busy_hour, usual_duration_s
-from nosgate.households.overlay import attack_packets, busiest_hour, talker_like
-from nosgate.readers.files import read_files
-from nosgate.readers.ingest import check_output, spool_for_output, write_table
-from nosgate.readers.paths import InputFile
-from nosgate.readers.spool import Spool
-from nosgate.readers.tally import Tally
+from nosgate.engine.identity.tracker import local_networks
+from nosgate.paper.households.attacks import ATTACKS, busy_hour, usual_duration_s
+from nosgate.paper.households.overlay import attack_packets, busiest_hour, talker_like
+from nosgate.read.files import read_files
+from nosgate.read.ingest import check_output, spool_for_output, write_table
+from nosgate.read.paths import InputFile
+from nosgate.read.spool import Spool
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Settings
 from nosgate.settings.values import duration_s, fraction_or_duration
 from nosgate.store.files import Document, write_text
 from nosgate.tables import TABLES
-from nosgate.tracking.tracker import local_networks
 
 _PROFILE_COLUMNS = ["ts_us", "src_lo", "dst_lo", "dst_port", "proto", "size", "src_mac", "dst_mac"]
 

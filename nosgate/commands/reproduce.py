@@ -6,19 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from nosgate.basics.errors import InputError
-from nosgate.detectors import DEFAULT_ON_TRAFFIC
-from nosgate.households.spec import Household
-from nosgate.pipelines.workers import materialise_all
-from nosgate.report.claims import CONTROL, PAPER_DETECTORS, STRICT
-from nosgate.report.evidence import Evidence
-from nosgate.report.reproduction import write_reproduction
-from nosgate.settings.load import settings_from
-from nosgate.stages.plan import Plan
-from nosgate.stages.sources import world_plan
-from nosgate.store.files import Document
-from nosgate.store.partition import data_folder
-from nosgate.study.evasion import best_finds
-from nosgate.worlds.catalogue import (
+from nosgate.paper.detectors import DEFAULT_ON_TRAFFIC
+from nosgate.paper.households.spec import Household
+from nosgate.paper.report.claims import CONTROL, PAPER_DETECTORS, STRICT
+from nosgate.paper.report.pooled import Evidence
+from nosgate.paper.report.reproduction import write_reproduction
+from nosgate.paper.study.evasion import best_finds
+from nosgate.paper.worlds.catalogue import (
     HOME_FAMILY,
     HOUSEHOLDS,
     PAPER_FAMILY,
@@ -28,7 +22,13 @@ from nosgate.worlds.catalogue import (
     shipped_world,
     warn_of_shared_draws,
 )
-from nosgate.worlds.spec import parse_world
+from nosgate.paper.worlds.spec import parse_world
+from nosgate.pipelines.workers import materialise_all
+from nosgate.settings.load import settings_from
+from nosgate.stages.plan import Plan
+from nosgate.stages.sources import world_plan
+from nosgate.store.files import Document
+from nosgate.store.partition import data_folder
 
 # 7 worlds × 3 incidents × 6 seeds leaves over 100 incidents, also if some are infeasible.
 FULL_SEEDS, QUICK_SEEDS = 6, 2

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from nosgate.readers.paths import FileName
+from nosgate.read.paths import FileName
 
 
 def several(value: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from nosgate.model.alerts import Alert
 from nosgate.model.leads import Lead
 from nosgate.model.record import plain
 from nosgate.pipelines.execute import run_import
-from nosgate.readers.paths import expand
+from nosgate.read.paths import expand
 from nosgate.review.verdict import Verdict
 from nosgate.sites import records
 from nosgate.sites.imports import Import

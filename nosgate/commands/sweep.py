@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from nosgate.basics.errors import InputError
+from nosgate.paper.report.comparison import SweepRun, write_comparison
+from nosgate.paper.worlds.catalogue import find_worlds, keep_world, warn_of_shared_draws
+from nosgate.paper.worlds.variants import variant_of
 from nosgate.pipelines.workers import materialise_all
-from nosgate.report.comparison import SweepRun, write_comparison
 from nosgate.stages.sources import world_plan
 from nosgate.store.export import require_exportable
 from nosgate.store.files import Document, hash_of
 from nosgate.store.partition import data_folder
-from nosgate.worlds.catalogue import find_worlds, keep_world, warn_of_shared_draws
-from nosgate.worlds.variants import variant_of
 
 
 def sweep(

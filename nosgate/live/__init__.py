@@ -1,1 +1,1 @@
-"""`nosgate watch`: the chain on a live stream, in bounded memory and without Dagster."""
+"""`nosgate watch`: the engine on a live stream, in bounded memory and without Dagster."""

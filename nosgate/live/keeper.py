@@ -1,13 +1,13 @@
-"""Where a running watcher's memory is kept. A site has a keeper of its own, in `nosgate.sites`."""
+"""Where a running engine's memory is kept. A site has a keeper of its own, in `nosgate.sites`."""
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from nosgate.live import state
-from nosgate.live.decisions import Decisions
-from nosgate.live.gates import GateEvent
-from nosgate.live.watcher import Watcher
+from nosgate.enforce.gates import GateEvent
+from nosgate.engine import state
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine
 from nosgate.model.alerts import Alert
 from nosgate.store.files import Document
 
@@ -19,8 +19,8 @@ class Keeper:
 
     site_name: str | None = None
 
-    def __init__(self, watcher: Watcher) -> None:
-        self.watcher = watcher
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
         self.enforcement_fault: str | None = None  # why no gate works now
         self.input_fault: str | None = None  # why no traffic comes now
         self.was_told_to_stop = False
@@ -37,7 +37,7 @@ class Keeper:
         return Decisions()
 
     def preview(self) -> Decisions:
-        return self.watcher.preview()
+        return self.engine.preview()
 
     def save(self) -> None:
         """Raises OSError if it cannot."""
@@ -55,10 +55,10 @@ class Keeper:
 class StateKeeper(Keeper):
     """The file of `watch --state`."""
 
-    def __init__(self, watcher: Watcher, path: Path | None, learnt_under: Document) -> None:
-        super().__init__(watcher)
+    def __init__(self, engine: Engine, path: Path | None, learnt_under: Document) -> None:
+        super().__init__(engine)
         self._path, self._learnt_under = path, learnt_under
 
     def save(self) -> None:
         if self._path:
-            state.save(self._path, self.watcher, self._learnt_under)
+            state.save(self._path, self.engine, self._learnt_under)

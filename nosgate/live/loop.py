@@ -1,4 +1,4 @@
-"""Drive a watcher from a source, and act on what it decides."""
+"""Drive an engine from a source, and act on what it decides."""
 
 import logging
 import signal
@@ -8,14 +8,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from nosgate.basics.clock import format_time
-from nosgate.basics.reasons import STRAY_TIME
-from nosgate.live.decisions import Decisions
-from nosgate.live.gates import Gates
+from nosgate.enforce.gates import Gates
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine
 from nosgate.live.keeper import Keeper
 from nosgate.live.service import ALIVE, READY, STOPPING, tell_systemd
 from nosgate.live.sources.base import Source
-from nosgate.live.watcher import Watcher
-from nosgate.response.eve import end_line, eve_line, gate_line
+from nosgate.model.reasons import STRAY_TIME
+from nosgate.present.eve import end_line, eve_line, gate_line
 
 _SAVE_EVERY_S = 60
 _REPORT_EVERY_S = 1
@@ -43,12 +43,12 @@ class Loop:
         self._warned, self._tenths_told = 0, -1
 
     @property
-    def watcher(self) -> Watcher:
-        return self.keeper.watcher
+    def engine(self) -> Engine:
+        return self.keeper.engine
 
     def run(self) -> None:
         """Until the input ends, or SIGTERM or Ctrl-C. The state is saved then, and when the output is closed."""
-        self.watcher.intake.resume()
+        self.engine.intake.resume()
         answers = {signal.SIGTERM: self._stop, signal.SIGINT: self._stop, signal.SIGHUP: self._ask_to_reload}
         handlers = {number: signal.signal(number, answer) for number, answer in answers.items()}
         try:
@@ -79,9 +79,9 @@ class Loop:
         self._is_to_reload = True
 
     def _act(self, decisions: Decisions) -> None:
-        events = self.gates.follow(decisions, self.watcher)
+        events = self.gates.follow(decisions, self.engine)
         self.keeper.enforcement_fault = self.gates.enforcer.fault if self.gates.enforcer else None
-        self.source.account_for_losses(self.watcher)
+        self.source.account_for_losses(self.engine)
         self.keeper.record(decisions, events)
         site = self.keeper.site_name
         for alert in decisions.alerts:
@@ -127,8 +127,8 @@ class Loop:
         self._input_fault = self.keeper.input_fault = fault
 
     def _tell_progress(self) -> None:
-        watcher, tally = self.watcher, self.source.tally
-        if (learning := watcher.learning) and (tenths := int(10 * learning.done)) > self._tenths_told:
+        engine, tally = self.engine, self.source.tally
+        if (learning := engine.learning) and (tenths := int(10 * learning.done)) > self._tenths_told:
             self._tenths_told = tenths
             until = format_time(max(0, learning.until_us))
             log.info(
@@ -136,12 +136,12 @@ class Loop:
                 if tenths == 10
                 else f"Learning what is normal: {10 * tenths}% done, until {until} UTC."
             )
-        if watcher.census.ownerless_rows > max(_ENOUGH_TO_TELL, _MOST_UNJUDGED_SHARE * watcher.census.rows):
+        if engine.census.ownerless_rows > max(_ENOUGH_TO_TELL, _MOST_UNJUDGED_SHARE * engine.census.rows):
             tally.warn(
                 "Nearly all of the traffic belongs to no local device, so it is not judged. Take it from the LAN side of "
                 "the router, before NAT, or name your addresses with network.local."
             )
-        if STRAY_TIME in watcher.account.counts:
+        if STRAY_TIME in engine.account.counts:
             tally.warn(
                 "Some of the traffic is dated far from the rest, and is left out. Check the clock that dates it."
             )

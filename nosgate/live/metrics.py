@@ -1,4 +1,4 @@
-"""A watcher's figures, and their Prometheus endpoint."""
+"""An engine's figures, and their Prometheus endpoint."""
 
 import time
 from collections import Counter
@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.errors import InputError
+from nosgate.engine.engine import Learning
 from nosgate.live.loop import Loop
-from nosgate.live.watcher import Learning
-from nosgate.readers.exports.collector import LOST, MALFORMED, REFUSED, REPEATED
-from nosgate.response.kinds import SIGNATURES
+from nosgate.model.kinds import SIGNATURES
+from nosgate.read.exports.collector import LOST, MALFORMED, REFUSED, REPEATED
 from nosgate.store.files import Document
 
 # name -> (whether it only rises, what it is)
@@ -37,22 +37,22 @@ METRICS = {
 
 
 def figures_of(loop: Loop) -> Document:
-    watcher, judges = loop.watcher, loop.watcher.driver.judges.values()
+    engine, judges = loop.engine, loop.engine.driver.judges.values()
     enforcer = loop.gates.enforcer
     evicted = sum((Counter(judge.evictions()) for judge in judges), Counter[str]())
     # A baseline alone is a burn-in that is over.
-    learning = watcher.learning or Learning(float(watcher.driver.has_started), 0, 0)
-    judged_us = max(min(watcher.traffic_us(watcher.window), watcher.intake.newest_us), watcher.log_intake.clock_us)
+    learning = engine.learning or Learning(float(engine.driver.has_started), 0, 0)
+    judged_us = max(min(engine.traffic_us(engine.window), engine.intake.newest_us), engine.log_intake.clock_us)
     return {
         "packets": loop.source.tally.packets,
         "skipped_frames": loop.source.tally.skipped.total(),
-        "late_packets": watcher.intake.late,
-        "dropped_packets": watcher.intake.dropped,
-        "late_records": watcher.log_intake.late,
+        "late_packets": engine.intake.late,
+        "dropped_packets": engine.intake.dropped,
+        "late_records": engine.log_intake.late,
         "unread_datagrams": {cause: loop.source.datagrams[cause] for cause in (LOST, REPEATED, MALFORMED, REFUSED)},
         "lag_seconds": time.time() - judged_us / SECOND_US if judged_us > 0 else 0,
-        "live_flows": watcher.tracker.live_flows(watcher.window),
-        "devices": len(watcher.roster.known),
+        "live_flows": engine.tracker.live_flows(engine.window),
+        "devices": len(engine.roster.known),
         "learning_devices": learning.devices,
         "burn_in_ratio": learning.done,
         "alerts": {kind: loop.alerts[kind] for kind in SIGNATURES},
@@ -62,14 +62,14 @@ def figures_of(loop: Loop) -> Document:
         "enforcing": int(enforcer is not None and enforcer.fault is None),
         "repairs": enforcer.repairs if enforcer else 0,
         "suppressed": {
-            "packets": watcher.census.allowed_rows,
+            "packets": engine.census.allowed_rows,
             "flow_alerts": sum(judge.suppressed_alerts for judge in judges),
         },
         "evictions": {
-            "flows": max(watcher.tracker.evicted, evicted["flows"]),
-            "flows_of_unknown_devices": watcher.tracker.flows_without_room,
-            "devices": watcher.roster.evicted,
-            "connections": watcher.connections.connections.evicted + evicted["connections"],
+            "flows": max(engine.tracker.evicted, evicted["flows"]),
+            "flows_of_unknown_devices": engine.tracker.flows_without_room,
+            "devices": engine.roster.evicted,
+            "connections": engine.connections.connections.evicted + evicted["connections"],
             "names": evicted["names"],
         },
     }

@@ -1,9 +1,8 @@
 """A record's fields are also its table's columns, so each is declared in one place."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, Self, get_args, get_type_hints
+from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args, get_type_hints
 
 Schema = Literal["worlds", "corpus", "site"]
 
@@ -33,26 +32,26 @@ class Field(NamedTuple):
 class Record:
     """The base of a dataclass that is also a row."""
 
+    COLUMNS: ClassVar[tuple[Field, ...]]
+
+    def __init_subclass__(cls) -> None:
+        hints = {name: get_args(hint) for name, hint in get_type_hints(cls, include_extras=True).items()}
+        cls.COLUMNS = tuple(
+            Field(name, get_args(parts[0]) or parts[:1], parts[-1])
+            for name, parts in hints.items()
+            if parts and isinstance(parts[-1], About)
+        )
+
     @classmethod
     def of(cls, row: Mapping[str, Any]) -> Self:
         """From a row that may have other columns too."""
         return cls(**{name: row[name] for name in cls.__annotations__ if name in row})
 
 
-@functools.cache
-def columns_of(record: type[Record]) -> tuple[Field, ...]:
-    hints = {name: get_args(hint) for name, hint in get_type_hints(record, include_extras=True).items()}
-    return tuple(
-        Field(name, get_args(parts[0]) or parts[:1], parts[-1])
-        for name, parts in hints.items()
-        if parts and isinstance(parts[-1], About)
-    )
-
-
 def plain(value: Any, schema: Schema) -> Any:
     """As JSON holds it. Records have the fields that this schema shows, and those that are no columns."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        declared = columns_of(type(value)) if isinstance(value, Record) else ()
+    if dataclasses.is_dataclass(value):
+        declared: tuple[Field, ...] = value.COLUMNS if isinstance(value, Record) else ()
         unshown = {each.name for each in declared if each.about.is_hidden or each.about.only_in not in (None, schema)}
         value = {name: each for name, each in vars(value).items() if name not in unshown}
     elif hasattr(value, "_asdict"):

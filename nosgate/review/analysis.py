@@ -36,7 +36,7 @@ class Contacts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Incident:
+class LabelledIncident:
     """A labelled one. It is found if its device has an alert whose behaviour overlaps it."""
 
     incident_id: int
@@ -49,7 +49,7 @@ class Incident:
 
 
 @dataclass(frozen=True)
-class Queues:
+class QueueFigures:
     """What the paper's chain adds."""
 
     contract: str
@@ -81,8 +81,8 @@ class Analysis:
     notices: list[Notice]
     unjudged: list[Unjudged]
     gaps: list[Gap]
-    incidents: list[Incident]
-    queues: Queues | None
+    incidents: list[LabelledIncident]
+    queues: QueueFigures | None
     warnings: list[str]  # those that bear on the verdict
     settings: Document
 
@@ -174,20 +174,20 @@ def _contacts(paths: Mapping[str, Path]) -> dict[str, Contacts]:
         }
 
 
-def _incident(row: Document, device: str | None, alerts: list[Alert]) -> Incident:
+def _incident(row: Document, device: str | None, alerts: list[Alert]) -> LabelledIncident:
     own = (each for each in alerts if row["address"] == each.device_ip or (device and each.device == device))
     first = next((each for each in own if each.began_us < row["end_us"] and row["start_us"] <= each.last_us), None)
     answer = (first.alert_id, first.start_us) if first else (None, None)
-    return Incident(row["incident_id"], row["address"], row["start_us"], row["end_us"], device, *answer)
+    return LabelledIncident(row["incident_id"], row["address"], row["start_us"], row["end_us"], device, *answer)
 
 
-def _queues(paths: Mapping[str, Path], notes: Notes, warnings: list[str]) -> Queues:
+def _queues(paths: Mapping[str, Path], notes: Notes, warnings: list[str]) -> QueueFigures:
     detection_metrics, queue_metrics = (
         read_table(paths[table], [each.name for each in TABLES[table].shown_columns("corpus")]).to_pylist()
         for table in ("detection_metrics", "queue_metrics")
     )
     link_bps = dict(zip(_LINKS, notes["link_bps"], strict=True))
-    return Queues(
+    return QueueFigures(
         notes["contract"],
         notes["buffer_ms"],
         link_bps,

@@ -7,7 +7,6 @@ from nosgate.basics.arrays import Array
 from nosgate.basics.clock import LEAST_GAP_MINUTES, MINUTE_US
 
 
-
 class Gaps:
     def __init__(self, minutes: pl.DataFrame) -> None:
         """From the rows of `sql/select_minutes.sql`."""

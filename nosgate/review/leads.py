@@ -10,7 +10,7 @@ from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.basics.names import shown_name
 from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS, DHCP_PORTS, DNS_PORT, NTP_PORT
 from nosgate.basics.units import counted
-from nosgate.connections.domains import registrable_domains
+from nosgate.engine.connections.domains import registrable_domains
 from nosgate.store.files import Document
 
 # A recording is cut into this many steps, within these bounds. A party must have traffic in a few of them.

@@ -12,8 +12,8 @@ from nosgate.basics.clock import SECOND_US, format_duration, local_time
 from nosgate.basics.units import counted
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
+from nosgate.model.kinds import DEEDS
 from nosgate.model.unjudged import Gap, RecentLoss
-from nosgate.response.kinds import DEEDS
 
 ALL_IS_WELL = "Nothing is wrong now."
 Tone = Literal["good", "warn", "bad"]

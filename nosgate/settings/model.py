@@ -203,7 +203,7 @@ class Input(Section):
     )
 
 
-class Site(Section):
+class SiteSection(Section):
     keep: Duration = Field(
         default="30d",
         description="How long a site keeps its connections and the history of its imports. Alerts, devices and mutes stay.",
@@ -251,7 +251,7 @@ class Settings(Section):
     attack: Attack = Attack()
     network: Network = Network()
     input: Input = Input()
-    site: Site = Site()
+    site: SiteSection = SiteSection()
     notify: Notify = Notify()
     # No setting itself: it holds those of plug-in detectors, by their dotted names.
     plug_ins: dict[str, Any] = {}

@@ -6,7 +6,7 @@ Health, the verdict, the console and the messages all learn of losses from `rece
 from collections.abc import Iterable
 
 from nosgate.basics.clock import DAY_US, HOUR_US
-from nosgate.basics.reasons import GIVEN, JUDGED, LEAST_LOSS, Count, Loss, loss_of
+from nosgate.model.reasons import GIVEN, JUDGED, LEAST_LOSS, Count, Loss, loss_of
 from nosgate.model.unjudged import RecentLoss, Unjudged
 from nosgate.store.site_database import SiteDatabase
 
@@ -33,7 +33,7 @@ def totals(database: SiteDatabase) -> dict[str, int]:
 
 
 def pending_records(database: SiteDatabase) -> int:
-    """How many records the stored watcher still holds. Their counts are provisional."""
+    """How many records the stored engine still holds. Their counts are provisional."""
     return int(database.values("SELECT coalesce(sum(records), 0) FROM account WHERE is_provisional")[0])
 
 
@@ -46,7 +46,7 @@ def read_unjudged(database: SiteDatabase) -> list[Unjudged]:
 
 
 def store(database: SiteDatabase, now_us: int, final: dict[str, Count], provisional: dict[str, Count]) -> None:
-    """Add the final counts, and replace the provisional ones. `now_us` is by the watcher's clock, which never goes back."""
+    """Add the final counts, and replace the provisional ones. `now_us` is by the engine's clock, which never goes back."""
     database.run("DELETE FROM account WHERE is_provisional")
     for is_provisional, counts in ((False, final), (True, provisional)):
         _add(database, now_us // HOUR_US * HOUR_US, is_provisional, counts.items())

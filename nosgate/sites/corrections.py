@@ -6,8 +6,8 @@ import ipaddress
 
 from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
 from nosgate.basics.errors import InputError, unknown
-from nosgate.response.kinds import SIGNATURES
-from nosgate.response.mutes import Mute
+from nosgate.model.kinds import SIGNATURES
+from nosgate.model.mutes import Mute
 from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records
 from nosgate.sites.leases import holder_of

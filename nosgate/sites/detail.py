@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from nosgate.basics.clock import DAY_US, HOUR_US
 from nosgate.basics.names import escaped_names
-from nosgate.connections.packets import with_addresses_as_text
-from nosgate.live.decisions import Decisions
+from nosgate.engine.connections.packets import with_addresses_as_text
+from nosgate.engine.decisions import Decisions
 from nosgate.sites import damage
 from nosgate.store.files import Document, replacing
 from nosgate.store.parquet import TableWriter, read_chunks

@@ -1,4 +1,4 @@
-"""The tables `devices` and `leases`: what a watcher knows, with what the connections and host names add to it."""
+"""The tables `devices` and `leases`: what an engine knows, with what the connections and host names add to it."""
 
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -6,13 +6,13 @@ from typing import NamedTuple
 import polars as pl
 
 from nosgate.basics.addresses import address_text
-from nosgate.live.decisions import Decisions
-from nosgate.live.watcher import Watcher
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine
+from nosgate.engine.identity.roster import PASSING_US
 from nosgate.model.devices import Device, Lease
 from nosgate.sites.leases import holder_of, store_lease
 from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase, sql_list
-from nosgate.tracking.roster import PASSING_US
 
 col = pl.col
 # A router sends errors by ICMP, and leases to port 68, without being anyone's client.
@@ -22,7 +22,7 @@ _IS_CALL = (
     & ~(col("is_on_lan") & (~col("proto").is_in([6, 17]) | (col("port") == 68)))
 )
 _HAS_SENT = (col("sent_bytes") > 0) | col("is_outbound")
-_FROM_WATCHER = ("device", "device_ip", "vendor", "first_us", "last_us", "makes_calls", "learns_until_us", "is_allowed")
+_FROM_ENGINE = ("device", "device_ip", "vendor", "first_us", "last_us", "makes_calls", "learns_until_us", "is_allowed")
 _ON_CONFLICT = {
     "first_us": "min(first_us, excluded.first_us)",
     "makes_calls": "makes_calls OR excluded.makes_calls",
@@ -64,23 +64,23 @@ class DeviceNews:
             ].rows():
                 self._announced_us[_HostName(source, mac, address_text(hi, lo), name)] = ts_us
 
-    def store(self, database: SiteDatabase, watcher: Watcher, horizon_us: int) -> None:
+    def store(self, database: SiteDatabase, engine: Engine, horizon_us: int) -> None:
         """Also the notices of the devices that are new since `horizon_us`."""
         for lease in self._leases.values():
             store_lease(database, lease)
-        self._give_names(database, watcher)
-        known = watcher.devices(watcher.roster.known)
+        self._give_names(database, engine)
+        known = engine.devices(engine.roster.known)
         for device in (*self._forgotten, *known):
-            row = {name: getattr(device, name) for name in _FROM_WATCHER} | self._columns.get(device.device, {})
+            row = {name: getattr(device, name) for name in _FROM_ENGINE} | self._columns.get(device.device, {})
             database.put("devices", row, **_ON_CONFLICT)
         _delete_forged(database, [device.device for device in known])
-        if watcher.driver.has_started:
-            _note_new_devices(database, max(horizon_us, watcher.traffic_us(watcher.driver.burn_in_end)))
+        if engine.driver.has_started:
+            _note_new_devices(database, max(horizon_us, engine.traffic_us(engine.driver.burn_in_end)))
 
-    def _give_names(self, database: SiteDatabase, watcher: Watcher) -> None:
+    def _give_names(self, database: SiteDatabase, engine: Engine) -> None:
         """A name goes by its MAC where that is one device's own, and else to whoever held its address."""
-        identities = watcher.tracker.identities
-        macs = {identities.name(each): identities.mac(each) for each in watcher.roster.known if self._announced_us}
+        identities = engine.tracker.identities
+        macs = {identities.name(each): identities.mac(each) for each in engine.roster.known if self._announced_us}
         users = Counter(macs.values())
         owners = {mac: device for device, mac in macs.items() if mac and users[mac] == 1}
         for announced, ts_us in sorted(self._announced_us.items(), key=lambda pair: pair[1]):
@@ -96,7 +96,7 @@ class DeviceNews:
 
 
 def _delete_forged(database: SiteDatabase, known: list[str]) -> None:
-    """Forged addresses would fill the tables. They go when the watcher forgets them, unless something refers to them."""
+    """Forged addresses would fill the tables. They go when the engine forgets them, unless something refers to them."""
     database.run(
         f"""DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
         AND device NOT IN {sql_list(known)}

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from nosgate.basics.clock import HOUR_US
-from nosgate.sites.logbook import Episode, Notes
+from nosgate.sites.logbook import Episode, Logged
 from nosgate.sites.troubles import Trouble
 
 # A trouble that comes back within this time is over only once it has stayed away as long. So one that comes and goes
@@ -20,7 +20,7 @@ class Turns(NamedTuple):
 
 
 def follow(
-    notes: Notes, troubles: Sequence[Trouble], now_us: int, settle_us: int = 0, undecided: Collection[str] = ()
+    notes: Logged, troubles: Sequence[Trouble], now_us: int, settle_us: int = 0, undecided: Collection[str] = ()
 ) -> Turns:
     """A change counts once it has lasted `settle_us`. Of the `undecided` kinds, it is not known whether they are over."""
     turns = Turns([], [])

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from nosgate.basics.clock import DAY_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import Count
-from nosgate.live.state import load as load_state
+from nosgate.engine.state import load as load_state
+from nosgate.model.reasons import Count
 from nosgate.sites import account
 from nosgate.sites.leases import expire_leases
 from nosgate.store.files import flush, hash_file

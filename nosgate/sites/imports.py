@@ -6,16 +6,15 @@ from typing import Any, Self
 
 from nosgate.basics.clock import DAY_US, format_time
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import GIVEN, STRAY_TIME
 from nosgate.basics.units import counted
-from nosgate.checks import imports as checks
-from nosgate.live.clock import UNSET_US
+from nosgate.engine.intake.clock import UNSET_US
 from nosgate.model.alerts import Alert
-from nosgate.readers.paths import InputFile
-from nosgate.sites import records
+from nosgate.model.reasons import GIVEN, STRAY_TIME
+from nosgate.read.paths import InputFile
+from nosgate.sites import checks, records
 from nosgate.sites.expiry import opened_for_writing
 from nosgate.sites.failures import noting_failure
-from nosgate.sites.inputs import Reading, Source, read_new, sort_out
+from nosgate.sites.inputs import GivenFile, Reading, read_new, sort_out
 from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
 from nosgate.sites.notify import receivers_of, register, send_outbox
@@ -91,7 +90,7 @@ class Import:
         with SiteDatabase(self.site, survives_full_disk=True) as database:
             return records.read_alerts(database, f"alert_id IN {sql_list(self.changed_alert_ids)}")
 
-    def _list_sources(self) -> list[Source]:
+    def _list_sources(self) -> list[GivenFile]:
         self.listing = sort_out(self.site, self._list_files(), self.chosen.changes_input)
         return self.listing.new
 
@@ -128,36 +127,36 @@ class Import:
         return passed
 
     def _feed(self, journal: Journal) -> int:
-        """Returns how many records the watcher has counted as given."""
-        watcher = journal.memory.watcher
+        """Returns how many records the engine has counted as given."""
+        engine = journal.memory.engine
         muted, journal.entry.trail["corrections"] = journal.follow_owner()
         journal.record(muted)
         self.remarks += records.relearnt_texts(self._database, journal.memory.relearnt)
-        given_before, offset_us = watcher.account.records_of(GIVEN), watcher.clock.offset_us
+        given_before, offset_us = engine.account.records_of(GIVEN), engine.clock.offset_us
         self.reading.feed(journal)
-        if watcher.clock.offset_us != offset_us:
+        if engine.clock.offset_us != offset_us:
             self.warnings.append(
                 "Some of this traffic is new to the site, and older than what it had last. It was judged with all that "
                 "the site has learnt. If you gave the files in order, check the clock that dates them."
             )
-        if journal.entry.new_rows and len(waiting := watcher.log_intake.waiting):
+        if journal.entry.new_rows and len(waiting := engine.log_intake.waiting):
             self.warnings.append(
                 f"The last rows, from {format_time(waiting['ts_us'][0].as_py())} UTC on, are dated far ahead of the "
                 "rest. They are judged only if later traffic keeps to that time."
             )
-        if strays := watcher.account.counts.get(STRAY_TIME):
+        if strays := engine.account.counts.get(STRAY_TIME):
             self.warnings.append(
                 f"Stray times: {counted(strays.records, 'record' if self.reading.tally.is_log else 'packet')} from "
                 f"{format_time(strays.first_us)} UTC on lay far from the rest, as by a wrong clock, and went unjudged."
             )
-        return watcher.account.records_of(GIVEN) - given_before
+        return engine.account.records_of(GIVEN) - given_before
 
     def _add_nothing(self, journal: Journal, given: int) -> list[Document]:
         if self.reading.spools:
             self.remarks.append("The site has had all of this traffic before.")
         passed = checks.validated("alerts", checks.account_facts(self.reading.records, given, journal)) if given else []
         if given:
-            journal.preview()  # for the account of what the watcher still holds
+            journal.preview()  # for the account of what the engine still holds
         with self._database.transaction():
             self._store_files()
             if given:

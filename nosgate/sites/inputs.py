@@ -13,14 +13,14 @@ import pyarrow as pa
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
-from nosgate.basics.reasons import UNREADABLE_FILE
-from nosgate.readers.clock_steps import stretches_of
-from nosgate.readers.copied_rows import without_copies
-from nosgate.readers.files import NoTraffic, read_files
-from nosgate.readers.name_logs import NameLogs
-from nosgate.readers.paths import InputFile
-from nosgate.readers.spool import Spool
-from nosgate.readers.tally import Tally
+from nosgate.model.reasons import UNREADABLE_FILE
+from nosgate.read.clock_steps import stretches_of
+from nosgate.read.copied_rows import without_copies
+from nosgate.read.files import NoTraffic, read_files
+from nosgate.read.name_logs import NameLogs
+from nosgate.read.paths import InputFile
+from nosgate.read.spool import Spool
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 from nosgate.sites.journal import Journal
 from nosgate.store.files import Document, hash_file
@@ -31,7 +31,7 @@ from nosgate.store.site_database import SiteDatabase
 _TRIES = 3
 
 
-class Source(NamedTuple):
+class GivenFile(NamedTuple):
     file: InputFile
     row: Document | None  # of the table `files`, as the file was before it was read. None for a pipe.
 
@@ -48,7 +48,7 @@ class Source(NamedTuple):
 
 @dataclass
 class Listing:
-    new: list[Source] = field(default_factory=list)
+    new: list[GivenFile] = field(default_factory=list)
     known: int = 0
 
 
@@ -75,7 +75,7 @@ def _sorted_out(database: SiteDatabase | None, files: list[InputFile], retries_a
             listing.known += stored["is_added"]
             continue
         try:
-            listing.new.append(Source(file, row and row | {"sha256": hash_file(path)}))
+            listing.new.append(GivenFile(file, row and row | {"sha256": hash_file(path)}))
         except OSError as error:
             if not (file.is_from_folder and isinstance(error, FileNotFoundError)):
                 raise InputError(f"Cannot read {file.name}: {error.strerror}.") from None
@@ -105,16 +105,16 @@ def _stored_row(database: SiteDatabase, file: InputFile, row: Document) -> Docum
 class Reading:
     """The traffic of some files, in time order."""
 
-    sources: list[Source]
+    sources: list[GivenFile]
     tally: Tally = field(default_factory=Tally)
     name_logs: NameLogs = field(default_factory=NameLogs)
     spools: list[Spool] = field(default_factory=list)  # one, and another for each time that the clock was set back
     no_traffic: NoTraffic | None = None  # why there is no spool
-    unreadable: list[Source] = field(default_factory=list)  # files of folders, which are not among the `sources`
-    new_names: int = 0  # how many rows of its DNS, TLS and DHCP logs were new to the watcher
+    unreadable: list[GivenFile] = field(default_factory=list)  # files of folders, which are not among the `sources`
+    new_names: int = 0  # how many rows of its DNS, TLS and DHCP logs were new to the engine
 
     @classmethod
-    def of(cls, sources: list[Source], settings: Input, folder: Path) -> "Reading":
+    def of(cls, sources: list[GivenFile], settings: Input, folder: Path) -> "Reading":
         reading = cls(sources)
         tally = reading.tally
         if not sources:
@@ -132,7 +132,7 @@ class Reading:
         return reading
 
     @property
-    def used(self) -> list[Source]:
+    def used(self) -> list[GivenFile]:
         """Those that gave traffic or names."""
         names = {*self.tally.spans_us, *self.name_logs.files}
         return [source for source in self.sources if source.file.name in names]
@@ -142,12 +142,12 @@ class Reading:
         return with_bar(chunks, "Judging", sum(spool.rows_by_day.total() for spool in self.spools))
 
     def feed(self, journal: Journal) -> None:
-        watcher, tally = journal.memory.watcher, self.tally
-        self.new_names = watcher.log_intake.add_names(self.name_logs)
+        engine, tally = journal.memory.engine, self.tally
+        self.new_names = engine.log_intake.add_names(self.name_logs)
         journal.feed(self.chunks())
         left_out = tally.left_out + Counter({UNREADABLE_FILE: len(self.unreadable)})
-        now_us = watcher.newest_us or machine_us()
-        watcher.account.add_skipped(left_out, tally.first_us or now_us, tally.last_us or now_us)
+        now_us = engine.newest_us or machine_us()
+        engine.account.add_skipped(left_out, tally.first_us or now_us, tally.last_us or now_us)
 
     @property
     def records(self) -> int:
@@ -155,7 +155,7 @@ class Reading:
         return self.tally.given + len(self.unreadable)
 
 
-def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Input, folder: Path) -> Reading:
+def read_new(site: Site, list_sources: Callable[[], list[GivenFile]], settings: Input, folder: Path) -> Reading:
     """If a file is moved or grows under the reader, the files are listed and read again."""
     is_log = None
     if site.exists:
@@ -178,7 +178,7 @@ def read_new(site: Site, list_sources: Callable[[], list[Source]], settings: Inp
     return _without_bad_files(sources, settings, folder, is_log)
 
 
-def _without_bad_files(sources: list[Source], settings: Input, folder: Path, is_log: bool | None) -> Reading:
+def _without_bad_files(sources: list[GivenFile], settings: Input, folder: Path, is_log: bool | None) -> Reading:
     """One bad file in a folder must not hold back the others for good. Each is read alone to find it."""
     faults = {}
     for source in (source for source in sources if source.file.is_from_folder):

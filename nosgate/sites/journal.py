@@ -1,4 +1,4 @@
-"""Collect what a site's watcher decides, and store it together with the watcher's memory: all of it, or none.
+"""Collect what a site's engine decides, and store it together with the engine's memory: all of it, or none.
 
 New files are written first, and count only once one transaction has named them. So after a kill or a full disk the
 memory and the alerts still agree, and the same traffic can be given again without an alert being lost or repeated.
@@ -13,13 +13,12 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import HOUR_US, WINDOW_US, machine_us
-from nosgate.basics.reasons import GIVEN, UNEXPLAINED, Count
-from nosgate.live.account import Account
-from nosgate.live.decisions import Decisions
-from nosgate.live.watcher import Watcher
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine
+from nosgate.engine.intake.account import Account
 from nosgate.model.alerts import Alert
-from nosgate.model.record import columns_of
-from nosgate.readers.tally import written_us
+from nosgate.model.reasons import GIVEN, UNEXPLAINED, Count
+from nosgate.read.tally import written_us
 from nosgate.sites import account, detail, outbox, records
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
@@ -32,7 +31,7 @@ from nosgate.tables.sites import TIME_OF_DETAIL
 _MOST_HELD_ROWS = 250_000
 # These are kept in another way, or are worked out when an alert is read.
 _NOT_AS_THEY_ARE = {"evidence", "device_name", "is_muted", "gate", "mute_command"}
-_ALERT_COLUMNS = ["parties", *(each.name for each in columns_of(Alert) if each.name not in _NOT_AS_THEY_ARE)]
+_ALERT_COLUMNS = ["parties", *(each.name for each in Alert.COLUMNS if each.name not in _NOT_AS_THEY_ARE)]
 
 
 @dataclass(kw_only=True)
@@ -67,15 +66,15 @@ class Journal:
         self.database, self.memory, self.entry, self._is_enforcing = database, memory, entry, is_enforcing
         self.news = News()
         self._rows, self._provisional_rows = detail.Rows(), detail.Rows()
-        self._twin: Watcher | None = None  # of the latest preview, unless traffic has come since
-        self._last_mute_id = 0  # the watcher has heard of those up to this one
+        self._twin: Engine | None = None  # of the latest preview, unless traffic has come since
+        self._last_mute_id = 0  # the engine has heard of those up to this one
         self._stored_pending = account.pending_records(database)
         if not self._stored_pending:  # a state from before the account began may hold packets that it never counted
-            for count in memory.watcher.pending().counts.values():
-                memory.watcher.account.add(GIVEN, count)
+            for count in memory.engine.pending().counts.values():
+                memory.engine.account.add(GIVEN, count)
 
     def follow_owner(self) -> tuple[Decisions, Document]:
-        """Pass the owner's corrections on to the watcher. Also returns them, as `Memory.follow` takes them."""
+        """Pass the owner's corrections on to the engine. Also returns them, as `Memory.follow` takes them."""
         corrections: Document = {
             "mutes": records.read_mutes(self.database, with_removed=True),
             "relearning": self.database.rows("SELECT * FROM relearning"),
@@ -95,24 +94,24 @@ class Journal:
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[Decisions]:
-        """Decisions for the watcher to fill. Their rows are taken as they come, and the rest at the end."""
+        """Decisions for the engine to fill. Their rows are taken as they come, and the rest at the end."""
         decisions = Decisions(spill=self._take_rows)
         yield decisions
         self.record(decisions)
 
     def feed(self, chunks: Iterable[pa.Table]) -> None:
         """Judge and record the traffic of files."""
-        watcher, closed_us = self.memory.watcher, self.memory.closed_us
-        offset_us = watcher.clock.offset_us
-        watcher.intake.resume()
+        engine, closed_us = self.memory.engine, self.memory.closed_us
+        offset_us = engine.clock.offset_us
+        engine.intake.resume()
         for chunk in chunks:
             with self.recording() as decisions:
-                new_rows = watcher.feed(chunk, decisions)
+                new_rows = engine.feed(chunk, decisions)
             self.entry.new_rows += new_rows
-            # A time that the watcher does not believe, or a wrong duration, must not count as judged.
+            # A time that the engine does not believe, or a wrong duration, must not count as judged.
             times_us = written_us(chunk)
-            is_open = (times_us >= closed_us) | (watcher.clock.offset_us != offset_us)
-            self.note_traffic(times_us[is_open & (times_us <= (watcher.newest_us or 0) + HOUR_US) & (new_rows > 0)])
+            is_open = (times_us >= closed_us) | (engine.clock.offset_us != offset_us)
+            self.note_traffic(times_us[is_open & (times_us <= (engine.newest_us or 0) + HOUR_US) & (new_rows > 0)])
 
     def _take_rows(self, decisions: Decisions) -> None:
         if decisions.progress:
@@ -135,10 +134,10 @@ class Journal:
 
     def preview(self) -> Decisions:
         """Judge the traffic whose time has not closed. Its rows are kept as provisional, and the rest is to be recorded."""
-        self._twin, decisions = self.memory.watcher.preview_by_twin()
+        self._twin, decisions = self.memory.engine.preview_by_twin()
         self._provisional_rows, self.news.outdates_provisional_parts = detail.Rows(), True
         self._provisional_rows.add(decisions)
-        for progress in decisions.progress if self.memory.watcher.log_intake.is_live else ():
+        for progress in decisions.progress if self.memory.engine.log_intake.is_live else ():
             times_us = progress["start_us"].to_numpy()  # they settle only hours later
             self.note_traffic(times_us[times_us <= self.memory.newest_us])
         decisions.progress, decisions.sightings = [], []
@@ -163,30 +162,30 @@ class Journal:
             database.set_facts(state=state, settings=self.memory.chosen.given)
             also()
         self.entry.import_id, self.news = import_id, News()
-        self.memory.watcher.account.counts, self._stored_pending = {}, account.pending_records(database)
+        self.memory.engine.account.counts, self._stored_pending = {}, account.pending_records(database)
         if before and before["file"] != self.entry.kept_state_file:
             (database.site.state_folder / before["file"]).unlink(missing_ok=True)
 
     @property
     def imbalance(self) -> int:
         """How many of the records that were given since the last commit are neither judged nor counted under a reason."""
-        watcher = self.memory.watcher
-        given = self._stored_pending + watcher.account.records_of(GIVEN)
-        return given - watcher.account.records - watcher.pending().records
+        engine = self.memory.engine
+        given = self._stored_pending + engine.account.records_of(GIVEN)
+        return given - engine.account.records - engine.pending().records
 
     def store_account(self) -> None:
         """Inside a transaction."""
-        watcher = self.memory.watcher
-        newest_us = watcher.newest_us or machine_us()
+        engine = self.memory.engine
+        newest_us = engine.newest_us or machine_us()
         # An import has a check that blocks this. A stream must go on, and says so.
-        watcher.account.add(UNEXPLAINED, Count(self.imbalance, newest_us, newest_us))
-        now_us = max(watcher.window * WINDOW_US, newest_us + watcher.clock.offset_us)
-        account.store(self.database, now_us, watcher.account.counts, self._provisional_account().counts)
+        engine.account.add(UNEXPLAINED, Count(self.imbalance, newest_us, newest_us))
+        now_us = max(engine.window * WINDOW_US, newest_us + engine.clock.offset_us)
+        account.store(self.database, now_us, engine.account.counts, self._provisional_account().counts)
         account.fold_old_hours(self.database, self._keep_us)
 
     def _provisional_account(self) -> Account:
-        """What the watcher still holds: as the latest preview has judged it, unless more has come since."""
-        pending = self.memory.watcher.pending()
+        """What the engine still holds: as the latest preview has judged it, unless more has come since."""
+        pending = self.memory.engine.pending()
         if self._twin is None:
             return pending
         previewed = self._twin.pending()
@@ -221,7 +220,7 @@ class Journal:
         database, memory, news = self.database, self.memory, self.news
         new_id = database.put("imports", asdict(self.entry))
         import_id = self.entry.import_id or new_id
-        news.devices.store(database, self._twin or memory.watcher, self._horizon_us)
+        news.devices.store(database, self._twin or memory.engine, self._horizon_us)
         self._store_alerts(news.alerts.values(), import_id)
         outbox.queue(database, [key for key in news.new_alert_ids if not news.alerts[key].is_muted])
         news.coverage.store(database, spans_us)
@@ -240,7 +239,7 @@ class Journal:
         for alert in alerts:
             row = {name: getattr(alert, name) for name in _ALERT_COLUMNS}
             row |= {"is_muted_by_watcher": alert.is_muted, "import_id": import_id, "marked_by_mute_id": None}
-            # `nosgate mute` marks running alerts itself. Keep that mark until the watcher has been told of the mute.
+            # `nosgate mute` marks running alerts itself. Keep that mark until the engine has been told of the mute.
             unheard = f"CASE WHEN marked_by_mute_id > {self._last_mute_id:d} THEN marked_by_mute_id END"
             self.database.put("alerts", row, import_id="import_id", marked_by_mute_id=unheard)
             if alert.evidence:
@@ -249,18 +248,18 @@ class Journal:
             self.database.run("UPDATE alerts SET gate = ? WHERE alert_id = ?", action, alert_id)
 
     def _store_pulse(self) -> None:
-        watcher, newest_us = self.memory.watcher, self.memory.newest_us
-        driver = (self._twin or watcher).driver
+        engine, newest_us = self.memory.engine, self.memory.newest_us
+        driver = (self._twin or engine).driver
         # A `watch` that has had no traffic has not yet taken over from the imports.
-        has_streamed = watcher.census.rows > 0 or self.database.fact("pulse", {}).get("is_stream", True)
+        has_streamed = engine.census.rows > 0 or self.database.fact("pulse", {}).get("is_stream", True)
         pulse = {
             "at_us": machine_us(),
             "newest_us": newest_us,
             # On a live link, time passes without packets too. Live records keep alerts open beyond the latest.
             "clock_us": max(
-                0 if watcher.log_intake.is_live else newest_us or 0, watcher.present_us - watcher.clock.offset_us
+                0 if engine.log_intake.is_live else newest_us or 0, engine.present_us - engine.clock.offset_us
             ),
-            "burn_in_end_us": watcher.traffic_us(driver.burn_in_end) if driver.has_started else None,
+            "burn_in_end_us": engine.traffic_us(driver.burn_in_end) if driver.has_started else None,
             "is_stream": self.entry.partition_key is None and has_streamed,
             "is_enforcing": self._is_enforcing,
         }

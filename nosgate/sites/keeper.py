@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from nosgate.basics.errors import InputError
-from nosgate.live.decisions import Decisions
-from nosgate.live.gates import GateEvent
+from nosgate.enforce.gates import GateEvent
+from nosgate.engine.decisions import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import Source
 from nosgate.model.alerts import Alert
@@ -40,14 +40,14 @@ log = logging.getLogger("nosgate")
 
 class SiteKeeper(Keeper):
     def __init__(self, journal: Journal, lookout: WatchLookout, source: Source) -> None:
-        super().__init__(journal.memory.watcher)
+        super().__init__(journal.memory.engine)
         self.journal, self._lookout, self._site, self._source = journal, lookout, journal.database.site, source
         self.site_name = self._site.name
         self._is_log, self._has_news, self._is_failing = source.is_log, False, False
         self._found_states = [path.name for path in self._site.state_folder.glob("*")]
         self._tried_at = self._beaten_at = -float("inf")
         self._reviewed_at = time.monotonic()
-        self._stored_devices = len(self.watcher.roster.known)
+        self._stored_devices = len(self.engine.roster.known)
         self._review: subprocess.Popen[bytes] | None = None
 
     def record(self, decisions: Decisions, gate_events: Sequence[GateEvent]) -> None:
@@ -73,7 +73,7 @@ class SiteKeeper(Keeper):
             decisions = self.journal.follow_owner()[0]
             if relearnt := self.journal.memory.relearnt[followed:]:
                 log.info("%s", " ".join(relearnt_texts(self.journal.database, relearnt)))
-            self._has_news |= bool(relearnt) or len(self.watcher.roster.known) != self._stored_devices
+            self._has_news |= bool(relearnt) or len(self.engine.roster.known) != self._stored_devices
         if self._has_news and now - self._tried_at > _NEWS_EVERY_S:
             self.try_to_save()
         elif now - self._beaten_at > _NEWS_EVERY_S:
@@ -97,11 +97,11 @@ class SiteKeeper(Keeper):
         if not self._is_reviewing:
             self._tidy()
         entry, had_alerts = self.journal.entry, bool(self.journal.news.new_alert_ids)
-        entry.new_rows = self.watcher.census.rows
+        entry.new_rows = self.engine.census.rows
         # A stream is one input, from its first traffic on.
         spans_us = [(entry.first_us or 0, entry.last_us or 0)]
         self.journal.commit(spans_us, also=lambda: self.journal.database.set_facts(is_log=self._is_log))
-        self._has_news, self._stored_devices = False, len(self.watcher.roster.known)
+        self._has_news, self._stored_devices = False, len(self.engine.roster.known)
         if self._is_failing:
             log.info("The site can be written again.")
         self._is_failing = False

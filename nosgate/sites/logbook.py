@@ -36,7 +36,7 @@ class Letter(BaseModel):
     taken_by: list[str] = []  # the keys of receivers
 
 
-class Notes(BaseModel):
+class Logged(BaseModel):
     faults: dict[str, str] = {}  # by kind: what the running `watch` says of itself
     episodes: dict[str, Episode] = {}  # by kind
     ended_us: dict[str, int] = {}  # by kind: when the owner was last told that it is over
@@ -48,10 +48,10 @@ class Logbook:
 
     def __init__(self, site: Site) -> None:
         self._path, self._lock = _path_of(site), threading.Lock()
-        self._notes, self._is_ahead_of_file = Notes(), False
+        self._notes, self._is_ahead_of_file = Logged(), False
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Notes]:
+    def opened(self) -> Iterator[Logged]:
         """The notes, to read and to change. It raises no error."""
         with self._lock, contextlib.ExitStack() as stack:
             descriptor, stored = None, b""
@@ -66,24 +66,24 @@ class Logbook:
             self._is_ahead_of_file = wanted != stored and not (descriptor and _overwrite(descriptor, wanted))
 
 
-def read_notes(site: Site) -> Notes:
+def read_notes(site: Site) -> Logged:
     try:
         with _path_of(site).open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH)
             return _parsed(file.read())
     except OSError:
-        return Notes()
+        return Logged()
 
 
 def _path_of(site: Site) -> Path:
     return site.folder / "troubles.json"
 
 
-def _parsed(stored: bytes) -> Notes:
+def _parsed(stored: bytes) -> Logged:
     try:
-        return Notes.model_validate_json(stored)
+        return Logged.model_validate_json(stored)
     except ValidationError:
-        return Notes()
+        return Logged()
 
 
 def _overwrite(descriptor: int, content: bytes) -> bool:

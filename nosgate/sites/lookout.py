@@ -9,10 +9,11 @@ from typing import Any
 
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import NosgateError
-from nosgate.sites import episodes, messages
+from nosgate.present import messages
+from nosgate.sites import episodes
 from nosgate.sites.failures import is_importing
 from nosgate.sites.heartbeat import heartbeat_of
-from nosgate.sites.logbook import Letter, Logbook, Notes
+from nosgate.sites.logbook import Letter, Logbook, Logged
 from nosgate.sites.notify import Notifier, receivers_of
 from nosgate.sites.troubles import HEADLINES, INPUT, RECEIVER, STORAGE, Trouble, troubles_of, troubles_outside_database
 from nosgate.store.site import Site
@@ -60,7 +61,7 @@ class Lookout:
         with self.logbook.opened() as notes:
             return any(each.key not in letter.taken_by for each in self.receivers or () for letter in notes.letters)
 
-    def _write_letters(self, notes: Notes, turns: episodes.Turns, troubles: list[Trouble]) -> None:
+    def _write_letters(self, notes: Logged, turns: episodes.Turns, troubles: list[Trouble]) -> None:
         written = []
         if turns.ended:
             spans = [(each.headline, each.began_us, each.gone_us or each.began_us) for each in turns.ended]

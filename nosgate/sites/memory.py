@@ -1,4 +1,4 @@
-"""A site's watcher: load it under today's settings, keep what it has learnt wherever that still holds, and save it."""
+"""A site's engine: load it under today's settings, keep what it has learnt wherever that still holds, and save it."""
 
 import secrets
 from collections.abc import Mapping
@@ -8,11 +8,11 @@ from typing import Any
 
 from nosgate.basics.clock import SECOND_US, WINDOW_US, burn_in_windows
 from nosgate.basics.errors import InputError
-from nosgate.detectors import judges_devices
-from nosgate.live import state
-from nosgate.live.decisions import Decisions
-from nosgate.live.watcher import Watcher, stream_settings
-from nosgate.response.mutes import Mute
+from nosgate.engine import state
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine, stream_settings
+from nosgate.model.mutes import Mute
+from nosgate.paper.detectors import judges_devices
 from nosgate.settings.load import flatten, is_setting, selected, setting_text, values_of
 from nosgate.settings.model import Settings
 from nosgate.settings.values import duration_s
@@ -52,14 +52,14 @@ class SiteSettings:
 
 @dataclass
 class Memory:
-    watcher: Watcher
+    engine: Engine
     chosen: SiteSettings
     changes: list[str] = field(default_factory=list)  # what changed settings meant for it, in sentences
     relearnt: list[Document] = field(default_factory=list)  # the rows of `relearning` that it has followed
 
     @classmethod
     def load(cls, path: Path | None, chosen: SiteSettings) -> "Memory":
-        memory = cls(Watcher(chosen.settings, keeps_rows=True), chosen)
+        memory = cls(Engine(chosen.settings, keeps_rows=True), chosen)
         if path:
             memory._fill(path)
         return memory
@@ -73,29 +73,29 @@ class Memory:
         """To a new file, which counts only once the fact `state` is set to the result."""
         site.state_folder.mkdir(exist_ok=True)
         path = site.state_folder / f"{secrets.token_hex(8)}.state"
-        state.save(path, self.watcher, values_of(self.chosen.settings))
+        state.save(path, self.engine, values_of(self.chosen.settings))
         return {"file": path.name, "sha256": hash_file(path)}
 
     @property
     def newest_us(self) -> int | None:
-        return self.watcher.newest_us
+        return self.engine.newest_us
 
     @property
     def closed_us(self) -> int:
         """The time before this is judged for good."""
-        closed_us = self.watcher.intake.closed_window * WINDOW_US - self.watcher.clock.offset_us
-        return max(closed_us, self.watcher.log_intake.settled_us)
+        closed_us = self.engine.intake.closed_window * WINDOW_US - self.engine.clock.offset_us
+        return max(closed_us, self.engine.log_intake.settled_us)
 
     def follow(self, corrections: Document) -> Decisions:
         """The owner's `mutes`, the rows of `relearning`, and the ids of the `lifted` alerts. Giving them again does no harm."""
-        watcher = self.watcher
+        engine = self.engine
         new = [request for request in corrections["relearning"] if request not in self.relearnt]
         if devices := {request["device"] for request in new}:
-            known = watcher.roster.known
-            watcher.driver.relearn(known[[watcher.tracker.device_name(each) in devices for each in known]])
+            known = engine.roster.known
+            engine.driver.relearn(known[[engine.tracker.device_name(each) in devices for each in known]])
         self.relearnt += new
-        watcher.book.lift(corrections["lifted"])
-        return watcher.mute([Mute(*each) for each in corrections["mutes"]])
+        engine.book.lift(corrections["lifted"])
+        return engine.mute([Mute(*each) for each in corrections["mutes"]])
 
     def _fill(self, path: Path) -> None:
         advice = f"Restore the folder {path.parents[1]} from a backup, or move it away to begin the site afresh."
@@ -103,14 +103,14 @@ class Memory:
             raise InputError(f"{path} is gone, and it held what the site had learnt. {advice}")
         saved, settings = state.load(path, advice), self.chosen.settings
         afresh = {name: cause for name in settings.detectors if (cause := _why_afresh(name, settings, saved.settings))}
-        judges = self.watcher.driver.judges
+        judges = self.engine.driver.judges
         set_aside = {name: judges.pop(name) for name in afresh}  # so that nothing is restored into them
-        state.fill(self.watcher, saved)
-        self.watcher.driver.judges |= set_aside
+        state.fill(self.engine, saved)
+        self.engine.driver.judges |= set_aside
         self._follow_settings(saved.settings, afresh)
 
     def _follow_settings(self, before: Document, afresh: dict[str, str]) -> None:
-        settings, driver = self.chosen.settings, self.watcher.driver
+        settings, driver = self.chosen.settings, self.engine.driver
         changed = {key: value for key, value in values_of(settings).items() if before.get(key, value) != value}
         if not changed or not driver.has_started:
             return

@@ -15,12 +15,12 @@ from typing import Any
 
 from nosgate.basics.errors import InputError, NosgateError
 from nosgate.basics.units import counted
+from nosgate.present.messages import Message, digest_of, message_of
 from nosgate.settings.load import flatten, settings_from
 from nosgate.settings.model import SECRET_VARIABLES
 from nosgate.sites import outbox
 from nosgate.sites.errands import Errands
 from nosgate.sites.logbook import Logbook
-from nosgate.sites.messages import Message, digest_of, message_of
 from nosgate.store.site import Site, held
 from nosgate.store.site_database import SiteDatabase
 

@@ -8,8 +8,8 @@ from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
 from nosgate.model.leads import Lead, Notice
+from nosgate.model.mutes import Behaviour, Mute, covering
 from nosgate.model.unjudged import Gap
-from nosgate.response.mutes import Behaviour, Mute, covering
 from nosgate.sites.leases import holder_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site, flag

@@ -16,7 +16,7 @@ from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-from nosgate.udfs.evidence import LEAST_HISTORY_S
+from nosgate.udfs.limits import LEAST_HISTORY_S
 
 # Three days are enough for a habit to show, and a fixed span keeps reviews from getting slower. The first day is used
 # only to learn what is usual.

@@ -1,1 +1,1 @@
-"""The stages of a run. Each reads stored tables, drives steps of the chain, and writes tables."""
+"""What a stage is, which stages there are, and the plan that builds and reuses them."""

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from nosgate.detectors import BUILT_IN, detector_class
+from nosgate.paper.detectors import BUILT_IN, detector_class
 from nosgate.settings import plug_ins
 from nosgate.store.files import hash_file, hash_of
 

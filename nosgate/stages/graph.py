@@ -12,7 +12,7 @@ _WORLD_START = (
     Stage(
         "world",
         "The world file's flows, cliques and contention matrix W.",
-        "stages.world:build_world",
+        "paper.stages.world:build_world",
         group="traffic",
         makes=("flows", "contention"),
         source_parts=("world",),
@@ -20,7 +20,7 @@ _WORLD_START = (
     Stage(
         "timeline",
         "Burn-in, validation and test.",
-        "stages.timeline:build_timeline",
+        "paper.stages.timeline:build_timeline",
         group="traffic",
         makes=("timeline",),
         needs=("flows",),
@@ -29,7 +29,7 @@ _WORLD_START = (
     Stage(
         "budgets",
         "The three budgets that each attacker must keep to.",
-        "stages.world:build_budgets",
+        "paper.stages.world:build_budgets",
         group="traffic",
         makes=("budgets",),
         needs=("flows", "timeline"),
@@ -39,7 +39,7 @@ _WORLD_START = (
     Stage(
         "traces",
         "The benign trace, and its twin with each attack projected into its budgets.",
-        "stages.world:build_traces",
+        "paper.stages.world:build_traces",
         group="traffic",
         makes=("packets", "incidents", "names"),
         needs=("flows", "timeline", "budgets"),
@@ -76,7 +76,7 @@ _ENGINE = Stage(
 _RULES = Stage(
     "rules",
     "Who called whom, and what each device did beyond the limits of the rules.",
-    "stages.rules:build_rules",
+    "paper.stages.rules:build_rules",
     group="detection",
     makes=("connections", "findings"),
     needs=("flows", "timeline", "packets", "names"),
@@ -88,7 +88,7 @@ _CORPUS_START = (
     Stage(
         "traces",
         "Each packet's flow, and each flow's device and link.",
-        "stages.tracking:build_traces",
+        "paper.stages.tracking:build_traces",
         group="traffic",
         makes=("flows", "packets"),
         needs=("input", "log_rows"),
@@ -98,7 +98,7 @@ _CORPUS_START = (
     Stage(
         "timeline",
         "Burn-in, and the rest, which is judged.",
-        "stages.timeline:build_timeline",
+        "paper.stages.timeline:build_timeline",
         group="traffic",
         makes=("timeline",),
         needs=("flows",),
@@ -110,7 +110,7 @@ _SCORED = (
     Stage(
         "features",
         "The features of each flow in each window.",
-        "stages.features:build_features",
+        "paper.stages.features:build_features",
         group="detection",
         makes=("features",),
         needs=("flows", "contention", "packets"),
@@ -118,7 +118,7 @@ _SCORED = (
     Stage(
         "scores",
         "The online normaliser, the NOS scan and the other detectors.",
-        "stages.scores:build_scores",
+        "paper.stages.scores:build_scores",
         group="detection",
         makes=("nos_state", "scores"),
         needs=_GRID,
@@ -127,7 +127,7 @@ _SCORED = (
     Stage(
         "thresholds",
         "High quantiles of the burn-in scores.",
-        "stages.alarms:build_thresholds",
+        "paper.stages.alarms:build_thresholds",
         group="detection",
         makes=("thresholds",),
         needs=(*_GRID, "scores"),
@@ -136,7 +136,7 @@ _SCORED = (
     Stage(
         "alarms",
         "The windows after burn-in that score above their threshold.",
-        "stages.alarms:build_alarms",
+        "paper.stages.alarms:build_alarms",
         group="detection",
         makes=("alarm_runs",),
         needs=(*_GRID, "scores", "thresholds"),
@@ -148,7 +148,7 @@ _RESPONDING = (
     Stage(
         "gates",
         "K-of-M persistence, and the quarantines that follow.",
-        "stages.gates:build_gates",
+        "paper.stages.gates:build_gates",
         group="response",
         makes=("gates",),
         needs=("flows", "timeline", "alarm_runs", "findings"),
@@ -157,7 +157,7 @@ _RESPONDING = (
     Stage(
         "replay",
         "Exact weighted fair queueing, with each detector's gates and the three references.",
-        "stages.replay:build_delays",
+        "paper.stages.replay:build_delays",
         group="response",
         makes=("delays", "delay_tails"),
         needs=("flows", "contention", "timeline", "packets", "incidents", "gates"),
@@ -166,7 +166,7 @@ _RESPONDING = (
     Stage(
         "metrics",
         "Queueing delay and detection, with their references and placebos.",
-        "stages.metrics:build_metrics",
+        "paper.stages.metrics:build_metrics",
         group="response",
         makes=("queue_metrics", "detections", "detection_metrics"),
         needs=("flows", "timeline", "incidents", "alarm_runs", "findings", "gates", "delay_tails"),
@@ -182,7 +182,7 @@ def _study(name: str, description: str, module: str, *also_makes: str, source_pa
     return Stage(
         name,
         description,
-        f"study.{module}:build_{name}",
+        f"paper.study.{module}:build_{name}",
         group="study",
         makes=(name, *also_makes),
         needs=_STUDIED,

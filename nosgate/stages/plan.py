@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock
 
 from nosgate.basics.errors import CheckError, FailedChecks
-from nosgate.detectors import DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC, judges_devices
+from nosgate.paper.detectors import DEFAULT_IN_WORLDS, DEFAULT_ON_TRAFFIC, judges_devices
 from nosgate.settings.load import restricted, selected, values_of
 from nosgate.settings.model import Settings
 from nosgate.stages.fingerprint import plug_in_fingerprints, rules_fingerprint
@@ -37,7 +37,7 @@ log = logging.getLogger("nosgate.stages")
 # The file that an audit leaves in a stage which came out differently when it was rebuilt. The next run builds it anew.
 REFUTED = "refuted"
 # Every other package can change a table, so a new one counts without being listed.
-_PRESENTING_PACKAGES = ("assets", "audit", "cli", "commands", "console", "pages", "pipelines", "report")
+_PRESENTING_PACKAGES = ("assets", "audit", "cli", "commands", "enforce", "live", "pipelines", "present")
 
 
 @functools.cache

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from nosgate.basics.errors import InputError
-from nosgate.readers.paths import FileName
+from nosgate.paper.worlds.catalogue import WorldFile, find_world
+from nosgate.read.paths import FileName
 from nosgate.settings.load import settings_from
 from nosgate.stages.plan import Plan
 from nosgate.store.files import Document, hash_file, read_document
 from nosgate.store.partition import RESERVED_CHARACTERS, Partition
 from nosgate.store.versions import SOURCE
-from nosgate.worlds.catalogue import WorldFile, find_world
 
 
 def describe_file(name: str) -> Document:

@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 
 from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import Timeline
-from nosgate.features.group import Links
 from nosgate.model.record import Record
+from nosgate.paper.features.group import Links
 from nosgate.settings.model import Settings
 from nosgate.stages.notes import Notes
 from nosgate.stages.reads import Query, Reads

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nosgate.model.record import Record, columns_of
+from nosgate.model.record import Record
 from nosgate.tables.schema import Table
 
 VERSION_KEY = "nosgate.format_version"
@@ -115,6 +115,6 @@ def table_of(records: Sequence[Record], table: Table) -> pa.Table:
 def read_records(path: Path, record: type[Kept]) -> list[Kept]:
     """The reverse of `table_of`."""
     rows = read_table(path).to_pylist()
-    for name in (each.name for each in columns_of(record) if get_origin(each.types[0]) is dict):
+    for name in (each.name for each in record.COLUMNS if get_origin(each.types[0]) is dict):
         rows = [row | {name: json.loads(row[name] or "null")} for row in rows]
     return list(map(record.of, rows))

@@ -20,7 +20,7 @@ from nosgate.store.versions import require_known_version
 # To change the tables, add the statements that turn the last version into the new one. A new site runs them all too.
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
-        # See nosgate/sites/account.py. `hour_us` is by the watcher's clock, and `entry` is given, judged or a reason.
+        # See nosgate/sites/account.py. `hour_us` is by the engine's clock, and `entry` is given, judged or a reason.
         """CREATE TABLE account (
             hour_us INTEGER NOT NULL, entry TEXT NOT NULL, is_provisional BOOLEAN NOT NULL,
             records INTEGER NOT NULL, first_us INTEGER NOT NULL, last_us INTEGER NOT NULL,

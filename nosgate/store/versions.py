@@ -1,6 +1,6 @@
 """The version of each stored format, and how an older document becomes a current one.
 
-A table has its version in its declaration in `nosgate.tables`, and the state of `watch` in `nosgate.live.state`.
+A table has its version in its declaration in `nosgate.tables`, and the state of `watch` in `nosgate.engine.state`.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """From features to gates."""
 
-from nosgate.features import FEATURES
+from nosgate.paper.features import FEATURES
 from nosgate.tables.columns import (
     CLIQUE_ID,
     DETECTOR,

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import pyarrow as pa
 
-from nosgate.model.record import Record, Schema, columns_of
+from nosgate.model.record import Record, Schema
 
 Kind = Literal["worlds", "corpus"]
 KINDS: tuple[Kind, ...] = ("worlds", "corpus")
@@ -80,6 +80,6 @@ def columns_in(record: type[Record], schema: Schema) -> tuple[Column, ...]:
             is_nullable=type(None) in types,
             shown_in=() if about.is_hidden else KINDS,
         )
-        for name, types, about in columns_of(record)
+        for name, types, about in record.COLUMNS
         if about.only_in in (None, schema)
     )

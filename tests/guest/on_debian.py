@@ -15,8 +15,8 @@ from processes import wait_for
 from benchmarks.guest import COMPILED_FOR
 from benchmarks.testbed import ADDRESSES, UP_BPS, open_testbed
 from nosgate.basics.errors import InputError
-from nosgate.live.firewall import Firewall, address_element
-from nosgate.live.queues import Links
+from nosgate.enforce.firewall import Firewall, address_element
+from nosgate.enforce.queues import Interfaces
 
 FLOODER = ADDRESSES["flooder"][0]
 CAKE = f"tc qdisc replace dev wan root cake bandwidth {UP_BPS}bit"
@@ -48,12 +48,12 @@ def clients_share(net, *flags):
 def test_cake_puts_a_gated_device_last_and_modes_in_which_it_would_not_are_refused(net):
     net.run("gateway", f"{CAKE} diffserv3 flows")
     assert clients_share(net) < 0.3
-    gate_the_flooder(net, Links("wan"))
+    gate_the_flooder(net, Interfaces("wan"))
     assert clients_share(net) > 0.6
     for mode, named in (("precedence", "`precedence` mode"), ("besteffort", "one tin")):
         net.run("gateway", f"{CAKE} {mode}")
         with pytest.raises(InputError, match=named):
-            gate_the_flooder(net, Links("wan"))
+            gate_the_flooder(net, Interfaces("wan"))
 
 
 def test_with_sqms_layout_downloads_are_slowed_through_lan_and_it_is_said_when_they_are_not(net):
@@ -65,18 +65,18 @@ def test_with_sqms_layout_downloads_are_slowed_through_lan_and_it_is_said_when_t
         "tc filter add dev wan parent ffff: matchall action mirred egress redirect dev ifb4wan",
     ):
         net.run("gateway", command)
-    assert "gates slow uploads only" in gate_the_flooder(net, Links("wan"))
+    assert "gates slow uploads only" in gate_the_flooder(net, Interfaces("wan"))
     assert clients_share(net, "--reverse") < 0.3
-    assert gate_the_flooder(net, Links("wan", "br-lan", down_bps=1.6 * UP_BPS)) == ""
+    assert gate_the_flooder(net, Interfaces("wan", "br-lan", down_bps=1.6 * UP_BPS)) == ""
     assert clients_share(net, "--reverse") > 0.6
 
 
 def test_marks_on_htb_are_refused_and_offloading_is_named(net):
     net.run("gateway", "tc qdisc replace dev wan root handle 1: htb")
     with pytest.raises(InputError, match="HTB queue on wan"):
-        gate_the_flooder(net, Links("wan", marks_only=True))
+        gate_the_flooder(net, Interfaces("wan", marks_only=True))
     net.nft("table inet fw { flowtable ft { hook ingress priority 0; devices = { wan }; }; }")
-    assert "Flow offloading is on" in gate_the_flooder(net, Links("wan", up_bps=UP_BPS, replaces_queue=True))
+    assert "Flow offloading is on" in gate_the_flooder(net, Interfaces("wan", up_bps=UP_BPS, replaces_queue=True))
     assert "fq_codel" in net.run("gateway", "tc qdisc show dev wan").stdout
 
 

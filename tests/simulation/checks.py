@@ -43,8 +43,7 @@ class Checks:
         self._is_hard_to_judge = _hard_to_judge(story)
         self.faults, self.attacks = [], Counter()
         self.alerts_of_spoiled = 0
-        if claims.totals:
-            self._check_account()
+        self._check_account()
         for attack in story.all_of(*ATTACKS):
             self.attacks[self._fate_of(attack)] += 1
         self._check_for_false_alerts()

@@ -1,14 +1,13 @@
 """What a site says once it has been fed."""
 
-import importlib.util
 from dataclasses import dataclass
 
 import nosgate
+from nosgate.model.reasons import loss_of
+from nosgate.sites import account
 from nosgate.sites.records import read_devices
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-
-HAS_ACCOUNT = importlib.util.find_spec("nosgate.sites.account") is not None  # release 0.2.0 has none
 
 
 @dataclass
@@ -16,7 +15,7 @@ class Claims:
     alerts: list[dict]
     stored_bytes: dict[tuple[str, str, int], int]  # both ways, by device, peer and port
     learns_until_us: dict[str, int | None]  # by device
-    totals: dict[str, int] | None  # given, judged and unjudged
+    totals: dict[str, int]  # given, judged and unjudged
     losses: list[dict]  # the rows of `unjudged` whose reason is not harmless
 
 
@@ -30,13 +29,7 @@ def claims_of(data):
         return Claims(
             nosgate.query("FROM site.alerts ORDER BY alert_id", data=data).to_pylist(),
             {(row["device_ip"], row["peer_ip"], row["port"]): row["bytes"] for row in sums.to_pylist()},
-            {row["device_ip"]: row["learns_until_us"] for row in read_devices(database)},
-            *(_account(database) if HAS_ACCOUNT else (None, [])),
+            {device.device_ip: device.learns_until_us for device in read_devices(database)},
+            account.totals(database),
+            [vars(row) for row in account.read_unjudged(database) if loss_of(row.reason)],
         )
-
-
-def _account(database):
-    from nosgate.basics.reasons import loss_of
-    from nosgate.sites import account
-
-    return account.totals(database), [row for row in account.read_unjudged(database) if loss_of(row["reason"])]

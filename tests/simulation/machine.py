@@ -10,6 +10,8 @@ import threading
 import time
 from unittest import mock
 
+from stand_ins import STAND_INS
+
 from nosgate.cli.main import main
 from nosgate.store.site_database import SiteDatabase
 from simulation.story import DAY_S
@@ -114,8 +116,7 @@ class Machine:
             "nosgate.store.site_database.SiteDatabase.run": self._mortal(
                 "commit", SiteDatabase.run, lambda _, statement, *_values: statement == "COMMIT"
             ),
-            "nosgate.commands.sites.run_import": _import_without_dagster,
-            "nosgate.checks.imports.validate": _validate_in_process,
+            **STAND_INS,
             # The hourly look for leads is a process of its own.
             "nosgate.sites.keeper._REVIEW_EVERY_S": float("inf"),
         }
@@ -123,16 +124,3 @@ class Machine:
             for name, stand_in in stand_ins.items():
                 stack.enter_context(mock.patch(name, stand_in))
             yield
-
-
-def _import_without_dagster(work):
-    """The same steps with the same checks. Dagster's record of them would take longer than they do."""
-    if work.has_work:
-        work.read()
-        work.judge()
-        work.review()
-
-
-def _validate_in_process(_name, facts):
-    """The comparison that Great Expectations would make in a process of its own."""
-    return [fact._asdict() | {"passed": fact.low <= fact.observed <= fact.high} for fact in facts]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from simulation.checks import ALERTED, EXCUSED, MISSED, Checks, Fault
-from simulation.claims import HAS_ACCOUNT, claims_of
+from simulation.claims import claims_of
 from simulation.feeds import FEEDS
 from simulation.machine import Machine
 from simulation.recording import Recording
@@ -89,9 +89,7 @@ def summary(outcomes):
         f"Attacks: {listed(each.attacks for each in outcomes)}.",
         f"Excused: {excused_share(outcomes):.1%} of those that had to be found, where {MOST_EXCUSED_SHARE:.0%} may be.",
         f"False alerts on devices that uploaded while they learnt: {sum(each.alerts_of_spoiled for each in outcomes)}.",
-        f"Records not judged: {listed(each.losses for each in outcomes)}."
-        if HAS_ACCOUNT
-        else "This version keeps no account, so none was checked.",
+        f"Records not judged: {listed(each.losses for each in outcomes)}.",
         *(f"FAULT {kind}: seeds {' '.join(seeds)}" for kind, seeds in seeds_by_fault.items()),
     ]
     return "\n".join(lines)

@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from nosgate.basics.arrays import in_time_order, with_columns
 from nosgate.basics.clock import DAY_US, machine_us
-from nosgate.live.decisions import Decisions
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.engine import Engine
 from nosgate.live.keeper import Keeper
-from nosgate.live.watcher import Watcher
-from nosgate.readers.clock_steps import steps_in
-from nosgate.readers.name_logs import NameLogs
-from nosgate.readers.tally import Tally
+from nosgate.read.clock_steps import steps_in
+from nosgate.read.name_logs import NameLogs
+from nosgate.read.tally import Tally
 from nosgate.tables.inputs import LOG_ROWS
 
 NAP_S = 0.1  # the longest that a source waits for traffic before the loop gets its turn
@@ -40,21 +40,21 @@ class Source(ABC):
 
     @abstractmethod
     def advance(self, keeper: Keeper) -> Iterator[Decisions]:
-        """Give the keeper's watcher what has come. The loop acts on each result before it asks for the next."""
+        """Give the keeper's engine what has come. The loop acts on each result before it asks for the next."""
 
     @abstractmethod
     def finish(self, keeper: Keeper) -> Iterator[Decisions]:
         """After the end of the input, or before a stop."""
 
-    def account_for_losses(self, watcher: Watcher) -> None:
+    def account_for_losses(self, engine: Engine) -> None:
         """Enter what the reader has skipped since the last call. It lay between the latest traffic then and now."""
         now_us = machine_us()
-        newest_us = watcher.newest_us or now_us
+        newest_us = engine.newest_us or now_us
         if skipped := self.tally.skipped - self._accounted:
             last_us = now_us if 0 < now_us - newest_us < DAY_US else newest_us  # a replay's own time is long past
-            watcher.account.add_skipped(skipped, min(self._accounted_us or newest_us, newest_us), last_us)
+            engine.account.add_skipped(skipped, min(self._accounted_us or newest_us, newest_us), last_us)
             self._accounted = self.tally.skipped.copy()
-        self._accounted_us = watcher.newest_us
+        self._accounted_us = engine.newest_us
 
     def close(self) -> None:  # noqa: B027 (most have nothing to say)
         """Called after the last save. Raises InputError if the input was faulty."""
@@ -69,7 +69,7 @@ class RecordSource(Source):
         super().__init__(name)
         self._rows: list[pa.Table] = []
         self._name_logs = NameLogs()
-        self._headers: dict[str, list[str]] = {}  # of logs. The watcher's state keeps them for the next start.
+        self._headers: dict[str, list[str]] = {}  # of logs. The engine's state keeps them for the next start.
         self._waiting_since = self._rests_until = 0.0
 
     @abstractmethod
@@ -89,7 +89,7 @@ class RecordSource(Source):
         yield from self._judge(keeper) if self._waiting_since else [Decisions()]  # so that the last losses are stored
 
     def _take(self, keeper: Keeper, is_last: bool) -> Iterator[Decisions]:
-        records = keeper.watcher.log_intake
+        records = keeper.engine.log_intake
         self._headers.update(records.headers | self._headers)
         records.headers = self._headers
         for rows in self._read(records.settled_us, is_last):
@@ -105,11 +105,11 @@ class RecordSource(Source):
 
     def _step(self, keeper: Keeper) -> Decisions:
         rows, self._rows = self._rows, []
-        keeper.watcher.log_intake.add_names(self._name_logs)
+        keeper.engine.log_intake.add_names(self._name_logs)
         self._name_logs.clear()
         decisions = Decisions()
         if rows:
-            keeper.watcher.feed(in_time_order(pa.concat_tables(rows)), decisions)
+            keeper.engine.feed(in_time_order(pa.concat_tables(rows)), decisions)
         return decisions
 
     def _judge(self, keeper: Keeper) -> Iterator[Decisions]:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
 from nosgate.live.sources.base import NAP_S, RecordSource, Source
-from nosgate.readers.exports.collector import NO_TEMPLATE, Collector
+from nosgate.read.exports.collector import NO_TEMPLATE, Collector
 
 SCHEME = "netflow://"
 _MOST_DATAGRAM_BYTES = 65_535

@@ -11,11 +11,14 @@ import time
 from collections.abc import Iterator
 
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import DROPPED_BY_KERNEL
-from nosgate.live.decisions import Decisions
+from nosgate.engine.decisions import Decisions
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source
-from nosgate.live.sources.libpcap import (
+from nosgate.live.sources.packets import MOST_BATCH_BYTES, PacketSource
+from nosgate.model.reasons import DROPPED_BY_KERNEL
+from nosgate.read.capture import CaptureParser
+from nosgate.read.handshakes import Handshakes
+from nosgate.read.libpcap import (
     FILE_HEADER_BYTES,
     HAND_OVER_S,
     RING_BYTES,
@@ -24,9 +27,6 @@ from nosgate.live.sources.libpcap import (
     library,
     no_such_interface,
 )
-from nosgate.live.sources.packets import MOST_BATCH_BYTES, PacketSource
-from nosgate.readers.capture import CaptureParser
-from nosgate.readers.handshakes import Handshakes
 
 EVERY_INTERFACE = "any"
 _MOST_QUEUED_BYTES, _PIECE_BYTES = 64 << 20, 1 << 20

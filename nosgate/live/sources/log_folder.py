@@ -1,7 +1,7 @@
 """A folder in which Zeek writes its logs, followed as they grow and are rotated.
 
 A plain log is followed by its inode, so that renaming it changes nothing. A packed one is read whole. It mostly repeats
-what was followed before, and the watcher leaves out the rows that it has had.
+what was followed before, and the engine leaves out the rows that it has had.
 """
 
 import contextlib
@@ -18,12 +18,12 @@ import pyarrow as pa
 
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
-from nosgate.basics.reasons import UNREADABLE_FILE
 from nosgate.live.sources.base import NAP_S, RecordSource, Source
-from nosgate.readers.growing import GrowingLog, Logs
-from nosgate.readers.paths import cannot_read, in_natural_order, is_looked_at
-from nosgate.readers.streams import Stream, decompressed
-from nosgate.readers.tally import Tally
+from nosgate.model.reasons import UNREADABLE_FILE
+from nosgate.read.growing import GrowingLog, Logs
+from nosgate.read.paths import cannot_read, in_natural_order, is_looked_at
+from nosgate.read.streams import Stream, decompressed
+from nosgate.read.tally import Tally
 from nosgate.settings.model import Input
 
 _LOG_NAME = re.compile(r"(conn|dns|ssl|dhcp)[._].*?(?P<packed>\.(gz|bz2|xz|zst))?", re.DOTALL)

@@ -5,14 +5,14 @@ from abc import abstractmethod
 from collections.abc import Iterator
 
 from nosgate.basics.clock import SECOND_US, machine_us
-from nosgate.basics.reasons import RECORDED_TWICE
-from nosgate.live.decisions import Decisions
-from nosgate.live.intake import LATENESS_US, MOST_LATE_US
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.intake.packets import LATENESS_US, MOST_LATE_US
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source
-from nosgate.readers.capture import CaptureParser
-from nosgate.readers.copied_rows import originals, warn_of_copies
-from nosgate.readers.handshakes import Handshakes
+from nosgate.model.reasons import RECORDED_TWICE
+from nosgate.read.capture import CaptureParser
+from nosgate.read.copied_rows import originals, warn_of_copies
+from nosgate.read.handshakes import Handshakes
 
 # A step has a fixed cost of about 10 ms, and takes memory mostly for new flows. So it is larger while those are few.
 _BATCH_PACKETS, _LARGE_BATCH_PACKETS, _FEW_FLOWS = 60_000, 130_000, 5000
@@ -50,7 +50,7 @@ class PacketSource(Source):
             return
         # Asked before the step, whose own time is no pause.
         is_paused = self.tally.packets and not self._is_current and time.monotonic() - self.heard_at > _PAUSED_AFTER_S
-        tracker = keeper.watcher.tracker
+        tracker = keeper.engine.tracker
         flows_before = tracker.next_flow
         yield self._step(keeper, self._silent_until_us(), machine_us())
         self._batch_packets = (
@@ -75,12 +75,12 @@ class PacketSource(Source):
             self.tally.packets += len(packets)
             self._newest_us = packets["ts_us"][-1].as_py()
             self._note_time(self._newest_us)
-            keeper.watcher.intake.add(originals(packets, self.tally), self._is_current)
+            keeper.engine.intake.add(originals(packets, self.tally), self._is_current)
 
     def _step(self, keeper: Keeper, silent_until_us: int | None, now_us: int | None) -> Decisions:
-        intake = keeper.watcher.intake
+        intake = keeper.engine.intake
         late_before = intake.late - intake.strays
-        decisions = keeper.watcher.step(silent_until_us, now_us)
+        decisions = keeper.engine.step(silent_until_us, now_us)
         self._has_late_packets |= intake.late - intake.strays > late_before
         if self._has_late_packets and not self._parser.is_damaged:
             self.tally.warn(

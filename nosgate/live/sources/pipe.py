@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 from nosgate.basics.clock import SECOND_US, machine_us
 from nosgate.basics.errors import InputError
-from nosgate.live.decisions import Decisions
-from nosgate.live.intake import LIVE_WITHIN_US
+from nosgate.engine.decisions import Decisions
+from nosgate.engine.intake.packets import LIVE_WITHIN_US
 from nosgate.live.keeper import Keeper
 from nosgate.live.sources.base import NAP_S, Source
 from nosgate.live.sources.packets import MOST_BATCH_BYTES, PacketSource
-from nosgate.readers.paths import cannot_read
+from nosgate.read.paths import cannot_read
 
 _PIPE_BYTES = 1 << 20
 _IN_STEP_US = 30 * SECOND_US  # traffic that keeps pace with this machine's clock for so long is live, whatever its date

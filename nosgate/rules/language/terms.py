@@ -1,7 +1,7 @@
 """Terms that several rules use.
 
 Rules see the columns of the table `progress`, for the calls that a device makes to single hosts, and those that
-`nosgate/judging/context.py` adds.
+`nosgate/engine/judging/context.py` adds.
 """
 
 import polars as pl

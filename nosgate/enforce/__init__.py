@@ -1,0 +1,1 @@
+"""Set gates on a router, with nftables and tc."""

@@ -1,0 +1,1 @@
+"""Take traffic in: put it in order, leave out repeats, and account for all of it."""

@@ -1,0 +1,37 @@
+"""The columns that rules see beside those of the table `progress`."""
+
+import numpy as np
+import polars as pl
+
+from nosgate.basics.arrays import Array
+from nosgate.engine.connections.domains import registrable_domains
+from nosgate.engine.judging.recollection import Keys
+
+CONTEXT_SCHEMA = {
+    "learnt_s": pl.Int64,  # how long the device learnt, or 0 while it does
+    "dns_domain": pl.String,  # the registrable domain of `dns_query`
+    "name_id": pl.Int64,  # a number for the peer's name, or 0
+    "peer_id": pl.Int64,  # one for its domain, or else its address
+    "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it
+}
+# One owner has a /16 or a /32 as a rule. These are the bits below that: in IPv6, those of the first half.
+_IPV4_BLOCK_BITS, _IPV6_BLOCK_BITS = 16, 32
+
+
+def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
+    """The rows of `keys`, with `dns_query` in lower case."""
+    rows = keys.rows
+    queries = domains = rows["dns_query"]
+    if queries.null_count() < len(queries):
+        queries = queries.str.to_lowercase()
+        domains = registrable_domains(queries)
+    hi, lo, domain_id = rows["peer_hi"].to_numpy(), rows["peer_lo"].to_numpy(), keys.of(("peer_domain",))
+    block = np.where(hi == 0, lo >> _IPV4_BLOCK_BITS, hi >> _IPV6_BLOCK_BITS)
+    numbers = {
+        "learnt_s": learnt_s,
+        "name_id": keys.of(("peer_name",)),
+        "peer_id": np.where(domain_id, domain_id, keys.of(("peer_hi", "peer_lo"))),
+        "owner_id": np.where(domain_id, domain_id, block),
+    }
+    added = [queries, domains.alias("dns_domain"), *(pl.Series(name, values) for name, values in numbers.items())]
+    return rows.drop("dns_query").hstack(added)

@@ -1,0 +1,79 @@
+"""Whom the rows behind a hit were aimed at."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from nosgate.engine.judging.samples import SAMPLE_ROWS
+from nosgate.engine.judging.sentences import ranked
+
+_IPV4_HOST_BITS = 8  # a network is a /24, or a /64 in IPv6
+# Traffic to strangers is taken for the cause of a hit if it makes up at least this share of what was counted.
+# A limit on the lowest steps is at least 1.6 times the record by default, so the extra traffic that passes it is
+# over a third of the total. The share is set lower to leave room for error.
+_LEAST_SHARE_OF_A_CAUSE = 0.2
+
+
+def likely_cause(rows: pl.DataFrame, start_us: int, end_us: int, is_floor: bool) -> pl.DataFrame:
+    """Of the samples of that time, those of strangers if they add enough to be the cause, or else the latest of all."""
+    is_stranger, starts_us, amounts = (
+        rows[name].to_numpy(writable=True) for name in ("is_stranger", "start_us", "amount")
+    )
+    rates = []
+    for own in (is_stranger, ~is_stranger):
+        # A limit on the lowest steps cannot be passed by one burst, so no row counts for more than twice the median.
+        if is_floor and (own & (amounts > 0)).any():
+            amounts[own] = amounts[own].clip(0, 2 * np.median(amounts[own & (amounts > 0)]))
+        since_us = starts_us[own][0] if own.sum() == SAMPLE_ROWS else start_us
+        rates.append(amounts[own].sum() / (end_us - since_us))
+    rows = rows.drop("amount").hstack([pl.Series("amount", amounts)])
+    are_cause = rates[0] > 0 and rates[0] >= _LEAST_SHARE_OF_A_CAUSE * sum(rates)
+    return rows.filter(is_stranger) if are_cause and not is_stranger.all() else rows.tail(SAMPLE_ROWS)
+
+
+class Targets(NamedTuple):
+    """One item for each row."""
+
+    peers: list[str]  # the domain that was asked for or called, or else the address
+    networks: list[str]
+    services: list[str]
+    amounts: list[int]
+
+    @classmethod
+    def of(cls, samples: pl.DataFrame) -> "Targets":
+        targets = cls([], [], [], [])
+        columns = ("dns_domain", "peer_domain", "peer_hi", "peer_lo", "proto", "port", "amount")
+        for asked, called, hi, lo, proto, port, amount in zip(
+            *(samples[name].to_list() for name in columns), strict=True
+        ):
+            if amount > 0:
+                targets.peers.append(f"peer {asked or called or (hi, lo)}")
+                targets.networks.append(f"network {hi or lo >> _IPV4_HOST_BITS}")
+                targets.services.append(f"service {proto} {port}")
+                targets.amounts.append(amount)
+        return targets
+
+    @property
+    def are_scattered(self) -> bool:
+        return bool(self.amounts) and not ranked(self.peers, self.amounts)[1]
+
+    @property
+    def are_one_service(self) -> bool:
+        """Whether most of the amount goes to one port of one peer."""
+        return bool(self.amounts) and ranked(zip(self.peers, self.services, strict=True), self.amounts)[1]
+
+    def without_bystanders(self) -> "Targets":
+        """Where one peer has most of the amount, the rows of that peer alone."""
+        if self.are_scattered or not self.amounts:
+            return self
+        leader = ranked(self.peers, self.amounts)[0][0]
+        return Targets._make(
+            [each for each, peer in zip(values, self.peers, strict=True) if peer == leader] for values in self
+        )
+
+    def share_among(self, own: list[str], others: list[str]) -> float:
+        """Of the amount. `own` is one of the three lists."""
+        known = set(others)
+        shared = sum(amount for each, amount in zip(own, self.amounts, strict=True) if each in known)
+        return shared / sum(self.amounts) if self.amounts else 1.0

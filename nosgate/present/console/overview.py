@@ -1,0 +1,127 @@
+"""The page's overview of a site: what `status` knows, with its earlier alerts, leads and notices."""
+
+from collections import Counter
+
+from nosgate.basics.clock import DAY_US, MINUTE_US
+from nosgate.basics.units import counted
+from nosgate.model.alerts import Alert
+from nosgate.model.mutes import Mute
+from nosgate.present.pages import story
+from nosgate.present.wording import untold_leads
+from nosgate.review.verdict import ALL_IS_WELL, deeds_text, device_labels
+from nosgate.settings.load import describe_settings
+from nosgate.sites import records
+from nosgate.sites.status import Status, status_of
+from nosgate.store.files import Document
+from nosgate.store.site import Site
+from nosgate.store.site_database import SiteDatabase
+
+# The page asks for this every two seconds, so it lists only so many. Its answer rests on all that `status` knows.
+_MOST_ALERTS, _MOST_MUTED_ALERTS = 200, 50
+_RESPONSES = {"lifted": "slowed", "refused": "refused", None: "reported"}
+
+
+def overview_of(site: Site) -> story.Overview:
+    status = status_of(site)
+    with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
+        clock_us, mutes = records.clock_us(database), records.read_mutes(database)
+        latest = "alert_id IN (SELECT alert_id FROM alerts WHERE is_muted = ? ORDER BY end_us DESC LIMIT ?)"
+        stored = records.read_alerts(database, latest, False, _MOST_ALERTS)
+        stored += records.read_alerts(database, latest, True, _MOST_MUTED_ALERTS)
+        leads = untold_leads(records.read_leads(database), stored)
+        notices, gaps = records.read_notices(database), records.read_gaps(database)
+        first_us = database.fact("covered", [0])[0] * MINUTE_US
+    labels = device_labels(status.devices)
+
+    def entries(alerts: list[Alert]) -> list[Document]:
+        latest_first = sorted(alerts, key=lambda alert: -alert.alert_id)
+        return [_alert_entry(alert, labels, status, mutes, clock_us) for alert in latest_first]
+
+    recent = entries(status.running_alerts) + entries(status.ended_alerts)
+    alerts = recent[:_MOST_ALERTS] + [alert for alert in entries(stored) if alert["group"] != "recent"]
+    return story.Overview(
+        name=site.name,
+        headline=status.verdict.headline,
+        tone=status.verdict.tone,
+        summary=_summary(status),
+        warnings=[*(trouble.text for trouble in status.troubles), *status.lesser_loss_texts],
+        first_us=first_us,
+        last_us=status.last_traffic_us,
+        gaps=list(map(vars, gaps)),
+        facts=_facts(status, recent),
+        alerts=alerts,
+        alert_count=status.alert_count,
+        incidents=[],
+        leads=story.lead_entries(leads, labels),
+        lead_count=len(leads),
+        notices=story.notice_entries(notices),
+        notice_count=len(notices),
+        devices=_devices(status, labels, recent, alerts, clock_us),
+        mutes=[mute | {"text": records.mute_text(mute)} for mute in status.mutes],
+        queues=None,
+        assumptions=[
+            "Normal is what a device did while it learnt. Misbehaviour that was already going on then may have been learnt, "
+            "and shows only as a lead.",
+            "A device's status counts its alerts of the last day of traffic.",
+            f"Settings that were given: {describe_settings(status.settings) or 'none'}.",
+        ],
+    )
+
+
+def _summary(status: Status) -> str:
+    """The sentences under the headline."""
+    verdict, ended = (
+        status.verdict.text,
+        f"{counted(len(status.ended_alerts), 'alert')} ended in the last day of traffic.",
+    )
+    if status.is_starting:
+        return ""
+    if status.troubles:
+        alerts = status.running_alerts or status.ended_alerts
+        return f"In the last day of traffic: {deeds_text(alerts, status.devices)}." if alerts else ""
+    if status.ended_alerts:
+        return f"{'Nothing is going on now.' if verdict == ALL_IS_WELL else verdict} {ended}"
+    judged = sum(device.state == "judged" for device in status.devices)
+    return (
+        f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."
+        if verdict == ALL_IS_WELL
+        else verdict
+    )
+
+
+def _facts(status: Status, recent: list[Document]) -> dict[str, str]:
+    slowed = ", ".join(dict.fromkeys(alert["label"] for alert in recent if alert["response"] == "slowing"))
+    not_enforced = "Nothing. Only a running `nosgate watch --enforce` slows a device down."
+    return {
+        "Fed by": "`nosgate watch`, which is running." if status.is_watched else "",
+        "Slowed down now": (slowed or "Nothing.") if status.is_enforcing else not_enforced,
+        "Notifications": f"They go to {', '.join(status.receivers)}."
+        if status.receivers
+        else "None are set up, so nobody is told of an alert.",
+    }
+
+
+def _devices(
+    status: Status, labels: dict[str, str], recent: list[Document], listed: list[Document], clock_us: int
+) -> list[Document]:
+    alerts = Counter(alert["device"] for alert in recent)
+    muted = {alert["device"] for alert in listed if alert["is_muted"] and alert["last_us"] > clock_us - DAY_US}
+    devices = [
+        story.device_entry(each, labels, alerts[each.device]) | {"has_muted_alerts": each.device in muted}
+        for each in status.devices
+    ]
+    return sorted(devices, key=lambda device: (-alerts[device["device"]], device["state"] == "passive"))
+
+
+def _alert_entry(alert: Alert, labels: dict[str, str], status: Status, mutes: list[Mute], clock_us: int) -> Document:
+    covering = records.mutes_covering(alert, mutes, clock_us)
+    course = "ended" if not records.is_running(alert, clock_us) else "cut" if status.has_input_stopped else "running"
+    group = "muted" if alert.is_muted or covering else "recent" if alert.end_us > clock_us - DAY_US else "earlier"
+    if alert.gate == "enforced":
+        response = "slowing" if course != "ended" and status.is_enforcing else "slowed"
+    else:
+        response = "muted" if alert.is_muted and alert.gate is None else _RESPONSES[alert.gate]
+    return story.alert_entry(alert, labels, course, response, group) | {
+        "mute_id": covering[0].mute_id if covering else None,
+        "mute": records.mute_fields(alert) | {"device": alert.device} if alert.device else None,
+    }

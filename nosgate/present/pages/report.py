@@ -1,0 +1,152 @@
+"""The report of `analyze`: the page, filled with one capture, and its alerts as CSV and EVE JSON."""
+
+from collections import Counter
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from nosgate.basics.clock import SECOND_US, format_duration
+from nosgate.basics.units import counted
+from nosgate.model.alerts import Alert
+from nosgate.present.eve import eve_line
+from nosgate.present.pages import story
+from nosgate.present.pages.background import assumptions, queues
+from nosgate.present.pages.details import DeviceTime, Subject, device_details, subject_details
+from nosgate.present.pages.shell import design_version, report_html
+from nosgate.present.wording import untold_leads
+from nosgate.review.analysis import Analysis
+from nosgate.review.verdict import Tone, device_labels
+from nosgate.stages.plan import code_version
+from nosgate.store import database
+from nosgate.store.export import export
+from nosgate.store.files import Document, hash_of, write_text
+from nosgate.store.parquet import read_table
+from nosgate.store.partition import Partition
+
+_FILES = {"report": "report.html", "alerts_csv": "alerts.csv", "alerts_eve": "alerts.eve.json"}
+# What the page has room for: so many alerts are listed, and the first of them and of the devices can be opened.
+_MOST_ALERTS, _MOST_OPENED_ALERTS, _MOST_OPENED_DEVICES = 2000, 200, 300
+_SHARE_OF_LEADS = 0.15  # of the connections that it holds
+_LEAST_END_US = 5 * SECOND_US  # a shorter pause at the end of a recording does not show that anything has stopped
+
+
+def write_report(partition: Partition, analysis: Analysis) -> dict[str, str]:
+    """Unless it is up to date. Returns the paths of its files."""
+    folder, stamp = partition.report_folder, hash_of([analysis.document(), code_version(), design_version()])
+    is_whole = all((folder / name).exists() for name in (*_FILES.values(), ".stamp"))
+    if not is_whole or (folder / ".stamp").read_text() != stamp:
+        _write(partition.published_tables(), analysis, folder)
+        write_text(folder / ".stamp", stamp)
+    return {key: str(folder / name) for key, name in _FILES.items()}
+
+
+@database.retried_with_more_memory
+def _write(paths: dict[str, Path], analysis: Analysis, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    alerts = pl.DataFrame(read_table(paths["alerts"])).drop("evidence")
+    export(alerts.with_columns(start_utc=pl.from_epoch("start_us", "us")).to_arrow(), folder / _FILES["alerts_csv"])
+    write_text(folder / _FILES["alerts_eve"], "".join(eve_line(alert) + "\n" for alert in analysis.alerts))
+    overview = _overview(analysis)
+    with database.connect(folder) as connection:
+        database.add_views(connection, database.stored({name: paths[name] for name in database.OF_A_CAPTURE}))
+        details = _details(connection, analysis, (overview["first_us"], overview["last_us"] or overview["first_us"]))
+    write_text(folder / _FILES["report"], report_html(overview, details))
+
+
+def _overview(analysis: Analysis) -> story.Overview:
+    labels, alerted = device_labels(analysis.devices), Counter(alert.device for alert in analysis.alerts)
+    leads = untold_leads(analysis.leads, analysis.alerts)
+    missed = sum(each.alert_id is None for each in analysis.incidents)
+    of_labels = [f"{missed:,} of {counted(len(analysis.incidents), 'labelled incident')} raised no alert."] * bool(
+        missed
+    )
+    headline, tone = _headline(analysis, missed)
+    return story.Overview(
+        name=analysis.capture,
+        headline=headline,
+        tone=tone,
+        summary=analysis.verdict.text + _what_silence_means(analysis),
+        warnings=of_labels + analysis.warnings,
+        # The input's own span includes stray times.
+        first_us=max(analysis.input["first_us"], analysis.start_us),
+        last_us=min(analysis.input["last_us"], analysis.end_us),
+        gaps=list(map(vars, analysis.gaps)),
+        facts=_facts(analysis),
+        alerts=[
+            story.alert_entry(alert, labels, "cut" if _goes_on_at(alert, analysis.end_us) else "ended", "recording")
+            for alert in analysis.alerts[:_MOST_ALERTS]
+        ],
+        alert_count=len(analysis.alerts),
+        incidents=[
+            vars(each)
+            | {
+                "device": each.device if each.device in labels else None,
+                "label": labels.get(each.device or "", each.address),
+            }
+            for each in sorted(analysis.incidents, key=lambda each: each.alert_id is not None)
+        ],
+        leads=story.lead_entries(leads, labels),
+        lead_count=len(leads),
+        notices=story.notice_entries(analysis.notices),
+        notice_count=len(analysis.notices),
+        devices=[story.device_entry(each, labels, alerted[each.device]) for each in analysis.devices],
+        mutes=[],
+        queues=queues(analysis.queues, has_labels=bool(analysis.incidents)) if analysis.queues else None,
+        assumptions=assumptions(analysis),
+    )
+
+
+def _headline(analysis: Analysis, missed: int) -> tuple[str, Tone]:
+    verdict = analysis.verdict
+    if missed and not analysis.alerts and analysis.judged_device_days:
+        return f"{verdict.headline}, but a labelled incident was missed", "warn"
+    return verdict.headline, "warn" if analysis.warnings and verdict.tone == "good" else verdict.tone
+
+
+def _what_silence_means(analysis: Analysis) -> str:
+    if analysis.alerts or not analysis.judged_device_days:
+        return ""
+    recorded = format_duration((analysis.end_us - analysis.start_us) / SECOND_US)
+    judged = format_duration(max(device.judged_s for device in analysis.devices))
+    return (
+        f" Of the {recorded} recorded, up to {judged} were judged against the devices' own habits. An infection that "
+        "was already there while they learnt shows only among the leads."
+    )
+
+
+def _facts(analysis: Analysis) -> dict[str, str]:
+    facts = {}
+    if analysis.baseline and analysis.judged_device_days:
+        facts["Baseline"] = "A device that is in the baseline learnt its habits there."
+    if analysis.is_log:
+        facts["Flow log"] = "A log has only each connection's totals, so rates and times within one are estimates."
+    return facts
+
+
+def _goes_on_at(alert: Alert, end_us: int) -> bool:
+    """The alert is still open, and its behaviour was seen so lately that it cannot be said to have stopped."""
+    return alert.end_us >= end_us and end_us - alert.last_us <= max(
+        _LEAST_END_US, (alert.last_us - alert.began_us) // 4
+    )
+
+
+def _details(
+    connection: duckdb.DuckDBPyConnection, analysis: Analysis, period_us: tuple[int, int]
+) -> dict[str, Document]:
+    alerts = [alert for alert in analysis.alerts if alert.device][:_MOST_OPENED_ALERTS]
+    subjects = list(map(Subject.of_alert, alerts))
+    details = subject_details(connection, subjects, period_us, 1 - _SHARE_OF_LEADS)
+    for subject, alert in zip(subjects, alerts, strict=True):
+        details[subject.key]["curve"] = alert.evidence
+    leads = untold_leads(analysis.leads, analysis.alerts)[: story.MOST_LEADS]
+    details |= subject_details(connection, list(map(Subject.of_lead, leads)), period_us, _SHARE_OF_LEADS)
+    times = {each.device: DeviceTime.of(each, []) for each in analysis.devices[:_MOST_OPENED_DEVICES]}
+    spans_us = [(each.device, each.began_us, each.last_us) for each in analysis.alerts]
+    for device, first_us, last_us in (
+        *spans_us,
+        *((each.device, each.start_us, each.end_us) for each in analysis.incidents),
+    ):
+        if device in times:
+            times[device].unusual_us.append((first_us, last_us))
+    return details | device_details(connection, list(times.values()), period_us)

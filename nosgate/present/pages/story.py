@@ -1,0 +1,77 @@
+"""Alerts, leads and devices as the page's overview has them. The page adds the times, in its reader's zone."""
+
+from collections.abc import Mapping
+from typing import TypedDict
+
+from nosgate.model.alerts import Alert
+from nosgate.model.devices import Device
+from nosgate.model.kinds import DEEDS
+from nosgate.model.leads import Lead, Notice
+from nosgate.review.verdict import Tone
+from nosgate.settings.values import parse_mac
+from nosgate.store.files import Document
+
+_ADVICE_ON_A_SCORE = "Look at the connection and its peer. This detector raises many false alerts on real traffic."
+MOST_LEADS, _MOST_NOTICES = 30, 200
+_ALERT_KEYS = ("alert_id", "device", "level", "began_us", "last_us", "start_us")
+
+
+class Overview(TypedDict):
+    """What web/overview.js shows. A list may hold fewer than its count says."""
+
+    name: str
+    headline: str
+    tone: Tone
+    summary: str
+    warnings: list[str]  # those that may undo the headline
+    first_us: int
+    last_us: int | None  # None before any traffic
+    gaps: list[Document]
+    facts: dict[str, str]  # more rows under "What was judged", by label
+    alerts: list[Document]  # from `alert_entry`; the console adds `mute` and `mute_id`
+    alert_count: int
+    incidents: list[Document]  # the labelled ones
+    leads: list[Document]
+    lead_count: int
+    notices: list[Document]
+    notice_count: int
+    devices: list[Document]  # from `device_entry`; only a report has their bytes
+    mutes: list[Document]
+    queues: Document | None
+    assumptions: list[str]
+
+
+def device_entry(device: Device, labels: Mapping[str, str], alerts: int) -> Document:
+    mac = device.device if parse_mac(device.device) is not None else None
+    return vars(device) | {"label": labels[device.device], "mac": mac, "alerts": alerts}
+
+
+def alert_entry(alert: Alert, labels: Mapping[str, str], course: str, response: str, group: str = "recent") -> Document:
+    """`course` is one of `COURSES` in web/cards.js, and `response` one of `RESPONSES`."""
+    return {key: getattr(alert, key) for key in _ALERT_KEYS} | {
+        "label": labels.get(alert.device or "", alert.device_ip),
+        "deed": DEEDS[alert.kind],
+        "reason": f"{alert.reason}.",
+        "advice": alert.advice or _ADVICE_ON_A_SCORE,
+        "is_muted": group == "muted",
+        "course": course,
+        "response": response,
+        "group": group,
+    }
+
+
+def lead_key(lead: Lead) -> str:
+    """Unlike its rank, this stays the same when a site's leads are renewed."""
+    return f"{lead.device} {lead.peer_name or lead.peer_ip} {lead.proto} {lead.port}"
+
+
+def lead_entries(leads: list[Lead], labels: Mapping[str, str]) -> list[Document]:
+    return [
+        vars(lead) | {"key": lead_key(lead), "label": labels.get(lead.device, lead.device_ip)}
+        for lead in leads[:MOST_LEADS]
+    ]
+
+
+def notice_entries(notices: list[Notice]) -> list[Document]:
+    """The latest first."""
+    return list(map(vars, notices[::-1][:_MOST_NOTICES]))

@@ -1,0 +1,162 @@
+"""Datagrams in, rows of a flow log out. It serves a capture of exports and a live socket alike."""
+
+import struct
+from collections import Counter
+
+import pyarrow as pa
+
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.units import counted
+from nosgate.model.reasons import LOST_EXPORT
+from nosgate.read.exports.exporters import ANY_SAMPLER, MOST_SENDERS, Exporter, Sender, Senders, Waiting
+from nosgate.read.exports.records import ExportBatch, log_rows_of
+from nosgate.read.exports.templates import FIRST_TEMPLATE_ID, V5, Malformed, Template, templates_in
+from nosgate.read.tally import Tally
+
+FORMATS = {5: "netflow-v5", 9: "netflow-v9", 10: "ipfix"}
+_V5_HEADER, _V9_HEADER, _IPFIX_HEADER = struct.Struct(">HHIIIIHH"), struct.Struct(">HHIIII"), struct.Struct(">HHIII")
+_SET_HEADER = struct.Struct(">HH")
+_TEMPLATE_SETS = {9: (0, 1), 10: (2, 3)}  # by version: the ids of a set of templates, and of options templates
+_V5_SAMPLING_BITS = 0x3FFF
+_CLOCK_IS_SET_MS = 946_684_800_000  # the year 2000. A router without a clock of its own starts in 1970.
+# What became of datagrams other than being read, as `Collector.counts` has it.
+LOST, REPEATED, MALFORMED, REFUSED = "lost", "repeated", "malformed", "refused"
+NO_TEMPLATE = "no template"
+UNREADABLE_DATAGRAM = "unreadable datagram"
+
+
+class Collector:
+    def __init__(self, tally: Tally) -> None:
+        self._tally, self._senders = tally, Senders()
+        self._batches: dict[tuple[Template, int], ExportBatch] = {}
+        self.counts: Counter[str] = Counter()  # of datagrams
+        self.held_records = self.sets_without_template = self._unread_counted = 0
+
+    def add(self, datagram: bytes, address: str, port: int, arrival_us: int) -> None:
+        version = int.from_bytes(datagram[:2])
+        if version not in FORMATS:
+            self.counts[MALFORMED] += 1
+        elif (sender := self._senders.admit(address, arrival_us)) is None:
+            self.counts[REFUSED] += 1
+        else:
+            try:
+                self._read(datagram, version, sender, port, arrival_us)
+            except (Malformed, struct.error):
+                self.counts[MALFORMED] += 1
+
+    def take(self) -> pa.Table | None:
+        """The rows of all records since the last call, in the order in which they came."""
+        batches, self._batches, self.held_records = list(self._batches.values()), {}, 0
+        return log_rows_of(batches, self._tally) if batches else None
+
+    def count_losses(self, now_us: int | None) -> None:
+        """Add to the tally what will not be read any more. Without a time, the input has ended.
+
+        Nothing shows how many records an unreadable datagram held, so it counts as one.
+        """
+        self._tally.lose(LOST_EXPORT, self._senders.give_up(now_us))
+        unread = self.counts[MALFORMED] + self.counts[REFUSED]
+        self._tally.lose(UNREADABLE_DATAGRAM, unread - self._unread_counted)
+        self._unread_counted = unread
+
+    def warnings(self) -> dict[str, str]:
+        """By cause."""
+        said = {
+            LOST: "About {} of the exports got lost on the way, as their sequence numbers show. Their traffic is not judged.",
+            MALFORMED: "{} could not be read whole as NetFlow v5, v9 or IPFIX. If they are from a capture, it needs a "
+            "snap length of 0, and the exporter must not send datagrams larger than the network's MTU.",
+            REFUSED: f"{{}} came from more senders than the {MOST_SENDERS} that are kept, and were left out.",
+        }
+        warnings = {
+            key: text.format(counted(self.counts[key], "datagram")) for key, text in said.items() if self.counts[key]
+        }
+        if self.sets_without_template:
+            warnings[NO_TEMPLATE] = (
+                f"{counted(self.sets_without_template, 'set')} of records had no template, and could not be read. An exporter "
+                "repeats its templates every few minutes, so record for longer, or have it send them more often."
+            )
+        return warnings
+
+    def _read(self, datagram: bytes, version: int, sender: Sender, port: int, arrival_us: int) -> None:
+        if version == 5:
+            _, count, uptime_ms, export_s, export_ns, sequence, domain, sampling = _V5_HEADER.unpack_from(datagram)
+        elif version == 9:
+            _, _, uptime_ms, export_s, sequence, domain = _V9_HEADER.unpack_from(datagram)
+        else:
+            _, length, export_s, sequence, domain = _IPFIX_HEADER.unpack_from(datagram)
+        exporter = sender.exporter((port, version, domain))
+        if (looks := hash(datagram)) in exporter.recent:
+            self.counts[REPEATED] += 1
+            return
+        exporter.recent.append(looks)
+        export_ms = export_s * 1000 + (export_ns // SECOND_US % 1000 if version == 5 else 0)
+        export_ms = export_ms if export_ms >= _CLOCK_IS_SET_MS else arrival_us // 1000
+        if version != 10:
+            exporter.note_boot(export_ms - uptime_ms)
+
+        records: int | None
+        held_before = self.held_records
+        if version == 5:
+            if exporter.sampling.get(ANY_SAMPLER) != (one_in := sampling & _V5_SAMPLING_BITS or 1):
+                exporter.sampling = {ANY_SAMPLER: one_in}
+            records = self._take_set(exporter, V5, datagram[_V5_HEADER.size :][: count * V5.record_bytes], export_ms)
+            is_whole = records == count
+        else:
+            sets = datagram[_V9_HEADER.size :] if version == 9 else datagram[_IPFIX_HEADER.size : length]
+            records = self._read_sets(sets, version, sender, exporter, export_ms, arrival_us)
+            is_whole = version == 9 or length <= len(datagram)
+        if FORMATS[version] not in self._tally.formats:
+            self._tally.formats.append(FORMATS[version])
+        if not is_whole:
+            raise Malformed
+        # v9 numbers its datagrams, and the others their records.
+        units = 1 if version == 9 else records
+        missed = exporter.missed_before(sequence, units, self.held_records - held_before if version == 10 else None)
+        self.counts[LOST] = max(0, self.counts[LOST] - (-missed // max(1, units or 1)))
+        if records is not None:
+            exporter.datagrams, exporter.records = exporter.datagrams + 1, exporter.records + records
+        records_in_unit = max(1, round(exporter.records / max(1, exporter.datagrams))) if version == 9 else 1
+        exporter.note_missing(missed * records_in_unit, arrival_us)
+
+    def _read_sets(
+        self, sets: bytes, version: int, sender: Sender, exporter: Exporter, export_ms: int, arrival_us: int
+    ) -> int | None:
+        """Returns how many records they hold, if that can be told."""
+        at, records, is_all_known = 0, 0, True
+        while len(sets) - at >= _SET_HEADER.size:
+            set_id, length = _SET_HEADER.unpack_from(sets, at)
+            if set_id == length == 0:  # padding
+                break
+            if not _SET_HEADER.size <= length <= len(sets) - at:
+                raise Malformed
+            body, at = sets[at + _SET_HEADER.size : at + length], at + length
+            if set_id in _TEMPLATE_SETS[version]:
+                for template_id, template in templates_in(body, version == 10, set_id == _TEMPLATE_SETS[version][1]):
+                    exporter.define(template_id, template)
+                for waiting in sender.release(exporter):
+                    self.sets_without_template -= 1
+                    self._take_set(exporter, exporter.templates[waiting.template_id], waiting.body, waiting.export_ms)
+            elif set_id in exporter.templates:
+                records += self._take_set(exporter, exporter.templates[set_id], body, export_ms)
+            elif set_id >= FIRST_TEMPLATE_ID:
+                sender.hold(exporter, Waiting(set_id, body, export_ms, arrival_us))
+                self.sets_without_template, is_all_known = self.sets_without_template + 1, False
+        return records if is_all_known else None
+
+    def _take_set(self, exporter: Exporter, template: Template, body: bytes, export_ms: int) -> int:
+        records = template.records_in(body)
+        count = len(records) // template.record_bytes
+        if template.is_options:
+            exporter.note_options(template.fields_of(records))
+        elif count:
+            if "end_uptime_ms" in template.places and not exporter.is_boot_stated:
+                offset, length = template.places["end_uptime_ms"]
+                ends = (records[at : at + length] for at in range(offset, len(records), template.record_bytes))
+                exporter.guess_boot(export_ms, int.from_bytes(max(ends)) % 2**32)
+            batch = self._batches.setdefault(
+                (template, id(exporter.sampling)), ExportBatch(template, exporter.sampling, [], [])
+            )
+            batch.records.append(records)
+            batch.sets.append((count, self.held_records, export_ms, min(exporter.boot_ms or 0, export_ms)))
+            self.held_records += count
+        return count

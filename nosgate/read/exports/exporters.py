@@ -1,0 +1,178 @@
+"""What is remembered of each exporter. Anyone on the network can send datagrams, so all of it is bounded."""
+
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nosgate.basics.clock import HOUR_US, SECOND_US
+from nosgate.read.exports.templates import Fields, Template
+
+MOST_SENDERS, _MOST_EXPORTERS_OF_A_SENDER, _MOST_TEMPLATES, _MOST_SAMPLERS = 16, 16, 128, 64
+_MOST_WAITING_BYTES = 1 << 20  # for each sender: records whose template has not come yet
+_GONE_AFTER_US = HOUR_US  # only a sender that has been silent for so long makes room for another
+_RECENT_DATAGRAMS = 32
+# A v9 header has whole seconds, so each one places the boot a little differently.
+_BOOT_JITTER_MS = 2000
+_REBOOT_MS = 1_800_000  # if a datagram's newest flow seems older than this, the exporter's uptime has restarted
+_MOST_LOST = 1_000_000  # a larger leap in the sequence numbers is a restart
+_USUAL_RECORD_BYTES = 50  # for an estimate of what a set without its template holds
+# What has not come after so long is lost. A datagram is overtaken by moments, and some routers repeat templates half-hourly.
+_OVERTAKEN_US, _TEMPLATE_WAIT_US = 5 * SECOND_US, HOUR_US
+ANY_SAMPLER = -1
+
+
+class Waiting(NamedTuple):
+    template_id: int
+    body: bytes
+    export_ms: int
+    arrival_us: int
+
+    @property
+    def records(self) -> int:
+        return max(1, len(self.body) // _USUAL_RECORD_BYTES)
+
+
+@dataclass
+class Exporter:
+    """One observation domain of one process. Its templates and its sequence numbers are its own."""
+
+    templates: dict[int, Template] = field(default_factory=dict)
+    waiting: deque[Waiting] = field(default_factory=deque)
+    boot_ms: int | None = None
+    is_boot_stated: bool = False  # and not guessed from its flows
+    sampling: dict[int, float] = field(default_factory=dict)  # by sampler. It is replaced, and never changed.
+    last_sequence: int = 0
+    next_sequence: int | None = None
+    recent: deque[int] = field(default_factory=lambda: deque(maxlen=_RECENT_DATAGRAMS))  # their hashes
+    missing: int = 0  # records that the sequence numbers have skipped, and that may still come
+    missing_since_us: int = 0
+    datagrams: int = 0  # that were read whole, and the records in them
+    records: int = 0
+
+    def define(self, template_id: int, template: Template | None) -> None:
+        old = self.templates.pop(template_id, None)
+        if template:
+            # The same one is sent again every few seconds. Keeping the old object keeps its records in one batch.
+            self.templates[template_id] = old if old and vars(old) == vars(template) else template
+        if len(self.templates) > _MOST_TEMPLATES:
+            del self.templates[next(iter(self.templates))]
+
+    def note_boot(self, boot_ms: int) -> None:
+        if not self.is_boot_stated or abs(boot_ms - (self.boot_ms or 0)) > _BOOT_JITTER_MS:
+            self.boot_ms, self.is_boot_stated = boot_ms, True
+
+    def guess_boot(self, export_ms: int, latest_uptime_ms: int) -> None:
+        """Estimate the boot time of an IPFIX exporter that gives times since boot, but not the boot itself.
+
+        A flow ends before it is exported, which gives the latest possible boot time.
+        """
+        latest_boot_ms = export_ms - latest_uptime_ms
+        if self.boot_ms is None or not 0 <= latest_boot_ms - self.boot_ms <= _REBOOT_MS:
+            self.boot_ms = latest_boot_ms
+
+    def note_options(self, fields: Fields) -> None:
+        for row in ({name: int(values[at]) for name, values in fields.items()} for at in range(_count(fields))):
+            if row.get("boot_ms"):
+                self.note_boot(row["boot_ms"])
+            one_in = row.get("sampling") or (row.get("sampled") and 1 + row.get("unsampled", 0) / row["sampled"])
+            sampler = row.get("sampler", ANY_SAMPLER)
+            has_room = sampler in self.sampling or len(self.sampling) < _MOST_SAMPLERS
+            if one_in and has_room and self.sampling.get(sampler) != one_in:
+                self.sampling = self.sampling | {sampler: one_in}
+
+    def missed_before(self, sequence: int, units: int | None, own_flows: int | None) -> int:
+        """How many units were lost since its last datagram; negative if this one is late. It holds `units`, if known.
+
+        IPFIX numbers the records before a datagram, but softflowd adds the datagram's `own_flows`. Either is in step.
+        """
+        is_in_step = self.next_sequence is None or (sequence - self.last_sequence) % 2**32 == own_flows
+        leap = 0 if is_in_step else (sequence - (self.next_sequence or 0) + 2**31) % 2**32 - 2**31
+        is_late = leap < 0 and units is not None and -leap <= _RECENT_DATAGRAMS * units
+        if not is_late:
+            self.last_sequence = sequence
+            self.next_sequence = None if units is None else (sequence + units) % 2**32
+        return -(units or 0) if is_late else leap if 0 < leap < _MOST_LOST else 0
+
+    def note_missing(self, records: int, now_us: int) -> None:
+        """A negative count has come after all."""
+        self.missing_since_us = self.missing_since_us if self.missing else now_us
+        self.missing = max(0, self.missing + records)
+
+
+@dataclass
+class Sender:
+    exporters: dict[tuple[int, ...], Exporter] = field(default_factory=dict)  # the latest last
+    heard_us: int = 0
+    waiting_bytes: int = 0
+    lost: int = 0  # records that were given up since `Senders.give_up`
+
+    def exporter(self, key: tuple[int, ...]) -> Exporter:
+        exporter = self.exporters[key] = self.exporters.pop(key) if key in self.exporters else Exporter()
+        if len(self.exporters) > _MOST_EXPORTERS_OF_A_SENDER:  # one that restarts comes back from another port
+            self.give_up(self.exporters.pop(next(iter(self.exporters))), None)
+        return exporter
+
+    def hold(self, exporter: Exporter, waiting: Waiting) -> None:
+        """Until its template comes. The oldest make room."""
+        exporter.waiting.append(waiting)
+        self.waiting_bytes += _weight(waiting)
+        while self.waiting_bytes > _MOST_WAITING_BYTES and exporter.waiting:
+            self._drop_oldest(exporter)
+
+    def give_up(self, exporter: Exporter, now_us: int | None) -> None:
+        """Stop waiting for what is overdue, or for everything if there is no time."""
+        if now_us is None or now_us - exporter.missing_since_us > _OVERTAKEN_US:
+            self.lost, exporter.missing = self.lost + exporter.missing, 0
+        while exporter.waiting and (now_us is None or now_us - exporter.waiting[0].arrival_us > _TEMPLATE_WAIT_US):
+            self._drop_oldest(exporter)
+
+    def _drop_oldest(self, exporter: Exporter) -> None:
+        oldest = exporter.waiting.popleft()
+        self.waiting_bytes -= _weight(oldest)
+        self.lost += oldest.records
+
+    def release(self, exporter: Exporter) -> list[Waiting]:
+        """Those whose template has come."""
+        ready = [each for each in exporter.waiting if each.template_id in exporter.templates]
+        if ready:
+            exporter.waiting = deque(each for each in exporter.waiting if each.template_id not in exporter.templates)
+            self.waiting_bytes -= sum(map(_weight, ready))
+        return ready
+
+
+class Senders:
+    def __init__(self) -> None:
+        self._by_address: dict[str, Sender] = {}
+        self._lost = 0  # of senders that are gone
+
+    def admit(self, address: str, now_us: int) -> Sender | None:
+        """None if there is no room for it. A newcomer never displaces a sender that is alive."""
+        if address not in self._by_address:
+            for gone in [key for key, each in self._by_address.items() if now_us - each.heard_us >= _GONE_AFTER_US]:
+                self._lost += _given_up(self._by_address.pop(gone), None)
+            if len(self._by_address) >= MOST_SENDERS:
+                return None
+        sender = self._by_address.setdefault(address, Sender())
+        sender.heard_us = now_us
+        return sender
+
+    def give_up(self, now_us: int | None) -> int:
+        """About how many records were lost for good since the last call. Without a time, nothing more will come."""
+        lost, self._lost = self._lost, 0
+        return lost + sum(_given_up(sender, now_us) for sender in self._by_address.values())
+
+
+def _given_up(sender: Sender, now_us: int | None) -> int:
+    for exporter in sender.exporters.values():
+        sender.give_up(exporter, now_us)
+    lost, sender.lost = sender.lost, 0
+    return lost
+
+
+def _weight(waiting: Waiting) -> int:
+    """Even an empty set takes memory."""
+    return max(len(waiting.body), 256)
+
+
+def _count(fields: Fields) -> int:
+    return len(next(iter(fields.values()), ()))

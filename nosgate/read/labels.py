@@ -1,0 +1,97 @@
+"""Labels: from a user's file, or from inside a flow log. They change no score and no alert."""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from nosgate.basics.addresses import address_text, format_addresses, halves, parse_addresses
+from nosgate.basics.arrays import Array, column
+from nosgate.basics.clock import SECOND_US
+from nosgate.basics.errors import InputError
+from nosgate.read.layouts.base import Layout, read_flows
+from nosgate.read.streams import open_stream
+from nosgate.read.tabular import fields_of, open_table
+from nosgate.read.tally import Tally
+from nosgate.settings.model import Input
+from nosgate.store.files import Document
+
+_LAYOUT = Layout(
+    "label", {"address": "address", "start": "start", "end": "end"}, ("address", "start", "end"), read_flows
+)
+# Malicious records of one address that lie closer than this are one incident.
+_SAME_INCIDENT_US = 600 * SECOND_US
+
+
+def read_labels(name: str, settings: Input) -> Document:
+    """A file of labels is small and written by hand, so any bad row is an error."""
+    tally, spans = Tally(files=[name]), []
+    settings = settings.model_copy(update={"columns": ()})
+    with open_stream(name, tally) as stream:
+        for fields in fields_of(open_table(stream, settings, tally, (_LAYOUT,)), settings, tally):
+            address = parse_addresses(fields.text("address"))
+            fields.skip(address["lo"].is_null(), "unreadable address", "address")
+            start_us, end_us = fields.time_us("start"), fields.time_us("end")
+            fields.skip(end_us <= start_us, "an end that is not after its start", "end")
+            spans += address.with_columns(start_us=start_us, end_us=end_us).filter(fields.is_kept).rows()
+    if tally.skipped:
+        problem = next(warning for warning in tally.warnings if ", line " in warning or ", row " in warning)
+        raise InputError(
+            problem.partition(" Such ")[0] + " A label is an IP address, and two times in epoch seconds or ISO 8601."
+        )
+    rows = [{"address": address_text(hi, lo), "start_us": start, "end_us": end} for hi, lo, start, end in spans]
+    return {"spans": rows, "warnings": tally.warnings}
+
+
+class Labels:
+    def __init__(self, given: Document | None) -> None:
+        self._given = given or {"spans": [], "warnings": []}
+        self._logged: list[pl.DataFrame] = []
+
+    def note_logged(self, rows: pa.Table) -> None:
+        """The rows of a log, some of which it may call malicious."""
+        if len(own := rows.filter(column(rows, "malicious", False))):
+            ends_us = np.maximum(column(own, "ts_us"), column(own, "end_us")) + 1
+            address = format_addresses(column(own, "src_hi"), column(own, "src_lo"))
+            spans = pl.DataFrame({"address": address, "start_us": column(own, "ts_us"), "end_us": ends_us})
+            self._logged.append(_joined(spans))
+
+    def mark(self, packets: pa.Table) -> Array:
+        """Which packets are malicious: those that the log calls so, and those sent by a labelled address."""
+        ts_us, hi, lo = (column(packets, name) for name in ("ts_us", "src_hi", "src_lo"))
+        is_malicious = column(packets, "malicious", False) & (ts_us >= 0)
+        for span in self._given["spans"]:
+            inside = slice(*np.searchsorted(ts_us, [span["start_us"], span["end_us"]]))
+            own_hi, own_lo = halves(span["address"]) or (0, 0)
+            is_malicious[inside] |= (hi[inside] == own_hi) & (lo[inside] == own_lo)
+        return np.asarray(is_malicious)
+
+    def incidents(self, local: set[str], span_us: tuple[int, int], warnings: list[str]) -> list[Document]:
+        """The labelled spans of the `local` addresses, in traffic of that span."""
+        warnings += self._given["warnings"]
+        found = []
+        for span in self._given["spans"]:
+            if span["address"] not in local:
+                warnings.append(f"The label on {span['address']} names no local device, and makes no incident.")
+            elif span["end_us"] <= span_us[0] or span["start_us"] > span_us[1]:
+                warnings.append(f"A label on {span['address']} lies outside the traffic's time. Check input.timezone.")
+            else:
+                found.append((span["address"], span["start_us"], span["end_us"], 0))
+        for address, start_us, end_us in (row for frame in self._logged for row in frame.iter_rows()):
+            if address in local:
+                found.append((address, start_us, end_us, _SAME_INCIDENT_US))
+        merged: list[Document] = []
+        for address, start_us, end_us, gap_us in sorted(found):
+            if merged and merged[-1]["address"] == address and start_us < merged[-1]["end_us"] + gap_us:
+                merged[-1]["end_us"] = max(merged[-1]["end_us"], end_us)
+            else:
+                merged.append({"address": address, "start_us": start_us, "end_us": end_us})
+        merged.sort(key=lambda span: span["start_us"])
+        return [{"incident_id": index, **span} for index, span in enumerate(merged)]
+
+
+def _joined(spans: pl.DataFrame) -> pl.DataFrame:
+    """Join an address's spans that make one incident anyway, since a log may label millions of flows."""
+    reached_us = pl.col("end_us").cum_max().shift().over("address")
+    is_first = (pl.col("start_us") >= reached_us + _SAME_INCIDENT_US).fill_null(True)
+    numbered = spans.sort("address", "start_us").with_columns(incident=is_first.cum_sum())
+    return numbered.group_by("address", "incident").agg(pl.min("start_us"), pl.max("end_us")).drop("incident")
