@@ -153,6 +153,7 @@ def test_two_runs_are_compared(cli, tiny):
 
 
 @pytest.mark.parametrize("fault", ["other settings", "damage"])
+@pytest.mark.through_dagster
 def test_a_later_run_of_one_asset_refuses_a_stale_input(cli, tiny, monkeypatch, fault):
     monkeypatch.setenv("NOSGATE_DATA", str(cli.data))
     config, before = {"gate": {"k": 4}, "nos": {"g": 0.01 * (fault == "other settings")}}, tiny.published()

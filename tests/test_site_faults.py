@@ -66,6 +66,7 @@ def assert_whole(cli, expected):
     cli("audit", "--site", "home", "--recompute")
 
 
+@pytest.mark.through_dagster
 def test_an_import_that_is_killed_at_each_of_its_writes(cli, tmp_path, expected):
     shutil.copytree(cli.data, tmp_path / "before")
     for count in range(100):

@@ -223,6 +223,7 @@ def test_settings_are_remembered_and_a_change_keeps_what_still_holds(cli, tmp_pa
     assert "not changed" in add(cli, tmp_path / "e.pcap", between(TRAFFIC, 4.6, 5), "--set=site.keep=9d")["warnings"][0]
 
 
+@pytest.mark.through_dagster
 def test_keep_bounds_the_detail_and_the_history_and_spares_the_alerts(cli, tmp_path):
     traffic = home(24 * 6, scan(at(3)), rate=0.003)
     for day in range(6):
