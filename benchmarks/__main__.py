@@ -21,7 +21,6 @@ GROUPS = {
     "scanning": kernels.scanning,
     "worlds": commands.worlds,
     "captures": commands.captures,
-    "logs": commands.logs,
     "long-log": logs.long_log,
     "small-logs": logs.small_logs,
     "first-run": commands.first_run,

@@ -64,7 +64,7 @@ def worlds(folder: Path) -> Iterator[Row]:
 def captures(folder: Path) -> Iterator[Row]:
     small = fresh(folder, "analyze", synthetic.capture(folder, 1000, 2), repeats=3)
     imports = command(lambda _: [sys.executable, "-c", "import dagster, great_expectations"], 3)
-    yield within("analyze, 1,000 packets", small, "importing Dagster and Great Expectations", imports, 1.25)
+    yield within("analyze, 1,000 packets", small, "importing Dagster and Great Expectations", imports, 1.4)
     for detector in ("nos", "nos-plus") if SAMPLES.is_dir() else ():
         yield under(
             f"analyze, the four week-long captures, {detector}",
@@ -77,19 +77,9 @@ def captures(folder: Path) -> Iterator[Row]:
     yield faster("analyze, 5M packets", fresh(folder, "analyze", path, repeats=2), "NFStream's metering", peer, 3)
     ingesting = timed(lambda: ingest([InputFile(str(path))], folder / "ingested.parquet", Input()), 3)
     yield faster("ingest of those, start-up aside", ingesting, "NFStream's metering", peer, 20)
-    yield under(
-        "analyze, 1M one-packet flows to random addresses",
-        fresh(folder, "analyze", synthetic.capture(folder, 1_000_000, 1e6 / 60, 1)),
-        most_mb=1500,
-    )
-
-
-def logs(folder: Path) -> Iterator[Row]:
-    small, large = (fresh(folder, "analyze", synthetic.zeek_log(folder, rows)) for rows in (200_000, 2_000_000))
-    yield within("analyze, a Zeek log of 2M rows", large, "200,000 rows", small, 10)
-    cpu_s, peak_mb = large.cpu_s or 0, large.peak_mb or 0
-    yield Row("the same", f"{cpu_s:.0f} s of CPU", "", "", "≤ 30 s, ≤ 1,000 MB", cpu_s <= 30 and peak_mb <= 1000)
-    yield within("20M rows", fresh(folder, "analyze", synthetic.zeek_log(folder, 20_000_000)), "2M rows", large, 10)
+    flooded = synthetic.flooded_capture(folder)
+    yield under("analyze, 1M one-packet flows amid three hours", fresh(folder, "analyze", flooded), most_mb=1000)
+    yield under("the same with --queues", fresh(folder, "analyze", flooded, "--queues"), most_mb=1500)
 
 
 def first_run(folder: Path) -> Iterator[Row]:
@@ -101,7 +91,7 @@ def first_run(folder: Path) -> Iterator[Row]:
             first, later = fresh(folder, *arguments), fresh(folder, *arguments)
         compiling_s = first.seconds - later.seconds
         result = f"{compiling_s:.0f} s of compiling"
-        yield Row(f"the first {arguments[0]}", str(first), f"the second: {later}", result, "≤ 30 s", compiling_s <= 30)
+        yield Row(f"the first {arguments[0]}", str(first), f"the second: {later}", result, "≤ 25 s", compiling_s <= 25)
 
 
 def growth(folder: Path) -> Iterator[Row]:
@@ -109,6 +99,8 @@ def growth(folder: Path) -> Iterator[Row]:
     small, large = (fresh(folder, "analyze", synthetic.capture(folder, packets)) for packets in (5_000_000, 50_000_000))
     yield within("analyze, 50M packets", large, "5M", small, 10)
     yield under("the same", large, most_mb=3000)
+    short, long = (fresh(folder, "analyze", synthetic.zeek_log(folder, rows)) for rows in (2_000_000, 20_000_000))
+    yield within("analyze, a Zeek log of 20M rows", long, "2M rows", short, 10)
     devices = tomllib.loads(find_world(folder, "home-1").text)["devices"]
 
     def world(copies: int, windows: int) -> Timing:

@@ -80,6 +80,17 @@ def capture(
     return path
 
 
+def flooded_capture(folder: Path) -> Path:
+    """Three hours of ordinary traffic, and in one minute of the last a million one-packet flows to random addresses."""
+    path, before_s, rate_pps = folder / "flooded.pcap", 9000, 20
+    with path.open("wb") as file:
+        file.write(HEADER)
+        file.writelines(records(before_s * rate_pps, rate_pps))
+        file.writelines(records(1_000_000, 1e6 / 60, 1, START_US + before_s * 10**6))
+        file.writelines(records(1740 * rate_pps, rate_pps, start_us=START_US + (before_s + 60) * 10**6))
+    return path
+
+
 def zeek_log(folder: Path, rows: int, rows_per_s: float = 20) -> Path:
     """A conn log. Each device calls its four servers, and a quarter of the rows are DNS queries to the router."""
     path, random = folder / f"conn-{rows}.log", np.random.default_rng(0)

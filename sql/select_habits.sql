@@ -1,4 +1,4 @@
--- Each device's habits, with the figures that `nosgate/engine/judging/leads.py` scores them by. Time is cut into steps of $step_us.
+-- Each device's habits, with the figures that `nosgate/review/leads.py` scores them by. Time is cut into steps of $step_us.
 -- A habit's `party` is a name, an address, a pool of addresses on one service, or the queries under one domain.
 WITH made AS NOT MATERIALIZED (
     SELECT *, domain AS asked_domain

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 import duckdb
 import pyarrow as pa
 
-from nosgate.basics.clock import SECOND_US, WINDOW_US
-from nosgate.engine.engine import Engine
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device
 from nosgate.paper.stages.gates import alerts_of_flows
@@ -23,6 +21,17 @@ from nosgate.udfs.limits import LEAST_HISTORY_S
 _ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip", "peers": "ALL"}
 
 
+@dataclass(frozen=True, kw_only=True)
+class Judged:
+    """What only the engine knew."""
+
+    burn_in_end_us: int
+    learning_s: float
+    learnt_prefixes: list[str]
+    ownerless_share: float  # of what was given
+    unspared_alerts: int  # as many as there would be without `network.allow`, if that is set
+
+
 @dataclass(frozen=True)
 class Closed:
     devices: list[Device]
@@ -31,11 +40,10 @@ class Closed:
     suppressed_flow_alerts: int
 
 
-def close_site(work: Work, database: SiteDatabase, engine: Engine) -> Closed:
+def close_site(work: Work, database: SiteDatabase, judged: Judged) -> Closed:
     first_us, last_us = work.known["span_us"]
-    learnt_us = max(first_us, engine.traffic_us(engine.driver.burn_in_end))
-    learning_us = (engine.driver.burn_in_end - engine.driver.first_window) * WINDOW_US
-    if learning_us < LEAST_HISTORY_S * SECOND_US:  # after a burn-in of minutes, nothing can be called new
+    learnt_us = judged.burn_in_end_us
+    if judged.learning_s < LEAST_HISTORY_S:  # after a burn-in of minutes, nothing can be called new
         learnt_us = last_us + 1
         database.run("DELETE FROM notices")
     work.write_records("leases", read_leases(database))

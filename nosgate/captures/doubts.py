@@ -5,12 +5,10 @@ from dataclasses import asdict
 from nosgate.basics.addresses import address_text
 from nosgate.basics.clock import SECOND_US, WINDOW_S, format_duration, format_time
 from nosgate.basics.units import counted, device_label
-from nosgate.captures.closing import Closed
-from nosgate.engine.engine import Engine
+from nosgate.captures.closing import Closed, Judged
 from nosgate.engine.identity.tracker import local_networks
-from nosgate.engine.judging.choice import UNSPARING
 from nosgate.model.alerts import Alert
-from nosgate.model.reasons import GIVEN, NO_LOCAL_DEVICE, NO_ROOM
+from nosgate.model.reasons import NO_ROOM
 from nosgate.paper.detectors import judges_devices
 from nosgate.review.verdict import Situation, loss_text, verdict_of
 from nosgate.sites import account, records
@@ -24,22 +22,21 @@ _FINDS_SLOW_ATTACKS_S, _LEARNS_SLOW_ATTACKS_S = 4 * 3600, 12 * 3600 - 60
 _TOO_SHORT, _ALL_FELL_SILENT = "the input is too short to calibrate", "no device sent anything after it had learnt"
 
 
-def note_verdict(work: Work, database: SiteDatabase, engine: Engine, closed: Closed) -> None:
+def note_verdict(work: Work, database: SiteDatabase, judged: Judged, closed: Closed) -> None:
     has_rules = any(map(judges_devices, work.settings.detectors))
-    suppressed = closed.suppressed_flow_alerts
-    if unsparing := engine.driver.judges.get(UNSPARING):
-        suppressed += max(0, unsparing.suppressed_alerts - sum(alert.level == "device" for alert in closed.alerts))
-    networks = [*local_networks(work.settings.network.local), *engine.tracker.learnt_prefixes()]
+    of_rules = sum(alert.level == "device" for alert in closed.alerts)
+    suppressed = closed.suppressed_flow_alerts + max(0, judged.unspared_alerts - of_rules)
+    networks = [*local_networks(work.settings.network.local), *judged.learnt_prefixes]
     losses, why = account.recent_losses(database), ""
-    of_addresses = _address_warning(work, engine, closed, ", ".join(networks))
+    of_addresses = _address_warning(work, judged, closed, ", ".join(networks))
     work.warnings += [loss_text(loss, _utc) for loss in losses if loss.reason == NO_ROOM] + [of_addresses] * bool(
         of_addresses
     )
     caveats = [f"network.allow suppressed {counted(suppressed, 'alert')}."] * bool(suppressed)
     if not any(device.judged_s for device in closed.devices):
-        why = _why_none_is_judged(work, engine, closed, has_rules)
+        why = _why_none_is_judged(work, judged, closed, has_rules)
     elif has_rules and not closed.alerts:
-        caveats += _brevity(work, engine, closed)
+        caveats += _brevity(work, judged, closed)
     situation = Situation(
         scope="capture",
         devices=closed.devices,
@@ -56,7 +53,7 @@ def note_verdict(work: Work, database: SiteDatabase, engine: Engine, closed: Clo
         "verdict": asdict(verdict_of(situation)),
         "local_networks": networks,
         "suppressed_alerts": suppressed,
-        "burn_in_end_us": max(work.known["span_us"][0], engine.traffic_us(engine.driver.burn_in_end)),
+        "burn_in_end_us": judged.burn_in_end_us,
         "incident_devices": [
             holder_of(database, each["address"], each["start_us"]) for each in work.read("incidents").to_pylist()
         ],
@@ -79,14 +76,14 @@ def _label(database: SiteDatabase, alert: Alert) -> str:
     return device_label(alert.device_name, ipv4 or alert.device_ip)
 
 
-def _learning_s(work: Work, engine: Engine) -> float:
+def _learning_s(work: Work, judged: Judged) -> float:
     if baseline := work.known.get("baseline"):
         return float(baseline["last_us"] - baseline["first_us"]) / SECOND_US
-    return (engine.driver.burn_in_end - engine.driver.first_window) * WINDOW_S
+    return judged.learning_s
 
 
-def _brevity(work: Work, engine: Engine, closed: Closed) -> list[str]:
-    learnt_s, judged_s = _learning_s(work, engine), max(device.judged_s for device in closed.devices)
+def _brevity(work: Work, judged: Judged, closed: Closed) -> list[str]:
+    learnt_s, judged_s = _learning_s(work, judged), max(device.judged_s for device in closed.devices)
     if learnt_s < _LEARNS_SLOW_ATTACKS_S:
         brief = f"Learning lasted only {format_duration(learnt_s)}"
     elif judged_s < _FINDS_SLOW_ATTACKS_S:
@@ -96,7 +93,7 @@ def _brevity(work: Work, engine: Engine, closed: Closed) -> list[str]:
     return [f"{brief}, so slow attacks and quiet command channels could not be found."]
 
 
-def _why_none_is_judged(work: Work, engine: Engine, closed: Closed, has_rules: bool) -> str:
+def _why_none_is_judged(work: Work, judged: Judged, closed: Closed, has_rules: bool) -> str:
     states = {device.state for device in closed.devices}
     if not states:
         return "no address is in the local networks"
@@ -109,7 +106,7 @@ def _why_none_is_judged(work: Work, engine: Engine, closed: Closed, has_rules: b
         )
     if not has_rules:  # the stage `thresholds` has said more
         return _ALL_FELL_SILENT if work.known["is_calibrated"] else _TOO_SHORT
-    cause, advice = _shortfall(work, engine, closed)
+    cause, advice = _shortfall(work, judged, closed)
     work.warnings.append(
         f"{advice} So only what is abnormal for any home device (scans, floods, password guessing, DNS tunnels) could raise "
         "an alert. To judge all of it against the devices' own habits, give other, benign files of theirs with --baseline."
@@ -117,7 +114,7 @@ def _why_none_is_judged(work: Work, engine: Engine, closed: Closed, has_rules: b
     return cause
 
 
-def _shortfall(work: Work, engine: Engine, closed: Closed) -> tuple[str, str]:
+def _shortfall(work: Work, judged: Judged, closed: Closed) -> tuple[str, str]:
     """Why no device was judged against its own history: for the verdict, and at more length."""
     callers = [device for device in closed.devices if device.state in ("learning", "silent")]
     least, (first_us, last_us) = format_duration(LEAST_HISTORY_S), work.known["span_us"]
@@ -127,8 +124,8 @@ def _shortfall(work: Work, engine: Engine, closed: Closed) -> tuple[str, str]:
             return "the baseline is too short to calibrate", advice
         advice = "None of the devices is in the baseline under the same MAC address, or in a log the same IP address."
         return "none of the devices is in the baseline", advice
-    span_s, learnt_s = max(WINDOW_S, (last_us - first_us) / SECOND_US), _learning_s(work, engine)
-    if span_s <= LEAST_HISTORY_S or engine.driver.burn_in_end >= engine.window:
+    span_s, learnt_s = max(WINDOW_S, (last_us - first_us) / SECOND_US), _learning_s(work, judged)
+    if span_s <= LEAST_HISTORY_S or judged.burn_in_end_us > last_us:
         return _TOO_SHORT, (
             f"Too short to calibrate: it lasts {format_duration(span_s)} with a burn-in of {format_duration(learnt_s)}, "
             f"and a device needs at least {least} of burn-in and traffic after it."
@@ -142,9 +139,8 @@ def _shortfall(work: Work, engine: Engine, closed: Closed) -> tuple[str, str]:
     )
 
 
-def _address_warning(work: Work, engine: Engine, closed: Closed, networks: str) -> str:
-    ownerless_share = engine.account.records_of(NO_LOCAL_DEVICE) / engine.account.records_of(GIVEN)
-    if closed.devices and ownerless_share <= 0.5:
+def _address_warning(work: Work, judged: Judged, closed: Closed, networks: str) -> str:
+    if closed.devices and judged.ownerless_share <= 0.5:
         return "".join(
             f"Nearly all traffic is that of {address}, with many peers and nothing else on its LAN. If this "
             "was captured behind NAT (the router's WAN side), all devices look like one: capture on the LAN side."
@@ -153,7 +149,7 @@ def _address_warning(work: Work, engine: Engine, closed: Closed, networks: str) 
     busiest = address_text(**work.query("select_busiest_address").to_pylist()[0])
     if closed.devices:
         return (
-            f"{ownerless_share:.0%} of the traffic has no end in the local networks ({networks}) and was not "
+            f"{judged.ownerless_share:.0%} of the traffic has no end in the local networks ({networks}) and was not "
             f"judged. If {busiest} is yours, add it to network.local."
         )
     return (

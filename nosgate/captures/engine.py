@@ -1,6 +1,7 @@
 """The stage that judges a capture. It feeds the same engine and journal as an import does, and stores their tables."""
 
 import contextlib
+import gc
 import itertools
 import tempfile
 from collections.abc import Iterator
@@ -10,14 +11,15 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nosgate.basics.clock import WINDOW_S
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
-from nosgate.captures.closing import close_site
+from nosgate.captures.closing import Judged, close_site
 from nosgate.captures.doubts import note_verdict
 from nosgate.engine.decisions import Decisions, Spell
 from nosgate.engine.engine import Engine, Recording
 from nosgate.engine.intake.clock import UNSET_US
-from nosgate.model.reasons import GIVEN
+from nosgate.model.reasons import GIVEN, NO_LOCAL_DEVICE
 from nosgate.paper.detectors import judges_devices
 from nosgate.paper.stages.rules import write_findings
 from nosgate.read.labels import Labels
@@ -58,32 +60,42 @@ class _CaptureJournal(Journal):
 
 
 def build_engine(work: Work) -> None:
-    engine = Engine(work.settings, keeps_rows=True, recording=Recording(*work.known["span_us"]))
     labels = Labels(work.source["labels"])
     with (
         tempfile.TemporaryDirectory(dir=work.folder) as scratch,
         SiteDatabase.created(Site(Path(scratch), "capture")) as database,
     ):
-        with contextlib.ExitStack() as stack:
-            writers = {table: stack.enter_context(work.writer(table)) for table in DETAIL}
-            journal = _CaptureJournal(database, engine, work, writers)
-            _judge(work, journal, labels)
-        work.facts += [
-            *alert_facts(journal),
-            *account_facts(work.known["records"], engine.account.records_of(GIVEN), journal),
-        ]
-        with database.transaction(is_durable=False):
-            journal.store(work.known["file_spans_us"])
-            if not any(map(judges_devices, work.settings.detectors)) and not work.known["is_calibrated"]:
-                database.run("UPDATE devices SET learns_until_us = NULL")
+        judged = _judge_and_store(work, database, labels)
+        gc.collect()  # the engine's tables, so that the review has their memory
+        if not any(map(judges_devices, work.settings.detectors)) and not work.known["is_calibrated"]:
+            database.run("UPDATE devices SET learns_until_us = NULL")
         addresses = set(database.values("SELECT DISTINCT address FROM leases"))
         for address, _ in map(parse_relearn, work.settings.alerts.relearn):
             if address not in addresses:
                 raise InputError(f"alerts.relearn names {address}, which is no local device here.")
         work.write("incidents", labels.incidents(addresses, work.known["span_us"], work.warnings))
-        with work.writer("findings") as writer:
-            write_findings(writer, journal.spells, "capture")
-        note_verdict(work, database, engine, close_site(work, database, engine))
+        note_verdict(work, database, judged, close_site(work, database, judged))
+
+
+def _judge_and_store(work: Work, database: SiteDatabase, labels: Labels) -> Judged:
+    engine = Engine(work.settings, keeps_rows=True, recording=Recording(*work.known["span_us"]))
+    with contextlib.ExitStack() as stack:
+        writers = {table: stack.enter_context(work.writer(table)) for table in DETAIL}
+        journal = _CaptureJournal(database, engine, work, writers)
+        _judge(work, journal, labels)
+    given, driver = engine.account.records_of(GIVEN), engine.driver
+    work.facts += [*alert_facts(journal), *account_facts(work.known["records"], given, journal)]
+    with database.transaction(is_durable=False):
+        journal.store(work.known["file_spans_us"])
+    with work.writer("findings") as writer:
+        write_findings(writer, journal.spells, "capture")
+    return Judged(
+        burn_in_end_us=max(work.known["span_us"][0], engine.traffic_us(driver.burn_in_end)),
+        learning_s=(driver.burn_in_end - driver.first_window) * WINDOW_S,
+        learnt_prefixes=engine.tracker.learnt_prefixes(),
+        ownerless_share=engine.account.records_of(NO_LOCAL_DEVICE) / given,
+        unspared_alerts=sum(judge.suppressed_alerts for judge in driver.judges.values()),
+    )
 
 
 def _judge(work: Work, journal: Journal, labels: Labels) -> None:

@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.propagate = False
     logging.getLogger("nosgate.stages").setLevel(logging.INFO if getattr(options, "verbose", True) else logging.WARNING)
     try:
-        if options.handler == "watch:watch":
+        if options.handler in ("watch:watch", "analyze:analyze"):
             import_leanly()
         # Imported only now, so that `--help` loads no library.
         return int(pkgutil.resolve_name(f"nosgate.cli.{options.handler}")(options) or 0)

@@ -10,7 +10,6 @@ from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
 
-import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from nosgate.basics.errors import InputError
@@ -49,7 +48,6 @@ log = logging.getLogger("nosgate")
 
 
 def watch(options: Namespace) -> int:
-    pa.set_memory_pool(pa.system_memory_pool())  # Arrow's own keeps what it has freed
     lines: list[str] = []
     with contextlib.ExitStack() as stack:
         given = given_settings(options)

@@ -28,7 +28,8 @@ from nosgate.store.files import Document
 from nosgate.store.site_database import SiteDatabase
 from nosgate.tables.sites import TIME_OF_DETAIL
 
-_MOST_HELD_ROWS = 250_000
+_MOST_HELD_ROWS = 130_000
+_FED_ROWS = 140_000  # at a time, since a step takes memory for each
 # These are kept in another way, or are worked out when an alert is read.
 _NOT_AS_THEY_ARE = {"evidence", "device_name", "is_muted", "gate", "mute_command"}
 _ALERT_COLUMNS = ["parties", *(each.name for each in Alert.COLUMNS if each.name not in _NOT_AS_THEY_ARE)]
@@ -104,7 +105,7 @@ class Journal:
         engine, closed_us = self.memory.engine, self.memory.closed_us
         offset_us = engine.clock.offset_us
         engine.intake.resume()
-        for chunk in chunks:
+        for chunk in (whole.slice(at, _FED_ROWS) for whole in chunks for at in range(0, len(whole), _FED_ROWS)):
             with self.recording() as decisions:
                 new_rows = engine.feed(chunk, decisions)
             self.entry.new_rows += new_rows

@@ -25,7 +25,7 @@ _KEYS: dict[Kind, dict[str, str]] = {"worlds": {"world": "VARCHAR", "seed": "BIG
 # Each of DuckDB's threads needs memory that it cannot move to disk, so a bound on memory needs one on threads.
 _MOST_THREADS = 4
 # Most queries fit the first bound. A scan of millions of hosts does not. None leaves DuckDB its default, most of the memory.
-_THREAD_MEMORY_MB = (200, 500, 2000, None)
+_THREAD_MEMORY_MB = (150, 500, 2000, None)
 _thread_memory_mb: ContextVar[int | None] = ContextVar("thread_memory_mb", default=_THREAD_MEMORY_MB[0])
 _OUT_OF_MEMORY = "Out of Memory Error"  # looked for in the text, since Arrow wraps DuckDB's error in one of its own
 _DERIVED = ("connections", "holders", "sides", "peers", "totals", "both_ends")  # each may use those before it

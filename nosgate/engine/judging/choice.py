@@ -12,7 +12,7 @@ from nosgate.paper.detectors import detector_class, judges_devices
 from nosgate.paper.detectors.base import why_not_on_streams
 from nosgate.settings.model import Settings
 
-UNSPARING = "without network.allow"
+_UNSPARING = "without network.allow"
 
 
 class _Unsparing(DeviceJudge):
@@ -38,7 +38,7 @@ def capture_judges(settings: Settings, allowance: Allowance, mutes: Mutes) -> di
     up_bps = uplink_bps(settings.network)
     judges = device_judges(settings, allowance, up_bps, mutes)
     if judges and not allowance.is_empty:
-        judges[UNSPARING] = _Unsparing(UNSPARING, settings, Allowance(()), up_bps)
+        judges[_UNSPARING] = _Unsparing(_UNSPARING, settings, Allowance(()), up_bps)
     return judges
 
 
