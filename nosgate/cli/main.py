@@ -1,5 +1,6 @@
 """Parse the arguments, run the command, and turn failures into messages and exit codes."""
 
+import atexit
 import gc
 import logging
 import os
@@ -57,9 +58,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_and_exit() -> None:
-    """The entry point. Freezing spares a last collection of everything that the libraries made, which takes a second."""
+    """The entry point. It spares the teardown of everything that the libraries made, which takes up to a second.
+
+    `gc.freeze()` would do that too, but DuckDB 1.5 then aborts the process on Python 3.14.
+    """
+    code = None
+
+    @atexit.register  # before the libraries' own handlers, so that it runs after them
+    def leave() -> None:
+        if code is not None:
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            os._exit(code)
+
     code = main()
-    gc.freeze()
     sys.exit(code)
 
 

@@ -90,11 +90,11 @@ def install(tmp_path, monkeypatch):
     return installed
 
 
-def assert_works(python, data="data"):
+def assert_works(python):
     """Gives the results that must be the same on every system."""
 
     def nosgate(command, *words, code=0):
-        return run(python.with_name("nosgate"), command, "--data", data, *words, code=code).stdout
+        return run(python.with_name("nosgate"), command, *words, code=code).stdout
 
     assert run(python.with_name("nosgate"), "--version").stdout == f"nosgate {PROJECT['version']}\n"
     nosgate("run", "--world", "tiny")
@@ -102,7 +102,7 @@ def assert_works(python, data="data"):
     for given in (["home.pcap"], ["conn.log"], ["home.pcap", "--site", "home"]):
         nosgate("analyze", *given, "--fail-on-alert", code=3)
     assert "flood" in nosgate("watch", "home.pcap", "--fail-on-alert", code=3)
-    with console(data, python=python) as (address, _), urllib.request.urlopen(address) as page:
+    with console("data", python=python) as (address, _), urllib.request.urlopen(address) as page:
         assert b"uPlot" in page.read()
     tables = ("worlds.alarms", "worlds.gates", "corpus.alerts", "site.alerts")
     return [nosgate("sql", f"FROM {table} ORDER BY ALL", "--json") for table in tables]
@@ -175,7 +175,8 @@ def test_a_processor_without_avx2_gives_the_same_results(install, wheel, monkeyp
     with monkeypatch.context() as patch:
         patch.setenv("NUMBA_CPU_NAME", name)
         patch.setenv("NUMBA_CPU_FEATURES", features)
-        expected = assert_works(python, "native")
+        expected = assert_works(python)
+    Path("data").rename("native")
 
     # A child process would leave the emulator, unless `sys.executable` itself leads back into it.
     emulated = shlex.join([*OLDEST_PROCESSOR, "-0", str(python), str(python.resolve())])
@@ -184,4 +185,4 @@ def test_a_processor_without_avx2_gives_the_same_results(install, wheel, monkeyp
     python.chmod(0o755)
     as_child = "import subprocess, sys; subprocess.run([sys.executable, *sys.argv[1:]])"
     assert run(python, "-c", as_child, *ask).stdout.split() == [name, features]
-    assert assert_works(python, "emulated") == expected
+    assert assert_works(python) == expected
