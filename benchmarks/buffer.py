@@ -40,6 +40,6 @@ def plain_queue_beside_replay(net: Testbed) -> tuple[Outcome, Outcome]:
         "queue.buffer_ms": LATENCY_MS + 8000 * BURST_BYTES / UP_BPS,
     }
     # Nothing is left out as burn-in when the capture is shorter than that.
-    result = analyze(path, settings=link | {"calibration.burn_in": "1h"}, data=data)
+    result = analyze(path, settings=link | {"calibration.burn_in": "1h"}, data=data, queues=True)
     [plain] = (row for row in result["queue_metrics"] if (row["gating"], row["population"]) == ("fifo", "all"))
     return kernel, Outcome(plain["loss_rate"], plain["p99_ms"])

@@ -90,7 +90,8 @@ def gateway(folder: Path) -> Iterator[Row]:
         plain_ms >= 5 * gated_ms,
     )
     with tempfile.TemporaryDirectory() as data:
-        tails = analyze(folder / "lan.pcap", settings={"network.up_bps": testbed.UP_BPS}, data=data)["queue_metrics"]
+        link = {"network.up_bps": testbed.UP_BPS}
+        tails = analyze(folder / "lan.pcap", settings=link, data=data, queues=True)["queue_metrics"]
         own = f"src_ip = '{testbed.ADDRESSES['client'][0]}' AND ts_us >= {start_s * 1e6}"
         tables = "corpus.delays JOIN corpus.packets USING (packet_id) JOIN corpus.flows USING (flow_id)"
         replayed = query(

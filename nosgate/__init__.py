@@ -36,16 +36,16 @@ __all__ = [
 
 # Imported on first use, so that `nosgate --help` loads no library.
 _HOMES = {
-    "Batch": "detectors.base",
+    "Batch": "paper.detectors.base",
     "Calls": "rules.language.calls",
-    "Detector": "detectors.base",
+    "Detector": "paper.detectors.base",
     "Limit": "rules.language.rule",
     "Rule": "rules.language.rule",
     "analyze": "commands.api",
-    "check_detector": "detectors.contract",
-    "check_rule": "judging.examples",
+    "check_detector": "paper.detectors.contract",
+    "check_rule": "engine.judging.examples",
     "query": "commands.api",
-    "register_detector": "detectors",
+    "register_detector": "paper.detectors",
     "run": "commands.api",
 }
 

@@ -1,9 +1,9 @@
--- Each connection's rows of progress, summed up. Its device and its name are the last that it had.
+-- Each connection's rows of progress, summed up. Its name is the last that it had.
 SELECT
     connection_id,
     min(start_us) AS start_us,
     max(last_us) + 1 AS end_us,
-    arg_max(device, (start_us, device)) AS device,
+    device,
     device_ip,
     peer_ip,
     arg_max(peer_name, (start_us, peer_name)) AS peer_name,

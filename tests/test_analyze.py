@@ -125,7 +125,7 @@ def test_a_flow_log_invents_no_packets_and_no_gaps(cli, tmp_path):
     assert cli.rows("FROM corpus.packets") == cli.rows("FROM corpus.delays") == []
     totals = "SELECT count(DISTINCT flow_id) AS flows, sum(byte_rate) / 4 AS bytes, count(mean_iat) AS gaps FROM corpus.features"
     assert cli.rows(totals) == [{"flows": 2, "bytes": 10_200, "gaps": 0}]
-    assert any("estimates" in warning for warning in result["warnings"])
+    assert any("estimate" in warning for warning in result["warnings"])
     assert (
         "must be 'flowlog'"
         in cli("analyze", tmp_path / "conn.log", "--set", "features.contract=full", "--queues", code=2).err

@@ -154,7 +154,7 @@ def test_the_documented_example_plugs_in_from_its_own_package(cli, tmp_path, mon
     (tmp_path / "robust-1.dist-info").mkdir()
     (tmp_path / "robust-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: robust\nVersion: 1\n")
     (tmp_path / "robust-1.dist-info/entry_points.txt").write_text(
-        "[nosgate.paper.detectors]\nrobust = robust:RobustDistance\n"
+        "[nosgate.detectors]\nrobust = robust:RobustDistance\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     [result] = cli.json("run", "--world", "tiny", "--set", "detectors=robust")["runs"]

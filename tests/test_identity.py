@@ -159,7 +159,7 @@ def test_the_scanner_alone_is_named_and_gated(story):
     frames, devices, (device, address, marks) = STORIES[story]
     engine, alerts, gated = watched(frames)
     assert {engine.tracker.device_name(device_id) for device_id in engine.roster.known} == devices
-    assert [(alert["device"], alert["device_ip"], alert["kind"]) for alert in alerts] == [(device, address, "scan")]
+    assert [(alert.device, alert.device_ip, alert.kind) for alert in alerts] == [(device, address, "scan")]
     assert gated == marks
 
 
@@ -265,7 +265,8 @@ def test_each_flow_lies_in_a_lease_of_its_device_and_nobody_fights(story):
     )  # it takes a few packets to see through a change
     for flow in (flow for flow in flows if flow["device_id"]):
         own = tracker.device_name(flow["device_id"]), address_text(flow["device_hi"], flow["device_lo"])
-        assert any(each[:2] == own and each.from_us <= flow["first_us"] < each.until_us for each in leases)
+        held = [each for each in leases if (each.device, each.address) == own]
+        assert any(each.from_us <= flow["first_us"] < each.until_us for each in held)
 
 
 def calls(address, peers, seconds, port=443):
@@ -292,7 +293,7 @@ SPLIT_US = T0_US + 2401 * 10**6
 def test_a_small_device_does_not_keep_the_browsing_of_a_laptop_behind_its_repeater():
     beacon = calls(V4[10], ["203.0.113.66"], range(8 * 3600 + 7, 8 * 3600 + 1800, 30), 8443)
     alerts = watched(PLUG + browsing(V4[11], 1300) + beacon, 1000, **{"calibration.burn_in": "6h"})[1]
-    assert [(alert["device_ip"], alert["kind"]) for alert in alerts] == [(V4[10], "beacon")]
+    assert [(alert.device_ip, alert.kind) for alert in alerts] == [(V4[10], "beacon")]
 
 
 def test_habits_are_learnt_afresh_only_if_they_are_mixed_and_only_once():

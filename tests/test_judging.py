@@ -159,7 +159,7 @@ def test_a_baseline_judges_all_of_a_short_capture(cli, tmp_path):
     alone = cli.json("analyze", capture)
     assert (alone["alerts"], alone["calibrated"], alone["devices"][0]["status"]) == ([], False, "still learning")
     assert "--baseline" in cli.err
-    judged = cli.json("analyze", capture, "--baseline", baseline)
+    judged = cli.json("analyze", capture, "--baseline", baseline, "--queues")
     assert ([alert["kind"] for alert in judged["alerts"]], judged["calibrated"]) == (["scan"], True)
     assert cli.rows("SELECT count(*) AS n FROM corpus.packets") == [{"n": judged["input"]["packets"]}]
 
@@ -190,7 +190,7 @@ def test_an_attack_laid_over_the_real_week_is_its_only_alert(cli, tmp_path):
 def test_the_real_tunnel_and_floods_are_found_with_no_flags(cli):
     [tunnel] = cli.json("analyze", sample("dns-tunnel-iodine.pcap"))["alerts"]
     assert (tunnel["device_ip"], tunnel["kind"], "pirate.sea" in tunnel["reason"]) == ("10.0.2.30", "dns", True)
-    mirai = cli.json("analyze", sample("iot23-34-1.conn.log.labeled"))
+    mirai = cli.json("analyze", sample("iot23-34-1.conn.log.labeled"), "--queues")
     assert {"66.67.61.168", "123.59.209.185"} <= {alert["peer_ip"] for alert in mirai["alerts"]}
     assert (mirai["contract"], mirai["queue_metrics"][0]["is_estimate"], bool(mirai["incidents"])) == (
         "flowlog",

@@ -1,6 +1,7 @@
 """The book of who held an address when."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from hypothesis import given
@@ -52,12 +53,16 @@ def test_leases_never_overlap_or_span_time_0_and_cuts_change_nothing(files, devi
 @given(st.lists(ROW, max_size=30, unique_by=lambda row: (row[1], row[2] // 2)).map(in_order))
 def test_without_a_fight_all_traffic_lies_in_a_lease_that_ends_with_it(rows):
     leases = booked([rows])
-    inside = {each: [] for each in leases}
+    inside = [[] for _ in leases]
     for device, address, start, duration in rows:
         own = lease(device, address, start, start + duration)
-        [found] = [each for each in leases if each[:2] == own[:2] and each.from_us <= own.from_us < each.until_us]
+        [found] = [
+            at
+            for at, each in enumerate(leases)
+            if (each.device, each.address) == (own.device, own.address) and each.from_us <= own.from_us < each.until_us
+        ]
         inside[found].append(own)
-    for each, own in inside.items():
+    for each, own in zip(leases, inside, strict=True):
         later = [other.from_us for other in leases if other.address == each.address and other.from_us > each.from_us]
         assert each.from_us == own[0].from_us
         assert each.until_us == min([max(one.until_us for one in own), *later, *[0] * (each.from_us < 0)])
@@ -73,7 +78,7 @@ def test_a_fight_makes_two_leases_a_minute_and_the_first_holder_has_most_of_it()
 
 def test_a_late_record_is_fitted_in_but_splits_no_lease():
     on_time, late = [(1, 1, 8, 0), (1, 1, 12, 0), (2, 1, 24, 0)], [(1, 1, 2, 1), (3, 1, 10, 0), (1, 1, 14, 20)]
-    cut_short = lease(1, 1, 8, 0)._replace(until_us=24 * STEP_US)
+    cut_short = replace(lease(1, 1, 8, 0), until_us=24 * STEP_US)
     assert booked([on_time, late]) == [lease(1, 1, 2, 3), cut_short, lease(2, 1, 24, 24)]
 
 

@@ -242,7 +242,7 @@ def test_rows_that_only_look_alike_are_all_judged(tmp_path, write):
         [write(header + probe * 2, "a"), write(header + probe, "b")],  # cut apart within one second
         [write(zeek("conn", [conn(0, back=(0, 0)) | {"uid": uid}]), uid) for uid in ("C1", "C2", "C3")],
     ):
-        assert len(read_input(tmp_path, files).read("records")) == 3
+        assert len(read_input(tmp_path, files).read("log_rows")) == 3
 
 
 def test_a_packet_table_keeps_flags_names_and_copies_and_only_the_copies_are_left_out(tmp_path, write):
@@ -341,7 +341,7 @@ def test_a_pipe_keeps_what_the_format_decided(cli, monkeypatch):
     rows = [row | {"conn_state": "REJ", "history": "Sr"} for row in probes]
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(zeek("conn", rows + rows[:5]).encode())))
     assert cli.json("analyze", "-")["input"]["skipped"] == {"recorded twice": 5}
-    [records] = cli.data.rglob("records.parquet")
+    [records] = cli.data.rglob("log_rows.parquet")
     assert pl.read_parquet(records).filter(is_caller=False)["carried"].to_list() == ["refusal"] * 300
 
 

@@ -349,7 +349,7 @@ def test_guests_make_room_in_a_capture_too():
     engine = Engine(stream_settings())
     engine.intake.add(input_table(packets, macs=False))
     found = engine.step().alerts + engine.preview().alerts
-    assert [(alert["kind"], alert["device"]) for alert in found] == [("scan", "10.99.0.9")]
+    assert [(alert.kind, alert.device) for alert in found] == [("scan", "10.99.0.9")]
     assert engine.account.counts.keys() == {GIVEN, JUDGED}
 
 

@@ -54,9 +54,9 @@ def test_adding_it_keeps_all_that_was_learnt(tmp_path, install):
     # The scan is too slow to be found without what was learnt.
     scan, spam = feed(engine, after)
     assert scan == feed(without, after)[0]
-    assert (scan["rule"], scan["has_baseline"], engine.learning.devices) == ("scan", True, 0)
-    assert (spam["rule"], spam["has_baseline"]) == ("spam", False)
-    assert spam["reason"].startswith("192.168.1.12 opened 107 mail connections to 203.0.113.25 on tcp/25 in 10 min")
+    assert (scan.rule, scan.has_baseline, engine.learning.devices) == ("scan", True, 0)
+    assert (spam.rule, spam.has_baseline) == ("spam", False)
+    assert spam.reason.startswith("192.168.1.12 opened 107 mail connections to 203.0.113.25 on tcp/25 in 10 min")
 
 
 def test_one_that_fails_on_some_traffic_is_named_and_stops_no_other(install, caplog, monkeypatch):

@@ -52,10 +52,10 @@ def test_a_built_wheel_runs_from_another_folder(tmp_path):
 @pytest.mark.parametrize(
     ("file", "can_change_a_table"),
     [
-        ("readers/layouts/zeek.py", True),
+        ("read/layouts/zeek.py", True),
         ("udfs/replay.py", True),
         ("sql/select_detections.sql", True),
-        ("report/page.py", False),
+        ("present/eve.py", False),
     ],
 )
 def test_the_code_version_follows_every_file_that_can_change_a_table(tmp_path, monkeypatch, file, can_change_a_table):

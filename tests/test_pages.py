@@ -105,7 +105,7 @@ def test_the_page_is_true_to_the_data(crafted):
 
 @needs_shared
 def test_a_wait_that_gates_make_longer_is_explained(data):
-    result = nosgate.analyze(sample("iot23-44-1.csv"), settings={"queue.buffer_ms": "inf"}, data=data)
+    result = nosgate.analyze(sample("iot23-44-1.csv"), settings={"queue.buffer_ms": "inf"}, data=data, queues=True)
     tails = {row["gating"]: row["p999_ms"] for row in result["queue_metrics"] if row["population"] == "collateral"}
     assert tails["oracle"] > 2 * tails["none"]
     assert any("wait behind its attack" in note for note in packed(result)["overview"]["queues"]["notes"])
@@ -190,7 +190,7 @@ def test_the_browser_tests_notice_an_outside_request(browser, crafted):  # noqa:
 
 
 def test_the_modules_can_be_joined_into_one_script():
-    folder = Path(nosgate.__file__).parent / "pages/web"
+    folder = Path(nosgate.__file__).parent / "present/pages/web"
     assert sorted(MODULES) == sorted(path.stem for path in folder.glob("*.js"))
     exported, declared = {}, []
     for module in MODULES:

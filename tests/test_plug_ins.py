@@ -53,7 +53,7 @@ def package(tmp_path):
         "constants.py": "OFFSET = 0\n",
         "unrelated.py": "",
         "mine-1.dist-info/METADATA": "Metadata-Version: 2.1\nName: mine\nVersion: 1\n",
-        "mine-1.dist-info/entry_points.txt": "[nosgate.paper.detectors]\nmine = mine:Mine\n",
+        "mine-1.dist-info/entry_points.txt": "[nosgate.detectors]\nmine = mine:Mine\n",
     }
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -111,7 +111,7 @@ def test_editing_a_module_that_it_imports_fails_the_audit_and_rebuilds_its_score
 def test_the_name_of_a_detector_that_ships_is_refused_with_the_remedy(name, package, monkeypatch):
     with pytest.raises(nosgate.InputError, match=f"another, such as 'my-{name}'"):
         nosgate.register_detector(name, Tunable)
-    (package / "mine-1.dist-info/entry_points.txt").write_text(f"[nosgate.paper.detectors]\n{name} = mine:Mine\n")
+    (package / "mine-1.dist-info/entry_points.txt").write_text(f"[nosgate.detectors]\n{name} = mine:Mine\n")
     monkeypatch.syspath_prepend(package)
     with pytest.raises(nosgate.InputError, match=r"mine:Mine has it too\. Give its entry point another name"):
         settings_from({"detectors": name, f"{name}.offset": 1})

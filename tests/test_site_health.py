@@ -104,8 +104,9 @@ def test_no_verdict_passes_off_a_loss_or_a_learning_device_as_judged(cli, tmp_pa
     )
     newcomer = [each._replace(src="192.168.1.44") for each in home(0.1, start_h=3, rate=0.2) if each.src == A]
     add(cli, tmp_path / "b.pcap", lately(newcomer, 3.1))
-    assert "1 device is still learning" in cli.json("status")["verdict"]
-    assert "1 device is still learning" in overview_of(site)["summary"]
+    learning = "Still learning, so judged only for scans, floods and tunnels: 1 device."
+    assert learning in cli.json("status")["verdict"]
+    assert learning in overview_of(site)["summary"]
 
     lose(site, STRAY_TIME, 30, of=1_000_000)
     status, page = cli.json("status", "--fail-on-trouble"), overview_of(site)

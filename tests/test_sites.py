@@ -261,7 +261,7 @@ def test_status_says_what_is_wrong_and_a_stopped_input_is_not_healthy(cli, tmp_p
     newcomer = [packet._replace(src="192.168.1.44") for packet in between(TRAFFIC, 6.5, 7) if packet.src == A]
     add(cli, tmp_path / "a.pcap", sorted(between(TRAFFIC, 0, 7.01) + newcomer), SHORT)
     soon = status_of(Site(cli.data, "home"), now_us=at(8)).document()
-    assert (soon["is_healthy"], soon["verdict"]) == (True, "1 alert is going on.")
+    assert soon["is_healthy"] and soon["verdict"].startswith("1 alert is going on. Still learning, so judged only")
     assert [len(soon[key]) for key in ("running_alerts", "ended_alerts", "gated")] == [1, 2, 0]
     assert [device["state"] for device in soon["devices"]] == ["judged"] * 3 + ["learning"]
     assert [notice["reason"] for notice in soon["notices"]] == ["192.168.1.44 is new on the network"]

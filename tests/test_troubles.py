@@ -28,7 +28,7 @@ def test_one_scan_is_one_alert_in_every_format(cli, form):
     ("name", "scanner"), [("addresses-swapped", "192.168.1.11"), ("repeater-scan", "192.168.1.12")]
 )
 def test_the_scanner_is_named_by_the_address_that_it_has(cli, name, scanner):
-    result, alerts = analysed(cli, f"{name}.pcap.xz")
+    result, alerts = analysed(cli, f"{name}.pcap.xz", "--queues")
     assert alerts == [("scan", scanner)]
     assert result["verdict"].startswith(f"1 alert, on {scanner}.")
     gated = "SELECT DISTINCT device_ip FROM corpus.gates JOIN corpus.devices USING (device) WHERE quantile IS NULL"

@@ -46,7 +46,7 @@ def keys(alerts):
     """A stream tells an alert as it opens, so its sentence is the table's first."""
     fields = "start_us", "detector", "device", "began_us"
     rows = (alert if isinstance(alert, dict) else vars(alert) for alert in alerts)
-    return sorted((*map(row.get, fields), row["first_reason"]) for row in rows)
+    return sorted((*map(row.get, fields), row.get("first_reason", row["reason"])) for row in rows)
 
 
 def feed(engine, data, cuts=()):

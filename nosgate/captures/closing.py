@@ -18,7 +18,7 @@ from nosgate.store import database as sql
 from nosgate.store.site_database import SiteDatabase
 from nosgate.udfs.limits import LEAST_HISTORY_S
 
-_ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip", "peers": "ALL"}
+_ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip, device", "peers": "ALL"}
 
 
 @dataclass(frozen=True, kw_only=True)

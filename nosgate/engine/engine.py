@@ -184,6 +184,8 @@ class Engine:
         """The input has ended for good."""
         self._judge(self.intake.release_all(), decisions)
         self._judge_records(self.log_intake.end_us, decisions)
+        if self.keeps_rows and len(sightings := self.log_intake.last_sightings()):
+            decisions.sightings.append(sightings)
         if self.driver.has_started and self.window > 0:
             end_us = self.window * WINDOW_US
             rest = Traffic(end_us, self._progress(None, end_us + SECOND_US, decisions))

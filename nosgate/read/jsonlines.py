@@ -46,7 +46,7 @@ def read_objects(lines: pl.DataFrame, keys: Mapping[str, Sequence[str]], tally: 
     with _connection().cursor() as cursor:
         cursor.register("lines", lines.select(LINE).to_arrow())
         query = "SELECT CASE WHEN line ^@ '{' THEN try(json_extract_string(line, $wanted)) END AS found FROM lines"
-        rows = lines.hstack(pl.DataFrame(cursor.sql(query, params={"wanted": wanted}).to_arrow_reader().read_all()))
+        rows = lines.hstack(pl.DataFrame(cursor.execute(query, {"wanted": wanted}).to_arrow_reader().read_all()))
     found = pl.col("found")
     count_faulty(rows.filter(found.is_null()), "not a JSON object", tally)
     values = {role: pl.coalesce(found.list.get(wanted.index(one)) for one in each) for role, each in pointers.items()}

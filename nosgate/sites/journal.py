@@ -115,7 +115,7 @@ class Journal:
             self.note_traffic(times_us[is_open & (times_us <= (engine.newest_us or 0) + HOUR_US) & (new_rows > 0)])
 
     def _take_rows(self, decisions: Decisions) -> None:
-        if decisions.progress:
+        if decisions.progress or decisions.sightings:
             self._twin, self._provisional_rows, self.news.outdates_provisional_parts = None, detail.Rows(), True
             self._rows.add(decisions)
             decisions.progress, decisions.sightings = [], []

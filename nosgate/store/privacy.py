@@ -25,7 +25,8 @@ _CONTENTS = {
     "worlds": ("world=*",),
 }
 # They are made before their first use, so that nothing in them is ever open. Users make `world-files` themselves.
-_MADE_AHEAD = (*sorted(_CONTENTS.keys() - {"world-files"}), "dagster/history", "reports/captures", "sites/.queue")
+_INNER_FOLDERS = ("dagster/history", "dagster/schedules", "reports/captures", "sites/.queue")
+_MADE_AHEAD = (*sorted(_CONTENTS.keys() - {"world-files"}), *_INNER_FOLDERS)
 _NOBODYS = (".draft-*", ".DS_Store", ".gitkeep", "lost+found")
 _INBOX = "inbox"  # its files are the user's, and keep their modes
 log = logging.getLogger("nosgate")

@@ -70,7 +70,7 @@ CONNECTIONS = Table(
         CONNECTION_ID.but(meaning="The connection's number."),
         time("start_us", "Its first packet."),
         time("end_us", "Just after its last packet."),
-        DEVICE.but(meaning=f"{DEVICE.meaning} If the address changed hands meanwhile, this is its last holder."),
+        DEVICE.but(meaning=f"{DEVICE.meaning} If the address changed hands meanwhile, each holder has a row."),
         DEVICE_IP,
         Column("peer_ip", "VARCHAR", "The other end."),
         PEER_NAME,

@@ -217,6 +217,10 @@ class RecordIntake:
             self._keep_open_connections(records, until_us)
         self.settled_us = until_us
 
+    def last_sightings(self) -> pl.DataFrame:
+        """The names that came after all the `progress` that was released."""
+        return self._name_logs(-UNSET_US).sightings().filter(col("ts_us") >= self.named_us)
+
     def with_earlier_late(self, late: pa.Table) -> pa.Table:
         """These late rows, and those that their devices had just before. A whole scan may be late, piece by piece."""
         own = pl.DataFrame(self.late_rows).filter(col("device_id").is_in(np.unique(column(late, "device_id"))))
@@ -241,13 +245,17 @@ class RecordIntake:
         self, rows: pa.Table, from_us: int, until_us: int, named_us: int
     ) -> tuple[pl.DataFrame, Iterator[Released]]:
         """Their records, and their `progress` between those times, with the names from `named_us` on."""
-        logs = NameLogs()
-        for log, names in self.name_rows.items():
-            if len(known := names.filter(column(names, "ts_us") <= self.clock_us + SECOND_US)):
-                logs.add(log, known)
+        logs = self._name_logs(self.clock_us + SECOND_US)
         records, talks = talks_in(logs.as_records(rows))
         chunks = progress_of(*connections_of(records, talks), from_us, until_us)
         return records, _with_names(chunks, logs.sightings(), named_us)
+
+    def _name_logs(self, until_us: int) -> NameLogs:
+        logs = NameLogs()
+        for log, names in self.name_rows.items():
+            if len(known := names.filter(column(names, "ts_us") <= until_us)):
+                logs.add(log, known)
+        return logs
 
     def _keep_open_connections(self, records: pl.DataFrame, settled_us: int) -> None:
         """Drop old rows, but keep the records of connections that may still be open: the first says who called."""
