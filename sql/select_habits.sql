@@ -10,7 +10,7 @@ WITH made AS NOT MATERIALIZED (
 -- Every aggregate here has a fixed size, so that DuckDB can move the groups of a long recording to disk.
 stepped AS (
     SELECT
-        connection_id, device_id, peer_hi, peer_lo, is_on_lan, asked_domain,
+        connection_id, device, device_id, peer_hi, peer_lo, is_on_lan, asked_domain,
         floor(start_us / $step_us)::BIGINT AS step,
         min(start_us) AS start_us,
         max(last_us) AS last_us,
@@ -24,10 +24,10 @@ stepped AS (
 
 called AS (
     SELECT
-        stepped.* EXCLUDE (connection_id), peer_ip, peer_name, peer_domain, proto, port, is_answered,
+        stepped.* EXCLUDE (connection_id, device), peer_ip, peer_name, peer_domain, proto, port, is_answered,
         (peer_hi, peer_lo) IN (SELECT (peer_hi, peer_lo) FROM names WHERE source = 'dns') AS is_looked_up
     FROM stepped
-    JOIN connections USING (connection_id)
+    JOIN connections USING (connection_id, device)
 ),
 
 -- A domain whose names are hardly used twice is one party.
