@@ -101,7 +101,10 @@ def through_dagster(request, monkeypatch, stand_ins):
 def tiny_data(tmp_path_factory):
     """A data folder with `tiny`, seed 0. Tests that change it use a copy."""
     data = tmp_path_factory.mktemp("tiny")
-    nosgate.run("tiny", data=data)
+    with pytest.MonkeyPatch.context() as patch:  # whichever file asks first, the run is in Dagster's history
+        for name, real in _REAL.items():
+            patch.setattr(name, real)
+        nosgate.run("tiny", data=data)
     return data
 
 
