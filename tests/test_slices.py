@@ -22,7 +22,7 @@ def test_slices_come_in_time_order_and_add_up_to_their_records(drawn, chunk_rows
         count = min(max(packets, 1), (end_us - start_us) // SLICE_US + 1, limit)
         expected += [(start_us + (end_us - start_us) * place // max(count - 1, 1), record_id) for place in range(count)]
 
-    with mock.patch("nosgate.paper.slices._CHUNK_SLICES", chunk_slices):
+    with mock.patch("nosgate.engine.connections.spreading.CHUNK_PIECES", chunk_slices):
         chunks = sliced((chunk.to_arrow() for chunk in records.iter_slices(chunk_rows)), limit)
         slices = pl.concat(map(pl.DataFrame, chunks))
     assert slices.select("ts_us", "record_id").rows() == sorted(expected)

@@ -1,19 +1,19 @@
 """Cut flow records into evenly spaced slices, which stand in for packets in the features and the queues.
 
-A log has no packet times, so this is an estimate. The rules need only whole seconds: see `connections/spreading.py`.
+A log has no packet times, so this is an estimate. The engine cuts records in the same way, but only into seconds.
 """
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, with_columns
 from nosgate.basics.clock import NEVER, SLICE_US, WINDOW_US
-from nosgate.engine.connections.spreading import MAX_SPAN_US, most_pieces
+from nosgate.engine.connections.spreading import MAX_SPAN_US, PIECE_US, most_pieces, piece_shares, pieces_by_time
 
 _MOST_SLICES = 2**18  # for one record, so that a single long download does not use up the budget
-_CHUNK_SLICES = 250_000
 
 
 def _spans_us(records: pa.Table) -> Array:
@@ -43,45 +43,19 @@ def sliced(chunks: Iterable[pa.Table], limit: int) -> Iterator[pa.Table]:
 
 
 def _slices_between(records: pa.Table, limit: int, from_us: int, until_us: int) -> Iterator[pa.Table]:
-    counts, starts_us, spans_us = (
-        np.minimum(_slices_wanted(records), limit),
-        column(records, "ts_us"),
-        _spans_us(records),
-    )
-
-    def slices_before(moment_us: int) -> Array:
-        elapsed_us = np.clip(moment_us - starts_us, 0, spans_us + 1)
-        steps = -(-elapsed_us * np.maximum(counts - 1, 1) // np.maximum(spans_us, 1))
-        return np.where(elapsed_us > spans_us, counts, steps)
-
-    from_us, until_us = max(from_us, int(starts_us[0])), min(until_us, int((starts_us + spans_us).max()) + 1)
-    done = slices_before(from_us)
-    while from_us < until_us:
-        stop_us = until_us
-        while ((due := slices_before(stop_us)) - done).sum() > _CHUNK_SLICES and stop_us > from_us + 1:
-            stop_us = (from_us + stop_us) // 2
-        record = np.repeat(np.arange(len(records)), due - done)
-        place = np.arange(len(record)) + (due - np.cumsum(due - done))[record]
-        ts_us = starts_us[record] + spans_us[record] * place // np.maximum(counts[record] - 1, 1)
-        order = np.argsort(ts_us, kind="stable")
-        if len(order):
-            record = record[order]
-            yield _with_shares(records.take(record), place[order], counts[record], ts_us[order])
-        from_us, done = stop_us, due
-
-
-def _with_shares(records: pa.Table, place: Array, count: Array, ts_us: Array) -> pa.Table:
-    """Each row becomes its record's slice at `place`, of `count` in all."""
-    packets, size = column(records, "packet_count"), column(records, "size")
-    share = packets // count + (place < packets % count)
-    before = packets // count * place + np.minimum(place, packets % count)
-    sent_before, sent_after = (
-        np.rint(size * (done / np.maximum(packets, 1))).astype(np.int64) for done in (before, before + share)
-    )
-    return with_columns(
-        records,
-        ts_us=ts_us,
-        end_us=column(records, "ts_us") + _spans_us(records),
-        packet_count=share,
-        size=np.where(place == count - 1, size, sent_after) - sent_before,
-    )
+    cuts = pl.DataFrame(
+        {
+            "start_us": column(records, "ts_us"),
+            "span_us": _spans_us(records),
+            "pieces": np.minimum(_slices_wanted(records), limit),
+            "packets": column(records, "packet_count"),
+            "bytes": column(records, "size"),
+        }
+    ).with_columns(end_us=pl.col("start_us") + pl.col("span_us"), record=pl.row_index())
+    shares = piece_shares()
+    size = pl.when(pieces=1).then("bytes").otherwise(shares["bytes"])  # also of a record that counts no packet
+    for pieces in pieces_by_time(cuts, from_us, until_us, step_us=1):
+        slices = pieces.select("record", "end_us", ts_us=PIECE_US, packet_count=shares["packets"], size=size)
+        columns = slices.sort("ts_us", maintain_order=True).to_arrow()
+        own = {name: columns[name] for name in ("ts_us", "end_us", "packet_count", "size")}
+        yield with_columns(records.take(columns["record"]), **own)

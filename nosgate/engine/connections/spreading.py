@@ -1,4 +1,7 @@
-"""Spread each flow record evenly over its seconds, as rows of `progress`. A log has no packet times to go by."""
+"""Spread each flow record evenly over its seconds, as rows of `progress`. A log has no packet times to go by.
+
+The paper's chain cuts its finer slices with `pieces_by_time`, `PIECE_US` and `piece_shares` too.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -10,7 +13,7 @@ from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.tables.connections import PROGRESS
 
 MAX_SPAN_US = 31 * DAY_US
-CHUNK_PIECES = 250_000  # only a single second can hold more
+CHUNK_PIECES = 250_000  # only a single step of time can hold more
 # If cutting a batch of records into pieces would add more rows than this, the longest records are cut into fewer.
 PIECE_BUDGET = 10_000_000
 _PIECE_LIMITS = 2 ** np.arange(21)  # the largest, times the longest span, still fits 64 bits
@@ -18,6 +21,8 @@ _SCHEMA = pl.Schema(
     {name: kind for name, kind in pl.Schema(PROGRESS.arrow_schema).items() if name not in ("peer_name", "peer_domain")}
 )
 col = pl.col
+# When the piece at `place` is sent. The first is at its record's start, and the last at its end.
+PIECE_US = col("start_us") + col("span_us") * col("place") // (col("pieces") - 1).clip(1)
 
 
 def most_pieces(wanted: Iterable[Array], budget: int | None = None) -> int:
@@ -45,7 +50,7 @@ def progress_of(
     records = _with_piece_counts(_split_at_queries(records)).sort("start_us", maintain_order=True)
     starts = records.group_by("connection").agg(opened_us=col("start_us").min()).sort("connection")
     connections = connections.with_columns(starts["opened_us"])
-    for pieces in _pieces_by_time(records, from_us // SECOND_US, until_us // SECOND_US):
+    for pieces in pieces_by_time(records, from_us, until_us, SECOND_US):
         yield _rows(pieces, connections)
 
 
@@ -56,13 +61,13 @@ def _split_at_queries(records: pl.DataFrame) -> pl.DataFrame:
     queries = records.filter(has_queries).with_columns(pieces=count, place=pl.int_ranges(count))
     queries = queries.explode("dns_queries", "dns_offsets_us", "place")
     at_us = col("start_us") + col("dns_offsets_us")
-    queries = queries.with_columns(**_shares(), start_us=at_us, end_us=at_us, dns_query="dns_queries")
+    queries = queries.with_columns(**piece_shares(), start_us=at_us, end_us=at_us, dns_query="dns_queries")
     others = records.filter(~has_queries).with_columns(dns_query=pl.lit(None, pl.String))
     others = others.drop("dns_queries", "dns_offsets_us")
     return pl.concat([queries.select(others.columns), others])
 
 
-def _shares() -> dict[str, pl.Expr]:
+def piece_shares() -> dict[str, pl.Expr]:
     """The packets and bytes of the piece at `place`, of so many `pieces`. They add up to the record's own."""
     packets, pieces = col("packets"), col("pieces")
     before, after = (
@@ -83,29 +88,33 @@ def _with_piece_counts(records: pl.DataFrame) -> pl.DataFrame:
     return records.with_columns(pieces=pl.Series(pieces), span_us=col("end_us") - col("start_us"))
 
 
-def _pieces_by_time(records: pl.DataFrame, from_s: int, until_s: int) -> Iterator[pl.DataFrame]:
-    """The records' pieces, cut at whole seconds. `done` counts those of a record that have been given out."""
+def pieces_by_time(records: pl.DataFrame, from_us: int, until_us: int, step_us: int) -> Iterator[pl.DataFrame]:
+    """A row for each piece in that time, with its `place` in its record, in chunks of whole steps.
+
+    The records are sorted by `start_us`, and have `end_us`, `span_us` and their number of `pieces`.
+    """
     starts_us, taken = records["start_us"].to_numpy(), 0
-    second = max(from_s, int(starts_us[0]) // SECOND_US)
-    last_second = min(until_s - 1, records.select(pl.max("end_us")).item() // SECOND_US)
-    is_begun = col("start_us") < second * SECOND_US
-    records = records.with_columns(done=pl.when(is_begun).then(_pieces_before(second * SECOND_US)).otherwise(0))
+    step = max(from_us, int(starts_us[0])) // step_us
+    end_step = min(until_us // step_us, records.select(pl.max("end_us")).item() // step_us + 1)
+    # `done` counts the pieces of a record that have been given out.
+    is_begun = col("start_us") < step * step_us
+    records = records.with_columns(done=pl.when(is_begun).then(_pieces_before(step * step_us)).otherwise(0))
     running = records.clear()
-    while second <= last_second:
-        ahead = int(np.searchsorted(starts_us, second * SECOND_US)) + CHUNK_PIECES
-        stop = max(second + 1, int(starts_us[ahead]) // SECOND_US) if ahead < len(records) else last_second + 1
-        stop = min(stop, last_second + 1)
+    while step < end_step:
+        ahead = int(np.searchsorted(starts_us, step * step_us)) + CHUNK_PIECES
+        stop = max(step + 1, int(starts_us[ahead]) // step_us) if ahead < len(records) else end_step
+        stop = min(stop, end_step)
         while True:
-            started = int(np.searchsorted(starts_us, stop * SECOND_US))
-            due = pl.concat([running, records[taken:started]]).with_columns(due=_pieces_before(stop * SECOND_US))
-            if stop == second + 1 or (due["due"] - due["done"]).sum() <= CHUNK_PIECES:
+            started = int(np.searchsorted(starts_us, stop * step_us))
+            due = pl.concat([running, records[taken:started]]).with_columns(due=_pieces_before(stop * step_us))
+            if stop == step + 1 or (due["due"] - due["done"]).sum() <= CHUNK_PIECES:
                 break
-            stop = (second + stop) // 2
+            stop = (step + stop) // 2
         pieces = due.filter(col("due") > col("done")).with_columns(place=pl.int_ranges("done", "due")).explode("place")
         if len(pieces):
             yield pieces
         running = due.filter(col("due") < col("pieces")).with_columns(done="due").drop("due")
-        second, taken = stop, started
+        step, taken = stop, started
 
 
 def _pieces_before(moment_us: int) -> pl.Expr:
@@ -116,8 +125,7 @@ def _pieces_before(moment_us: int) -> pl.Expr:
 
 def _rows(pieces: pl.DataFrame, connections: pl.DataFrame) -> pl.DataFrame:
     """The pieces of a connection within one second are one row, but each query starts another."""
-    at_us = col("start_us") + col("span_us") * col("place") // (col("pieces") - 1).clip(1)
-    pieces = pieces.select("connection", "is_sent", "end_us", "dns_query", **_shares(), start_us=at_us)
+    pieces = pieces.select("connection", "is_sent", "end_us", "dns_query", **piece_shares(), start_us=PIECE_US)
     pieces = pieces.sort("connection", "start_us", col("dns_query").is_null(), maintain_order=True)
     second, is_sent = col("start_us") // SECOND_US, col("is_sent").cast(pl.Int64)
     is_first = col("connection").ne_missing(col("connection").shift())
