@@ -1,6 +1,7 @@
 """Add up the packets of every flow that a tracker opens, for the table `flows`."""
 
 from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 import polars as pl
@@ -11,15 +12,14 @@ from nosgate.basics.arrays import Array, column, is_from_log, with_columns
 from nosgate.basics.clock import LIVE_WINDOWS, WINDOW_US
 from nosgate.engine.identity.knowledge import NO_DEVICE
 from nosgate.engine.identity.tracker import CLIQUES, Tracker
-from nosgate.paper.stages.spill_file import Shelf, Shelved
 
 
 class FlowLedger:
-    """Flows wait on a shelf with the totals of their first chunk. Only what later chunks add to them stays in memory."""
+    """Flows wait in a spill file with the totals of their first chunk. Only what later chunks add stays in memory."""
 
-    def __init__(self, shelf: Shelf) -> None:
-        self._shelf = shelf
-        self._opened: list[Shelved] = []
+    def __init__(self, spill_file: IO[bytes]) -> None:
+        self._spill_file = spill_file
+        self._spilled_bytes: list[int] = []  # of each chunk of flows
         self._later: list[pl.DataFrame] = []  # the first is the sum of many chunks
 
     def add(self, packets: pa.Table, opened: pa.Table) -> None:
@@ -30,12 +30,16 @@ class FlowLedger:
         if sum(map(len, self._later[1:])) > len(self._later[0]):
             self._later = [_summed(self._later)]
         if len(opened):
-            self._opened.append(self._shelf.put(pl.DataFrame(opened).hstack(totals[earlier:].drop("flow_id"))))
+            flows = pl.DataFrame(opened).hstack(totals[earlier:].drop("flow_id")).rechunk()
+            packed = flows.write_ipc_stream(None, compression="lz4")
+            self._spilled_bytes.append(self._spill_file.write(packed.getbuffer()))
 
     def chunks(self, tracker: Tracker, link_bps: Array) -> Iterator[pa.Table]:
         """The table `flows`, once all packets are added."""
         later = _summed(self._later)
-        for flows in (each.read() for each in self._opened):
+        self._spill_file.seek(0)
+        for length in self._spilled_bytes:
+            flows = pl.read_ipc_stream(self._spill_file.read(length))
             own = later.filter(pl.col("flow_id").is_between(flows["flow_id"][0], flows["flow_id"][-1]))
             totals = _summed([flows.select(own.columns), own])
             yield _described(flows.with_columns(totals).to_arrow(), tracker, link_bps)

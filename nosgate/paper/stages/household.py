@@ -1,5 +1,6 @@
 """The first stages of a household world. Its flows come and go, so they are tracked as a capture's are."""
 
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,10 +14,8 @@ from nosgate.engine.identity.tracker import Tracker
 from nosgate.paper.households.generate import device_names, generate
 from nosgate.paper.households.spec import Household
 from nosgate.paper.stages.flow_ledger import FlowLedger
-from nosgate.paper.stages.spill_file import open_shelf
 from nosgate.read.spool import CHUNK_ROWS, whole_windows
 from nosgate.stages.stage import Work
-from nosgate.store.files import Document
 
 _LAN_BPS = 1e9
 
@@ -26,17 +25,12 @@ def _tracked(packets: pa.Table, tracker: Tracker) -> Iterator[tuple[pa.Table, pa
     return map(tracker.track, whole_windows(chunks))
 
 
-def _generated(work: Work, household: Household) -> tuple[pa.Table, list[Document]]:
-    trace, incidents = generate(household, work.partition.seed)
-    return trace.to_arrow(), incidents
-
-
 def build_site(work: Work, household: Household) -> None:
     tracker, is_attack, names = Tracker(()), [], device_names(household)
     link_bps = [household.up_bps, household.down_bps, _LAN_BPS]
-    with open_shelf(work.folder) as shelf:
-        ledger = FlowLedger(shelf)
-        for packets, opened in _tracked(_generated(work, household)[0], tracker):
+    with tempfile.TemporaryFile(dir=work.folder) as spill_file:
+        ledger = FlowLedger(spill_file)
+        for packets, opened in _tracked(generate(household, work.partition.seed)[0].to_arrow(), tracker):
             ledger.add(packets, opened)
             is_attack.append(column(packets, "flow_id")[column(packets, "malicious")])
         flows = pa.concat_tables(ledger.chunks(tracker, np.array(link_bps)))
@@ -48,7 +42,8 @@ def build_site(work: Work, household: Household) -> None:
 
 
 def build_traces(work: Work, household: Household) -> None:
-    trace, incidents = _generated(work, household)
+    generated, incidents = generate(household, work.partition.seed)
+    trace = generated.to_arrow()
     work.write("incidents", incidents)
     work.write("names", sightings_in(trace).to_arrow())
     written = dict.fromkeys(work.traces, 0)

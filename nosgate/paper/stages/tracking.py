@@ -1,5 +1,6 @@
 """The stage that gives a capture's packets their flows, devices and labels, for the paper's chain."""
 
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +12,6 @@ from nosgate.basics.progress_bar import with_bar
 from nosgate.engine.identity.tracker import MAX_DEVICES, Tracker, link_rates
 from nosgate.paper.slices import most_slices, sliced
 from nosgate.paper.stages.flow_ledger import FlowLedger
-from nosgate.paper.stages.spill_file import open_shelf
 from nosgate.read.labels import Labels
 from nosgate.read.spool import whole_windows
 from nosgate.stages.stage import Work
@@ -27,8 +27,8 @@ LOG_LIMITS = (
 def build_traces(work: Work) -> None:
     network = work.settings.network
     tracker, (link_bps, assumed) = Tracker(network.local), link_rates(network)
-    with open_shelf(work.folder) as shelf:
-        ledger = FlowLedger(shelf)
+    with tempfile.TemporaryFile(dir=work.folder) as spill_file:
+        ledger = FlowLedger(spill_file)
         _write_packets(work, tracker, ledger, Labels(work.source["labels"]))
         with work.writer("flows") as writer:
             for flows in ledger.chunks(tracker, link_bps):
