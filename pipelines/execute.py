@@ -62,9 +62,7 @@ def run_import(work: "Import") -> None:
 
 
 def _execute(plan: Plan) -> None:
-    import dagster as dg
-
-    from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB
+    from nosgate.pipelines.jobs import JOB_NAMES, STUDY_JOB, assets_of
     from nosgate.pipelines.killed_runs import end_killed_in_process
     from nosgate.pipelines.launchpad import run_config
     from nosgate.pipelines.partitions import key_of
@@ -72,16 +70,10 @@ def _execute(plan: Plan) -> None:
     from nosgate.pipelines.storage import open_instance
 
     name = STUDY_JOB if plan.studies else JOB_NAMES[plan.partition.kind]
-    wanted = [dg.AssetKey([plan.partition.kind, table]) for stage in plan.wanted for table in stage.makes]
+    selection = assets_of(plan.partition.kind, plan.wanted) if plan.studies or not plan.has_queues else None
     with open_instance(plan.partition.data, [plan.partition]) as instance, _given(given_plan, plan):
         end_killed_in_process(instance, plan.partition)
-        _run_job(
-            name,
-            run_config(plan),
-            instance,
-            key_of(plan.partition),
-            wanted if plan.studies or not plan.has_queues else None,
-        )
+        _run_job(name, run_config(plan), instance, key_of(plan.partition), selection)
 
 
 def _run_job(

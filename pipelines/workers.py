@@ -20,6 +20,8 @@ from nosgate.stages.plan import Plan, code_version
 from nosgate.store.files import Document
 
 log = logging.getLogger("nosgate")
+# Dagster runs one job at a time in a process, and a Dask worker may have several threads.
+_one_at_a_time = threading.Lock()
 
 
 def materialise_all(plans: Sequence[Plan], workers: int = 1, scheduler: str | None = None) -> list[Document]:
@@ -49,7 +51,8 @@ def _task(plan: Plan, callers_code: str) -> str:
         raise InputError(
             f"A worker cannot see {plan.partition.data}. Share that folder under the same path everywhere."
         )
-    materialise(plan)
+    with _one_at_a_time:
+        materialise(plan)
     return str(plan.partition)
 
 
@@ -83,15 +86,6 @@ def _in_processes(plans: Sequence[Plan], workers: int) -> Iterator[str]:
             raise
 
 
-# Dagster runs one job at a time in a process, and a Dask worker may have several threads.
-_one_at_a_time = threading.Lock()
-
-
-def _cluster_task(plan: Plan, callers_code: str) -> str:
-    with _one_at_a_time:
-        return _task(plan, callers_code)
-
-
 def _on_cluster(plans: Sequence[Plan], address: str) -> Iterator[str]:
     try:
         import distributed
@@ -105,7 +99,7 @@ def _on_cluster(plans: Sequence[Plan], address: str) -> Iterator[str]:
     with client:
         if not client.nthreads():
             log.info("Waiting for a worker. Start one with: dask worker %s --nthreads 1", address)
-        futures = [client.submit(_cluster_task, plan, code_version(), pure=False) for plan in plans]
+        futures = [client.submit(_task, plan, code_version(), pure=False) for plan in plans]
         try:
             for future in dask.as_completed(futures, loop=client.loop):
                 yield future.result()

@@ -8,6 +8,15 @@ from nosgate.tables.schema import Kind
 _GRID = ("flows", "contention", "timeline", "features")
 _SCORING = ("detectors", "features", "normaliser", "nos", "kitnet", "autoencoder", "tinygru", "ewma", "plug_ins")
 
+_TIMELINE = Stage(
+    "timeline",
+    "Burn-in, validation and test.",
+    "paper.stages.timeline:build_timeline",
+    group="traffic",
+    makes=("timeline",),
+    needs=("flows",),
+    reads=("calibration.burn_in",),
+)
 _WORLD_START = (
     Stage(
         "world",
@@ -17,15 +26,7 @@ _WORLD_START = (
         makes=("flows", "contention"),
         source_parts=("world",),
     ),
-    Stage(
-        "timeline",
-        "Burn-in, validation and test.",
-        "paper.stages.timeline:build_timeline",
-        group="traffic",
-        makes=("timeline",),
-        needs=("flows",),
-        reads=("calibration.burn_in",),
-    ),
+    _TIMELINE,
     Stage(
         "budgets",
         "The three budgets that each attacker must keep to.",
@@ -95,15 +96,7 @@ _CORPUS_START = (
         reads=("network.local", "network.up_bps", "network.down_bps", "network.lan_bps"),
         source_parts=("labels",),
     ),
-    Stage(
-        "timeline",
-        "Burn-in, and the rest, which is judged.",
-        "paper.stages.timeline:build_timeline",
-        group="traffic",
-        makes=("timeline",),
-        needs=("flows",),
-        reads=("calibration.burn_in",),
-    ),
+    replace(_TIMELINE, description="Burn-in, and the rest, which is judged."),
 )
 
 _SCORED = (

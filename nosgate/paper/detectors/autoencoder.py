@@ -15,6 +15,3 @@ class AutoencoderDetector(LearnedDetector):
     def _learn(self, samples: Array) -> None:
         self._network = Autoencoder(np.ones((HIDDEN, samples.shape[1])), is_relu=True, random=self._random)
         self._train(self._network, samples)
-
-    def _errors(self, x: Array) -> Array:
-        return np.asarray(np.square(self._network.residuals(x)).mean(0))

@@ -110,15 +110,12 @@ def checked_state(name: str, detector: Detector) -> dict[str, Array]:
 def checked_scores(name: str, returned: object, batch: Batch) -> Array:
     """What a detector's `score` returned, as float32."""
     score = np.asarray(returned, np.float32)
-    if score.shape == (len(batch),) and np.isfinite(score).all():
+    if score.shape != (len(batch),):
+        fault = "None" if returned is None else f"the shape {score.shape}"
+    elif not np.isfinite(score).all():
+        fault = "NaN or infinity"
+    else:
         return score
-    fault = (
-        "None"
-        if returned is None
-        else "NaN or infinity"
-        if score.shape == (len(batch),)
-        else f"the shape {score.shape}"
-    )
     raise CheckError(
         f"The detector {name!r} must give one finite score for each of a batch's {len(batch):,} rows, and gave {fault}."
     )

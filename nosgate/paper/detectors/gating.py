@@ -55,9 +55,6 @@ class Scored(NamedTuple):
     window_id: Array
     window_edge: Array
 
-    def windows_of(self, rows: Array) -> Array:
-        return np.asarray(self.window_id[np.searchsorted(self.window_edge, rows, side="right") - 1])
-
     def rows_before(self, window: int) -> int:
         return int(self.window_edge[np.searchsorted(self.window_id, window)])
 
@@ -65,7 +62,8 @@ class Scored(NamedTuple):
         """From `first_window` on. `threshold` is by flow, or else by each row's `pool`."""
         start = self.rows_before(first_window)
         rows = start + np.flatnonzero(self.score[start:] > threshold[(self.flow_id if pool is None else pool)[start:]])
-        return alarm_runs(self.flow_id[rows], self.windows_of(rows))
+        windows = self.window_id[np.searchsorted(self.window_edge, rows, side="right") - 1]
+        return alarm_runs(self.flow_id[rows], windows)
 
 
 def gates_of(alarms: Spans, live_end: Array, rule: Gate) -> Spans:

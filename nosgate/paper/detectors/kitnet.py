@@ -26,12 +26,11 @@ class KitnetDetector(LearnedDetector):
         self._train(self._ensemble, samples)
         errors = self._group_errors(samples.T)
         self._mean, self._deviation = errors.mean(1, keepdims=True), errors.std(1, keepdims=True) + 1e-3
-        self._aggregator = Autoencoder(np.ones((AGGREGATOR_HIDDEN, len(sizes))), is_relu=False, random=self._random)
-        self._train(self._aggregator, np.ascontiguousarray(((errors - self._mean) / self._deviation).T))
+        self._network = Autoencoder(np.ones((AGGREGATOR_HIDDEN, len(sizes))), is_relu=False, random=self._random)
+        self._train(self._network, np.ascontiguousarray(((errors - self._mean) / self._deviation).T))
 
     def _group_errors(self, x: Array) -> Array:
         return np.asarray(np.sqrt(self._group_means @ np.square(self._ensemble.residuals(x))))
 
     def _errors(self, x: Array) -> Array:
-        residuals = self._aggregator.residuals((self._group_errors(x) - self._mean) / self._deviation)
-        return np.asarray(np.sqrt(np.square(residuals).mean(0)))
+        return np.asarray(np.sqrt(super()._errors((self._group_errors(x) - self._mean) / self._deviation)))

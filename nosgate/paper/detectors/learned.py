@@ -20,6 +20,7 @@ _one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 class LearnedDetector(Detector):
     name: ClassVar[str]
+    _network: Autoencoder | Forecaster  # the last or only one, which `_learn` sets
 
     def __init__(self, seed: int, training: Training) -> None:
         super().__init__(seed)
@@ -48,14 +49,8 @@ class LearnedDetector(Detector):
         return np.concatenate([self._errors(piece) for piece in pieces])
 
     def _train(self, network: Autoencoder | Forecaster, samples: Array) -> None:
-        train(
-            network.weights,
-            network.gradients,
-            samples,
-            self._training.epochs,
-            self._training.learning_rate,
-            self._random,
-        )
+        rule = self._training
+        train(network.weights, network.gradients, samples, rule.epochs, rule.learning_rate, self._random)
 
     def _samples(self, batch: Batch) -> Array:
         return batch.z
@@ -64,4 +59,4 @@ class LearnedDetector(Detector):
         raise NotImplementedError
 
     def _errors(self, x: Array) -> Array:
-        raise NotImplementedError
+        return np.asarray(np.square(self._network.residuals(x)).mean(0))

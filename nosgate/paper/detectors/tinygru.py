@@ -28,6 +28,3 @@ class TinyGruDetector(LearnedDetector):
         self._history = None  # scoring starts again from the trace's start
         self._network = Forecaster(samples.shape[2], HIDDEN, self._random)
         self._train(self._network, samples)
-
-    def _errors(self, x: Array) -> Array:
-        return np.asarray(np.square(self._network.residuals(x)).mean(0))

@@ -57,10 +57,8 @@ class Featuriser:
             row_keys = np.arange(windows * flows)
             rows["window_id"] = np.repeat(np.arange(first_window, end_window), flows)
             rows["flow_id"] = np.tile(np.arange(flows), windows)
-            rows["device_id"], rows["clique_id"] = (
-                np.tile(links.flow_device, windows),
-                np.tile(links.flow_clique, windows),
-            )
+            rows["device_id"] = np.tile(links.flow_device, windows)
+            rows["clique_id"] = np.tile(links.flow_clique, windows)
             rows["live_until"] = np.full(len(row_keys), NEVER)
         else:
             order = np.argsort(row_keys)

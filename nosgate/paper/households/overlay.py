@@ -5,16 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from nosgate.basics.clock import HOUR_US
 from nosgate.paper.households.attacks import ATTACKS
 from nosgate.paper.households.talk import Talker
-
-_HOUR_US = 3_600_000_000
 
 
 def busiest_hour(chunks: Iterable[pl.DataFrame], address: int, before_us: int) -> pl.DataFrame | None:
     """The hour of the clock in which the device sent most to single hosts, from packets in time order."""
     is_sent = (pl.col("src_lo") == address) & (pl.col("dst_lo") // 2**24 % 256 < 224) & (pl.col("dst_lo") % 256 != 255)
-    sent_bytes, hour = pl.col("size").filter(is_sent).sum(), pl.col("ts_us") // _HOUR_US
+    sent_bytes, hour = pl.col("size").filter(is_sent).sum(), pl.col("ts_us") // HOUR_US
     candidates = pl.DataFrame()  # the busiest hour so far, and the latest, which may go on in the next chunk
     for chunk in chunks:
         own = chunk.filter(is_sent | (pl.col("dst_lo") == address), pl.col("ts_us") < before_us)
@@ -23,7 +22,7 @@ def busiest_hour(chunks: Iterable[pl.DataFrame], address: int, before_us: int) -
     if candidates.is_empty():
         return None
     best = candidates.filter(sent_bytes.over(hour) == sent_bytes.over(hour).max())
-    return best.filter(hour == hour.min()).with_columns(pl.col("ts_us") % _HOUR_US)
+    return best.filter(hour == hour.min()).with_columns(pl.col("ts_us") % HOUR_US)
 
 
 def talker_like(sent: pl.DataFrame, address: int, span_s: float, seed: int) -> Talker:
@@ -36,7 +35,7 @@ def talker_like(sent: pl.DataFrame, address: int, span_s: float, seed: int) -> T
     resolvers = sent.filter(is_dns)["dst_lo"].mode().sort()
     resolver = resolvers[0] if len(resolvers) else address & ~0xFF | 1
     # The median hour, since a few bursts would swell the mean; but a device that is mostly silent has only its mean.
-    hours = sent.group_by(pl.col("ts_us") // _HOUR_US).agg(pl.sum("size"))["size"].to_numpy()
+    hours = sent.group_by(pl.col("ts_us") // HOUR_US).agg(pl.sum("size"))["size"].to_numpy()
     hours = np.pad(hours, (0, max(0, int(span_s // 3600) - len(hours))))
     usual = float(np.median(hours)) / 3600 or float(hours.sum()) / max(span_s, 1)
     random = np.random.default_rng(seed)

@@ -19,6 +19,7 @@ from nosgate.paper.report.paper import add_control, add_cost, add_detection, add
 from nosgate.paper.report.pooled import Evidence
 from nosgate.paper.report.queueing import add_queueing
 from nosgate.settings.load import describe_settings
+from nosgate.stages.graph import STAGES
 from nosgate.store.files import Document
 
 _PAPER = (
@@ -33,21 +34,8 @@ _ABOUT = {
     "that never overlap. It shows what remains of the result where nothing was fitted.",
     "own": "holds the worlds that you named, with their own settings.",
 }
-_SAVED_TABLES = (
-    "incidents",
-    "budgets",
-    "detections",
-    "detection_metrics",
-    "queue_metrics",
-    "tuning",
-    "tuned",
-    "sweep",
-    "ablations",
-    "gate_map",
-    "tails",
-    "evasion_search",
-    "evasion_check",
-)
+_STUDIED_TABLES = tuple(table for stage in STAGES["worlds"] if stage.is_study for table in stage.makes)
+_SAVED_TABLES = ("incidents", "budgets", "detections", "detection_metrics", "queue_metrics", *_STUDIED_TABLES)
 
 
 def write_reproduction(

@@ -1,5 +1,6 @@
 """Stored packets to stored features."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -28,7 +29,7 @@ def feature_chunks(
             yield featuriser.features(chunk, first_us // WINDOW_US, last_us // WINDOW_US + 1)
         return
     step = max(1, _DENSE_CHUNK_ROWS // len(links.flow_clique))
-    for chunk in _then_nothing(packets):
+    for chunk in itertools.chain(filter(len, packets), [TABLES["packets"].arrow_schema.empty_table()]):
         ts_us = column(chunk, "ts_us")
         stop = int(ts_us[-1]) // WINDOW_US + 1 if len(ts_us) else end_window
         for start in range(first_window, stop, step):
@@ -36,11 +37,6 @@ def feature_chunks(
             low, high = np.searchsorted(ts_us, [start * WINDOW_US, end * WINDOW_US])
             yield featuriser.features(chunk.slice(low, high - low), start, end)
         first_window = stop
-
-
-def _then_nothing(packets: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    yield from filter(len, packets)
-    yield TABLES["packets"].arrow_schema.empty_table()
 
 
 def build_features(work: Work) -> None:

@@ -131,8 +131,7 @@ class Replay:
 
 
 def queue_metrics(work: Work, tails: Tails) -> pa.Table:
-    is_estimate = work.is_log
-    return work.query("select_queue_metrics", {"delay_tails": tails.table()}, is_estimate=is_estimate)
+    return work.query("select_queue_metrics", {"delay_tails": tails.table()}, is_estimate=work.is_log)
 
 
 def build_delays(work: Work) -> None:

@@ -12,6 +12,7 @@ import optuna
 
 from nosgate.paper.detectors.gating import Spans
 from nosgate.paper.study.fork import Fork
+from nosgate.paper.study.trials import gates_in_world
 from nosgate.paper.worlds.shapes import Shape
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
@@ -104,9 +105,9 @@ def _outcomes(work: Work, fork: Fork, name: str, shape: Shape, draw: int) -> lis
     asked = work.settings.budget.model_copy(update={"load_factor": shape.load_factor})
     # The shape is the attacker's whole choice, so it is not lightened to meet δ_q.
     rule = work.settings.attack.model_copy(update={"max_iterations": 0})
-    takeovers, incidents = fork.plan(fork.budgets(asked), rule, functools.partial(shape.proposal, draw=draw))
+    takeovers, incidents = fork.attack(asked, rule, functools.partial(shape.proposal, draw=draw))
     alarms = fork.alarms(takeovers, max(incident["end_us"] for incident in incidents), [name])[name]
-    gates, false_gates = (fork.gates(each, work.settings.gate) for each in (alarms, fork.benign_alarms[name]))
+    gates, false_gates = (gates_in_world(work, each, work.settings.gate) for each in (alarms, fork.benign_alarms[name]))
     outcomes, quarantine_us = [], work.settings.gate.quarantine_us
     for incident in incidents:
         benign_bytes = round(incident["r_min_bytes"] / shape.load_factor)

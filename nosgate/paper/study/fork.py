@@ -9,7 +9,7 @@ import pyarrow as pa
 from nosgate.basics.arrays import column
 from nosgate.basics.clock import WINDOW_US
 from nosgate.paper.detectors.calling import scored
-from nosgate.paper.detectors.gating import Spans, gates_of
+from nosgate.paper.detectors.gating import Spans
 from nosgate.paper.detectors.scan import pack_rows
 from nosgate.paper.features.dns import MEMORY_WINDOWS
 from nosgate.paper.features.windows import Featuriser
@@ -17,11 +17,10 @@ from nosgate.paper.stages.features import feature_chunks
 from nosgate.paper.stages.scoring import Scoring
 from nosgate.paper.stages.world import world_and_traffic
 from nosgate.paper.study.trials import stored_alarms, stored_thresholds
-from nosgate.paper.worlds import attacker
 from nosgate.paper.worlds.benign import BLOCK_US, BLOCK_WINDOWS
 from nosgate.paper.worlds.incidents import Planner, Proposer, budgets_of
 from nosgate.paper.worlds.traces import Takeover, trace_chunks
-from nosgate.settings.model import Attack, Budget, Gate
+from nosgate.settings.model import Attack, Budget
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
 
@@ -51,13 +50,11 @@ class Fork:
         self._thresholds = {name: stored_thresholds(work, name) for name in detectors}
         self.benign_alarms = {name: stored_alarms(work, name)["benign"] for name in detectors}
 
-    def budgets(self, overrides: Budget) -> list[attacker.Budget]:
-        return budgets_of(self._world, self._traffic, self._burn_in_us, overrides)
-
-    def plan(
-        self, budgets: list[attacker.Budget], rule: Attack, propose: Proposer | None = None
+    def attack(
+        self, overrides: Budget, rule: Attack, propose: Proposer | None = None
     ) -> tuple[dict[int, Takeover], list[Document]]:
-        return self._planner.plan(budgets, rule, propose)
+        """As `Planner.plan`, for the world's incidents under these budgets."""
+        return self._planner.plan(budgets_of(self._world, self._traffic, self._burn_in_us, overrides), rule, propose)
 
     def packets(self, takeovers: Mapping[int, Takeover], start_us: int, end_us: int) -> Iterator[pa.Table]:
         """From the start of the block that holds `start_us`."""
@@ -79,9 +76,6 @@ class Fork:
                     part = scored(name, detector, batch)
                     runs[name].append(part.alarms(self._thresholds[name], work.timeline.burn_in_end))
         return {name: Spans.union(parts) for name, parts in runs.items()}
-
-    def gates(self, alarms: Spans, rule: Gate) -> Spans:
-        return gates_of(alarms, np.full(len(alarms.key), self._work.timeline.end_window), rule)
 
     def _before_fork(self, alarms: Spans) -> Spans:
         earlier = alarms.where(alarms.start < self._window)

@@ -9,6 +9,7 @@ from nosgate.paper.detectors.gating import Spans
 from nosgate.paper.replay import Gating
 from nosgate.paper.stages.replay import Replay
 from nosgate.paper.study.fork import Fork
+from nosgate.paper.study.trials import gates_in_world
 from nosgate.settings.model import Budget
 from nosgate.stages.stage import Work
 
@@ -27,15 +28,13 @@ def build_gate_map(work: Work) -> None:
     fork, rows = Fork(work, ["nos"]), []
     end_us = work.timeline.end_window * WINDOW_US
     for load_factor in LOAD_FACTORS:
-        takeovers, _ = fork.plan(fork.budgets(Budget(load_factor=load_factor, **_LOOSE)), work.settings.attack)
+        takeovers, _ = fork.attack(Budget(load_factor=load_factor, **_LOOSE), work.settings.attack)
         attacks = np.array([(flow, each.start_us, each.end_us) for flow, each in takeovers.items()]).reshape(-1, 3)
         gates: dict[tuple[str, float | None], Spans] = {("oracle", None): Spans.merged(*attacks.T)}
         alarms = fork.alarms(takeovers, end_us, ["nos"])["nos"]
         for quarantine_s in QUARANTINES_S:
-            gates["nos", quarantine_s] = fork.gates(
-                alarms, work.settings.gate.model_copy(update={"quarantine_s": quarantine_s})
-            )
-
+            rule = work.settings.gate.model_copy(update={"quarantine_s": quarantine_s})
+            gates["nos", quarantine_s] = gates_in_world(work, alarms, rule)
         points = {str(place): point for place, point in enumerate(itertools.product(gates, WEIGHTS))}
         gatings = {name: Gating(gates[source], weight=weight) for name, (source, weight) in points.items()}
         # From just before the test segment, so that its first packets find the queues as they were.

@@ -31,7 +31,7 @@ def build_sweep(work: Work) -> None:
     for proposal, load_factor, epsilon_s, delta_q_s in POINTS:
         asked = Budget(load_factor=load_factor, epsilon_s=epsilon_s, delta_q_s=delta_q_s)
         rule = work.settings.attack.model_copy(update={"proposal": proposal})
-        takeovers, incidents = fork.plan(fork.budgets(asked), rule)
+        takeovers, incidents = fork.attack(asked, rule)
         key = hash_of({flow_id: np.array(takeover.schedule).tolist() for flow_id, takeover in takeovers.items()})
         if key not in found_for:
             found_for[key] = _found(work, fork, names, takeovers, incidents)

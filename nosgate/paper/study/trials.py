@@ -13,7 +13,7 @@ from nosgate.paper.detectors.thresholds import Pools
 from nosgate.paper.stages.replay import Replay, gating_of, is_acting, replayed_packets
 from nosgate.paper.stages.scoring import Scoring
 from nosgate.settings.load import settings_from, values_of
-from nosgate.settings.model import Settings
+from nosgate.settings.model import Gate, Settings
 from nosgate.stages.stage import Work
 from nosgate.store.files import Document
 from nosgate.tables import TABLES
@@ -59,6 +59,10 @@ def fresh_alarms(work: Work, settings: Settings) -> dict[str, Spans]:
     return {trace: Spans.union(parts) for trace, parts in runs.items()}
 
 
+def gates_in_world(work: Work, alarms: Spans, rule: Gate) -> Spans:
+    return gates_of(alarms, np.full(len(alarms.key), work.timeline.end_window), rule)
+
+
 def decisions(work: Work, trials: Iterable[Trial]) -> dict[str, pa.Table]:
     """The tables that the metrics' queries read, with each trial's place in the list as its detector."""
     rows: dict[str, list[Document]] = {"alarm_runs": [], "gates": [], "operating_points": []}
@@ -70,8 +74,7 @@ def decisions(work: Work, trials: Iterable[Trial]) -> dict[str, pa.Table]:
                 rows["alarm_runs"].append(
                     {"trace": trace, **point, "flow_id": flow, "start_window": start, "end_window": end}
                 )
-            gates = gates_of(alarms, np.full(len(alarms.key), work.timeline.end_window), trial.settings.gate)
-            for flow, start, end in np.transpose(gates).tolist():
+            for flow, start, end in np.transpose(gates_in_world(work, alarms, trial.settings.gate)).tolist():
                 owner = {"flow_id": flow, "device_id": work.links.flow_device[flow]}
                 rows["gates"].append({"trace": trace, **point, **owner, "start_us": start, "end_us": end})
     return {
