@@ -3,26 +3,25 @@
 from nosgate.basics.clock import WINDOW_US
 from nosgate.settings.load import changed_settings
 from nosgate.stages.notes import notes_of
-from nosgate.store.database import connect_published
 from nosgate.store.files import Document
+from nosgate.store.parquet import read_table
 from nosgate.store.partition import Partition
+from nosgate.tables import TABLES
 
 
 def summary_of(partition: Partition) -> Document:
     run = partition.published()
     assert run is not None
-    notes = notes_of(run)
-    with connect_published([partition]) as connection:
-        rows = {
-            table: connection.sql(f"SELECT * EXCLUDE (world, seed) FROM worlds.{table}").to_arrow_table().to_pylist()
-            for table in ("timeline", "incidents", "detection_metrics", "queue_metrics")
-        }
-        [(flows,)] = connection.sql("SELECT count(*) FROM worlds.flows").fetchall()
+    notes, paths = notes_of(run), partition.published_tables()
+    rows = {
+        table: read_table(paths[table], [column.name for column in TABLES[table].shown_columns("worlds")]).to_pylist()
+        for table in ("timeline", "incidents", "detection_metrics", "queue_metrics")
+    }
     [timeline] = rows.pop("timeline")
     return {
         "world": partition.name,
         "seed": partition.seed,
-        "flows": flows,
+        "flows": run["stages"]["world"]["outputs"]["flows"]["rows"],
         "contract": notes["contract"],
         "buffer_ms": notes["buffer_ms"],
         "start_us": notes["first_window"] * WINDOW_US,
