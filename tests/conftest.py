@@ -1,6 +1,7 @@
 import gc
 import json
 import pkgutil
+import shutil
 import signal
 from pathlib import Path
 
@@ -127,6 +128,13 @@ class Command:
 @pytest.fixture
 def cli(tmp_path, capsys):
     return Command(tmp_path / "data", capsys)
+
+
+@pytest.fixture
+def tiny_cli(cli, tiny_data):
+    """`cli` on a copy of `tiny_data`, so that a run of `tiny` builds only the stages that its settings change."""
+    shutil.copytree(tiny_data, cli.data)
+    return cli
 
 
 @pytest.fixture

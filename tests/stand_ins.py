@@ -1,4 +1,12 @@
-"""The steps of a run and their checks, without Dagster and Great Expectations."""
+"""The steps of a run and their checks, without Dagster and Great Expectations.
+
+As a script, it is the command `nosgate` with these stand-ins.
+"""
+
+import sys
+from unittest import mock
+
+from nosgate.cli.main import main
 
 
 def _build(plan):
@@ -24,3 +32,8 @@ STAND_INS = {
     "nosgate.checks.suite.validate": _validate,
     "nosgate.sites.checks.validate": _validate,
 }
+
+if __name__ == "__main__":
+    for name, stand_in in STAND_INS.items():
+        mock.patch(name, stand_in).start()
+    sys.exit(main(sys.argv[1:]))

@@ -1,6 +1,7 @@
 """One contract for every detector, and the baselines' learning."""
 
 import copy
+import functools
 import re
 import sys
 from pathlib import Path
@@ -31,9 +32,10 @@ def example_class():
     return namespace["RobustDistance"]
 
 
-def batches(end_window, changed_from=WINDOWS, seed=0):
+@functools.cache
+def batches(end_window, changed_from=WINDOWS):
     """Flows that beat with periods of their own. From `changed_from` on, flow 0 sends other packets."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     window, flow = np.nonzero(np.arange(WINDOWS)[:, None] % (2 + np.arange(FLOWS) % 3) == 0)
     window, flow = np.repeat(window, 3), np.repeat(flow, 3)
     ts_us, size = window * 250_000 + random.integers(0, 250_000, len(flow)), random.integers(300, 500, len(flow))
@@ -69,11 +71,11 @@ def test_ewma_is_the_moving_average_of_the_norm():
     np.testing.assert_allclose(scores(detector_class("ewma"), **{"ewma.smoothing": 0.3}), expected, rtol=1e-5)
 
 
-def test_scoring_the_start_of_both_traces_once_changes_no_score(cli, tiny_data):
+def test_scoring_the_start_of_both_traces_once_changes_no_score(tiny_cli, tiny_data):
     nosgate.register_detector("example", example_class())  # which makes each trace be scored from its start
-    cli("run", "--world", "tiny", "--set", "detectors=nos,example")
+    tiny_cli("run", "--world", "tiny", "--set", "detectors=nos,example")
     everything = "FROM worlds.scores WHERE detector = 'nos' ORDER BY ALL"
-    assert nosgate.query(everything, data=cli.data) == nosgate.query(everything, data=tiny_data)
+    assert nosgate.query(everything, data=tiny_cli.data) == nosgate.query(everything, data=tiny_data)
 
 
 def test_every_detector_is_blind_to_labels_and_runs_on_a_capture(cli, tmp_path):
@@ -149,15 +151,15 @@ def test_training_is_adam_over_every_sample_in_each_epoch():
     assert sorted(np.hstack(batches).T.tolist()) == sorted(2 * samples.tolist())
 
 
-def test_the_documented_example_plugs_in_from_its_own_package(cli, tmp_path, monkeypatch):
+def test_the_documented_example_plugs_in_from_its_own_package(tiny_cli, tmp_path, monkeypatch):
     (tmp_path / "robust.py").write_text(EXAMPLE)
     (tmp_path / "robust-1.dist-info").mkdir()
     (tmp_path / "robust-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: robust\nVersion: 1\n")
     (tmp_path / "robust-1.dist-info/entry_points.txt").write_text(
-        "[nosgate.paper.detectors]\nrobust = robust:RobustDistance\n"
+        "[nosgate.detectors]\nrobust = robust:RobustDistance\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    [result] = cli.json("run", "--world", "tiny", "--set", "detectors=robust")["runs"]
+    [result] = tiny_cli.json("run", "--world", "tiny", "--set", "detectors=robust")["runs"]
     sys.modules.pop("robust")
     assert "robust" in {row["gating"] for row in result["queue_metrics"]}
     assert 0.005 < result["detection_metrics"][0]["false_positive_rate"] < 0.02
@@ -170,6 +172,6 @@ def test_the_documented_example_plugs_in_from_its_own_package(cli, tmp_path, mon
         (lambda self, batch: batch.z[:, 0] * np.nan, 1, "finite"),
     ],
 )
-def test_a_broken_plug_in_is_named(cli, score, code, message):
+def test_a_broken_plug_in_is_named(tiny_cli, score, code, message):
     nosgate.register_detector("broken", type("Broken", (nosgate.Detector,), {"score": score}))
-    assert message in cli("run", "--world", "tiny", "--set", "detectors=broken", code=code).err
+    assert message in tiny_cli("run", "--world", "tiny", "--set", "detectors=broken", code=code).err

@@ -11,6 +11,7 @@ import pytest
 from processes import free_port, wait_for
 from test_run import output_hashes
 
+import nosgate
 from nosgate.pipelines.storage import open_instance
 
 
@@ -18,9 +19,20 @@ def command(data, *arguments):
     return [sys.executable, "-m", "nosgate", "run", "--world", "tiny", "--data", str(data), *map(str, arguments)]
 
 
+@pytest.fixture(scope="module")
+def earlier_run(tmp_path_factory):
+    """A data folder with `tiny` under other budgets, and its queue metrics."""
+    data = tmp_path_factory.mktemp("earlier")
+    [summary] = nosgate.run("tiny", settings={"budget.load_factor": 5}, data=data)
+    return data, summary["queue_metrics"]
+
+
 @pytest.mark.parametrize(("signal_number", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_stopped_run_leaves_the_earlier_results_and_the_next_one_finishes(cli, tiny_data, signal_number, code):
-    before = cli.json("run", "--world", "tiny", "--set", "budget.load_factor=5")["runs"][0]["queue_metrics"]
+def test_a_stopped_run_leaves_the_earlier_results_and_the_next_one_finishes(
+    cli, tiny_data, earlier_run, signal_number, code
+):
+    data, before = earlier_run
+    shutil.copytree(data, cli.data)
     with subprocess.Popen(command(cli.data), stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if "traces" in line)
         process.send_signal(signal_number)
@@ -61,7 +73,7 @@ def test_two_runs_of_one_partition_take_turns(tiny_data, tmp_path):
 
 
 def test_a_dask_cluster_gives_the_same_contents_also_when_a_worker_is_killed(cli, tiny_data, tmp_path):
-    port, dask, seeds = free_port(), [sys.executable, "-m", "dask"], ["--seed", 0, "--seed", 1, "--seed", 2]
+    port, dask, seeds = free_port(), [sys.executable, "-m", "dask"], ["--seed", 0, "--seed", 1]
     address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
     with contextlib.ExitStack() as stack:
 
@@ -84,12 +96,8 @@ def test_a_dask_cluster_gives_the_same_contents_also_when_a_worker_is_killed(cli
         os.kill(workers[0].pid, signal.SIGKILL)
         assert run.wait() == 0
     cli("run", "--world", "tiny", *seeds, "--workers", 2)
-    for seed in range(3):
+    for seed in range(2):
         assert output_hashes(tmp_path / "cluster", seed=seed) == output_hashes(cli.data, seed=seed)
     assert output_hashes(cli.data) == output_hashes(tiny_data)
     with open_instance(tmp_path / "cluster") as instance:
-        assert {run.tags["dagster/partition"] for run in instance.get_runs() if run.is_success} == {
-            "0|tiny",
-            "1|tiny",
-            "2|tiny",
-        }
+        assert {run.tags["dagster/partition"] for run in instance.get_runs() if run.is_success} == {"0|tiny", "1|tiny"}

@@ -108,7 +108,7 @@ def test_the_manuals_example_is_valid():
 def test_descriptions_give_the_defaults_and_a_broken_plug_in_hides_no_other(plug_in, tmp_path, monkeypatch):
     (tmp_path / "gone-1.dist-info").mkdir()
     (tmp_path / "gone-1.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: gone\nVersion: 1\n")
-    (tmp_path / "gone-1.dist-info/entry_points.txt").write_text("[nosgate.paper.detectors]\ngone = gone:Gone\n")
+    (tmp_path / "gone-1.dist-info/entry_points.txt").write_text("[nosgate.detectors]\ngone = gone:Gone\n")
     monkeypatch.syspath_prepend(tmp_path)
     sections = config_schema(["gone", plug_in]).fields
     assert sections["gate"].config_type.fields["k"].description == f"{dict(fields())['gate.k'].description} Default: 3."

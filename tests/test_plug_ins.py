@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 import pydantic
 import pytest
+import stand_ins
 
 import nosgate
 from nosgate.paper.detectors import BUILT_IN
@@ -53,7 +54,7 @@ def package(tmp_path):
         "constants.py": "OFFSET = 0\n",
         "unrelated.py": "",
         "mine-1.dist-info/METADATA": "Metadata-Version: 2.1\nName: mine\nVersion: 1\n",
-        "mine-1.dist-info/entry_points.txt": "[nosgate.paper.detectors]\nmine = mine:Mine\n",
+        "mine-1.dist-info/entry_points.txt": "[nosgate.detectors]\nmine = mine:Mine\n",
     }
     for name, text in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -61,13 +62,13 @@ def package(tmp_path):
     return folder
 
 
-def test_its_settings_reach_it_and_rebuild_only_its_scores_and_below(cli):
+def test_its_settings_reach_it_and_rebuild_only_its_scores_and_below(tiny_cli):
     nosgate.register_detector("my-tunable.2", Tunable)
     chosen = ("run", "--world", "tiny", "--set", "detectors=my-tunable.2,nos")
-    assert cli.json(*chosen)["runs"][0]["settings"]["my-tunable.2.offset"] == 0
-    assert "my-tunable.2.offset=1000" in cli(*chosen, "--set", "my-tunable.2.offset=1e3").out
-    assert ("scores     built" in cli.err, "features   built" in cli.err) == (True, False)
-    assert cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores WHERE detector <> 'nos'") == [
+    assert tiny_cli.json(*chosen)["runs"][0]["settings"]["my-tunable.2.offset"] == 0
+    assert "my-tunable.2.offset=1000" in tiny_cli(*chosen, "--set", "my-tunable.2.offset=1e3").out
+    assert ("scores     built" in tiny_cli.err, "features   built" in tiny_cli.err) == (True, False)
+    assert tiny_cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores WHERE detector <> 'nos'") == [
         {"is_raised": True}
     ]
 
@@ -91,10 +92,10 @@ def test_its_settings_are_typed_and_checked():
             own(**given)
 
 
-def test_editing_a_module_that_it_imports_fails_the_audit_and_rebuilds_its_scores(cli, package):
+def test_editing_a_module_that_it_imports_fails_the_audit_and_rebuilds_its_scores(tiny_cli, package):
     def command(*words):
         environment = os.environ | {"PYTHONPATH": str(package)}
-        line = [sys.executable, "-m", "nosgate", *words, "--data", cli.data]
+        line = [sys.executable, stand_ins.__file__, *words, "--data", tiny_cli.data]
         return subprocess.run(line, env=environment, capture_output=True, text=True).stderr
 
     run = ("run", "--world", "tiny", "--set", "detectors=mine")
@@ -104,14 +105,14 @@ def test_editing_a_module_that_it_imports_fails_the_audit_and_rebuilds_its_score
     (package / "constants.py").write_text("OFFSET = 1000\n")
     assert "the code of the detector mine has changed" in command("audit", "tiny")
     assert "features   built" not in command(*run)
-    assert cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
+    assert tiny_cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_the_name_of_a_detector_that_ships_is_refused_with_the_remedy(name, package, monkeypatch):
     with pytest.raises(nosgate.InputError, match=f"another, such as 'my-{name}'"):
         nosgate.register_detector(name, Tunable)
-    (package / "mine-1.dist-info/entry_points.txt").write_text(f"[nosgate.paper.detectors]\n{name} = mine:Mine\n")
+    (package / "mine-1.dist-info/entry_points.txt").write_text(f"[nosgate.detectors]\n{name} = mine:Mine\n")
     monkeypatch.syspath_prepend(package)
     with pytest.raises(nosgate.InputError, match=r"mine:Mine has it too\. Give its entry point another name"):
         settings_from({"detectors": name, f"{name}.offset": 1})
@@ -137,7 +138,7 @@ def test_two_classes_from_one_function_are_not_taken_for_each_other():
     assert fingerprint(first).as_loaded == fingerprint(first).as_loaded != fingerprint(second).as_loaded
 
 
-def test_after_a_failed_recompute_a_run_really_rebuilds(cli, tmp_path):
+def test_after_a_failed_recompute_a_run_really_rebuilds(tiny_cli, tmp_path):
     class ReadsAFile(nosgate.Detector):
         def score(self, batch):
             return np.abs(batch.z).sum(axis=1) + float((tmp_path / "offset").read_text())
@@ -145,15 +146,15 @@ def test_after_a_failed_recompute_a_run_really_rebuilds(cli, tmp_path):
     nosgate.register_detector("reads", ReadsAFile)
     run = ("run", "--world", "tiny", "--set", "detectors=reads")
     (tmp_path / "offset").write_text("0")
-    cli(*run)
-    cli("sweep", *run[1:], "--vary", "gate.k=2")
+    tiny_cli(*run)
+    tiny_cli("sweep", *run[1:], "--vary", "gate.k=2")
     (tmp_path / "offset").write_text("1000")
-    assert "scores comes out differently" in cli("audit", "tiny", "--recompute", code=1).err
-    assert "scores is stale" in cli("audit", "tiny", code=1).err
-    cli(*run)
-    cli("sweep", *run[1:], "--vary", "gate.k=2")  # which shared the stale scores
-    assert cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
-    cli("audit", "tiny")
+    assert "scores comes out differently" in tiny_cli("audit", "tiny", "--recompute", code=1).err
+    assert "scores is stale" in tiny_cli("audit", "tiny", code=1).err
+    tiny_cli(*run)
+    tiny_cli("sweep", *run[1:], "--vary", "gate.k=2")  # which shared the stale scores
+    assert tiny_cli.rows("SELECT min(score) >= 1000 AS is_raised FROM scores") == [{"is_raised": True}]
+    tiny_cli("audit", "tiny")
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from nosgate.paper.detectors import learned
 from nosgate.paper.report.intervals import Estimate, mean, paired_p, share, verdict
-from nosgate.paper.study import evasion, sweep
+from nosgate.paper.study import evasion, gate_map, sweep
 from nosgate.paper.study.ablations import LITERAL_RULE
 
 
@@ -17,6 +18,10 @@ def small_studies(monkeypatch):
     monkeypatch.setattr(sweep, "POINTS", points)
     monkeypatch.setattr(evasion, "TRIALS", 6)
     monkeypatch.setattr(evasion, "SCALES", (1.0, 20.0))
+    monkeypatch.setattr(gate_map, "LOAD_FACTORS", (1.5, 3.0))
+    monkeypatch.setattr(gate_map, "WEIGHTS", (0.25, 0.5))
+    monkeypatch.setattr(gate_map, "QUARANTINES_S", (1.0, 30.0))
+    monkeypatch.setattr(learned, "MOST_SAMPLES", 4000)
 
 
 def test_the_quick_report_is_whole_and_its_studies_agree_with_the_stored_run(cli):
@@ -80,7 +85,12 @@ def test_the_quick_report_is_whole_and_its_studies_agree_with_the_stored_run(cli
     assert "built and checked" not in cli("reproduce", "--quick", "--workers", 1).err
 
 
-def test_a_users_own_world_is_judged_with_its_own_settings_and_one_without_attacks_is_refused(cli, tmp_path):
+def test_a_users_own_world_is_judged_with_its_own_settings_and_one_without_attacks_is_refused(
+    cli, tmp_path, monkeypatch
+):
+    # The test above has the studies in full.
+    monkeypatch.setattr("nosgate.paper.study.ablations.ABLATIONS", ())
+    monkeypatch.setattr(evasion, "TRIALS", 1)
     (tmp_path / "mine.toml").write_text(
         'extends = "tiny-paper"\nsettings.gate.weight = 0.25\nsettings.tinygru.epochs = 1\n'
     )

@@ -117,24 +117,24 @@ def test_the_two_replays_agree(tmp_path):
     assert plain == pytest.approx(CliqueDelay(traffic, 0, 1e6, 0).benign_mean_us, abs=1e-3)
 
 
-def test_a_tighter_epsilon_changes_the_packets_and_passes_the_independent_check(cli):
-    loose = cli.json("run", "--world", "tiny")["runs"][0]["incidents"]
+def test_a_tighter_epsilon_changes_the_packets_and_passes_the_independent_check(tiny_cli):
+    loose = tiny_cli.json("run", "--world", "tiny")["runs"][0]["incidents"]
     times = "SELECT list(ts_us ORDER BY packet_id) AS ts FROM worlds.packets WHERE malicious"
-    before, epsilon_s = cli.rows(times), 0.9 * loose[0]["distortion_s"]
-    tight = cli.json("run", "--world", "tiny", "--set", f"budget.epsilon_s={epsilon_s}")["runs"][0]["incidents"]
+    before, epsilon_s = tiny_cli.rows(times), 0.9 * loose[0]["distortion_s"]
+    tight = tiny_cli.json("run", "--world", "tiny", "--set", f"budget.epsilon_s={epsilon_s}")["runs"][0]["incidents"]
     assert tight[0]["feasible"]
     assert 0.99 * epsilon_s < tight[0]["distortion_s"] <= epsilon_s
     assert tight[0]["bytes"] == loose[0]["bytes"]
-    assert cli.rows(times) != before
+    assert tiny_cli.rows(times) != before
 
 
 @pytest.mark.parametrize(("setting", "unmet"), [("epsilon_s=0.0001", "epsilon_s"), ("delta_q_s=-1", "delta_q_s")])
-def test_an_impossible_budget_is_a_result(cli, setting, unmet):
-    [result] = cli.json("run", "--world", "tiny", "--set", f"budget.{setting}")["runs"]
+def test_an_impossible_budget_is_a_result(tiny_cli, setting, unmet):
+    [result] = tiny_cli.json("run", "--world", "tiny", "--set", f"budget.{setting}")["runs"]
     assert [(each["feasible"], each["unmet"]) for each in result["incidents"]] == [(False, unmet)] * 3
     assert {(row["recall"], row["incidents"]) for row in result["detection_metrics"]} == {(None, 0)}
-    assert cli.rows("SELECT count(*) AS n FROM worlds.packets WHERE malicious") == [{"n": 0}]
-    assert "infeasible" in cli.err
+    assert tiny_cli.rows("SELECT count(*) AS n FROM worlds.packets WHERE malicious") == [{"n": 0}]
+    assert "infeasible" in tiny_cli.err
 
 
 def test_load_reduction_meets_a_delta_q_that_the_proposal_breaks(tmp_path):
