@@ -94,23 +94,14 @@ class DeviceJudge:
         from_s, to_s = from_us // SECOND_US, to_us // SECOND_US
         # Close the steps that end during the skipped time. Their hits are not reported.
         self._advance(to_s)
-        length_s, earlier = to_s - from_s, self.devices["is_seen"] & (self.devices["learns_from_s"] <= from_s)
-        for times in (self.clock["start_s"], self.clock["burn_in_end_s"]):
-            times += length_s
-        for name in ("learns_from_s", "learns_until_s"):
-            self.devices[name][earlier] += length_s
-            self._limits[name] += length_s
-        self._recall_learns_until_s = {
-            name: until_s + length_s for name, until_s in self._recall_learns_until_s.items()
-        }
+        self._move_learning(LONG_AGO_S, to_s - from_s)
         if from_s < 0:  # a baseline has ended, and with it the burn-in
-            self.clock["burn_in_end_s"] = to_s
-            self._plan_learning(np.flatnonzero(earlier))
+            self.move_burn_in_end(to_us)
         self.devices["held_until_s"] = LONG_AGO_S
         self.incidents.forget(np.arange(len(self.devices)))
         for table in self._memory.tables.values():
             expires_s = table.entries["expires_s"]
-            expires_s[expires_s < to_s] += max(0, length_s - _SHORT_MEMORY_S)
+            expires_s[expires_s < to_s] += max(0, to_s - from_s - _SHORT_MEMORY_S)
 
     def postpone(self, from_us: int, to_us: int) -> None:
         self.unobserved_until_s = to_us // SECOND_US
@@ -171,7 +162,7 @@ class DeviceJudge:
 
     def relearn(self, device_ids: Array) -> None:
         """Meanwhile they are judged as new devices are, but may do up to twice what they were reported for."""
-        self._grow(int(device_ids.max(initial=0)) + 1)
+        self._grow_for(device_ids)
         highest_hits = self._history["highest_hit"][device_ids]
         self.forget(device_ids)
         self._meet(device_ids, np.repeat(self.clock["now_s"], len(device_ids)), is_relearning=True)
@@ -195,7 +186,7 @@ class DeviceJudge:
             table.forget(device_ids)
 
     def judged_from_us(self, device_ids: Array) -> Array:
-        self._grow(int(device_ids.max(initial=0)) + 1)
+        self._grow_for(device_ids)
         devices = self.devices[device_ids]
         return np.where(devices["is_seen"], devices["learns_until_s"] * SECOND_US, NEVER * WINDOW_US)
 
@@ -260,7 +251,7 @@ class DeviceJudge:
             progress[name].to_numpy() for name in ("device_id", "start_us", "peer_hi", "peer_lo", "is_to_group")
         )
         is_judged = ~is_to_group & ~self._allowance.spares(device_id, ts_us, peer_hi, peer_lo)
-        self._grow(int(device_id.max(initial=0)) + 1)
+        self._grow_for(device_id)
         strangers = np.flatnonzero(is_judged & ~self.devices["is_seen"][device_id])
         if len(strangers):
             new_ids, firsts = np.unique(device_id[strangers], return_index=True)
@@ -270,7 +261,6 @@ class DeviceJudge:
         return np.asarray(is_judged)
 
     def _meet(self, device_ids: Array, first_s: Array, is_relearning: bool) -> None:
-        self._grow(int(device_ids.max(initial=0)) + 1)
         fields: dict[str, Any] = {"is_seen": True, "is_relearning": is_relearning, "learns_from_s": first_s}
         for name, value in (fields | dict.fromkeys(("last_s", "held_until_s", "ripened_s"), LONG_AGO_S)).items():
             self.devices[name][device_ids] = value
@@ -375,8 +365,8 @@ class DeviceJudge:
                 )
         return findings
 
-    def _grow(self, devices: int) -> None:
-        if devices > len(self.devices):
+    def _grow_for(self, device_ids: Array) -> None:
+        if (devices := int(device_ids.max(initial=0)) + 1) > len(self.devices):
             self.devices, self._history = grown(self.devices, devices), grown(self._history, devices)
             self._figures = grown(self._figures, devices)
             self._by_signal = {part: grown(values, devices) for part, values in self._by_signal.items()}

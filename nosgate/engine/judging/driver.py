@@ -37,11 +37,8 @@ class Driver:
 
     def start(self, first_window: int, burn_in_end: int) -> None:
         """A baseline is dated before time 0. With one, burn-in lasts until the first traffic after it."""
-        self.first_window, self.burn_in_end, self.window = (
-            first_window,
-            burn_in_end if first_window >= 0 else 0,
-            first_window,
-        )
+        self.first_window = self.window = first_window
+        self.burn_in_end = burn_in_end if first_window >= 0 else 0
         self.observed_us = first_window * WINDOW_US
         for judge in self.judges.values():
             judge.start(first_window * WINDOW_US, self.burn_in_end * WINDOW_US)

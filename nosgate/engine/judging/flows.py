@@ -102,9 +102,6 @@ class FlowJudge:
     def finish(self, rest: Traffic, last_us: int) -> list[Finding]:
         return []  # each window was judged as it closed
 
-    def skip(self, from_us: int, to_us: int) -> None:
-        self.postpone(from_us, to_us)
-
     def postpone(self, from_us: int, to_us: int) -> None:
         if 0 <= from_us < self.scanner.burn_in_end * WINDOW_US:
             self.scanner.burn_in_end += (to_us - from_us) // WINDOW_US
@@ -118,8 +115,7 @@ class FlowJudge:
         if len(self.thresholds):
             self.thresholds[device_ids] = self.thresholds[-1]
 
-    def forget(self, device_ids: Array) -> None:
-        self.relearn(device_ids)
+    skip, forget = postpone, relearn  # it keeps nothing that the two of a pair would treat differently
 
     def judged_from_us(self, device_ids: Array) -> Array:
         return np.full(len(device_ids), self.scanner.burn_in_end * WINDOW_US)

@@ -1,7 +1,7 @@
 """What a judge is given, and what it gives back."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
@@ -28,26 +28,16 @@ class Traffic:
 
     def split(self, moment_us: int) -> "tuple[Traffic, Traffic]":
         """At a whole second."""
+        parts = ((self.progress, "start_us"), (self.packets, "ts_us"), (self.opened, "first_us"))
+        before, after = zip(*(_halves(rows, time, moment_us) for rows, time in parts), strict=True)
+        return Traffic(moment_us, *before), Traffic(self.end_us, *after)
 
-        def tables(table: pa.Table | None, time: str) -> tuple[pa.Table | None, pa.Table | None]:
-            if table is None:
-                return None, None
-            rows = int(np.searchsorted(column(table, time), moment_us))
-            return table.slice(0, rows) or None, table.slice(rows) or None
 
-        progress: tuple[pl.DataFrame | None, ...] = None, None
-        if self.progress is not None:
-            rows = int(np.searchsorted(self.progress["start_us"].to_numpy(), moment_us))
-            progress = self.progress[:rows], self.progress[rows:]
-        parts = zip(
-            (moment_us, self.end_us),
-            progress,
-            tables(self.packets, "ts_us"),
-            tables(self.opened, "first_us"),
-            strict=True,
-        )
-        before, after = (Traffic(*part) for part in parts)
-        return before, after
+def _halves(rows: pl.DataFrame | pa.Table | None, time: str, moment_us: int) -> tuple[Any, Any]:
+    if rows is None:
+        return None, None
+    cut = int(np.searchsorted(rows[time].to_numpy(), moment_us))
+    return rows[:cut] if cut else None, rows[cut:] if cut < len(rows) else None
 
 
 class Finding(NamedTuple):
