@@ -15,8 +15,7 @@ _NO_PIECE_LIMIT = 2**20
 
 
 def from_version_2(old: Document) -> Document:
-    old = with_identities(old)
-    old = with_names(old)
+    old = with_names(with_identities(old))
     offset_us, window = int(old.get("watcher.intake.offset_us", 0)), int(old["watcher.driver.window"])
     new = old | {
         "watcher.clock.offset_us": np.array(offset_us),

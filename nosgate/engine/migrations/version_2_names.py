@@ -3,8 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array
+from nosgate.basics.arrays import Array, table_bytes, table_in
 from nosgate.store.files import Document
+from nosgate.udfs.hashing import mix
 
 _KEY, _DEVICE, _USED_US, _NAME, _NAMED_US, _IS_FROM_TLS = 0, 3, 4, 5, 6, 7
 _ADDRESS, _CONNECTION_ID = slice(1, 3), 2
@@ -14,12 +15,12 @@ _VACANT, _NO_OWNER, _FOR_GOOD_US = -2, -1, -(2**62)
 def with_names(old: Document) -> Document:
     if "watcher.names.names" not in old:  # release 0.1.0 kept none
         return old
-    texts = pa.ipc.open_stream(old["watcher.names.names"].tobytes()).read_all()["name"]
+    texts = table_in(old["watcher.names.names"])["name"]
     owners, peers, connections = (
         _held(old[f"watcher.names.book.{part}"]) for part in ("owners", "peers", "connections")
     )
     # A look-up by an address without an owner lay under a hash of it, which tells the address only if that is known.
-    by_hash = dict(zip(_hashes(owners[:, _ADDRESS]).tolist(), _addresses(owners), strict=True))
+    by_hash = dict(zip(_hashes(owners), _addresses(owners), strict=True))
     peers = peers[(peers[:, _DEVICE] != _NO_OWNER) | np.isin(peers[:, _KEY], list(by_hash))]
     tables = {
         "owners": {"address": _addresses(owners), "device_id": owners[:, _DEVICE]},
@@ -37,7 +38,7 @@ def with_names(old: Document) -> Document:
             "since_us": np.where(connections[:, _IS_FROM_TLS], _FOR_GOOD_US, connections[:, _NAMED_US]),
         },
     }
-    return old | {f"watcher.names.{part}": _stream(pa.table(columns)) for part, columns in tables.items()}
+    return old | {f"watcher.names.{part}": table_bytes(pa.table(columns)) for part, columns in tables.items()}
 
 
 def _held(rows: Array) -> Array:
@@ -50,18 +51,5 @@ def _addresses(rows: Array) -> list[bytes]:
     return [halves.tobytes() for halves in rows[:, _ADDRESS].astype("<i8")]
 
 
-def _hashes(addresses: Array) -> Array:
-    bits = np.zeros(len(addresses), np.uint64)
-    for half in addresses.T.astype(np.uint64):  # SplitMix64
-        bits = (bits ^ half) + 0x9E3779B97F4A7C15
-        bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9
-        bits = (bits ^ bits >> 27) * 0x94D049BB133111EB
-        bits ^= bits >> 31
-    return -1 - (bits >> 1).astype(np.int64)
-
-
-def _stream(table: pa.Table) -> Array:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return np.frombuffer(sink.getvalue(), np.uint8)
+def _hashes(rows: Array) -> list[int]:
+    return [-1 - (int(mix(np.uint64(mix(0, hi)), lo)) >> 1) for hi, lo in rows[:, _ADDRESS].tolist()]

@@ -12,7 +12,6 @@ _TRACKER, _ROSTER = "watcher.tracker.", "watcher.roster."
 # Version 1 kept rows of plain words. These were its kinds of fact, and the first words of a flow.
 _OLD_ROUTER, _OLD_HOST, _OLD_LOCAL_PREFIX, _OLD_BY_MAC = range(1, 5)
 _OLD_FLOW_WORDS = ("src_hi", "src_lo", "dst_hi", "dst_lo", "rest", "number", "live_until")
-_REPLACED = (f"{_TRACKER}facts", f"{_TRACKER}fact_counts", f"{_TRACKER}devices", f"{_ROSTER}addresses")
 _ROUTER, _LOCAL_PREFIX, _BY_MAC, _BY_ADDRESS = 1, 2, 5, 6  # version 2's kinds of fact
 _DEVICE = ("kind", "name_hi", "name_lo", "mac", "ipv4", "home_ipv4", "other_hi", "other_lo", "is_host", "is_answered")
 _CLAIM = (
@@ -22,7 +21,7 @@ _CLAIM = (
 
 
 def with_identities(arrays: dict[str, Array]) -> dict[str, Array]:
-    """All of a state's arrays, of which those of the tracker and the roster are replaced."""
+    """All of a state's arrays, with the tracker's in the form of version 2."""
     kinds, words = arrays[f"{_TRACKER}facts"][:, :2].T
     routers, devices = words[kinds == _OLD_ROUTER], _devices(arrays[f"{_TRACKER}devices"], words[kinds == _OLD_HOST])
     facts = [(_ROUTER, 0, mac, 1) for mac in routers]
@@ -34,11 +33,9 @@ def with_identities(arrays: dict[str, Array]) -> dict[str, Array]:
         "facts": np.array(facts, _words("kind", "hi", "lo", "value")),
         "counters": np.array([(arrays[f"{_TRACKER}fact_counts"][0],)], _words("flows_without_room")),
     }
-    return (
-        {name: values for name, values in arrays.items() if name not in _REPLACED}
-        | {f"{_TRACKER}identities.known.{name}": values for name, values in known.items()}
-        | {f"{_TRACKER}table": _flow_table(arrays[f"{_TRACKER}table"])}
-    )
+    tracker = {f"identities.known.{name}": values for name, values in known.items()}
+    tracker["table"] = _flow_table(arrays[f"{_TRACKER}table"])
+    return arrays | {_TRACKER + name: values for name, values in tracker.items()}
 
 
 def _words(*names: str) -> list[tuple[str, str]]:
