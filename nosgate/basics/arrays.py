@@ -8,6 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})  # of packets or of a log, before any has come
 
 
 class NamedArrays(dict[str, Array]):

@@ -2,6 +2,7 @@
 
 DNS_PORT, NTP_PORT, DHCP_PORTS = 53, 123, [67, 68]
 FIRST_UNPRIVILEGED_PORT = 1024
+FIRST_EPHEMERAL_PORT = 32_768  # from here on systems pick their clients' ports, and few services listen
 WEB_PORTS = [80, 443]
 # Programs hold these open all day: mail (143, 993), MQTT (1883, 8883), DNS over TLS (853), SIP (5060, 5061), STUN (3478),
 # chat and push (5222, 5223, 5228), and VPNs (500, 1194, 4500, and WireGuard's customary 51820).

@@ -1,21 +1,12 @@
 """Group names by who registered them, as the Public Suffix List tells. Its private section counts too."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import polars as pl
-
-if TYPE_CHECKING:
-    from publicsuffixlist import PublicSuffixList
+from publicsuffixlist import PublicSuffixList
 
 _CACHED_NAMES = 8192  # more than a home asks for in a day, and 16 MB if all are of the greatest length
-
-
-@functools.cache
-def _suffix_list() -> "PublicSuffixList":
-    from publicsuffixlist import PublicSuffixList
-
-    return PublicSuffixList()
+_suffix_list = functools.cache(PublicSuffixList)  # it is parsed when the first name comes
 
 
 @functools.lru_cache(_CACHED_NAMES)

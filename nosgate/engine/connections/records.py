@@ -5,13 +5,13 @@ import pyarrow as pa
 
 from nosgate.basics.addresses import IPV4_MAPPED
 from nosgate.basics.clock import SECOND_US
+from nosgate.basics.ports import FIRST_EPHEMERAL_PORT, FIRST_UNPRIVILEGED_PORT
 from nosgate.engine.connections.pairing import IDLE_US, paired
 from nosgate.engine.identity.tracker import CLIQUES
 from nosgate.tables.inputs import CARRIED, HEADERS, OTHER, PAYLOAD
 from nosgate.udfs.connections import DEAF_AFTER_PACKETS, SEARCH_S
 
 _TCP, _UDP, _ICMPS, _QUIC_PORT = 6, 17, [1, 58], 443
-_FIRST_UNPRIVILEGED_PORT, _FIRST_EPHEMERAL_PORT = 1024, 32_768
 # A peer that sends less than one packet for this many is not listening. Even a one-way video stream gets more reports.
 DEAF_PACKETS = 300
 _LEVEL = {name: level for level, name in enumerate(CARRIED)}
@@ -113,7 +113,7 @@ def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> 
     server, as when the log begins in mid-connection. An answer to a multicast or broadcast search is never a call.
     """
     src_port, dst_port = col("src_port"), col("dst_port")
-    is_from_service = (src_port > 0) & (src_port < _FIRST_UNPRIVILEGED_PORT) & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
+    is_from_service = (src_port > 0) & (src_port < FIRST_UNPRIVILEGED_PORT) & (dst_port >= FIRST_UNPRIVILEGED_PORT)
     # A scan or a flood may be sent from a service's port too, but nobody has asked for it.
     is_doubtful = is_from_service & ~col("both_spoke") & col("is_two_way") & col("is_said_to_call").is_null()
     is_unasked = is_doubtful & ~col("connection").is_in(_asked_for(talks.filter(is_doubtful), records).implode())
@@ -122,8 +122,8 @@ def _is_first_speaker_the_caller(talks: pl.DataFrame, records: pl.DataFrame) -> 
         col("is_to_local")
         & (col("other_start_us") == col("start_us"))
         & (pl.min_horizontal("level", "other_level") >= _LEVEL[OTHER])
-        & (src_port < pl.min_horizontal(dst_port, _FIRST_EPHEMERAL_PORT))
-        & (dst_port >= _FIRST_UNPRIVILEGED_PORT)
+        & (src_port < pl.min_horizontal(dst_port, FIRST_EPHEMERAL_PORT))
+        & (dst_port >= FIRST_UNPRIVILEGED_PORT)
     ).fill_null(False)
     is_server = ((is_from_service & ~is_unasked) | is_to_client) & ~_is_group("dst")
     is_answer = col("connection").is_in(_answers_to_searches(talks).implode())

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import column, copied
+from nosgate.basics.arrays import NO_ROWS, column, copied
 from nosgate.basics.clock import SECOND_US
 
 
@@ -19,7 +19,7 @@ class WholeSeconds:
     STATE = ("held",)
 
     def __init__(self) -> None:
-        self.held = pa.table({"ts_us": pa.array([], pa.int64())})
+        self.held = NO_ROWS
 
     def release(self, packets: pa.Table | None, until_us: int) -> pa.Table:
         """Take packets in time order. Give those of all seconds that have ended by `until_us`."""

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
+from nosgate.basics.ports import FIRST_EPHEMERAL_PORT, FIRST_UNPRIVILEGED_PORT
 from nosgate.engine.identity.ends import End
 from nosgate.engine.identity.knowledge import LAPSE_US, Knowledge, is_within
 
 # A host has two global prefixes while one replaces the other. A MAC with more behind it is a router's.
 _PREFIXES_OF_A_HOST = 2
 _ON_LINK_IPV6 = (0xFF02, 0xFE80)  # the first 16 bits of addresses that no router forwards to
-_FIRST_CLIENT_PORT = 1024
-# From here on systems pick their clients' ports, and few services listen.
-_FIRST_EPHEMERAL_PORT = 32_768
 
 
 class Sides(NamedTuple):
@@ -105,4 +103,4 @@ def _has_had_prefix(known: Knowledge, end: End) -> bool:
 
 def _is_client(port: int, other_port: int) -> bool:
     # ICMP has no ports: its type stands in the sender's, and the receiver's is 0.
-    return 0 < other_port < _FIRST_CLIENT_PORT <= port or 0 < other_port < _FIRST_EPHEMERAL_PORT <= port
+    return 0 < other_port < FIRST_UNPRIVILEGED_PORT <= port or 0 < other_port < FIRST_EPHEMERAL_PORT <= port

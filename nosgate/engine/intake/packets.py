@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, column, copied, in_time_order, with_columns
+from nosgate.basics.arrays import NO_ROWS, Array, column, copied, in_time_order, with_columns
 from nosgate.basics.clock import NEVER, SECOND_US, WINDOW_US
 from nosgate.engine.identity.tracker import KEY_COLUMNS
 from nosgate.engine.intake.account import Account
@@ -24,7 +24,6 @@ _BEHIND_US = 60 * SECOND_US
 _LASTING_PACKETS, _LASTING_US = 64, 10 * SECOND_US
 _MOST_WAITING_PACKETS = 100_000  # once this many wait, their times are accepted, which bounds the memory
 LIVE_WITHIN_US = 5 * SECOND_US  # a packet's time is accepted at once if it is this close to the machine's own clock
-_NO_PACKETS = pa.table({"ts_us": pa.array([], pa.int64())})
 
 
 class Released(NamedTuple):
@@ -41,7 +40,7 @@ class _LastInput(NamedTuple):
 
 
 def _joined(parts: list[pa.Table]) -> pa.Table:
-    return pa.concat_tables([part for part in parts if len(part)] or [_NO_PACKETS], promote_options="permissive")
+    return pa.concat_tables([part for part in parts if len(part)] or [NO_ROWS], promote_options="permissive")
 
 
 class PacketIntake:
@@ -50,7 +49,7 @@ class PacketIntake:
     def __init__(self, account: Account, clock: Clock) -> None:
         self._account, self._clock = account, clock
         self._arrivals: list[pa.Table] = []
-        self.held = _NO_PACKETS  # believed, and waiting for their window to close
+        self.held = NO_ROWS  # believed, and waiting for their window to close
         self.clock_us, self.closed_window = UNSET_US, -NEVER
         self.furthest_us = UNSET_US  # the latest time from which the traffic's clock has turned back
         self.fingerprints = Fingerprints()

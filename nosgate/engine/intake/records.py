@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.arrays import Array, column, in_time_order, json_bytes, with_columns
+from nosgate.basics.arrays import NO_ROWS, Array, column, in_time_order, json_bytes, with_columns
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, machine_us
 from nosgate.engine.connections.pairing import IDLE_US
 from nosgate.engine.connections.records import connections_of, talks_in, with_owners
@@ -37,7 +37,6 @@ REPORTS_LAG_US = 3 * MINUTE_US
 _MOST_HELD_ROWS = 300_000  # beyond these, time is settled sooner, unless a later import may add to it
 _LATE_PIECE_BUDGET = 500_000  # late records are in memory at once, and one may span weeks
 _HELD_FILE = -1
-_NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})
 Released = tuple[pl.DataFrame, pl.DataFrame]  # rows of `progress`, and the names up to their end
 col = pl.col
 
@@ -56,9 +55,9 @@ class RecordIntake:
     def __init__(self, account: Account, is_whole: bool = False) -> None:
         """With `is_whole`, it is given one whole recording, without strays, and nothing after it."""
         self._account, self._is_whole = account, is_whole
-        self.held = self.late_rows = _NO_ROWS  # log rows in time order, with their ids and owners
-        self.waiting = _NO_ROWS  # those whose times are not believed yet
-        self.name_rows = dict.fromkeys(NAME_LOGS, _NO_ROWS)
+        self.held = self.late_rows = NO_ROWS  # log rows in time order, with their ids and owners
+        self.waiting = NO_ROWS  # those whose times are not believed yet
+        self.name_rows = dict.fromkeys(NAME_LOGS, NO_ROWS)
         self.fingerprints, self.streak, self.next_id = Fingerprints(), Streak(), 1
         self.settled_us = self.named_us = self.newest_start_us = UNSET_US
         self.clock_us = UNSET_US  # the latest end
@@ -158,7 +157,7 @@ class RecordIntake:
     def turn_back(self, to_us: int) -> None:
         """Once all that it holds has been released."""
         self.furthest_us = max(self.furthest_us, min(self.clock_us, self.newest_start_us + AHEAD_US))
-        self.held = self.late_rows = _NO_ROWS
+        self.held = self.late_rows = NO_ROWS
         self.newest_start_us = self.clock_us = self._agreed_us = to_us
         self.settled_us = self.named_us = (to_us - UNSETTLED_US) // SECOND_US * SECOND_US
 
