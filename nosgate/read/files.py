@@ -50,7 +50,7 @@ def read_files(
 
     With `counts_lost_exports`, the tally also has the records that a recording of exports should hold and does not.
     """
-    reader = _Reader(settings, tally, name_logs or NameLogs(), Copies(has_several_files=False))
+    reader = _Reader(settings, tally, name_logs or NameLogs())
     yield from reader.read_all(
         [
             _File(functools.partial(open_stream, name), name, is_from_folder, name != "-" and Path(name).is_file())
@@ -83,8 +83,8 @@ def read_files(
 class _Reader:
     """What lasts from one file of an input to the next."""
 
-    def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs, copies: Copies) -> None:
-        self._settings, self._tally, self.name_logs, self._copies = settings, tally, name_logs, copies
+    def __init__(self, settings: Input, tally: Tally, name_logs: NameLogs) -> None:
+        self._settings, self._tally, self.name_logs, self._copies = settings, tally, name_logs, Copies()
         self._handshakes, self._batches = Handshakes(), Batches(settings, tally, name_logs)
         self._given_names: dict[int, str] = {}  # by file number
         self.collector = Collector(tally)  # a template in one file describes the records in the next

@@ -20,6 +20,7 @@ _LAYOUT = Layout(
 )
 # Malicious records of one address that lie closer than this are one incident.
 _SAME_INCIDENT_US = 600 * SECOND_US
+_SPANS = {"address": pl.String, "start_us": pl.Int64, "end_us": pl.Int64, "gap_us": pl.Int64}
 
 
 def read_labels(name: str, settings: Input) -> Document:
@@ -53,7 +54,7 @@ class Labels:
             ends_us = np.maximum(column(own, "ts_us"), column(own, "end_us")) + 1
             address = format_addresses(column(own, "src_hi"), column(own, "src_lo"))
             spans = pl.DataFrame({"address": address, "start_us": column(own, "ts_us"), "end_us": ends_us})
-            self._logged.append(_joined(spans))
+            self._logged.append(_joined(spans.with_columns(gap_us=_SAME_INCIDENT_US)))  # they may be millions
 
     def mark(self, packets: pa.Table) -> Array:
         """Which packets are malicious: those that the log calls so, and those sent by a labelled address."""
@@ -75,23 +76,15 @@ class Labels:
             elif span["end_us"] <= span_us[0] or span["start_us"] > span_us[1]:
                 warnings.append(f"A label on {span['address']} lies outside the traffic's time. Check input.timezone.")
             else:
-                found.append((span["address"], span["start_us"], span["end_us"], 0))
-        for address, start_us, end_us in (row for frame in self._logged for row in frame.iter_rows()):
-            if address in local:
-                found.append((address, start_us, end_us, _SAME_INCIDENT_US))
-        merged: list[Document] = []
-        for address, start_us, end_us, gap_us in sorted(found):
-            if merged and merged[-1]["address"] == address and start_us < merged[-1]["end_us"] + gap_us:
-                merged[-1]["end_us"] = max(merged[-1]["end_us"], end_us)
-            else:
-                merged.append({"address": address, "start_us": start_us, "end_us": end_us})
-        merged.sort(key=lambda span: span["start_us"])
-        return [{"incident_id": index, **span} for index, span in enumerate(merged)]
+                found.append(span | {"gap_us": 0})
+        logged = (spans.filter(pl.col("address").is_in(local)) for spans in self._logged)
+        incidents = _joined(pl.concat([pl.DataFrame(found, _SPANS), *logged], how="vertical_relaxed"))
+        return incidents.drop("gap_us").sort("start_us", "address").with_row_index("incident_id").to_dicts()
 
 
 def _joined(spans: pl.DataFrame) -> pl.DataFrame:
-    """Join an address's spans that make one incident anyway, since a log may label millions of flows."""
+    """A span joins those of its address that begin before it, if it follows them by less than its `gap_us`."""
     reached_us = pl.col("end_us").cum_max().shift().over("address")
-    is_first = (pl.col("start_us") >= reached_us + _SAME_INCIDENT_US).fill_null(True)
-    numbered = spans.sort("address", "start_us").with_columns(incident=is_first.cum_sum())
-    return numbered.group_by("address", "incident").agg(pl.min("start_us"), pl.max("end_us")).drop("incident")
+    is_first = (pl.col("start_us") >= reached_us + pl.col("gap_us")).fill_null(True)
+    incidents = spans.sort(list(_SPANS)).group_by("address", incident=is_first.cum_sum())
+    return incidents.agg(pl.min("start_us"), pl.max("end_us"), pl.first("gap_us")).drop("incident")

@@ -60,16 +60,12 @@ class Tally:
     @property
     def given(self) -> int:
         """The records that an account must explain. A record of both directions counts once."""
-        return self.records - self.second_directions + self.cut_archives
+        return self.records - self.second_directions + len(self.cut_files)
 
     @property
     def left_out(self) -> Counter[str]:
         """Those of them that the readers could not use, by reason."""
-        return self.skipped + Counter({CUT_ARCHIVE: self.cut_archives})
-
-    @property
-    def cut_archives(self) -> int:
-        return len(self.cut_files)
+        return self.skipped + Counter({CUT_ARCHIVE: len(self.cut_files)})
 
     def warn(self, warning: str, files: Sequence[str] = ()) -> None:
         """One that holds for `files`, and names the first, is given once for all files. `sum_up` adds the others."""

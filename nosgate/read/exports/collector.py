@@ -5,10 +5,10 @@ from collections import Counter
 
 import pyarrow as pa
 
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.basics.units import counted
 from nosgate.model.reasons import LOST_EXPORT
-from nosgate.read.exports.exporters import ANY_SAMPLER, MOST_SENDERS, Exporter, Sender, Senders, Waiting
+from nosgate.read.exports.exporters import ANY_SAMPLER, Exporter, Sender, Waiting
 from nosgate.read.exports.records import ExportBatch, log_rows_of
 from nosgate.read.exports.templates import FIRST_TEMPLATE_ID, V5, Malformed, Template, templates_in
 from nosgate.read.tally import Tally
@@ -17,6 +17,8 @@ FORMATS = {5: "netflow-v5", 9: "netflow-v9", 10: "ipfix"}
 _V5_HEADER, _V9_HEADER, _IPFIX_HEADER = struct.Struct(">HHIIIIHH"), struct.Struct(">HHIIII"), struct.Struct(">HHIII")
 _SET_HEADER = struct.Struct(">HH")
 _TEMPLATE_SETS = {9: (0, 1), 10: (2, 3)}  # by version: the ids of a set of templates, and of options templates
+MOST_SENDERS = 16
+_GONE_AFTER_US = HOUR_US  # only a sender that has been silent for so long makes room for another
 _V5_SAMPLING_BITS = 0x3FFF
 _CLOCK_IS_SET_MS = 946_684_800_000  # the year 2000. A router without a clock of its own starts in 1970.
 # What became of datagrams other than being read, as `Collector.counts` has it.
@@ -27,16 +29,16 @@ UNREADABLE_DATAGRAM = "unreadable datagram"
 
 class Collector:
     def __init__(self, tally: Tally) -> None:
-        self._tally, self._senders = tally, Senders()
+        self._tally, self._senders = tally, dict[str, Sender]()  # by address
         self._batches: dict[tuple[Template, int], ExportBatch] = {}
         self.counts: Counter[str] = Counter()  # of datagrams
-        self.held_records = self.sets_without_template = self._unread_counted = 0
+        self.held_records = self.sets_without_template = self._unread_counted = self._lost_of_gone = 0
 
     def add(self, datagram: bytes, address: str, port: int, arrival_us: int) -> None:
         version = int.from_bytes(datagram[:2])
         if version not in FORMATS:
             self.counts[MALFORMED] += 1
-        elif (sender := self._senders.admit(address, arrival_us)) is None:
+        elif (sender := self._admit(address, arrival_us)) is None:
             self.counts[REFUSED] += 1
         else:
             try:
@@ -54,7 +56,8 @@ class Collector:
 
         Nothing shows how many records an unreadable datagram held, so it counts as one.
         """
-        self._tally.lose(LOST_EXPORT, self._senders.give_up(now_us))
+        lost, self._lost_of_gone = self._lost_of_gone, 0
+        self._tally.lose(LOST_EXPORT, lost + sum(sender.take_lost(now_us) for sender in self._senders.values()))
         unread = self.counts[MALFORMED] + self.counts[REFUSED]
         self._tally.lose(UNREADABLE_DATAGRAM, unread - self._unread_counted)
         self._unread_counted = unread
@@ -76,6 +79,17 @@ class Collector:
                 "repeats its templates every few minutes, so record for longer, or have it send them more often."
             )
         return warnings
+
+    def _admit(self, address: str, now_us: int) -> Sender | None:
+        """None if there is no room for it. A newcomer never displaces a sender that is alive."""
+        if address not in self._senders:
+            for gone in [key for key, each in self._senders.items() if now_us - each.heard_us >= _GONE_AFTER_US]:
+                self._lost_of_gone += self._senders.pop(gone).take_lost(None)
+            if len(self._senders) >= MOST_SENDERS:
+                return None
+        sender = self._senders.setdefault(address, Sender())
+        sender.heard_us = now_us
+        return sender
 
     def _read(self, datagram: bytes, version: int, sender: Sender, port: int, arrival_us: int) -> None:
         if version == 5:

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.read.exports.templates import Fields, Template
 
-MOST_SENDERS, _MOST_EXPORTERS_OF_A_SENDER, _MOST_TEMPLATES, _MOST_SAMPLERS = 16, 16, 128, 64
+_MOST_EXPORTERS_OF_A_SENDER, _MOST_TEMPLATES, _MOST_SAMPLERS = 16, 128, 64
 _MOST_WAITING_BYTES = 1 << 20  # for each sender: records whose template has not come yet
-_GONE_AFTER_US = HOUR_US  # only a sender that has been silent for so long makes room for another
 _RECENT_DATAGRAMS = 32
 # A v9 header has whole seconds, so each one places the boot a little differently.
 _BOOT_JITTER_MS = 2000
@@ -71,7 +70,8 @@ class Exporter:
             self.boot_ms = latest_boot_ms
 
     def note_options(self, fields: Fields) -> None:
-        for row in ({name: int(values[at]) for name, values in fields.items()} for at in range(_count(fields))):
+        for values in zip(*fields.values(), strict=True):
+            row = dict(zip(fields, map(int, values), strict=True))
             if row.get("boot_ms"):
                 self.note_boot(row["boot_ms"])
             one_in = row.get("sampling") or (row.get("sampled") and 1 + row.get("unsampled", 0) / row["sampled"])
@@ -104,12 +104,12 @@ class Sender:
     exporters: dict[tuple[int, ...], Exporter] = field(default_factory=dict)  # the latest last
     heard_us: int = 0
     waiting_bytes: int = 0
-    lost: int = 0  # records that were given up since `Senders.give_up`
+    lost: int = 0  # records that were given up since `take_lost`
 
     def exporter(self, key: tuple[int, ...]) -> Exporter:
         exporter = self.exporters[key] = self.exporters.pop(key) if key in self.exporters else Exporter()
         if len(self.exporters) > _MOST_EXPORTERS_OF_A_SENDER:  # one that restarts comes back from another port
-            self.give_up(self.exporters.pop(next(iter(self.exporters))), None)
+            self._give_up(self.exporters.pop(next(iter(self.exporters))), None)
         return exporter
 
     def hold(self, exporter: Exporter, waiting: Waiting) -> None:
@@ -119,7 +119,14 @@ class Sender:
         while self.waiting_bytes > _MOST_WAITING_BYTES and exporter.waiting:
             self._drop_oldest(exporter)
 
-    def give_up(self, exporter: Exporter, now_us: int | None) -> None:
+    def take_lost(self, now_us: int | None) -> int:
+        """About how many records were lost for good since the last call. Without a time, nothing more will come."""
+        for exporter in self.exporters.values():
+            self._give_up(exporter, now_us)
+        lost, self.lost = self.lost, 0
+        return lost
+
+    def _give_up(self, exporter: Exporter, now_us: int | None) -> None:
         """Stop waiting for what is overdue, or for everything if there is no time."""
         if now_us is None or now_us - exporter.missing_since_us > _OVERTAKEN_US:
             self.lost, exporter.missing = self.lost + exporter.missing, 0
@@ -140,39 +147,6 @@ class Sender:
         return ready
 
 
-class Senders:
-    def __init__(self) -> None:
-        self._by_address: dict[str, Sender] = {}
-        self._lost = 0  # of senders that are gone
-
-    def admit(self, address: str, now_us: int) -> Sender | None:
-        """None if there is no room for it. A newcomer never displaces a sender that is alive."""
-        if address not in self._by_address:
-            for gone in [key for key, each in self._by_address.items() if now_us - each.heard_us >= _GONE_AFTER_US]:
-                self._lost += _given_up(self._by_address.pop(gone), None)
-            if len(self._by_address) >= MOST_SENDERS:
-                return None
-        sender = self._by_address.setdefault(address, Sender())
-        sender.heard_us = now_us
-        return sender
-
-    def give_up(self, now_us: int | None) -> int:
-        """About how many records were lost for good since the last call. Without a time, nothing more will come."""
-        lost, self._lost = self._lost, 0
-        return lost + sum(_given_up(sender, now_us) for sender in self._by_address.values())
-
-
-def _given_up(sender: Sender, now_us: int | None) -> int:
-    for exporter in sender.exporters.values():
-        sender.give_up(exporter, now_us)
-    lost, sender.lost = sender.lost, 0
-    return lost
-
-
 def _weight(waiting: Waiting) -> int:
     """Even an empty set takes memory."""
     return max(len(waiting.body), 256)
-
-
-def _count(fields: Fields) -> int:
-    return len(next(iter(fields.values()), ()))

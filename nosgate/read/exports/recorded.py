@@ -11,8 +11,6 @@ from nosgate.read.handshakes import Handshakes
 from nosgate.read.tally import Tally
 from nosgate.udfs import decode
 
-_UDP = 17
-
 
 class ExportParser(CaptureParser):
     """Gives the flow records in a capture's datagrams to one port, in place of its packets."""
@@ -25,7 +23,7 @@ class ExportParser(CaptureParser):
     def _table(
         self, data: Array, packets: decode.Packets, payloads: decode.Payloads, passages: decode.Passages
     ) -> pa.Table | None:
-        for at in np.flatnonzero((packets.proto == _UDP) & (packets.dst_port == self._port)).tolist():
+        for at in np.flatnonzero((packets.proto == decode.UDP) & (packets.dst_port == self._port)).tolist():
             datagram = data[payloads.offset[at] :][: payloads.captured[at]].tobytes()
             sender = address_text(int(packets.src_hi[at]), int(packets.src_lo[at]))
             self._collector.add(datagram, sender, int(packets.src_port[at]), int(packets.ts_us[at]))

@@ -19,6 +19,7 @@ from nosgate.read.times import LATEST_US
 
 _NTP_EPOCH_S = 2_208_988_800  # from 1900 to 1970
 _FULL_PACKET_BYTES = 1500
+_PACKET_COUNTS, _BYTE_COUNTS = ("packets", "total_packets", "out_packets"), ("bytes", "total_bytes", "out_bytes")
 
 
 class ExportBatch(NamedTuple):
@@ -62,21 +63,18 @@ def _columns(batch: ExportBatch) -> dict[str, Array]:
     counts, first_places, export_ms, boot_ms = np.array(batch.sets, np.int64).T
     record = _Record(fields, int(counts.sum()))
     one_in = _one_in(record, batch.sampling)
+    packets, size = _totals(record, _PACKET_COUNTS, _BYTE_COUNTS, one_in)
+    reply_packets, reply_bytes = _totals(record, ("reply_packets",), ("reply_bytes",), one_in)
     start_us, end_us = _times_us(record, np.repeat(export_ms, counts), np.repeat(boot_ms, counts))
     return {
         "place": np.arange(record.rows) + np.repeat(first_places - (np.cumsum(counts) - counts), counts),
         "ts_us": start_us,
         "end_us": np.maximum(start_us, end_us),
         **_ends(record),
-        **_totals(
-            record,
-            ("packets", "total_packets", "out_packets"),
-            ("bytes", "total_bytes", "out_bytes"),
-            one_in,
-            "packet_count",
-            "size",
-        ),
-        **_totals(record, ("reply_packets",), ("reply_bytes",), one_in, "reply_packets", "reply_bytes"),
+        "packet_count": packets,
+        "size": size,
+        "reply_packets": reply_packets,
+        "reply_bytes": reply_bytes,
         "is_sampled": one_in > 1,
         "flags": record.first("flags") & 0xFF,
         "reply_flags": record.first("reply_flags") & 0xFF,
@@ -107,16 +105,11 @@ def _one_in(record: _Record, sampling: dict[int, float]) -> Array:
     return np.where(record.first("sampling") > 0, record.first("sampling"), one_in)
 
 
-def _totals(
-    record: _Record, packets: tuple[str, ...], sizes: tuple[str, ...], one_in: Array, *names: str
-) -> dict[str, Array]:
+def _totals(record: _Record, packets: tuple[str, ...], sizes: tuple[str, ...], one_in: Array) -> list[Array]:
     size = record.first(*sizes)
     # Some firewalls count only bytes.
     count = record.first(*packets) if any(map(record.has, packets)) else -(-size // _FULL_PACKET_BYTES)
-    return {
-        name: np.minimum(each * one_in, MOST_COUNTED).astype(np.int64)
-        for name, each in zip(names, (count, size), strict=True)
-    }
+    return [np.minimum(each * one_in, MOST_COUNTED).astype(np.int64) for each in (count, size)]
 
 
 def _times_us(record: _Record, export_ms: Array, boot_ms: Array) -> tuple[Array, Array]:

@@ -16,12 +16,8 @@ ELEMENTS = {
     **{4: "proto", 6: "flags", 7: "src_port", 11: "dst_port", 180: "src_port", 181: "dst_port"},
     **{182: "src_port", 183: "dst_port", 32: "icmp", 139: "icmp", 176: "icmp_type", 178: "icmp_type"},
     **{8: "src_ipv4", 12: "dst_ipv4", 27: "src_ipv6", 28: "dst_ipv6"},
-    **{
-        226: "nat_dst_ipv4",
-        228: "nat_dst_port",
-        40002: "nat_dst_ipv4",
-        40004: "nat_dst_port",
-    },  # the last two: Cisco ASA
+    **{226: "nat_dst_ipv4", 228: "nat_dst_port"},
+    **{40002: "nat_dst_ipv4", 40004: "nat_dst_port"},  # Cisco ASA
     **{22: "start_uptime_ms", 21: "end_uptime_ms", 160: "boot_ms", 150: "start_s", 151: "end_s"},
     **{152: "start_ms", 153: "end_ms", 154: "start_ntp", 155: "end_ntp", 156: "start_ntp", 157: "end_ntp"},
     **{158: "start_ago_us", 159: "end_ago_us", 161: "duration_ms", 162: "duration_us", 323: "event_ms"},
@@ -92,27 +88,24 @@ V5 = Template(
 def templates_in(body: bytes, is_ipfix: bool, is_options: bool) -> Iterator[tuple[int, Template | None]]:
     """Each with its id. None stands for one that is withdrawn, or has no field of fixed length."""
     at = 0
-    try:
-        while len(body) - at >= 4 and body[at : at + 2] != b"\0\0":  # what is left otherwise is padding
-            template_id, count = struct.unpack_from(">HH", body, at)
-            at, scopes = at + 4, 0
-            if is_options and not is_ipfix:  # v9 gives two lengths in bytes, and numbers its scopes in its own way
-                scopes, count = count // 4, (count + struct.unpack_from(">H", body, at)[0]) // 4
-            at += 2 if is_options and count else 0
-            if count > _MOST_FIELDS:
-                raise Malformed
-            named = []
-            for place in range(count):
-                number, length = struct.unpack_from(">HH", body, at)
-                at, names = at + 4, ELEMENTS if place >= scopes else {}
-                if is_ipfix and number & _ENTERPRISE_BIT:
-                    is_reverse = struct.unpack_from(">I", body, at)[0] == _REVERSE_ENTERPRISE
-                    at, number, names = at + 4, number - _ENTERPRISE_BIT, _REVERSE_ELEMENTS if is_reverse else {}
-                named.append((names.get(number), length))
-            if template_id >= FIRST_TEMPLATE_ID:
-                yield template_id, _template(named, is_options)
-    except struct.error:
-        raise Malformed from None
+    while len(body) - at >= 4 and body[at : at + 2] != b"\0\0":  # what is left otherwise is padding
+        template_id, count = struct.unpack_from(">HH", body, at)
+        at, scopes = at + 4, 0
+        if is_options and not is_ipfix:  # v9 gives two lengths in bytes, and numbers its scopes in its own way
+            scopes, count = count // 4, (count + struct.unpack_from(">H", body, at)[0]) // 4
+        at += 2 if is_options and count else 0
+        if count > _MOST_FIELDS:
+            raise Malformed
+        named = []
+        for place in range(count):
+            number, length = struct.unpack_from(">HH", body, at)
+            at, names = at + 4, ELEMENTS if place >= scopes else {}
+            if is_ipfix and number & _ENTERPRISE_BIT:
+                is_reverse = struct.unpack_from(">I", body, at)[0] == _REVERSE_ENTERPRISE
+                at, number, names = at + 4, number - _ENTERPRISE_BIT, _REVERSE_ELEMENTS if is_reverse else {}
+            named.append((names.get(number), length))
+        if template_id >= FIRST_TEMPLATE_ID:
+            yield template_id, _template(named, is_options)
 
 
 def _template(named: list[tuple[str | None, int]], is_options: bool) -> Template | None:
