@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.addresses import address_dictionary
+from nosgate.basics.addresses import address_text
 from nosgate.basics.arrays import Array, scattered
 from nosgate.read.host_names import HostNames
 from nosgate.read.tls import TlsStream
@@ -90,10 +90,11 @@ def _dns(data: Array, packets: decode.Packets, payloads: decode.Payloads) -> dic
     if not len(rows):
         return {}
     read = dns.read_messages(data, payloads.offset[rows], payloads.captured[rows], packets.proto[rows] == decode.TCP)
-    names = pa.StringArray.from_buffers(len(rows), pa.py_buffer(read.name_edge), pa.py_buffer(read.names))
+    names = _texts(read.name_edge, read.names)
     ttls = pa.ListArray.from_arrays(read.ttl_edge, read.ttls)
-    texts = address_dictionary(*read.addresses.T).dictionary_decode()
-    addresses = pa.ListArray.from_arrays(read.address_edge, texts, _COLUMN_TYPES["dns_addresses"])
+    addresses = pa.ListArray.from_arrays(
+        read.address_edge, _address_texts(read.addresses), _COLUMN_TYPES["dns_addresses"]
+    )
     has_addresses = np.diff(read.address_edge) > 0
     return {
         "dns_query": _spread(names, read.kind == dns.QUERY, rows, count),
@@ -124,3 +125,14 @@ def _spread(values: pa.Array, is_wanted: Array, rows: Array, count: int) -> pa.A
 def _nulls(count: int, kind: pa.DataType) -> pa.Array:
     """Most columns of most chunks are empty, so they share their memory."""
     return _shared_nulls(1 << count.bit_length(), kind).slice(0, count)
+
+
+def _texts(edges: Array, letters: Array) -> pa.Array:
+    return pa.StringArray.from_buffers(len(edges) - 1, pa.py_buffer(edges), pa.py_buffer(letters))
+
+
+def _address_texts(halves: Array) -> pa.Array:
+    """Each distinct address is spelt once."""
+    coded = pa.Array.from_buffers(pa.binary(16), len(halves), [None, pa.py_buffer(halves)]).dictionary_encode()
+    distinct = np.frombuffer(b"".join(coded.dictionary.to_pylist()), np.int64).reshape(-1, 2)
+    return pa.array([address_text(hi, lo) for hi, lo in distinct.tolist()], pa.string()).take(coded.indices)
