@@ -1,6 +1,7 @@
 """A bad spot in a log costs only its lines, whether the log is read whole or followed as it grows and is rotated."""
 
 import contextlib
+import functools
 import gzip
 import os
 import random
@@ -72,6 +73,7 @@ def without_access(path):
         path.chmod(mode)
 
 
+@functools.cache
 def spots(as_json):
     """What stands between two good lines, and how it is counted."""
     row = log([9], as_json, has_header=False)

@@ -156,11 +156,17 @@ def test_a_quiet_beacon_is_named_and_not_the_chatty_server_beside_it():
     assert (alert["peer_ip"], alert["began_us"]) == ("203.0.113.1", times_s[0] * 1e6)
 
 
-@pytest.mark.parametrize("behaviour", ["laptop", "phone"])
+@pytest.fixture(scope="module", params=["laptop", "phone"])
+def computer(request):
+    """Its browsing takes longer to generate than to judge."""
+    return household(hours=45, behaviour=request.param)
+
+
 @pytest.mark.parametrize("kind", CHANNELS)
-def test_a_channel_on_a_computer_is_one_alert_that_names_its_peer(behaviour, kind):
-    trace = household([{"kind": kind, "start_h": 38}], hours=45, behaviour=behaviour)
-    peers = {address_text(0, peer) for peer in trace.filter("malicious", pl.col("dst_port") != 53)["dst_lo"].unique()}
+def test_a_channel_on_a_computer_is_one_alert_that_names_its_peer(computer, kind):
+    channel = household([{"kind": kind, "start_h": 38}], hours=45, behaviour="sensor").filter("malicious")
+    trace = pl.concat([computer, channel], how="diagonal")
+    peers = {address_text(0, peer) for peer in channel.filter(pl.col("dst_port") != 53)["dst_lo"].unique()}
     [alert] = final_alerts(trace)
     assert (alert["kind"], alert["peer_ip"] in peers) == ("beacon", True)
     assert (alert["began_us"] - 38 * HOUR_US) // 10**6 == 0 and 43.9 < alert["last_us"] / HOUR_US <= 44.01
@@ -191,12 +197,18 @@ def test_upnp_is_no_scan_and_no_flood(kind):
     )
 
 
-@settings(max_examples=5)
-@given(st.lists(st.floats(0, 1), max_size=6))
-def test_how_the_packets_are_cut_changes_no_incident(cuts):
+@pytest.fixture(scope="module")
+def uncut():
     events = [{"kind": "moving-beacon", "start_h": 13, "quiet": True}, {"kind": "slow-upload", "start_h": 14}]
     trace = beside(household(events, hours=20, behaviour="sensor"), scans([13, 15]))
-    assert findings(trace, 12, cuts) == findings(trace, 12) != []
+    return trace, findings(trace, 12)
+
+
+@settings(max_examples=5)
+@given(st.lists(st.floats(0, 1), max_size=6))
+def test_how_the_packets_are_cut_changes_no_incident(uncut, cuts):
+    trace, expected = uncut
+    assert findings(trace, 12, cuts) == expected != []
 
 
 def test_a_channel_that_was_reported_is_never_adopted_as_a_servers_successor():

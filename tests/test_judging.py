@@ -109,10 +109,16 @@ def test_the_numbers_in_a_reason_are_those_of_the_packets():
     assert abs(count - len(set(span.filter(dst_port=23)["dst_lo"]) - set(answered))) <= 2  # and its own pending calls
 
 
-@given(st.lists(st.floats(0, 1), max_size=6))
-def test_how_the_packets_are_cut_changes_nothing(cuts):
+@pytest.fixture(scope="module")
+def uncut():
     trace = household([{"kind": "slow-scan", "start_h": 2.5}], hours=4)
-    assert findings(trace, 2, cuts) == findings(trace, 2) != []
+    return trace, findings(trace, 2)
+
+
+@given(st.lists(st.floats(0, 1), max_size=6))
+def test_how_the_packets_are_cut_changes_nothing(uncut, cuts):
+    trace, expected = uncut
+    assert findings(trace, 2, cuts) == expected != []
 
 
 def test_nothing_is_learnt_from_an_attack_so_its_repeat_alerts_too():
