@@ -41,7 +41,7 @@ def _newest_us(site: Site) -> int | None:
     if not site.exists:
         return None
     with SiteDatabase(site, survives_full_disk=True) as database:
-        return records.newest_us(database)
+        return records.pulse_of(database).newest_us
 
 
 def _delete(instance: dg.DagsterInstance, site: Site, run: dg.DagsterRun) -> None:

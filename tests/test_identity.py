@@ -236,7 +236,7 @@ def test_an_allowed_device_is_still_spared_after_a_restart(tmp_path):
     restart_us = T0_US + 2890 * 10**6
     state.save(tmp_path / "state", watched([frame for frame in frames if frame[0] < restart_us], **allow)[0], {})
     state.restore(tmp_path / "state", engine := Engine(settings_from(SETTINGS, allow)), {})
-    assert feed(engine, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + engine.preview().alerts == []
+    assert feed(engine, pcap_of(scan("2001:db8:2::a3", ANN, 2891))) + engine.preview().decisions.alerts == []
     assert engine.census.allowed_rows > 0
 
 

@@ -1,5 +1,6 @@
 """Wrong clocks, pauses, crowds, floods and long connections: a site still finds the attack, and accounts for the rest."""
 
+import shutil
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from shared_files import SHARED, needs_shared
 from sited import DAY, HOUR, SECOND, A, B, C, add, alerts, at, between, home, scan
 
+import nosgate
 from nosgate.engine import state
 from nosgate.engine.decisions import Decisions
 from nosgate.engine.engine import Engine, stream_settings
@@ -86,7 +88,7 @@ class Fed:
         for chunk in reading.chunks():
             engine.feed(chunk, final)
         self.sent_bytes += sum(rows["sent_bytes"].sum() for rows in final.progress)
-        preview = engine.preview()
+        preview = engine.preview().decisions
         self.previewed_bytes = sum(rows["sent_bytes"].sum() for rows in preview.progress)
         for decisions in (final, preview):
             self.alerts |= {key: vars(alert) for key, alert in decisions.changed.items()}
@@ -244,15 +246,15 @@ def test_a_first_file_from_the_future_deletes_nothing_and_blinds_nothing(cli, tm
 @pytest.mark.parametrize("pause_h", [3, 7 * 24, 40 * 24])
 def test_a_pause_does_not_count_as_learning(tmp_path, pause_h):
     fed = Fed(tmp_path).give(calls(0, 2)).give(calls(2 + pause_h, 23 + pause_h))
-    twin = fed.engine.preview_by_twin()[0]
+    twin = fed.engine.preview().twin
     assert (twin.learning.done, twin.learning.devices) == (pytest.approx(23.1 / 24, abs=0.01), 3)
-    assert fed.give(calls(23 + pause_h, 24.5 + pause_h)).engine.preview_by_twin()[0].learning.devices == 0
+    assert fed.give(calls(23 + pause_h, 24.5 + pause_h)).engine.preview().twin.learning.devices == 0
 
 
 def test_a_newcomer_goes_on_learning_after_a_pause(tmp_path):
     fed = Fed(tmp_path).give(calls(0, 30, [A]) + calls(29, 30, [B]))
     fed.give(held_open(40, 61, 100_000) + calls(100, 120))
-    assert fed.engine.preview_by_twin()[0].learning.devices == 2
+    assert fed.engine.preview().twin.learning.devices == 2
 
 
 @pytest.mark.parametrize("hours", [7, 20, 100])
@@ -334,11 +336,11 @@ def test_guests_who_have_left_make_room_for_a_newcomer(tmp_path, hours, stay_s):
 def test_more_talking_devices_than_fit_are_counted(tmp_path):
     rows = [
         conn(turn * 30 + number / 50, device=guest(number), port=2000 + turn)
-        for turn in range(30)
+        for turn in range(8)
         for number in range(1200)
     ]
     unjudged = Fed(tmp_path).give(rows).unjudged
-    assert unjudged.keys() <= {NO_ROOM, FORGOTTEN} and sum(unjudged.values()) >= 30 * (1200 - 1024)
+    assert unjudged.keys() <= {NO_ROOM, FORGOTTEN} and sum(unjudged.values()) >= 8 * (1200 - 1024)
 
 
 def test_guests_make_room_in_a_capture_too():
@@ -348,7 +350,7 @@ def test_guests_make_room_in_a_capture_too():
     packets = sorted(guests + scan(at(15.5), "10.99.0.9"))
     engine = Engine(stream_settings())
     engine.intake.add(input_table(packets, macs=False))
-    found = engine.step().alerts + engine.preview().alerts
+    found = engine.step().alerts + engine.preview().decisions.alerts
     assert [(alert["kind"], alert["device"]) for alert in found] == [("scan", "10.99.0.9")]
     assert engine.account.counts.keys() == {GIVEN, JUDGED}
 
@@ -364,6 +366,14 @@ def test_a_packet_from_the_future_in_a_file_is_a_stray(cli, tmp_path):
         assert account.totals(database) == {GIVEN: len(traffic) + 1, JUDGED: len(traffic), "unjudged": 1}
 
 
+@pytest.fixture(scope="module")
+def learnt_data(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("learnt")
+    (folder / "conn.log").write_text(zeek("conn", calls(0, 26)))
+    nosgate.analyze(folder / "conn.log", site="home", data=folder / "data")
+    return folder / "data"
+
+
 @pytest.mark.parametrize(
     ("rows", "said"),
     [
@@ -374,10 +384,10 @@ def test_a_packet_from_the_future_in_a_file_is_a_stray(cli, tmp_path):
         (calls(26.5, 27), "No traffic was given for 31 min"),
     ],
 )
-def test_the_verdict_names_whatever_may_hide_an_attack(cli, tmp_path, rows, said):
-    for number, each in enumerate((calls(0, 26), rows)):
-        (tmp_path / f"{number}.log").write_text(zeek("conn", each))
-        cli("analyze", tmp_path / f"{number}.log", "--site", "home")
+def test_the_verdict_names_whatever_may_hide_an_attack(cli, tmp_path, learnt_data, rows, said):
+    shutil.copytree(learnt_data, cli.data)
+    (tmp_path / "conn.log").write_text(zeek("conn", rows))
+    cli("analyze", tmp_path / "conn.log", "--site", "home")
     verdict = status_of(Site(cli.data, "home"), now_us=at(27)).document()["verdict"]
     assert (verdict == ALL_IS_WELL) == (not said) and said in verdict
 

@@ -79,10 +79,11 @@ def analysed(tmp_path_factory):
 def test_the_alerts_are_those_of_analyze_however_the_stream_is_cut(analysed, pieces):
     data, engine = pcap(TRAFFIC), Engine(settings_from(SETTINGS))
     alerts = feed(engine, data, np.random.default_rng(pieces).integers(0, len(data), pieces - 1))
-    assert keys(alerts + engine.preview().alerts) == analysed
+    assert keys(alerts + engine.preview().decisions.alerts) == analysed
 
 
-def test_each_alert_is_a_line_that_evebox_accepts(cli, tmp_path, analysed):
+def test_each_alert_is_a_line_that_evebox_accepts(cli, tmp_path, analysed, monkeypatch):
+    monkeypatch.delattr(Engine, "preview")  # nothing is kept, so the last seconds need no copy of the engine
     lines = watch(cli, tmp_path, pcapng(TRAFFIC), *FLAGS)
     assert keys(line["nosgate"] for line in lines) == analysed
     [line] = (line for line in lines if line["alert"]["signature_id"] == 1_900_002 and line["src_ip"] == "192.168.1.10")
@@ -206,11 +207,11 @@ def test_packets_from_the_future_change_no_alert(tmp_path, analysed, count, days
     strays = [Packet(T0_US + int((days * 86_400 + at * apart_s) * SECOND)) for at in range(count)]
     engine, rest = Engine(settings_from(SETTINGS)), pcap(TRAFFIC[1000:])
     if is_last:
-        assert feed(engine, pcap(TRAFFIC[:1000] + strays)) + engine.preview().alerts == []
+        assert feed(engine, pcap(TRAFFIC[:1000] + strays)) + engine.preview().decisions.alerts == []
         engine = restarted(engine, tmp_path / "state")
     else:
         rest = pcap(TRAFFIC[:1000] + strays + TRAFFIC[1000:])
-    assert keys(feed(engine, rest) + engine.preview().alerts) == analysed
+    assert keys(feed(engine, rest) + engine.preview().decisions.alerts) == analysed
     assert engine.intake.dropped == count
 
 
@@ -223,7 +224,7 @@ def test_a_leap_that_was_believed_is_taken_back(tmp_path, analysed, days, is_res
         feed(engine, pcap(TRAFFIC[:1000] + wrong))
         assert engine.window * 250_000 > wrong[0].ts_us
         engine, rest = restarted(engine, tmp_path / "state"), pcap(TRAFFIC[1000:])
-    alerts = [alert for alert in feed(engine, rest) + engine.preview().alerts if alert.level == "device"]
+    alerts = [alert for alert in feed(engine, rest) + engine.preview().decisions.alerts if alert.level == "device"]
     expected = [key for key in analysed if key[1] == "nos-plus"]
     # The scan is too slow for the limits that need no baseline, so all of the burn-in must have been learnt.
     assert [(alert.device, alert.has_baseline) for alert in alerts] == [(key[2], True) for key in expected]

@@ -159,13 +159,13 @@ def test_a_folder_of_logs_is_followed_across_rotation_and_judged_once(cli, tmp_p
 def test_live_records_take_bounded_memory_and_keep_a_gate_open_for_their_lag(monkeypatch):
     monkeypatch.setattr(log_intake, "_MOST_HELD_ROWS", 500)
     engine, collector = Engine(stream_settings()), Collector(Tally())
-    engine.log_intake.follow_live()
+    engine.log_intake.is_live = True
     for turn in range(10):
         for datagram in scan_exports(turn * 60, device=f"192.168.1.{turn + 1}"):
             collector.add(datagram, "192.168.1.254", 1, 0)
         engine.feed(_with_all_columns(collector.take()), Decisions())
         gates = Gates()
-        gates.follow(engine.preview(), engine)
+        gates.follow(engine.preview().decisions, engine)
         assert len(engine.log_intake.held) <= 700
     assert engine.book.next_id == 10
     assert len(gates.ends_us) == len(engine.book.running) == 4  # those of the last three minutes, and their quarantine
@@ -202,7 +202,7 @@ def test_traffic_that_is_no_local_devices_gets_a_warning(cli, tmp_path):
 
 def test_one_record_from_the_future_ends_no_gate(monkeypatch):
     engine, collector = Engine(stream_settings()), Collector(Tally())
-    engine.log_intake.follow_live()
+    engine.log_intake.is_live = True
     for datagram in scan_exports(0):
         collector.add(datagram, "192.168.1.254", 1, 0)
     rows = _with_all_columns(collector.take())
@@ -211,5 +211,5 @@ def test_one_record_from_the_future_ends_no_gate(monkeypatch):
     ahead = with_columns(rows.slice(0, 1), **dict.fromkeys(("ts_us", "end_us"), np.array([now_us + 3000 * 10**6])))
     engine.feed(pa.concat_tables([rows, _with_all_columns(ahead)]), Decisions())
     gates = Gates()
-    gates.follow(engine.preview(), engine)
+    gates.follow(engine.preview().decisions, engine)
     assert len(gates.ends_us) == 1

@@ -121,4 +121,5 @@ def _judged_again(trail: Document) -> tuple[dict[int, Alert], int]:
         engine.log_intake.add_names(reading.name_logs)
         for chunk in reading.chunks():
             engine.feed(chunk, decisions)
-    return {alert.alert_id: alert for alert in (*decisions.alerts, *engine.preview().alerts)}, memory.closed_us
+    previewed = engine.preview().decisions
+    return {alert.alert_id: alert for alert in (*decisions.alerts, *previewed.alerts)}, memory.closed_us

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
-from nosgate.cli.terminal import print_json, print_table
+from nosgate.cli.terminal import print_json, print_result, print_table
 from nosgate.enforce.firewall import Firewall
 from nosgate.enforce.router import Router
 
@@ -30,7 +30,4 @@ def gates(options: Namespace) -> None:
             print(f"Enforcement is not set up.{hint}" if found is None else "Nothing is gated.")
         return
     done = "Nothing was changed." if options.dry_run else done
-    if options.json:
-        print_json({"done": done})
-    else:
-        print(done)
+    print_result(options.json, {"done": done}, done)

@@ -2,7 +2,6 @@
 
 import decimal
 import math
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from nosgate.cli.common import given_settings
-from nosgate.cli.terminal import print_json, print_table, printable
+from nosgate.cli.terminal import print_json, print_result, print_table, print_warnings
 from nosgate.commands.query import query_all
 from nosgate.settings.load import settings_from
 from nosgate.store.export import export
@@ -24,14 +23,12 @@ def sql(options: Namespace) -> None:
     settings_from(given_settings(options))
     data = data_folder(options.data)
     if not (stored_partitions(data) or stored_sites(data)):
-        print(f"warning: nothing is stored in {printable(data)} yet. Try `nosgate run`, or --data.", file=sys.stderr)
+        print_warnings([f"nothing is stored in {data} yet. Try `nosgate run`, or --data."])
     table = query_all(data, options.query)
     if options.output:
         export(table, Path(options.output))
-        if options.json:
-            print_json({"rows": len(table), "output": options.output})
-        else:
-            print(f"{len(table):,} rows written to {printable(options.output)}")
+        document = {"rows": len(table), "output": options.output}
+        print_result(options.json, document, f"{len(table):,} rows written to {options.output}")
     elif options.json:
         print_json(_plain(table.to_pylist()))
     else:

@@ -16,6 +16,13 @@ def print_json(document: Any) -> None:
     print(json.dumps(document, indent=2, default=str, allow_nan=False))
 
 
+def print_result(as_json: bool, document: Any, *lines: str) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        print(*map(printable, lines), sep="\n")
+
+
 def print_warnings(warnings: Iterable[str]) -> None:
     for warning in dict.fromkeys(warnings):
         print(f"warning: {printable(warning)}", file=sys.stderr)

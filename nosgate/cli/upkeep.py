@@ -5,7 +5,7 @@ from typing import Any
 
 from nosgate.basics.errors import InputError, unknown
 from nosgate.basics.units import counted, format_bytes
-from nosgate.cli.terminal import print_json, print_table, printable
+from nosgate.cli.terminal import print_json, print_result, print_table, printable
 from nosgate.settings.load import describe_settings
 from nosgate.store import upkeep
 from nosgate.store.partition import data_folder, stored_partitions
@@ -39,18 +39,13 @@ def list_stored(options: Namespace) -> None:
 
 def prune(options: Namespace) -> None:
     stored = stored_partitions(data_folder(options.data))
-    for name in set(options.names) - {partition.name for partition in stored}:
-        raise (
-            unknown("world or capture", name, dict.fromkeys(each.name for each in stored))
-            if stored
-            else InputError("Nothing is stored.")
-        )
+    names = dict.fromkeys(partition.name for partition in stored)
+    for name in set(options.names).difference(names):
+        raise unknown("world or capture", name, names) if names else InputError("Nothing is stored.")
     chosen = [partition for partition in stored if partition.name in options.names or not options.names]
     freed = sum(map(upkeep.prune, chosen))
-    if options.json:
-        print_json({"runs": len(chosen), "freed_bytes": freed})
-    else:
-        print(
-            f"Freed {format_bytes(freed)} in {counted(len(chosen), 'run')}. "
-            f"Running one again rebuilds its {', '.join(upkeep.BULKY_TABLES)}."
-        )
+    said = (
+        f"Freed {format_bytes(freed)} in {counted(len(chosen), 'run')}. "
+        f"Running one again rebuilds its {', '.join(upkeep.BULKY_TABLES)}."
+    )
+    print_result(options.json, {"runs": len(chosen), "freed_bytes": freed}, said)

@@ -44,6 +44,7 @@ from nosgate.store.site import Site
 
 # What a saved state was learnt under. Budgets, gates and allowed addresses may change between runs.
 _LEARNT_UNDER = ("detectors", "calibration.burn_in", "network.local")
+_FLAGS_OF_ENFORCING = ("dry_run", "wan", "lan", "replace_queue", "mark_only", "router", "ssh_config")
 log = logging.getLogger("nosgate")
 
 
@@ -53,7 +54,7 @@ def watch(options: Namespace) -> int:
         given = given_settings(options)
         source = stack.enter_context(_opened(options, given))
         keeping_stack = stack.enter_context(contextlib.ExitStack())
-        keeper, settings = _keeper(options, given, source, keeping_stack)
+        keeper = _keeper(options, given, source, keeping_stack)
         if points := rule_entry_points():
             log.info("Rules from other packages: %s.", ", ".join(point.name for point in points))
         for address in options.relearn:
@@ -64,7 +65,7 @@ def watch(options: Namespace) -> int:
         loop = Loop(keeper, source, reload=_Reloader(options, given, keeping_stack))
         if options.metrics_port is not None:
             loop.report = metrics.serve(options.metrics_port, loop)
-        loop.gates.enforcer = _enforcer(options, settings)
+        loop.gates.enforcer = _enforcer(options, keeper.engine.settings)
         if options.json:
             loop.write_line = lines.append
         loop.run()
@@ -87,9 +88,8 @@ def _opened(options: Namespace, given: Document) -> contextlib.AbstractContextMa
         from nosgate.live.sources.log_folder import open_log_folder
 
         site = None if options.site is None else Site(data_folder(options.data), options.site)
-        return open_log_folder(
-            Path(name), (SiteSettings.of(site, given).settings if site else stream_settings(given)).input
-        )
+        settings = SiteSettings.of(site, given).settings if site else stream_settings(given)
+        return open_log_folder(Path(name), settings.input)
     if given.get("input.netflow_port"):
         raise InputError(
             f"To watch exports, listen for them with {SCHEME}ADDRESS:PORT. `analyze` reads a capture of them."
@@ -131,13 +131,13 @@ class _Reloader:
                 wanted = given_settings(self.options)
                 loop.keeper.save()
                 if self.options.site is None:  # with or without a file of its own
-                    state.save(carried, loop.engine, _learnt_under(stream_settings(self.given)))
+                    state.save(carried, loop.engine, _learnt_under(loop.engine.settings))
             except (InputError, OSError) as error:
                 log.warning("warning: the settings stay as they were. %s", error)
                 return
             try:
-                settings = self._go_on(loop, wanted, carried)
-                loop.gates.hand_over_to(_enforcer(self.options, settings))
+                self._go_on(loop, wanted, carried)
+                loop.gates.hand_over_to(_enforcer(self.options, loop.engine.settings))
                 self.given = wanted
                 log.info("The settings were read again.")
             except InputError as error:
@@ -145,37 +145,29 @@ class _Reloader:
                 self._go_on(loop, self.given, carried)
                 loop.gates.hand_over_to(loop.gates.enforcer)
 
-    def _go_on(self, loop: Loop, given: Document, carried: Path) -> Settings:
+    def _go_on(self, loop: Loop, given: Document, carried: Path) -> None:
         self.stack.close()
-        keeper, settings = _keeper(self.options, given, loop.source, self.stack, carried)
-        loop.keeper = keeper
-        return settings
+        loop.keeper = _keeper(self.options, given, loop.source, self.stack, carried)
 
 
 def _keeper(
     options: Namespace, given: Document, source: Source, stack: contextlib.ExitStack, carried: Path | None = None
-) -> tuple[Keeper, Settings]:
+) -> Keeper:
     """`carried` is the state from before a reload."""
-    keeper, settings = (
-        _state_keeper(options, given, stack, carried)
-        if options.site is None
-        else _site_keeper(options, given, source, stack)
-    )
+    has_site = options.site is not None
+    keeper = _site_keeper(options, given, source, stack) if has_site else _state_keeper(options, given, stack, carried)
     engine = keeper.engine
     if source.is_log and engine.scores_flows:
         raise InputError("Detectors of single flows need packets. Use nos-plus alone with flow records.")
-    has_packets, has_records = (
-        engine.intake.clock_us != UNSET_US or bool(options.baseline),
-        engine.log_intake.clock_us != UNSET_US,
-    )
+    has_packets = engine.intake.clock_us != UNSET_US or bool(options.baseline)
+    has_records = engine.log_intake.clock_us != UNSET_US
     if has_packets if source.is_log else has_records:
         raise InputError(
             "What was learnt from packets does not fit flow records, nor the reverse. Leave out --baseline, or name "
             "another --state."
         )
-    if source.is_log:
-        engine.log_intake.follow_live()
-    return keeper, settings
+    engine.log_intake.is_live = source.is_log
+    return keeper
 
 
 def _learnt_under(settings: Settings) -> Document:
@@ -183,9 +175,7 @@ def _learnt_under(settings: Settings) -> Document:
     return selected(settings, _LEARNT_UNDER + (() if all(map(judges_devices, settings.detectors)) else of_flows))
 
 
-def _state_keeper(
-    options: Namespace, given: Document, stack: contextlib.ExitStack, carried: Path | None
-) -> tuple[Keeper, Settings]:
+def _state_keeper(options: Namespace, given: Document, stack: contextlib.ExitStack, carried: Path | None) -> Keeper:
     warn_of_unused_urls(given)
     settings = stream_settings(given)
     engine, path, learnt_under = Engine(settings), options.state and Path(options.state), _learnt_under(settings)
@@ -197,13 +187,11 @@ def _state_keeper(
     elif carried:
         state.restore(carried, engine, learnt_under)
     elif options.baseline:
-        _learn(engine, options.baseline, settings)
-    return StateKeeper(engine, path, learnt_under), settings
+        _learn(engine, options.baseline)
+    return StateKeeper(engine, path, learnt_under) if path else Keeper(engine)
 
 
-def _site_keeper(
-    options: Namespace, given: Document, source: Source, stack: contextlib.ExitStack
-) -> tuple[Keeper, Settings]:
+def _site_keeper(options: Namespace, given: Document, source: Source, stack: contextlib.ExitStack) -> Keeper:
     if options.state or options.baseline:
         raise InputError(
             "A site keeps its own state and learns from its own first traffic, so leave out --state and --baseline. "
@@ -211,31 +199,23 @@ def _site_keeper(
         )
     site = Site(data_folder(options.data), options.site)
     keeper = stack.enter_context(keeping(site, given, source, options.enforce and not options.dry_run))
-    memory = keeper.journal.memory
     if known := len(keeper.engine.roster.known):
         log.info("Going on with the site %s and its %s.", site, counted(known, "device"))
     else:
         log.info("This begins the new site %s.", site)
-    for change in memory.changes:
+    for change in keeper.journal.memory.changes:
         log.info("%s", change)
-    return keeper, memory.chosen.settings
+    return keeper
 
 
 def _sum_up(loop: Loop, lines: list[str] | None) -> None:
-    figures, engine = metrics.figures_of(loop), loop.engine
-    if (
-        loop.source.has_ended
-        and not loop.source.tally.packets
-        and (loop.keeper.site_name or not engine.roster.packets.any())
-    ):
+    figures, engine, source = metrics.figures_of(loop), loop.engine, loop.source
+    if source.has_ended and not source.tally.packets and (loop.keeper.site_name or not engine.roster.packets.any()):
         raise InputError(
-            f"No IP traffic came on {loop.source.name} ({loop.source.tally.records:,} records). Check the capture's command."
+            f"No IP traffic came on {source.name} ({source.tally.records:,} records). Check the capture's command."
         )
     if loop.keeper.site_name and engine.intake.repeated:
-        log.info(
-            "%s had been given to the site before, and were left out.",
-            counted(engine.intake.repeated, "packet"),
-        )
+        log.info("%s had been given to the site before, and were left out.", counted(engine.intake.repeated, "packet"))
     log.info(
         "%s, %s. Packets that came late: %s. Entries dropped from full tables: %s. Still learning: %s.",
         counted(figures["packets"], "packet"),
@@ -246,9 +226,8 @@ def _sum_up(loop: Loop, lines: list[str] | None) -> None:
     )
     if lines is not None:
         records = list(map(json.loads, lines))
-        alerts, events = (
-            [each for each in records if (each["event_type"] == "alert") == is_alert] for is_alert in (True, False)
-        )
+        alerts = [each for each in records if each["event_type"] == "alert"]
+        events = [each for each in records if each["event_type"] != "alert"]
         print_json({"alerts": alerts, "events": events, "metrics": figures})
 
 
@@ -267,7 +246,7 @@ def _locked(path: Path) -> contextlib.AbstractContextManager[object]:
         raise InputError(f"Another `nosgate watch` is using {path}. Stop it, or name another file.") from None
 
 
-def _learn(engine: Engine, names: list[str], settings: Settings) -> None:
+def _learn(engine: Engine, names: list[str]) -> None:
     # Imported only here, since DuckDB and the table readers would take memory for as long as `watch` runs.
     from nosgate.read.copied_rows import without_copies
     from nosgate.read.files import read_files
@@ -275,9 +254,8 @@ def _learn(engine: Engine, names: list[str], settings: Settings) -> None:
 
     tally = Tally()
     with tempfile.TemporaryDirectory() as folder:
-        spool = Spool(
-            Path(folder, "baseline.parquet"), without_copies(read_files(expand(names), settings.input, tally), tally)
-        )
+        chunks = without_copies(read_files(expand(names), engine.settings.input, tally), tally)
+        spool = Spool(Path(folder, "baseline.parquet"), chunks)
         if tally.is_log:
             raise InputError("`watch` judges packets, so its baseline must be packets too, and not a flow log.")
         spool.warn_of_strays(tally, "They are left out.")
@@ -288,10 +266,7 @@ def _learn(engine: Engine, names: list[str], settings: Settings) -> None:
 
 def _enforcer(options: Namespace, settings: Settings) -> Enforcer | None:
     if not options.enforce:
-        if any(
-            getattr(options, flag)
-            for flag in ("dry_run", "wan", "lan", "replace_queue", "mark_only", "router", "ssh_config")
-        ):
+        if any(getattr(options, flag) for flag in _FLAGS_OF_ENFORCING):
             raise InputError("--wan, --lan, --router, --dry-run, --replace-queue and --mark-only go with --enforce.")
         for warning in _offload_warnings() if options.stream in ("-", None) else ():
             log.warning("warning: %s", warning)

@@ -22,9 +22,7 @@ class Gates:
     enforcer: Enforcer | None = None
     ends_us: dict[object, int] = field(default_factory=dict)  # of those that are open, by flow or device
     opened: int = 0
-    actions: dict[int, str] = field(
-        default_factory=dict
-    )  # by alert: the last thing that the enforcer did with its gate
+    actions: dict[int, str] = field(default_factory=dict)  # by alert: what the enforcer last did with its gate
     _gated: dict[int, OpenAlert] = field(default_factory=dict)  # the running alerts that are neither muted nor lifted
 
     def hand_over_to(self, enforcer: Enforcer | None) -> None:

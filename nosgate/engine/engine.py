@@ -69,6 +69,11 @@ class Recording(NamedTuple):
         return self.last_us // WINDOW_US + 1 - self.first_us // WINDOW_US
 
 
+class Preview(NamedTuple):
+    decisions: Decisions
+    twin: "Engine"  # the copy that has made them. Its `account` has only what the preview added.
+
+
 class Engine:
     STATE = ("clock", "intake", "log_intake", "tracker", "roster", "seconds", "connections", "names", "driver", "book")
 
@@ -76,15 +81,13 @@ class Engine:
         """With `keeps_rows`, its decisions come with the connections, names and leases that they rest on."""
         if not recording:
             _require_open_ended(settings)
-        self._settings, self.keeps_rows, self.recording = settings, keeps_rows, recording
+        self.settings, self.keeps_rows, self.recording = settings, keeps_rows, recording
         most_devices = MAX_DEVICES if recording else MAX_WATCHED_DEVICES
         self.tracker = Tracker(settings.network.local, most_devices, MAX_LIVE_FLOWS)
         self.roster, self.allowance = Roster(self.tracker), Allowance(settings.network.allow)
         self.account, self.clock = Account(), Clock()
-        self.intake, self.log_intake = (
-            PacketIntake(self.account, self.clock),
-            RecordIntake(self.account, bool(recording)),
-        )
+        self.intake = PacketIntake(self.account, self.clock)
+        self.log_intake = RecordIntake(self.account, is_whole=bool(recording))
         self.census = Census(self.tracker, self.roster, self.allowance, self.account, self.clock)
         self.seconds, self.connections, self.names = WholeSeconds(), ConnectionTracker(), NameBook()
         self._mutes = Mutes(self.tracker.device_name, self.clock.shown_us)
@@ -190,12 +193,8 @@ class Engine:
             last_us = max(self.intake.clock_us, self.log_intake.clock_us + self.clock.offset_us)
             self._enter(self.driver.finish(rest, last_us), decisions)
 
-    def preview(self) -> Decisions:
+    def preview(self) -> Preview:
         """What would be decided if the input ended here. This engine can still go on as if it had not."""
-        return self.preview_by_twin()[1]
-
-    def preview_by_twin(self) -> "tuple[Engine, Decisions]":
-        """The preview, and the twin that has made it. The twin's `account` has only what the preview added."""
         twin, decisions = copy.deepcopy(self), Decisions()
         twin._previewed, twin._previewed_learning, twin.log_intake.is_live = [], None, False
         twin.account.counts = {}
@@ -204,7 +203,7 @@ class Engine:
         if self.log_intake.is_live:
             self.book.end(self.present_us, decisions)
             self._previewed_learning = twin.learning
-        return twin, decisions
+        return Preview(decisions, twin)
 
     def mute(self, mutes: list[Mute]) -> Decisions:
         """From now on, these are the mutes."""
@@ -224,11 +223,8 @@ class Engine:
         driver, known = self.driver, self.roster.known
         if self._previewed_learning or self.window <= 0:
             return self._previewed_learning
-        done = (
-            (driver.window - driver.first_window) / (driver.burn_in_end - driver.first_window)
-            if driver.burn_in_end > 0
-            else 1
-        )
+        windows = driver.burn_in_end - driver.first_window
+        done = (driver.window - driver.first_window) / windows if driver.burn_in_end > 0 else 1
         devices = np.count_nonzero(self.judged_from_us(known[~self.spares(known)]) >= self.window * WINDOW_US)
         return Learning(min(1.0, done), self.traffic_us(driver.burn_in_end), int(devices))
 
@@ -278,9 +274,7 @@ class Engine:
         if len(packets):
             self._start(packets["ts_us"][0].as_py())
         while len(packets):
-            self._forget(
-                self._dispensable(packets["ts_us"][0].as_py(), column(self.seconds.held, "device_id")), decisions
-            )
+            self._make_room_for_packets(packets["ts_us"][0].as_py(), decisions)
             tracked, opened = self._track(packets, decisions)
             packets = packets.slice(len(tracked))
             until_us = packets["ts_us"][0].as_py() // SECOND_US * SECOND_US if len(packets) else end_us
@@ -344,7 +338,7 @@ class Engine:
         if not self.driver.has_started:
             first = first_us // WINDOW_US
             windows = self.recording.windows if self.recording else 0
-            self.driver.start(first, first + burn_in_windows(self._settings.calibration.burn_in, windows))
+            self.driver.start(first, first + burn_in_windows(self.settings.calibration.burn_in, windows))
 
     def _progress(self, packets: pa.Table | None, until_us: int, decisions: Decisions) -> pl.DataFrame | None:
         if not len(whole := self.seconds.release(packets, until_us)):
@@ -389,6 +383,10 @@ class Engine:
     def _count(self, records: int, times_us: Array) -> Count:
         return Count(records, *(int(each) - self.clock.offset_us for each in times_us[[0, -1]]))
 
+    def _make_room_for_packets(self, now_us: int, decisions: Decisions) -> None:
+        if self.roster.is_crowded:
+            self._forget(self._dispensable(now_us, column(self.seconds.held, "device_id")), decisions)
+
     def _make_room_for_records(self, now_us: int, decisions: Decisions) -> None:
         """A device is forgotten only once its records are judged, so their time may have to be settled sooner."""
         if not self.roster.is_crowded:
@@ -403,8 +401,6 @@ class Engine:
         self._forget(np.setdiff1d(forgotten, self.book.running_device_ids), decisions)
 
     def _dispensable(self, now_us: int, busy_device_ids: Array) -> Array:
-        if not self.roster.is_crowded:
-            return np.empty(0, np.int64)
         return self.roster.to_forget(now_us, np.append(busy_device_ids, self.book.running_device_ids))
 
     def _forget(self, device_ids: Array, decisions: Decisions) -> None:

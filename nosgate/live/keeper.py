@@ -37,7 +37,12 @@ class Keeper:
         return Decisions()
 
     def preview(self) -> Decisions:
-        return self.engine.preview()
+        return self.engine.preview().decisions
+
+    def conclude(self) -> Decisions:
+        """The input has ended. An engine that is kept for a later run may only preview its last seconds."""
+        self.engine.close(decisions := Decisions())
+        return decisions
 
     def save(self) -> None:
         """Raises OSError if it cannot."""
@@ -55,10 +60,12 @@ class Keeper:
 class StateKeeper(Keeper):
     """The file of `watch --state`."""
 
-    def __init__(self, engine: Engine, path: Path | None, learnt_under: Document) -> None:
+    def __init__(self, engine: Engine, path: Path, learnt_under: Document) -> None:
         super().__init__(engine)
         self._path, self._learnt_under = path, learnt_under
 
+    def conclude(self) -> Decisions:
+        return self.preview()
+
     def save(self) -> None:
-        if self._path:
-            state.save(self._path, self.engine, self._learnt_under)
+        state.save(self._path, self.engine, self._learnt_under)

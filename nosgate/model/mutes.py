@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
 
 
@@ -24,6 +25,19 @@ class Mute(NamedTuple):
     kind: str | None
     peer: str | None  # an address, or a domain with all names under it
     until_us: int | None
+    # These are for its owner, as they were when it was read.
+    device_ip: str | None = None
+    device_name: str | None = None
+    has_ended: bool = False
+
+    @property
+    def device_label(self) -> str:
+        return device_label(self.device_name, self.device_ip or self.device)
+
+    @property
+    def text(self) -> str:
+        about = f" about {self.peer}" if self.peer else ""
+        return f"{self.kind or 'all'} alerts of {self.device_label}{about}"
 
     def covers(self, device: str | None, behaviour: Behaviour, at_us: int) -> bool:
         is_in_force = self.until_us is None or at_us < self.until_us

@@ -16,7 +16,7 @@ _IS_REASON = f"entry NOT IN ('{GIVEN}', '{JUDGED}')"
 def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
     """The reasons that may have hidden an attack in the last day of traffic, the largest first."""
     [hour_us] = database.values("SELECT coalesce(max(hour_us), 0) FROM account")
-    of_day, lately = _counts_since(database, hour_us - DAY_US), _counts_since(database, hour_us - HOUR_US)
+    of_day, lately = _counts(database, hour_us - DAY_US), _counts(database, hour_us - HOUR_US)
     losses = []
     for reason, count in of_day.items():
         if reason not in (GIVEN, JUDGED) and (loss := loss_of(reason)):
@@ -28,7 +28,7 @@ def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
 
 def totals(database: SiteDatabase) -> dict[str, int]:
     """Since the account began. The first is the sum of the other two."""
-    counts = {entry: count.records for entry, count in _counts_since(database, -(2**62)).items()}
+    counts = {entry: count.records for entry, count in _counts(database).items()}
     return {GIVEN: counts.pop(GIVEN, 0), JUDGED: counts.pop(JUDGED, 0), "unjudged": sum(counts.values())}
 
 
@@ -57,7 +57,7 @@ def fold_old_hours(database: SiteDatabase, keep_us: int) -> None:
     [edge_us] = database.values(
         "SELECT coalesce(max(hour_us), 0) - ? FROM account", max(keep_us, DAY_US + HOUR_US) // HOUR_US * HOUR_US
     )
-    old = _counts(database, "hour_us > 0 AND hour_us < ?", edge_us)
+    old = _counts(database, HOUR_US, edge_us)
     database.run("DELETE FROM account WHERE hour_us > 0 AND hour_us < ?", edge_us)
     _add(database, 0, False, old.items())
 
@@ -79,14 +79,11 @@ def _is_much(counts: dict[str, Count], reason: str, loss: Loss) -> bool:
     return reason in counts and counts[reason].records >= least
 
 
-def _counts_since(database: SiteDatabase, hour_us: int) -> dict[str, Count]:
-    return _counts(database, "hour_us >= ?", hour_us)
-
-
-def _counts(database: SiteDatabase, condition: str, hour_us: int) -> dict[str, Count]:
+def _counts(database: SiteDatabase, from_us: int = -(2**62), until_us: int = 2**62) -> dict[str, Count]:
     rows = database.rows(
-        f"""SELECT entry, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us
-        FROM account WHERE {condition} GROUP BY entry""",
-        hour_us,
+        """SELECT entry, sum(records) AS records, min(first_us) AS first_us, max(last_us) AS last_us
+        FROM account WHERE hour_us >= ? AND hour_us < ? GROUP BY entry""",
+        from_us,
+        until_us,
     )
     return {row.pop("entry"): Count(**row) for row in rows}

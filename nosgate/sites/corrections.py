@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import ipaddress
+from typing import NamedTuple
 
 from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
 from nosgate.basics.errors import InputError, unknown
@@ -47,8 +48,16 @@ class UnknownDevice(InputError):
     pass
 
 
-def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | None, duration: str | None) -> Document:
-    """The mute as `site.mutes` has it, with the ids of the running alerts that it has marked. Asking twice adds one."""
+class AddedMute(NamedTuple):
+    mute: Mute
+    is_device_known: bool
+    muted_alerts: list[int]  # the ids of the running ones that it has marked
+
+
+def add_mute(
+    database: SiteDatabase, device: str, kind: str | None, peer: str | None, duration: str | None
+) -> AddedMute:
+    """Asking twice adds one."""
     if kind is not None and kind not in SIGNATURES:
         raise unknown("kind of alert", kind, SIGNATURES)
     with database.transaction():
@@ -58,23 +67,24 @@ def add_mute(database: SiteDatabase, device: str, kind: str | None, peer: str | 
             if not (name := _address_or_mac(device)):
                 raise
             is_known = False  # a mute may be set before its device is plugged in
-        now_us = records.newest_us(database) or machine_us()
+        pulse = records.pulse_of(database)
+        now_us = pulse.newest_us or machine_us()
         row = {"device": name, "kind": kind, "peer": _peer(peer), "until_us": _until_us(duration, now_us)}
         same = database.values(
             f"SELECT mute_id FROM mutes WHERE NOT is_removed AND {' AND '.join(f'{key} IS ?' for key in row)}",
             *row.values(),
         )
-        mute = Mute(same[0] if same else database.put("mutes", row), **row)
-        running = records.read_alerts(database, "end_us > ? AND NOT is_muted", records.clock_us(database))
+        mute = _find_mute(database, same[0] if same else database.put("mutes", row))
+        running = records.read_alerts(database, "end_us > ? AND NOT is_muted", pulse.clock_us)
         marked = [alert.alert_id for alert in running if records.is_covered(alert, [mute], now_us)]
         database.run(f"UPDATE alerts SET marked_by_mute_id = ? WHERE alert_id IN {sql_list(marked)}", mute.mute_id)
-        return _listed(database, mute.mute_id) | {"is_device_known": is_known, "muted_alerts": marked}
+        return AddedMute(mute, is_known, marked)
 
 
-def remove_mute(database: SiteDatabase, mute_id: int) -> Document:
+def remove_mute(database: SiteDatabase, mute_id: int) -> Mute:
     with database.transaction():
-        mute = _listed(database, mute_id)
-        until_us = min(filter(None, [mute["until_us"], records.clock_us(database)]), default=0)
+        mute = _find_mute(database, mute_id)
+        until_us = min(filter(None, [mute.until_us, records.pulse_of(database).clock_us]), default=0)
         database.run("UPDATE mutes SET is_removed = 1, until_us = ? WHERE mute_id = ?", until_us, mute_id)
         database.run("UPDATE alerts SET marked_by_mute_id = NULL WHERE marked_by_mute_id = ?", mute_id)
     return mute
@@ -94,7 +104,8 @@ def ask_to_relearn(database: SiteDatabase, device: str) -> Document:
     with database.transaction():
         found = find_device(database, device)
         database.put("relearning", {"device": found["device"]})
-        database.run("UPDATE devices SET relearnt_us = ? WHERE device = ?", records.clock_us(database), found["device"])
+        clock_us = records.pulse_of(database).clock_us
+        database.run("UPDATE devices SET relearnt_us = ? WHERE device = ?", clock_us, found["device"])
     kinds = database.values("SELECT DISTINCT kind FROM alerts WHERE device = ? ORDER BY kind", found["device"])
     return {key: found[key] for key in ("device", "device_ip", "device_name")} | {"reported_for": kinds}
 
@@ -117,9 +128,9 @@ def lift_gate(database: SiteDatabase, alert_id: int) -> None:
         raise InputError(f"Alert {alert_id} is not slowing anything down.")
 
 
-def _listed(database: SiteDatabase, mute_id: int) -> Document:
-    for mute in records.read_listed_mutes(database):
-        if mute["mute_id"] == mute_id:
+def _find_mute(database: SiteDatabase, mute_id: int) -> Mute:
+    for mute in records.read_mutes(database):
+        if mute.mute_id == mute_id:
             return mute
     raise InputError(f"The site has no mute {mute_id}. `{database.site.command('mute')}` lists them.")
 

@@ -128,7 +128,7 @@ class Import:
 
     def _feed(self, journal: Journal) -> int:
         """Returns how many records the engine has counted as given."""
-        engine = journal.memory.engine
+        engine = journal.engine
         muted, journal.entry.trail["corrections"] = journal.follow_owner()
         journal.record(muted)
         self.remarks += records.relearnt_texts(self._database, journal.memory.relearnt)
@@ -164,7 +164,7 @@ class Import:
         return passed
 
     def _store_files(self) -> None:
-        seen_us, used = records.newest_us(self._database) or 0, {each.file for each in self.reading.used}
+        seen_us, used = records.pulse_of(self._database).newest_us or 0, {each.file for each in self.reading.used}
         for source in (*self.reading.sources, *self.reading.unreadable):
             if source.row:
                 self._database.put("files", source.row | {"is_added": source.file in used, "seen_us": seen_us})

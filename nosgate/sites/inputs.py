@@ -142,7 +142,7 @@ class Reading:
         return with_bar(chunks, "Judging", sum(spool.rows_by_day.total() for spool in self.spools))
 
     def feed(self, journal: Journal) -> None:
-        engine, tally = journal.memory.engine, self.tally
+        engine, tally = journal.engine, self.tally
         self.new_names = engine.log_intake.add_names(self.name_logs)
         journal.feed(self.chunks())
         left_out = tally.left_out + Counter({UNREADABLE_FILE: len(self.unreadable)})

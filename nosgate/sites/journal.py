@@ -65,7 +65,7 @@ class News:
 class Journal:
     def __init__(self, database: SiteDatabase, memory: Memory, entry: ImportRow, is_enforcing: bool = False) -> None:
         self.database, self.memory, self.entry, self._is_enforcing = database, memory, entry, is_enforcing
-        self.news = News()
+        self.engine, self.news = memory.engine, News()
         self._rows, self._provisional_rows = detail.Rows(), detail.Rows()
         self._twin: Engine | None = None  # of the latest preview, unless traffic has come since
         self._last_mute_id = 0  # the engine has heard of those up to this one
@@ -102,7 +102,7 @@ class Journal:
 
     def feed(self, chunks: Iterable[pa.Table]) -> None:
         """Judge and record the traffic of files."""
-        engine, closed_us = self.memory.engine, self.memory.closed_us
+        engine, closed_us = self.engine, self.memory.closed_us
         offset_us = engine.clock.offset_us
         engine.intake.resume()
         for chunk in (whole.slice(at, _FED_ROWS) for whole in chunks for at in range(0, len(whole), _FED_ROWS)):
@@ -135,12 +135,12 @@ class Journal:
 
     def preview(self) -> Decisions:
         """Judge the traffic whose time has not closed. Its rows are kept as provisional, and the rest is to be recorded."""
-        self._twin, decisions = self.memory.engine.preview_by_twin()
+        decisions, self._twin = self.engine.preview()
         self._provisional_rows, self.news.outdates_provisional_parts = detail.Rows(), True
         self._provisional_rows.add(decisions)
-        for progress in decisions.progress if self.memory.engine.log_intake.is_live else ():
+        for progress in decisions.progress if self.engine.log_intake.is_live else ():
             times_us = progress["start_us"].to_numpy()  # they settle only hours later
-            self.note_traffic(times_us[times_us <= self.memory.newest_us])
+            self.note_traffic(times_us[times_us <= self.engine.newest_us])
         decisions.progress, decisions.sightings = [], []
         return decisions
 
@@ -163,20 +163,20 @@ class Journal:
             database.set_facts(state=state, settings=self.memory.chosen.given)
             also()
         self.entry.import_id, self.news = import_id, News()
-        self.memory.engine.account.counts, self._stored_pending = {}, account.pending_records(database)
+        self.engine.account.counts, self._stored_pending = {}, account.pending_records(database)
         if before and before["file"] != self.entry.kept_state_file:
             (database.site.state_folder / before["file"]).unlink(missing_ok=True)
 
     @property
     def imbalance(self) -> int:
         """How many of the records that were given since the last commit are neither judged nor counted under a reason."""
-        engine = self.memory.engine
+        engine = self.engine
         given = self._stored_pending + engine.account.records_of(GIVEN)
         return given - engine.account.records - engine.pending().records
 
     def store_account(self) -> None:
         """Inside a transaction."""
-        engine = self.memory.engine
+        engine = self.engine
         newest_us = engine.newest_us or machine_us()
         # An import has a check that blocks this. A stream must go on, and says so.
         engine.account.add(UNEXPLAINED, Count(self.imbalance, newest_us, newest_us))
@@ -186,7 +186,7 @@ class Journal:
 
     def _provisional_account(self) -> Account:
         """What the engine still holds: as the latest preview has judged it, unless more has come since."""
-        pending = self.memory.engine.pending()
+        pending = self.engine.pending()
         if self._twin is None:
             return pending
         previewed = self._twin.pending()
@@ -214,14 +214,14 @@ class Journal:
     @property
     def _horizon_us(self) -> int:
         """Detail from before this is not kept. Traffic that is dated in the future deletes nothing early."""
-        return max(0, min(self.memory.newest_us or 0, machine_us()) - self._keep_us)
+        return max(0, min(self.engine.newest_us or 0, machine_us()) - self._keep_us)
 
     def store(self, spans_us: Iterable[tuple[int, int]]) -> int:
         """The news, inside a transaction. Returns the import's id."""
         database, memory, news = self.database, self.memory, self.news
         new_id = database.put("imports", asdict(self.entry))
         import_id = self.entry.import_id or new_id
-        news.devices.store(database, self._twin or memory.engine, self._horizon_us)
+        news.devices.store(database, self._twin or self.engine, self._horizon_us)
         self._store_alerts(news.alerts.values(), import_id)
         outbox.queue(database, [key for key in news.new_alert_ids if not news.alerts[key].is_muted])
         news.coverage.store(database, spans_us)
@@ -249,22 +249,21 @@ class Journal:
             self.database.run("UPDATE alerts SET gate = ? WHERE alert_id = ?", action, alert_id)
 
     def _store_pulse(self) -> None:
-        engine, newest_us = self.memory.engine, self.memory.newest_us
+        engine, stored = self.engine, records.pulse_of(self.database)
         driver = (self._twin or engine).driver
         # A `watch` that has had no traffic has not yet taken over from the imports.
-        has_streamed = engine.census.rows > 0 or self.database.fact("pulse", {}).get("is_stream", True)
-        pulse = {
-            "at_us": machine_us(),
-            "newest_us": newest_us,
-            # On a live link, time passes without packets too. Live records keep alerts open beyond the latest.
-            "clock_us": max(
-                0 if engine.log_intake.is_live else newest_us or 0, engine.present_us - engine.clock.offset_us
-            ),
-            "burn_in_end_us": engine.traffic_us(driver.burn_in_end) if driver.has_started else None,
-            "is_stream": self.entry.partition_key is None and has_streamed,
-            "is_enforcing": self._is_enforcing,
-        }
-        self.database.set_facts(pulse=pulse)
+        has_streamed = engine.census.rows > 0 or stored.is_stream or not stored.at_us
+        # On a live link, time passes without packets too. Live records keep alerts open beyond the latest.
+        reached_us = 0 if engine.log_intake.is_live else engine.newest_us or 0
+        pulse = records.Pulse(
+            at_us=machine_us(),
+            newest_us=engine.newest_us,
+            clock_us=max(reached_us, engine.present_us - engine.clock.offset_us),
+            burn_in_end_us=engine.traffic_us(driver.burn_in_end) if driver.has_started else None,
+            is_stream=self.entry.partition_key is None and has_streamed,
+            is_enforcing=self._is_enforcing,
+        )
+        self.database.set_facts(pulse=asdict(pulse))
 
     def _write(self, rows: detail.Rows, is_provisional: bool) -> None:
         tables = rows.tables()

@@ -22,7 +22,7 @@ from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.lookout import WatchLookout
 from nosgate.sites.memory import Memory, SiteSettings, require_same_kind
 from nosgate.sites.notify import register
-from nosgate.sites.records import mute_command, relearnt_texts
+from nosgate.sites.records import mute_command, pulse_of, relearnt_texts
 from nosgate.sites.troubles import ENFORCEMENT, INPUT, STORAGE
 from nosgate.store.partition import data_folder
 from nosgate.store.site import Site, held
@@ -40,7 +40,7 @@ log = logging.getLogger("nosgate")
 
 class SiteKeeper(Keeper):
     def __init__(self, journal: Journal, lookout: WatchLookout, source: Source) -> None:
-        super().__init__(journal.memory.engine)
+        super().__init__(journal.engine)
         self.journal, self._lookout, self._site, self._source = journal, lookout, journal.database.site, source
         self.site_name = self._site.name
         self._is_log, self._has_news, self._is_failing = source.is_log, False, False
@@ -89,10 +89,13 @@ class SiteKeeper(Keeper):
             self._has_news, self._tried_at = True, -float("inf")
         return self.journal.preview()
 
+    def conclude(self) -> Decisions:
+        return self.preview()
+
     def save(self) -> None:
         self._tried_at, self._has_news = time.monotonic(), True
         self._report_input()
-        if self.journal.memory.newest_us is None:
+        if self.engine.newest_us is None:
             return
         if not self._is_reviewing:
             self._tidy()
@@ -220,7 +223,7 @@ def _report_the_end(lookout: WatchLookout, source: Source, cause: str) -> None:
 def _is_fed_by_watch(site: Site) -> bool:
     try:
         with SiteDatabase(site, survives_full_disk=True) as database:
-            return bool(database.fact("pulse", {}).get("is_stream"))
+            return pulse_of(database).is_stream
     except (OSError, InputError):
         return True
 

@@ -77,10 +77,6 @@ class Memory:
         return {"file": path.name, "sha256": hash_file(path)}
 
     @property
-    def newest_us(self) -> int | None:
-        return self.engine.newest_us
-
-    @property
     def closed_us(self) -> int:
         """The time before this is judged for good."""
         closed_us = self.engine.intake.closed_window * WINDOW_US - self.engine.clock.offset_us

@@ -1,7 +1,7 @@
 """Read a site's tables as its users see them. It loads no large library, so `status` and `mute` start at once."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from nosgate.basics.clock import HOUR_US, SECOND_US
 from nosgate.basics.units import device_label
@@ -9,6 +9,7 @@ from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
 from nosgate.model.leads import Lead, Notice
 from nosgate.model.mutes import Behaviour, Mute, covering
+from nosgate.model.record import Record
 from nosgate.model.unjudged import Gap
 from nosgate.sites.leases import holder_of
 from nosgate.store.files import Document
@@ -19,15 +20,20 @@ from nosgate.store.site_database import SiteDatabase, sql_list
 PLAIN_PEER = re.compile(r"[a-z0-9_:][a-z0-9_.:-]{0,252}")
 
 
-def newest_us(database: SiteDatabase) -> int | None:
-    """The site's latest traffic."""
-    newest: int | None = database.fact("pulse", {}).get("newest_us")
-    return newest
+@dataclass(frozen=True, kw_only=True)
+class Pulse(Record):
+    """How far a site's traffic has come. The defaults are those of a site that has had none."""
+
+    at_us: int = 0  # when this was stored, by the machine's clock
+    newest_us: int | None = None  # the latest traffic
+    clock_us: int = 0  # the site's present: its latest traffic, or later on a live link that is silent
+    burn_in_end_us: int | None = None
+    is_stream: bool = False  # whether `watch` feeds the site, and not imports
+    is_enforcing: bool = False
 
 
-def clock_us(database: SiteDatabase) -> int:
-    """The site's present: its latest traffic, or later on a live link that is silent. 0 before any traffic."""
-    return int(database.fact("pulse", {}).get("clock_us", 0))
+def pulse_of(database: SiteDatabase) -> Pulse:
+    return Pulse.of(database.fact("pulse", {}))
 
 
 def is_running(alert: Alert, clock_us: int) -> bool:
@@ -36,8 +42,10 @@ def is_running(alert: Alert, clock_us: int) -> bool:
 
 
 def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]:
-    query = f"SELECT {', '.join(Mute._fields)} FROM mutes WHERE ? OR NOT is_removed ORDER BY mute_id"
-    return [Mute(**row) for row in database.rows(query, with_removed)]
+    query = """SELECT mute_id, device, kind, peer, until_us, coalesce(device_ip, device) AS device_ip, device_name,
+        coalesce(until_us <= ?, false) AS has_ended
+        FROM mutes LEFT JOIN devices USING (device) WHERE ? OR NOT is_removed ORDER BY mute_id"""
+    return [Mute(**row) for row in database.rows(query, pulse_of(database).clock_us, with_removed)]
 
 
 def mutes_covering(alert: Alert, mutes: list[Mute], at_us: int) -> list[Mute]:
@@ -80,8 +88,8 @@ def with_evidence(database: SiteDatabase, alert: Alert) -> Alert:
 
 def read_devices(database: SiteDatabase) -> list[Device]:
     """Without their bytes, which only the connections tell."""
-    gaps, now_us, relearning = read_gaps(database), clock_us(database), database.values("SELECT device FROM relearning")
-    devices = []
+    gaps, now_us = read_gaps(database), pulse_of(database).clock_us
+    relearning, devices = database.values("SELECT device FROM relearning"), []
     for row in database.rows("SELECT * FROM devices ORDER BY first_us, device"):
         devices.append(device := Device.of(row))
         if device.device in relearning:
@@ -126,25 +134,11 @@ def read_notices(database: SiteDatabase) -> list[Notice]:
     return list(map(Notice.of, database.rows(query)))
 
 
-def read_listed_mutes(database: SiteDatabase) -> list[Document]:
-    return database.rows(
-        """SELECT mute_id, device, kind, peer, until_us, coalesce(device_ip, device) AS device_ip, device_name,
-        coalesce(until_us <= ?, false) AS has_ended
-        FROM mutes LEFT JOIN devices USING (device) WHERE NOT is_removed ORDER BY mute_id""",
-        clock_us(database),
-    )
-
-
 def relearnt_texts(database: SiteDatabase, requests: list[Document]) -> list[str]:
     query = f"SELECT * FROM devices WHERE device IN {sql_list(each['device'] for each in requests)}"
     return [f"{who(row)} learns afresh from here on." for row in database.rows(query)]
 
 
 def who(row: Document) -> str:
-    """The device of a mute, or of a row of `devices`."""
+    """The device of a row of `devices`."""
     return device_label(row["device_name"], row["device_ip"] or row["device"] or "an unknown device")
-
-
-def mute_text(mute: Document) -> str:
-    kind = f"{mute['kind']} alerts" if mute["kind"] else "all alerts"
-    return f"{kind} of {who(mute)}" + (f" about {mute['peer']}" if mute["peer"] else "")

@@ -12,6 +12,7 @@ from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.model.leads import Lead, Notice
 from nosgate.review.period import Period, Review
 from nosgate.sites import damage
+from nosgate.sites.records import pulse_of
 from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.site import Site
@@ -71,10 +72,10 @@ def look_over(
 def _period(database: SiteDatabase) -> Period | None:
     """It reaches back to before the last review, so that a long import is looked over as a whole."""
     [kept_from_us] = database.values("SELECT min(first_us) FROM parts WHERE of_table = 'progress'")
-    if kept_from_us is None:
+    pulse, began_us = pulse_of(database), database.fact("covered", [0])[0] * MINUTE_US
+    if kept_from_us is None or pulse.newest_us is None or pulse.burn_in_end_us is None:
         return None
-    pulse, began_us = database.fact("pulse"), database.fact("covered", [0])[0] * MINUTE_US
-    end_us, learnt_us = pulse["newest_us"] + 1, pulse["burn_in_end_us"]
+    end_us, learnt_us = pulse.newest_us + 1, pulse.burn_in_end_us
     first_us = max(kept_from_us, min(end_us - _LOOKS_BACK_US, database.fact("reviewed_us", 0) - _USUAL_US))
     if learnt_us - began_us < LEAST_HISTORY_S * SECOND_US and end_us - began_us < _USUAL_US:
         learnt_us = end_us  # after a burn-in of minutes, nothing can be called new

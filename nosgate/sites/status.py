@@ -7,6 +7,7 @@ from nosgate.basics.clock import DAY_US, HOUR_US, machine_us
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device
 from nosgate.model.leads import Notice
+from nosgate.model.mutes import Mute
 from nosgate.model.record import plain
 from nosgate.model.unjudged import Gap, RecentLoss, Unjudged
 from nosgate.review.verdict import Situation, Verdict, loss_text, verdict_of
@@ -41,7 +42,7 @@ class Status:
     gaps: list[Gap]
     is_clock_ahead: bool
     devices: list[Device]
-    mutes: list[Document]
+    mutes: list[Mute]
     receivers: list[str]
     settings: Document
 
@@ -96,8 +97,8 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
     """With `lists_all`, `earlier_alerts` lists those from before the last day too."""
     now_us, is_watched = now_us or machine_us(), site.is_watched
     with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
-        pulse, clock_us = database.fact("pulse", {}), records.clock_us(database)
-        since_us, mutes = clock_us - DAY_US, records.read_mutes(database)
+        pulse, mutes = records.pulse_of(database), records.read_mutes(database)
+        clock_us, since_us = pulse.clock_us, pulse.clock_us - DAY_US
         alerts = records.read_alerts(database, "end_us > ?", 0 if lists_all else since_us)
         shown = [alert for alert in alerts if not (alert.is_muted or records.is_covered(alert, mutes, clock_us))]
         recent = [alert for alert in shown if alert.end_us > since_us]
@@ -108,9 +109,9 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             account=account.totals(database),
             unjudged=_by_reason(account.read_unjudged(database)),
             losses=account.recent_losses(database),
-            last_traffic_us=pulse.get("newest_us"),
+            last_traffic_us=pulse.newest_us,
             is_watched=is_watched,
-            is_enforcing=is_watched and pulse.get("is_enforcing", False),
+            is_enforcing=is_watched and pulse.is_enforcing,
             running_alerts=running,
             gated=list(dict.fromkeys(each.device_ip for each in running if is_watched and each.gate == "enforced")),
             ended_alerts=[alert for alert in recent if not records.is_running(alert, clock_us)],
@@ -121,9 +122,9 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             lead_count=database.values("SELECT count(*) FROM leads")[0],
             # One that ends after the site's present leads up to traffic that a wrong clock has dated.
             gaps=[gap for gap in records.read_gaps(database) if since_us < gap.end_us <= clock_us + HOUR_US],
-            is_clock_ahead=(pulse.get("newest_us") or 0) > now_us + HOUR_US,
+            is_clock_ahead=(pulse.newest_us or 0) > now_us + HOUR_US,
             devices=records.read_devices(database),
-            mutes=[mute for mute in records.read_listed_mutes(database) if not mute["has_ended"]],
+            mutes=[mute for mute in mutes if not mute.has_ended],
             receivers=database.values("SELECT service FROM receivers ORDER BY service"),
             settings=database.fact("settings", {}),
         )

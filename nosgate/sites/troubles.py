@@ -14,6 +14,7 @@ from nosgate.review.verdict import loss_text
 from nosgate.sites import damage
 from nosgate.sites.account import recent_losses
 from nosgate.sites.failures import failure_of
+from nosgate.sites.records import pulse_of
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -80,12 +81,12 @@ def _is_disk_full(site: Site) -> bool:
 
 
 def _trouble_of_input(database: SiteDatabase, is_watched: bool, now_us: int) -> Trouble | None:
-    pulse = database.fact("pulse", {})
-    if (newest_us := pulse.get("newest_us")) is None:
+    pulse = pulse_of(database)
+    if (newest_us := pulse.newest_us) is None:
         text = "No traffic has been judged yet." + " The first start takes about a minute." * is_watched
         return Trouble(INPUT, text, is_worth_a_message=False)
-    age, pause, pause_us = _ago(newest_us, now_us), _ago(pulse["at_us"], now_us), now_us - pulse["at_us"]
-    if pulse["is_stream"] and not is_watched:
+    age, pause, pause_us = _ago(newest_us, now_us), _ago(pulse.at_us, now_us), now_us - pulse.at_us
+    if pulse.is_stream and not is_watched:
         text = f"`watch` is not running, so nothing is being judged. The last traffic is {age} old."
         return Trouble(INPUT, text, is_worth_a_message=False)  # it has said so itself, unless it was told to stop
     if is_watched and pause_us > _MOST_PULSE_PAUSE_US:

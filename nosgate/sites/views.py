@@ -31,7 +31,7 @@ _RECORDS: dict[str, Callable[[SiteDatabase], Sequence[Record]]] = {
     "unjudged": account.read_unjudged,
 }
 _ROWS: dict[str, Callable[[SiteDatabase], list[Document]]] = {
-    "mutes": records.read_listed_mutes,
+    "mutes": lambda database: [mute._asdict() for mute in records.read_mutes(database)],
     "imports": lambda database: database.rows("SELECT * FROM imports"),
 }
 # The tables that need the rows of `progress`, as queries over the views of one site.

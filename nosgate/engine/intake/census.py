@@ -24,7 +24,8 @@ class Census:
     def __init__(self, tracker: Tracker, roster: Roster, allowance: Allowance, account: Account, clock: Clock) -> None:
         self._tracker, self._roster, self._allowance = tracker, roster, allowance
         self._account, self._clock = account, clock
-        self.rows = self.ownerless_rows = self.allowed_rows = 0  # of this run
+        # Of this run. A site empties the account with each save.
+        self.rows = self.ownerless_rows = self.allowed_rows = 0
 
     def take_prefix(self, rows: pa.Table) -> tuple[pa.Table, pa.Table]:
         """As `Tracker.track`. It leaves out the rows for whose devices room may have to be made first."""

@@ -76,9 +76,6 @@ class RecordIntake:
     def saved_headers(self, text: Array) -> None:
         self.headers = json.loads(text.tobytes())
 
-    def follow_live(self) -> None:
-        self.is_live = True
-
     def add_names(self, logs: NameLogs) -> int:
         """Returns how many of their rows are new, and lie in time that is not settled."""
         held = self._open_names

@@ -58,7 +58,7 @@ class _Pipe(PacketSource):
             self.has_ended = False  # a restart may go on with the next packet
         yield self._step(keeper, None, None)
         if is_whole:
-            yield keeper.preview()
+            yield keeper.conclude()
 
     def close(self) -> None:
         if self._parser.is_damaged:

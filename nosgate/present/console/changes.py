@@ -27,15 +27,15 @@ class _Mute(Change):
     duration: str | None = None
 
     def make(self, database: SiteDatabase) -> Outcome:
-        mute = corrections.add_mute(database, self.device, self.kind, self.peer, self.duration or None)
-        return Outcome(f"Muted {records.mute_text(mute)}.", mute["mute_id"])
+        mute = corrections.add_mute(database, self.device, self.kind, self.peer, self.duration or None).mute
+        return Outcome(f"Muted {mute.text}.", mute.mute_id)
 
 
 class _Unmute(Change):
     mute_id: int
 
     def make(self, database: SiteDatabase) -> Outcome:
-        return Outcome(f"No longer muted: {records.mute_text(corrections.remove_mute(database, self.mute_id))}.")
+        return Outcome(f"No longer muted: {corrections.remove_mute(database, self.mute_id).text}.")
 
 
 class _Name(Change):
@@ -43,9 +43,8 @@ class _Name(Change):
     name: str
 
     def make(self, database: SiteDatabase) -> Outcome:
-        return Outcome(
-            f"The device is now shown as {records.who(corrections.name_device(database, self.device, self.name))}."
-        )
+        device = corrections.name_device(database, self.device, self.name)
+        return Outcome(f"The device is now shown as {records.who(device)}.")
 
 
 class _Relearn(Change):

@@ -26,7 +26,7 @@ def detail_of(site: Site, key: str) -> Document | None:
 def _detail_of(site: Site, key: str) -> Document | None:
     view, _, name = key.partition("/")
     with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
-        newest_us = records.newest_us(database) or 0
+        newest_us = records.pulse_of(database).newest_us or 0
         [kept_from_us] = database.values("SELECT min(first_us) FROM parts WHERE of_table = 'progress'")
         period_us = kept_from_us or newest_us, newest_us
         if view == "device":

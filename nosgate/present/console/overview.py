@@ -24,7 +24,7 @@ _RESPONSES = {"lifted": "slowed", "refused": "refused", None: "reported"}
 def overview_of(site: Site) -> story.Overview:
     status = status_of(site)
     with SiteDatabase(site, survives_full_disk=True) as database, database.snapshot():
-        clock_us, mutes = records.clock_us(database), records.read_mutes(database)
+        clock_us, mutes = records.pulse_of(database).clock_us, records.read_mutes(database)
         latest = "alert_id IN (SELECT alert_id FROM alerts WHERE is_muted = ? ORDER BY end_us DESC LIMIT ?)"
         stored = records.read_alerts(database, latest, False, _MOST_ALERTS)
         stored += records.read_alerts(database, latest, True, _MOST_MUTED_ALERTS)
@@ -57,7 +57,7 @@ def overview_of(site: Site) -> story.Overview:
         notices=story.notice_entries(notices),
         notice_count=len(notices),
         devices=_devices(status, labels, recent, alerts, clock_us),
-        mutes=[mute | {"text": records.mute_text(mute)} for mute in status.mutes],
+        mutes=[mute._asdict() | {"text": mute.text} for mute in status.mutes],
         queues=None,
         assumptions=[
             "Normal is what a device did while it learnt. Misbehaviour that was already going on then may have been learnt, "
@@ -70,23 +70,17 @@ def overview_of(site: Site) -> story.Overview:
 
 def _summary(status: Status) -> str:
     """The sentences under the headline."""
-    verdict, ended = (
-        status.verdict.text,
-        f"{counted(len(status.ended_alerts), 'alert')} ended in the last day of traffic.",
-    )
+    verdict = status.verdict.text
     if status.is_starting:
         return ""
     if status.troubles:
         alerts = status.running_alerts or status.ended_alerts
         return f"In the last day of traffic: {deeds_text(alerts, status.devices)}." if alerts else ""
     if status.ended_alerts:
+        ended = f"{counted(len(status.ended_alerts), 'alert')} ended in the last day of traffic."
         return f"{'Nothing is going on now.' if verdict == ALL_IS_WELL else verdict} {ended}"
-    judged = sum(device.state == "judged" for device in status.devices)
-    return (
-        f"No alert in the last day of traffic, on {counted(judged, 'judged device')}."
-        if verdict == ALL_IS_WELL
-        else verdict
-    )
+    judged = counted(sum(device.state == "judged" for device in status.devices), "judged device")
+    return f"No alert in the last day of traffic, on {judged}." if verdict == ALL_IS_WELL else verdict
 
 
 def _facts(status: Status, recent: list[Document]) -> dict[str, str]:
