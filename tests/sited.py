@@ -4,12 +4,12 @@ import contextlib
 import http.server
 import json
 import subprocess
-import sys
 import threading
 import time
 
 from crafted import T0_US, Packet, chatter, flood, pcap
 from crafted_logs import DEVICE, START_S, conn, zeek
+from hurried import HURRIED
 
 SECOND, HOUR, DAY = 10**6, 3600 * 10**6, 86_400 * 10**6
 A, B, C = (f"192.168.1.{host}" for host in (10, 11, 12))
@@ -81,7 +81,7 @@ def add(cli, path, packets, *flags, site="home", code=0):
 @contextlib.contextmanager
 def watching(data, *flags):
     """`watch` on the site `home`, reading what is written to its standard input."""
-    command = [sys.executable, "-m", "nosgate", "watch", "-", "--site", "home", "--data", data, *flags]
+    command = [*HURRIED, "watch", "-", "--site", "home", "--data", data, *flags]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:
             yield process
@@ -123,7 +123,7 @@ def webhook(port=0):
         server.url = hook_url(server.server_port)
         server.heartbeat_url = f"http://127.0.0.1:{server.server_port}/secret-beat"
         server.is_awake.set()
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
         try:
             yield server
         finally:

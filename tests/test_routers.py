@@ -109,7 +109,7 @@ def test_lan_shapes_downloads_and_leaves_alone_what_stays_in_the_home(net):
 
 @pytest.mark.parametrize(("sender", "least", "most"), [("client", 400, 400), ("flooder", 50, 60)])
 def test_a_gated_devices_questions_to_the_routers_resolver_are_slowed(net, sender, least, most):
-    set_up(net)
+    Firewall(net.router()).set_up(Interfaces("wan", up_bps=UP_BPS), 1 / 16, ())
     net.nft(f"add element inet nosgate devices4 {{ {FLOODER} timeout 60s }}")
     net.nft("table inet resolver { chain in { type filter hook input priority 0; udp dport 53 counter drop; }; }")
     ask = f"import socket; own = socket.socket(type=2); [own.sendto(bytes(40), ('{GATEWAY}', 53)) for _ in range(400)]"

@@ -5,15 +5,18 @@ import os
 import random
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 from crafted import flood
 from sited import SHORT, A, B, C, add, alerts, at, between, home, scan, told, watching, write
 
 from nosgate.basics.errors import InputError
+from nosgate.cli.main import main
 from nosgate.pipelines.storage import open_instance
 from nosgate.present.console.details import detail_of
 from nosgate.read.capture import CaptureParser
@@ -28,7 +31,9 @@ DIES_AT = """import os, sys
 from pathlib import Path
 from nosgate.cli.main import main
 from nosgate.store.site_database import SiteDatabase
+from hurried import use_stand_ins
 left = int(sys.argv[1])
+if left: use_stand_ins()  # the first kill is enough to leave Dagster with an unfinished run
 def fatal(function, counts):
     def counted(*arguments, **options):
         global left
@@ -45,15 +50,25 @@ def words(data, *arguments):
     return [sys.executable, "-m", "nosgate", *map(str, arguments), "--site", "home", "--data", str(data)]
 
 
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prepared")
+    first = write(folder / "first.pcap", between(TRAFFIC, 0, 1))
+    steps = [["watch", first, SHORT], ["mute", "--device", B]]
+    rest = ["watch", write(folder / "rest.pcap", between(TRAFFIC, 1, 30))]
+    for site, commands in {"home": steps, "calm": [*steps, rest]}.items():
+        for command in commands:
+            assert main([*map(str, command), "--site", site, "--data", str(folder / "data")]) == 0
+    return folder
+
+
 @pytest.fixture
-def expected(cli, tmp_path):
+def expected(cli, tmp_path, prepared):
     """The alerts without any fault. It leaves the site `home` with its first hour and a mute."""
-    for site in ("home", "calm"):
-        cli("watch", write(tmp_path / "first.pcap", between(TRAFFIC, 0, 1)), "--site", site, SHORT)
-        cli("mute", "--site", site, "--device", B)
-    cli("watch", write(tmp_path / "rest.pcap", between(TRAFFIC, 1, 30)), "--site", "calm")
-    assert len(alerts(cli, "calm")) > 10
-    return alerts(cli, "calm")
+    shutil.copytree(prepared, tmp_path, dirs_exist_ok=True)
+    found = alerts(cli, "calm")
+    assert len(found) > 10
+    return found
 
 
 def assert_whole(cli, expected):
@@ -75,8 +90,9 @@ def test_an_import_that_is_killed_at_each_of_its_writes(cli, tmp_path, expected)
             shutil.rmtree(cli.data / "sites")
             shutil.copytree(tmp_path / "before/sites", cli.data / "sites")
         command = [sys.executable, "-c", DIES_AT, str(count), *words(cli.data, "analyze", tmp_path / "rest.pcap")[3:]]
-        if subprocess.run(command, capture_output=True).returncode == 0:
+        if (done := subprocess.run(command, capture_output=True, cwd=Path(__file__).parent)).returncode == 0:
             break
+        assert done.returncode == -signal.SIGKILL, done.stderr
         assert "The latest import failed" in cli.json("status", "--site", "home")["problems"][-1]
     assert count > 3
     assert_whole(cli, expected)

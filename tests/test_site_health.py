@@ -7,9 +7,11 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import pytest
 from crafted import Packet, pcap
+from hurried import HURRIED
 from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, SHORT, A, B, add, at, home, hook_url, scan, watching, webhook, write
 
@@ -21,6 +23,7 @@ from nosgate.present.console.overview import overview_of
 from nosgate.sites import account, episodes, lookout
 from nosgate.sites.keeper import keeping
 from nosgate.sites.logbook import Logged
+from nosgate.sites.records import pulse_of
 from nosgate.sites.status import status_of
 from nosgate.sites.troubles import INPUT, STORAGE, Trouble
 from nosgate.store.site import Site
@@ -39,7 +42,7 @@ def lately(packets, until_h):
 
 def lose(site, reason, records, of, hours_later=0):
     with SiteDatabase(site) as database:
-        now_us = database.fact("pulse")["newest_us"] + hours_later * HOUR_US
+        now_us = pulse_of(database).newest_us + hours_later * HOUR_US
         counts = {GIVEN: of, JUDGED: of - records} | ({reason: records} if records else {})
         final = {entry: Count(n, now_us - HOUR_US, now_us) for entry, n in counts.items()}
         account.store(database, now_us, final, {JUDGED: Count(account.pending_records(database), now_us, now_us)})
@@ -272,11 +275,11 @@ def test_a_full_disk_is_told_while_it_is_full(cli, tmp_path):
     first, second = (write(tmp_path / f"{n}.pcap", lately(home(0.05, start_h=n / 20), 0.1)) for n in range(2))
     with webhook() as server:
         flags = f"--site home --data {small} --set notify.urls={server.url}"
-        nosgate = f"{sys.executable} -m nosgate"
+        nosgate, hurried = f"{sys.executable} -m nosgate", " ".join(HURRIED)
         script = f"""mount -t tmpfs -o size=20m none {small}
             {nosgate} analyze {first} {flags}; cat /dev/zero > {small}/filler
-            {nosgate} analyze {second} {flags}; {nosgate} analyze {second} {flags}; {nosgate} status --data {small}
-            echo full; read go; rm {small}/filler; {nosgate} analyze {second} {flags}"""
+            {nosgate} analyze {second} {flags}; {hurried} analyze {second} {flags}; {nosgate} status --data {small}
+            echo full; read go; rm {small}/filler; {hurried} analyze {second} {flags}"""
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(["unshare", "--mount", "sh", "-c", script], **pipes) as shell:
             assert "nothing can be stored" in "".join(iter(shell.stdout.readline, "full\n"))
@@ -291,8 +294,10 @@ def test_a_receiver_that_drips_keeps_no_command_from_exiting_and_loses_no_messag
     with webhook() as server:
         server.drips.set()
         flag = f"--set=notify.urls={server.url}"
-        words = [sys.executable, "-m", "nosgate", command, path, "--site", "home", "--data", cli.data, flag]
-        done = subprocess.run(words, capture_output=True, text=True, timeout=240)  # only ends a test that hangs
+        impatient = "import hurried; hurried.notify.Notifier.close.__defaults__ = (2,); hurried.run()"
+        words = [sys.executable, "-c", impatient, command, path, "--site", "home", "--data", cli.data, flag]
+        # The timeout only ends a test that hangs.
+        done = subprocess.run(words, capture_output=True, text=True, timeout=240, cwd=Path(__file__).parent)
         assert done.returncode == 0 and "It is kept, and sent later" in done.stderr
         assert "1 alert could not be sent" in cli.json("status")["problems"][-1]
         server.drips.clear()

@@ -22,7 +22,7 @@ TRAFFIC = home(8, scan(at(2)), flood(at(4.5), 3, B), scan(at(7), C))
 
 
 def test_a_week_by_days_equals_the_week_at_once_and_watch_on_it(cli, tmp_path):
-    traffic, whole = week(), write(tmp_path / "week.pcap", week())
+    whole = write(tmp_path / "week.pcap", traffic := week())
     expected = cli.json("analyze", whole, "--set=calibration.burn_in=24h")["alerts"]
     assert [(each["device_ip"], each["kind"]) for each in expected] == [
         (A, "scan"),
