@@ -1,4 +1,4 @@
-"""What the scan in `evidence.py` keeps: the limits, each device's counts and history, and the form of a hit."""
+"""What the scan in `limits.py` keeps: the limits, each device's counts and history, and the form of a hit."""
 
 from typing import Any, NamedTuple
 
