@@ -24,7 +24,10 @@ from nosgate.tables import TABLES
 from nosgate.tables.schema import Kind
 
 _PREVIEW_ROWS, _PREVIEW_LETTERS, _MOST_ALERTS = 12, 400, 20
-_MOMENTS = {"ts_us", "start_us", "end_us", "first_us", "last_us", "began_us", "opened_us", "judged_from_us"}
+_MOMENTS = {
+    f"{name}_us"
+    for name in ("ts", "start", "end", "first", "last", "began", "from", "until", "judged_from", "learns_until")
+}
 _YEAR_9999_US = 253_370_764_800_000_000
 
 

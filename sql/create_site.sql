@@ -1,6 +1,6 @@
 -- Version 1 of a site's SQLite database. To change it, add to `MIGRATIONS` in nosgate/store/site_database.py.
 -- Times are in µs by the traffic's clock, unless they are marked as the machine's. The columns that `nosgate sql` shows
--- are described in nosgate/tables/sites.py.
+-- are described in nosgate/model/ and nosgate/tables/sites.py.
 PRAGMA auto_vacuum = FULL;
 
 CREATE TABLE facts (

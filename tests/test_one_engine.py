@@ -95,3 +95,45 @@ def test_a_capture_accounts_for_what_it_did_not_judge(cli, tmp_path):
     result = cli.json("analyze", write(tmp_path / "a.pcap", home(0.1, foreign, rate=1)))
     assert cli.rows("SELECT reason, records FROM corpus.unjudged") == [{"reason": "of no local device", "records": 30}]
     assert "Some traffic was not judged: 30 packets" in result["verdict"]
+
+
+def test_a_device_whose_calls_are_all_spared_is_allowed_and_not_learning(cli, tmp_path):
+    traffic, allow = home(3), "--set=network.allow=198.51.100.10"
+    verdict = cli.json("analyze", write(tmp_path / "all.pcap", traffic), SHORT, allow)["verdict"]
+    cli("analyze", write(tmp_path / "a.pcap", between(traffic, 0, 2)), SHORT, allow, "--site", "home")
+    others = [packet for packet in between(traffic, 2, 4) if A not in (packet.src, packet.dst)]
+    cli("analyze", write(tmp_path / "b.pcap", others), "--site", "home")
+    for schema in ("corpus", "site"):
+        states = cli.rows(f"SELECT state FROM {schema}.devices ORDER BY device_ip")
+        assert [row["state"] for row in states] == ["allowed", "judged", "judged"]
+    assert "learning" not in verdict + cli.json("status")["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("setting", "said"),
+    [
+        ("network.allow=192.168.1.0/24", "network.allow spares every device, so nothing can raise an alert."),
+        ("detectors=nos", "No device has finished learning its habits, so nothing can raise an alert."),
+    ],
+)
+def test_a_site_says_when_nothing_can_raise_an_alert(cli, tmp_path, setting, said):
+    result = cli.json("analyze", write(tmp_path / "a.pcap", home(0.5)), f"--set={setting}", "--site", "home")
+    assert said in result["verdict"]
+
+
+def test_after_a_baseline_of_minutes_no_device_is_called_new(cli, tmp_path):
+    minutes = write(tmp_path / "minutes.pcap", [each for each in home(0.1) if A in (each.src, each.dst)])
+    hours = write(tmp_path / "hours.pcap", [each for each in home(2) if A in (each.src, each.dst)])
+    capture = write(tmp_path / "a.pcap", home(0.5, start_h=3))
+    assert cli.json("analyze", capture, "--baseline", minutes)["notices"] == []
+    assert [each["kind"] for each in cli.json("analyze", capture, "--baseline", hours)["notices"]] == ["new-device"] * 2
+
+
+def test_a_hole_between_two_files_is_no_silence_of_a_device(cli, tmp_path):
+    def silences(*files):
+        paths = [write(tmp_path / f"{len(files)}-{number}.pcap", packets) for number, packets in enumerate(files)]
+        return [each for each in cli.json("analyze", *paths, SHORT)["notices"] if each["kind"] == "silent"]
+
+    traffic = [each for each in home(10, rate=0.05) if not (at(7) < each.ts_us < at(9.2) and A in (each.src, each.dst))]
+    assert [each["device_ip"] for each in silences(traffic)] == [A]
+    assert silences(between(traffic, 0, 7), between(traffic, 8.7, 10)) == []

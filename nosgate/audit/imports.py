@@ -20,7 +20,7 @@ from nosgate.store.site_database import SiteDatabase
 
 # The fields that must match when an alert is computed again. An alert from a preview may still change, so only the
 # first group is compared for it.
-_LASTING, _LASTING_ONCE_CLOSED = ("device", "kind", "detector"), ("start_us", "first_reason", "peer_ip", "port")
+_LASTING, _LASTING_ONCE_CLOSED = ("device", "detector"), ("kind", "start_us", "first_reason", "peer_ip", "port")
 
 
 def audit_site(site: Site, alert_id: int | None = None, recomputes: bool = False) -> Audit:

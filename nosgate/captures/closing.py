@@ -9,14 +9,13 @@ from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device
 from nosgate.paper.stages.gates import alerts_of_flows
 from nosgate.read.spool import CHUNK_ROWS
-from nosgate.review.period import Period
+from nosgate.review.period import Period, new_from_us
 from nosgate.sites import account, records
 from nosgate.sites.leases import read_leases
 from nosgate.sites.review import look_over
 from nosgate.stages.stage import Work
 from nosgate.store import database as sql
 from nosgate.store.site_database import SiteDatabase
-from nosgate.udfs.limits import LEAST_HISTORY_S
 
 _ORDERS = {"connections": "start_us, connection_id, peer_ip, is_outbound, device_ip, device", "peers": "ALL"}
 
@@ -42,10 +41,8 @@ class Closed:
 
 def close_site(work: Work, database: SiteDatabase, judged: Judged) -> Closed:
     first_us, last_us = work.known["span_us"]
-    learnt_us = judged.burn_in_end_us
-    if judged.learning_s < LEAST_HISTORY_S:  # after a burn-in of minutes, nothing can be called new
-        learnt_us = last_us + 1
-        database.run("DELETE FROM notices")
+    learnt_us = new_from_us(judged.burn_in_end_us, judged.learning_s, first_us)
+    database.run("DELETE FROM notices WHERE start_us < ?", learnt_us)
     work.write_records("leases", read_leases(database))
     totals = _review(work, database, Period(first_us, learnt_us, last_us + 1))
     baseline_devices = _leave_out_baseline(database)

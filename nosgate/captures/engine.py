@@ -1,4 +1,4 @@
-"""The stage that judges a capture. It feeds the same engine and journal as an import does, and stores their tables."""
+"""The stage that judges a capture. Like an import it feeds an engine and a journal, but of a site that it then closes."""
 
 import contextlib
 import gc
@@ -11,14 +11,15 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nosgate.basics.clock import WINDOW_S
+from nosgate.basics.clock import SECOND_US, WINDOW_S
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
 from nosgate.captures.closing import Judged, close_site
-from nosgate.captures.doubts import note_verdict
+from nosgate.captures.verdict import note_verdict
 from nosgate.engine.decisions import Decisions, Spell
 from nosgate.engine.engine import Engine, Recording
 from nosgate.engine.intake.clock import UNSET_US
+from nosgate.engine.judging.choice import unspared_alerts
 from nosgate.model.reasons import GIVEN, NO_LOCAL_DEVICE
 from nosgate.paper.detectors import judges_devices
 from nosgate.paper.stages.rules import write_findings
@@ -91,11 +92,17 @@ def _judge_and_store(work: Work, database: SiteDatabase, labels: Labels) -> Judg
         write_findings(writer, journal.spells, "capture")
     return Judged(
         burn_in_end_us=max(work.known["span_us"][0], engine.traffic_us(driver.burn_in_end)),
-        learning_s=(driver.burn_in_end - driver.first_window) * WINDOW_S,
+        learning_s=_learning_s(work, engine),
         learnt_prefixes=engine.tracker.learnt_prefixes(),
         ownerless_share=engine.account.records_of(NO_LOCAL_DEVICE) / given,
-        unspared_alerts=sum(judge.suppressed_alerts for judge in driver.judges.values()),
+        unspared_alerts=unspared_alerts(driver.judges),
     )
+
+
+def _learning_s(work: Work, engine: Engine) -> float:
+    if baseline := work.known.get("baseline"):  # the engine's burn-in also spans the pause after it
+        return float(baseline["last_us"] - baseline["first_us"]) / SECOND_US
+    return (engine.driver.burn_in_end - engine.driver.first_window) * WINDOW_S
 
 
 def _judge(work: Work, journal: Journal, labels: Labels) -> None:
@@ -105,11 +112,11 @@ def _judge(work: Work, journal: Journal, labels: Labels) -> None:
     chunks = with_bar(work.chunks(table), "Judging", work.rows(table))
     for is_baseline, own in itertools.groupby(chunks, lambda chunk: chunk["ts_us"][0].as_py() < 0):
         if is_baseline:
-            with journal.recording() as decisions:
+            with journal.deciding() as decisions:
                 engine.learn_from(own, decisions)
         else:
             journal.feed(_noting_labels(own, labels))
-    with journal.recording() as decisions:
+    with journal.deciding() as decisions:
         engine.close(decisions)
     engine.account.add_skipped(work.known["left_out"], *work.known["span_us"])
     journal.write_parts()

@@ -11,7 +11,6 @@ from nosgate.cli.common import describe_buffer, input_text, print_detection_metr
 from nosgate.cli.status import devices_text, print_alerts, print_wrapped
 from nosgate.cli.terminal import print_table, printable
 from nosgate.model.alerts import Alert
-from nosgate.model.devices import STATE_WORDS
 from nosgate.model.leads import Lead
 from nosgate.paper.detectors import acting_quantile
 from nosgate.present.wording import alert_times, untold_leads
@@ -110,8 +109,8 @@ def _shortened(text: str | None) -> str | None:
 
 
 def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
-    statuses = analysis.statuses()
-    listed = [each for each in analysis.devices if is_verbose or statuses[each.device] != STATE_WORDS["passive"]]
+    statuses, alerted = analysis.statuses(), {alert.device for alert in analysis.alerts}
+    listed = [each for each in analysis.devices if is_verbose or each.state != "passive" or each.device in alerted]
     rows = [
         {
             "device": device.device_ip,

@@ -41,7 +41,7 @@ class Device(Record):
         int | None, moment("When it had learnt, or last been relearnt. Null if it was never judged.")
     ] = None
     learns_until_us: Annotated[int | None, moment("When its learning ended or will end.")]
-    is_allowed: Annotated[bool, About("Whether `network.allow` spares it.")]
+    is_allowed: Annotated[bool, About("Whether `network.allow` spares it, or all of its calls.")]
     state: Annotated[
         DeviceState,
         About(

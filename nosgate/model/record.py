@@ -1,4 +1,4 @@
-"""A record's fields are also its table's columns, so each is declared in one place."""
+"""A record's fields are also its columns in Parquet, SQL, JSON and the docs. A site's SQLite table gets one by a migration."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -49,10 +49,12 @@ class Record:
 
 
 def plain(value: Any, schema: Schema) -> Any:
-    """As JSON holds it. Records have the fields that this schema shows, and those that are no columns."""
+    """As JSON holds it. Records have the fields that this schema shows. A site's also have those that are no columns."""
     if dataclasses.is_dataclass(value):
         declared: tuple[Field, ...] = value.COLUMNS if isinstance(value, Record) else ()
         unshown = {each.name for each in declared if each.about.is_hidden or each.about.only_in not in (None, schema)}
+        if declared and schema != "site":
+            unshown |= vars(value).keys() - {each.name for each in declared}
         value = {name: each for name, each in vars(value).items() if name not in unshown}
     elif hasattr(value, "_asdict"):
         value = value._asdict()

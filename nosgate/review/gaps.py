@@ -1,17 +1,21 @@
 """The stretches in which nothing was recorded. A device that is silent then is neither judged nor missed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import LEAST_GAP_MINUTES, MINUTE_US
+from nosgate.model.unjudged import Gap
 
 
 class Gaps:
-    def __init__(self, minutes: pl.DataFrame) -> None:
-        """From the rows of `sql/select_minutes.sql`."""
+    def __init__(self, minutes: pl.DataFrame, known: Sequence[Gap] = ()) -> None:
+        """From the rows of `sql/select_minutes.sql`. Only the table `gaps` knows of a short one between two files."""
         busy = np.unique(minutes["minute"].to_numpy())
-        before = np.flatnonzero(np.diff(busy) > LEAST_GAP_MINUTES)
+        is_known = np.isin(busy[1:], [gap.end_us // MINUTE_US for gap in known])
+        before = np.flatnonzero(is_known | (np.diff(busy) > LEAST_GAP_MINUTES))
         starts_us, ends_us = (busy[before] + 1) * MINUTE_US, busy[before + 1] * MINUTE_US
         self._starts_us, self._lengths_us = starts_us, ends_us - starts_us
 

@@ -11,6 +11,7 @@ import polars as pl
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.model.leads import Notice
+from nosgate.model.unjudged import Gap
 from nosgate.review.gaps import Gaps
 from nosgate.store.files import Document
 
@@ -37,8 +38,8 @@ def reachable_devices(first_callers: pl.DataFrame, learnt_us: int) -> Iterator[N
         yield _notice("reachable", call["start_us"], call, said)
 
 
-def silences(minutes: pl.DataFrame, learnt_us: int, end_us: int) -> Iterator[Notice]:
-    gaps = Gaps(minutes)
+def silences(minutes: pl.DataFrame, known_gaps: list[Gap], learnt_us: int, end_us: int) -> Iterator[Notice]:
+    gaps = Gaps(minutes, known_gaps)
     for own in minutes.drop_nulls(["device", "last_sent_us"]).partition_by("device"):
         from_us, to_us = own["last_sent_us"].to_numpy(), np.append(own["first_sent_us"].to_numpy()[1:], end_us)
         lengths_us = gaps.recorded_us(from_us, to_us)

@@ -5,17 +5,27 @@ from typing import Any, NamedTuple
 import duckdb
 import polars as pl
 
+from nosgate.basics.clock import DAY_US
 from nosgate.basics.ports import COMMON_PORTS
 from nosgate.model.leads import Lead, Notice
+from nosgate.model.unjudged import Gap
 from nosgate.review import notices
 from nosgate.review.leads import LEAST_STEPS, ranked_leads, step_us_for, talkative_names
 from nosgate.store.database import query_text
+from nosgate.udfs.limits import LEAST_HISTORY_S
+
+USUAL_US = DAY_US  # what it takes to see what is usual
 
 
 class Period(NamedTuple):
     first_us: int
     learnt_us: int  # from when on something can be called new
     end_us: int
+
+
+def new_from_us(burn_in_end_us: int, learning_s: float, first_us: int) -> int:
+    """From when on something can be called new. A burn-in of minutes has seen too little, so then it takes a day."""
+    return burn_in_end_us if learning_s >= LEAST_HISTORY_S else first_us + USUAL_US
 
 
 class Review:
@@ -38,13 +48,13 @@ class Review:
         )
         return list(map(Lead.of, ranked_leads(habits.join(self._devices, "device_id")).iter_rows(named=True)))
 
-    def changes(self) -> list[Notice]:
+    def changes(self, gaps: list[Gap]) -> list[Notice]:
         """The notices, other than those of new devices."""
         _, learnt_us, end_us = self._period
         first_callers = self._query("select_first_callers").join(self._devices, "device")
         found = [
             *notices.reachable_devices(first_callers, learnt_us),
-            *notices.silences(self.minutes, learnt_us, end_us),
+            *notices.silences(self.minutes, gaps, learnt_us, end_us),
             *notices.outages(self.minutes, end_us),
         ]
         return sorted(found, key=lambda notice: (notice.start_us, notice.kind, notice.reason))

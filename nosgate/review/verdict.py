@@ -16,6 +16,8 @@ from nosgate.model.kinds import DEEDS
 from nosgate.model.unjudged import Gap, RecentLoss
 
 ALL_IS_WELL = "Nothing is wrong now."
+WITHOUT_HISTORY: set[DeviceState] = {"learning", "silent"}
+_ALL_ALLOWED = "network.allow spares every device"
 Tone = Literal["good", "warn", "bad"]
 _MOST_NAMED, _MOST_DEEDS = 4, 2  # in the verdict's first sentence, and in its headline
 
@@ -31,7 +33,7 @@ class Situation:
     ended_alerts: Sequence[Alert] = ()  # in a site's last day of traffic
     alerted_labels: Sequence[str] = ()  # of a capture: the devices with alerts, as they were known at the time
     trouble: str | None = None  # the headline of the gravest one of nosgate itself
-    why_none_is_judged: str = "no device has finished learning its habits"
+    why_none_has_learnt: str = "no device has finished learning its habits"
     has_rules: bool = True  # which find some things without a history
     caveats: Sequence[str] = ()  # further sentences
     time_text: Callable[[int], str] = local_time
@@ -49,16 +51,16 @@ def verdict_of(situation: Situation) -> Verdict:
     attention = situation.trouble and f"nosgate itself needs attention: {situation.trouble}."
     blind_spots = [_losses_text(situation), _gaps_text(situation.gaps)]
     doubts = _joined(attention, *blind_spots, *_unjudged_devices(situation, states), *situation.caveats)
-    text = _joined(_finding(situation, states, has_doubts=bool(doubts)), doubts)
+    text = _joined(_first_sentence(situation, states, has_doubts=bool(doubts)), doubts)
     if attention:  # it puts all else in doubt
         return Verdict(text, attention.rstrip("."), "bad")
     if alerts := situation.alerts or situation.ended_alerts:
         return Verdict(text, deeds_text(alerts, situation.devices), "bad" if situation.alerts else "warn")
     is_capture = situation.scope == "capture"
     if not states["judged"]:
-        return Verdict(
-            text, "No device could be fully judged" if is_capture else "Still learning what is normal", "warn"
-        )
+        is_learning = not is_capture and (states["learning"] or not states)
+        headline = "Still learning what is normal" if is_learning else "No device could be fully judged"
+        return Verdict(text, headline, "warn")
     if any(blind_spots):
         return Verdict(text, "No alert, but some traffic was not judged", "warn")
     if is_capture:
@@ -93,7 +95,7 @@ def loss_text(loss: RecentLoss, time_text: Callable[[int], str] = local_time) ->
     return f"Not judged: {_losses_summary([loss], time_text)}. {loss.advice}"
 
 
-def _finding(situation: Situation, states: Counter[DeviceState], has_doubts: bool) -> str:
+def _first_sentence(situation: Situation, states: Counter[DeviceState], has_doubts: bool) -> str:
     count = len(situation.alerts)
     match situation.scope:
         case "import":
@@ -112,23 +114,37 @@ def _finding(situation: Situation, states: Counter[DeviceState], has_doubts: boo
         return f"No alerts on {counted(states['judged'], 'device')}."
     if _is_partly_judged(situation, states):
         return "No scan, flood or tunnel was seen."
-    return f"No verdict: {situation.why_none_is_judged}."
+    return f"No verdict: {_why_none_is_judged(situation, states)}."
+
+
+def _why_none_is_judged(situation: Situation, states: Counter[DeviceState]) -> str:
+    if states.keys() & WITHOUT_HISTORY or not (states or situation.scope == "capture"):
+        return situation.why_none_has_learnt
+    if states["allowed"]:
+        return _ALL_ALLOWED
+    if states["passive"]:
+        return "no local device makes a call of its own, and only such calls are judged"
+    return "no address is in the local networks"
 
 
 def _is_partly_judged(situation: Situation, states: Counter[DeviceState]) -> bool:
-    return situation.has_rules and states["learning"] + states["silent"] > 0
+    return situation.has_rules and bool(states.keys() & WITHOUT_HISTORY)
 
 
 def _unjudged_devices(situation: Situation, states: Counter[DeviceState]) -> Iterable[str]:
-    why = situation.why_none_is_judged
     if not states["judged"]:
-        if situation.scope != "capture":
-            yield f"{why[0].upper()}{why[1:]}, so only what is abnormal for any device can raise an alert."
-        elif _is_partly_judged(situation, states):
-            yield f"{why[0].upper()}{why[1:]}, so subtler attacks were not looked for."
+        why = _why_none_is_judged(situation, states)
+        why = why if why == _ALL_ALLOWED else why[0].upper() + why[1:]
+        if situation.scope == "capture":
+            yield from [f"{why}, so subtler attacks were not looked for."] * _is_partly_judged(situation, states)
+        elif situation.has_rules and why != _ALL_ALLOWED:
+            yield f"{why}, so only what is abnormal for any device can raise an alert."
+        else:
+            yield f"{why}, so nothing can raise an alert."
         return
     if states["learning"]:
-        yield f"Still learning, so judged only for scans, floods and tunnels: {counted(states['learning'], 'device')}."
+        how = "judged only for scans, floods and tunnels" if situation.has_rules else "not judged"
+        yield f"Still learning, so {how}: {counted(states['learning'], 'device')}."
     if states["silent"] and situation.scope == "capture":  # a site has every guest that ever came
         yield f"Silent since learning ended, so not judged: {counted(states['silent'], 'device')}."
 

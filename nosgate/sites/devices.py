@@ -26,6 +26,8 @@ _FROM_ENGINE = ("device", "device_ip", "vendor", "first_us", "last_us", "makes_c
 _ON_CONFLICT = {
     "first_us": "min(first_us, excluded.first_us)",
     "makes_calls": "makes_calls OR excluded.makes_calls",
+    # A device whose calls were all spared stays allowed until the rules meet it.
+    "is_allowed": "excluded.is_allowed OR (is_allowed AND makes_calls AND excluded.learns_until_us IS NULL)",
     **{name: f"coalesce(excluded.{name}, {name})" for name in ("device_ip", "last_sent_us", "dhcp_name", "mdns_name")},
 }
 
@@ -45,6 +47,7 @@ class DeviceNews:
         self._announced_us: dict[_HostName, int] = {}
         self._leases: dict[tuple[str, int], Lease] = {}
         self._forgotten: list[Device] = []
+        self._with_spared_calls: set[str] = set()
 
     def note_decisions(self, decisions: Decisions) -> None:
         self._leases |= {(lease.address, lease.from_us): lease for lease in decisions.leases}
@@ -57,6 +60,7 @@ class DeviceNews:
             for device, last_us, calls in sent.iter_rows():
                 news = self._columns[device]
                 news |= {"last_sent_us": last_us, "makes_calls": calls or news.get("makes_calls", False)}
+            self._with_spared_calls.update(tables["progress"].filter("is_spared", _IS_CALL)["device"].unique())
         if "names" in tables:
             own = tables["names"].filter(col("source").is_in(["dhcp", "mdns"]))
             for ts_us, source, mac, hi, lo, name in own[
@@ -72,6 +76,7 @@ class DeviceNews:
         known = engine.devices(engine.roster.known)
         for device in (*self._forgotten, *known):
             row = {name: getattr(device, name) for name in _FROM_ENGINE} | self._columns.get(device.device, {})
+            row["is_allowed"] |= device.learns_until_us is None and device.device in self._with_spared_calls
             database.put("devices", row, **_ON_CONFLICT)
         _delete_forged(database, [device.device for device in known])
         if engine.driver.has_started:

@@ -94,7 +94,7 @@ class Journal:
         self._take_rows(decisions)
 
     @contextlib.contextmanager
-    def recording(self) -> Iterator[Decisions]:
+    def deciding(self) -> Iterator[Decisions]:
         """Decisions for the engine to fill. Their rows are taken as they come, and the rest at the end."""
         decisions = Decisions(spill=self._take_rows)
         yield decisions
@@ -106,7 +106,7 @@ class Journal:
         offset_us = engine.clock.offset_us
         engine.intake.resume()
         for chunk in (whole.slice(at, _FED_ROWS) for whole in chunks for at in range(0, len(whole), _FED_ROWS)):
-            with self.recording() as decisions:
+            with self.deciding() as decisions:
                 new_rows = engine.feed(chunk, decisions)
             self.entry.new_rows += new_rows
             # A time that the engine does not believe, or a wrong duration, must not count as judged.
@@ -207,6 +207,7 @@ class Journal:
         with contextlib.suppress(OSError):  # short parts are as good, only slower to read
             detail.join_short_parts(self.database)
 
+    # A capture's journal overrides these two and `_keep`, since it keeps everything.
     @property
     def _keep_us(self) -> int:
         return self.memory.chosen.keep_us

@@ -10,18 +10,17 @@ import polars as pl
 
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.model.leads import Lead, Notice
-from nosgate.review.period import Period, Review
+from nosgate.review.period import USUAL_US, Period, Review, new_from_us
 from nosgate.sites import damage
-from nosgate.sites.records import pulse_of
+from nosgate.sites.records import pulse_of, read_gaps
 from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
-from nosgate.udfs.limits import LEAST_HISTORY_S
 
 # Three days are enough for a habit to show, and a fixed span keeps reviews from getting slower. The first day is used
 # only to learn what is usual.
-_LOOKS_BACK_US, _USUAL_US = 3 * DAY_US, DAY_US
+_LOOKS_BACK_US = 3 * DAY_US
 _DEVICES = {"device_id": pl.Int32, "device": pl.String, "device_ip": pl.String}
 _NOTICE_COLUMNS = ("kind", "start_us", "end_us", "device", "reason")
 LeadCheck = Callable[[list[Lead]], None]
@@ -58,7 +57,7 @@ def look_over(
     """Replace the leads and renew the notices, unless `check_leads` raises an error."""
     devices = pl.DataFrame(database.rows("SELECT rowid AS device_id, device, device_ip FROM devices"), _DEVICES)
     found = Review(connection, devices, period)
-    leads, changes = found.leads(), found.changes()
+    leads, changes = found.leads(), found.changes(read_gaps(database))
     check_leads(leads)
     with database.transaction():
         database.run("DELETE FROM leads")
@@ -75,12 +74,11 @@ def _period(database: SiteDatabase) -> Period | None:
     pulse, began_us = pulse_of(database), database.fact("covered", [0])[0] * MINUTE_US
     if kept_from_us is None or pulse.newest_us is None or pulse.burn_in_end_us is None:
         return None
-    end_us, learnt_us = pulse.newest_us + 1, pulse.burn_in_end_us
-    first_us = max(kept_from_us, min(end_us - _LOOKS_BACK_US, database.fact("reviewed_us", 0) - _USUAL_US))
-    if learnt_us - began_us < LEAST_HISTORY_S * SECOND_US and end_us - began_us < _USUAL_US:
-        learnt_us = end_us  # after a burn-in of minutes, nothing can be called new
-    elif first_us > began_us + MINUTE_US:
-        learnt_us = max(learnt_us, first_us + _USUAL_US)
+    end_us, learning_s = pulse.newest_us + 1, (pulse.burn_in_end_us - began_us) / SECOND_US
+    learnt_us = new_from_us(pulse.burn_in_end_us, learning_s, began_us)
+    first_us = max(kept_from_us, min(end_us - _LOOKS_BACK_US, database.fact("reviewed_us", 0) - USUAL_US))
+    if first_us > began_us + MINUTE_US:
+        learnt_us = max(learnt_us, first_us + USUAL_US)
     return Period(first_us, learnt_us, end_us)
 
 

@@ -10,6 +10,7 @@ from nosgate.model.leads import Notice
 from nosgate.model.mutes import Mute
 from nosgate.model.record import plain
 from nosgate.model.unjudged import Gap, RecentLoss, Unjudged
+from nosgate.paper.detectors import DEFAULT_ON_TRAFFIC, judges_devices
 from nosgate.review.verdict import Situation, Verdict, loss_text, verdict_of
 from nosgate.sites import account, records
 from nosgate.sites.logbook import read_notes
@@ -89,6 +90,7 @@ class Status:
             losses=self.losses,
             gaps=self.gaps,
             trouble=troubles[0].headline if troubles else None,
+            has_rules=any(map(judges_devices, self.settings.get("detectors") or [DEFAULT_ON_TRAFFIC])),
             caveats=[_CLOCK_IS_AHEAD] * self.is_clock_ahead,
         )
 

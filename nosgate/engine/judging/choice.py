@@ -18,8 +18,10 @@ _UNSPARING = "without network.allow"
 class _Unsparing(DeviceJudge):
     """Spared connections reach no rule, so it takes a second judge to tell how many alerts they would have raised."""
 
+    unspared_alerts = 0
+
     def _findings(self, hits: Array) -> list[Finding]:
-        self.suppressed_alerts += sum(each.alert is not None and each.start_us >= 0 for each in super()._findings(hits))
+        self.unspared_alerts += sum(each.alert is not None and each.start_us >= 0 for each in super()._findings(hits))
         return []
 
 
@@ -40,6 +42,11 @@ def capture_judges(settings: Settings, allowance: Allowance, mutes: Mutes) -> di
     if judges and not allowance.is_empty:
         judges[_UNSPARING] = _Unsparing(_UNSPARING, settings, Allowance(()), up_bps)
     return judges
+
+
+def unspared_alerts(judges: dict[str, Judge]) -> int:
+    """As many as there would have been without `network.allow`, if that is set."""
+    return sum(judge.unspared_alerts for judge in judges.values() if isinstance(judge, _Unsparing))
 
 
 def stream_judges(settings: Settings, allowance: Allowance, mutes: Mutes) -> dict[str, Judge]:

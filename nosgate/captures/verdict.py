@@ -1,4 +1,4 @@
-"""What bears on a capture's verdict: too little to learn from, or addresses that do not fit."""
+"""A capture's verdict, with what bears on it: too little to learn from, or addresses that do not fit."""
 
 from dataclasses import asdict
 
@@ -10,7 +10,7 @@ from nosgate.engine.identity.tracker import local_networks
 from nosgate.model.alerts import Alert
 from nosgate.model.reasons import NO_ROOM
 from nosgate.paper.detectors import judges_devices
-from nosgate.review.verdict import Situation, loss_text, verdict_of
+from nosgate.review.verdict import WITHOUT_HISTORY, Situation, loss_text, verdict_of
 from nosgate.sites import account, records
 from nosgate.sites.leases import holder_of, ipv4_of
 from nosgate.stages.stage import Work
@@ -20,6 +20,10 @@ from nosgate.udfs.limits import LEAST_HISTORY_S
 # The slow rules look at four hours, and learn for three times that. A minute less is only the edge of a recording.
 _FINDS_SLOW_ATTACKS_S, _LEARNS_SLOW_ATTACKS_S = 4 * 3600, 12 * 3600 - 60
 _TOO_SHORT, _ALL_FELL_SILENT = "the input is too short to calibrate", "no device sent anything after it had learnt"
+_USE_A_BASELINE = (
+    "So only what is abnormal for any home device (scans, floods, password guessing, DNS tunnels) could raise an alert. "
+    "To judge all of it against the devices' own habits, give other, benign files of theirs with --baseline."
+)
 
 
 def note_verdict(work: Work, database: SiteDatabase, judged: Judged, closed: Closed) -> None:
@@ -29,14 +33,17 @@ def note_verdict(work: Work, database: SiteDatabase, judged: Judged, closed: Clo
     networks = [*local_networks(work.settings.network.local), *judged.learnt_prefixes]
     losses, why = account.recent_losses(database), ""
     of_addresses = _address_warning(work, judged, closed, ", ".join(networks))
-    work.warnings += [loss_text(loss, _utc) for loss in losses if loss.reason == NO_ROOM] + [of_addresses] * bool(
-        of_addresses
-    )
+    work.warnings += [loss_text(loss, _utc) for loss in losses if loss.reason == NO_ROOM]
+    work.warnings += [of_addresses] * bool(of_addresses)
     caveats = [f"network.allow suppressed {counted(suppressed, 'alert')}."] * bool(suppressed)
-    if not any(device.judged_s for device in closed.devices):
-        why = _why_none_is_judged(work, judged, closed, has_rules)
-    elif has_rules and not closed.alerts:
-        caveats += _brevity(work, judged, closed)
+    states = {device.state for device in closed.devices}
+    if "judged" in states:
+        caveats += _brevity(judged, closed) if has_rules and not closed.alerts else []
+    elif states & WITHOUT_HISTORY and has_rules:
+        why, advice = _shortfall(work, judged, closed)
+        work.warnings.append(f"{advice} {_USE_A_BASELINE}")
+    elif states & WITHOUT_HISTORY:  # the stage `thresholds` has said more
+        why = _ALL_FELL_SILENT if work.known["is_calibrated"] else _TOO_SHORT
     situation = Situation(
         scope="capture",
         devices=closed.devices,
@@ -44,7 +51,7 @@ def note_verdict(work: Work, database: SiteDatabase, judged: Judged, closed: Clo
         alerted_labels=list(dict.fromkeys(_label(database, alert) for alert in _first_of_each_address(closed.alerts))),
         losses=losses,
         gaps=records.read_gaps(database),
-        why_none_is_judged=why,
+        why_none_has_learnt=why,
         has_rules=has_rules,
         caveats=caveats,
         time_text=_utc,
@@ -76,14 +83,8 @@ def _label(database: SiteDatabase, alert: Alert) -> str:
     return device_label(alert.device_name, ipv4 or alert.device_ip)
 
 
-def _learning_s(work: Work, judged: Judged) -> float:
-    if baseline := work.known.get("baseline"):
-        return float(baseline["last_us"] - baseline["first_us"]) / SECOND_US
-    return judged.learning_s
-
-
-def _brevity(work: Work, judged: Judged, closed: Closed) -> list[str]:
-    learnt_s, judged_s = _learning_s(work, judged), max(device.judged_s for device in closed.devices)
+def _brevity(judged: Judged, closed: Closed) -> list[str]:
+    learnt_s, judged_s = judged.learning_s, max(device.judged_s for device in closed.devices)
     if learnt_s < _LEARNS_SLOW_ATTACKS_S:
         brief = f"Learning lasted only {format_duration(learnt_s)}"
     elif judged_s < _FINDS_SLOW_ATTACKS_S:
@@ -93,30 +94,9 @@ def _brevity(work: Work, judged: Judged, closed: Closed) -> list[str]:
     return [f"{brief}, so slow attacks and quiet command channels could not be found."]
 
 
-def _why_none_is_judged(work: Work, judged: Judged, closed: Closed, has_rules: bool) -> str:
-    states = {device.state for device in closed.devices}
-    if not states:
-        return "no address is in the local networks"
-    if not states & {"learning", "silent"}:
-        is_spared = "allowed" in states
-        return (
-            "network.allow spares every device"
-            if is_spared
-            else "no local device makes a call of its own, and only such calls are judged"
-        )
-    if not has_rules:  # the stage `thresholds` has said more
-        return _ALL_FELL_SILENT if work.known["is_calibrated"] else _TOO_SHORT
-    cause, advice = _shortfall(work, judged, closed)
-    work.warnings.append(
-        f"{advice} So only what is abnormal for any home device (scans, floods, password guessing, DNS tunnels) could raise "
-        "an alert. To judge all of it against the devices' own habits, give other, benign files of theirs with --baseline."
-    )
-    return cause
-
-
 def _shortfall(work: Work, judged: Judged, closed: Closed) -> tuple[str, str]:
     """Why no device was judged against its own history: for the verdict, and at more length."""
-    callers = [device for device in closed.devices if device.state in ("learning", "silent")]
+    callers = [device for device in closed.devices if device.state in WITHOUT_HISTORY]
     least, (first_us, last_us) = format_duration(LEAST_HISTORY_S), work.known["span_us"]
     if "baseline" in work.known:
         if any(device.device in closed.baseline_devices for device in callers):
@@ -124,7 +104,7 @@ def _shortfall(work: Work, judged: Judged, closed: Closed) -> tuple[str, str]:
             return "the baseline is too short to calibrate", advice
         advice = "None of the devices is in the baseline under the same MAC address, or in a log the same IP address."
         return "none of the devices is in the baseline", advice
-    span_s, learnt_s = max(WINDOW_S, (last_us - first_us) / SECOND_US), _learning_s(work, judged)
+    span_s, learnt_s = max(WINDOW_S, (last_us - first_us) / SECOND_US), judged.learning_s
     if span_s <= LEAST_HISTORY_S or judged.burn_in_end_us > last_us:
         return _TOO_SHORT, (
             f"Too short to calibrate: it lasts {format_duration(span_s)} with a burn-in of {format_duration(learnt_s)}, "
