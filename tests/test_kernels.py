@@ -102,4 +102,8 @@ def test_compiling_is_shown_on_one_line_that_is_cleared(capsys):
     with numba.core.event.install_listener("numba:compile", CompilingLine()):
         compiled = numba.njit(inner_loop)
         assert (compiled(1), compiled(2)) == (2, 3)
-    assert capsys.readouterr().err.split("\r\x1b[K") == ["", "Compiling routine 1: inner_loop", ""]
+    assert capsys.readouterr().err.split("\r\x1b[K") == [
+        "",
+        "Compiling for this machine, which is needed only once: step 1",
+        "",
+    ]

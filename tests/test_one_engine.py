@@ -137,3 +137,25 @@ def test_a_hole_between_two_files_is_no_silence_of_a_device(cli, tmp_path):
     traffic = [each for each in home(10, rate=0.05) if not (at(7) < each.ts_us < at(9.2) and A in (each.src, each.dst))]
     assert [each["device_ip"] for each in silences(traffic)] == [A]
     assert silences(between(traffic, 0, 7), between(traffic, 8.7, 10)) == []
+
+
+@pytest.mark.parametrize("flags", [(), ("--site", "home")])
+def test_a_lost_log_of_a_folder_is_in_the_account_and_the_verdict(cli, tmp_path, flags):
+    (folder := tmp_path / "logs").mkdir()
+    (folder / "conn.1.log").write_text(zeek("conn", [conn(at_s) for at_s in range(0, 600, 60)]))
+    (lost := folder / "conn.2.log").symlink_to(tmp_path / "gone")
+    assert "conn.2.log is a link to" in cli("analyze", folder, *flags, code=2).err
+    lost.unlink()
+    lost.write_bytes(bytes(4096))
+    (folder / "notes.txt").write_text("No traffic")
+    assert "not judged: an unknown amount" in cli.json("analyze", folder, *flags)["verdict"]
+    unjudged = cli.rows(f"SELECT reason, records FROM {'site' if flags else 'corpus'}.unjudged")
+    assert unjudged == [{"reason": "unreadable file", "records": 1}]
+
+
+def test_sql_says_why_a_table_of_the_papers_chain_is_empty(cli, tmp_path):
+    cli("analyze", path := write(tmp_path / "a.pcap", home(0.1)))
+    assert "--queues" in cli("sql", "SELECT count(*) FROM corpus.flows").err
+    assert not cli("sql", "FROM corpus.alerts").err
+    cli("analyze", path, "--queues")
+    assert not cli("sql", "SELECT count(*) FROM corpus.flows").err

@@ -1,4 +1,4 @@
-"""Show on a terminal which kernel is being compiled, since a first run would otherwise seem to hang."""
+"""Show on a terminal that kernels are being compiled, since a first run would otherwise seem to hang."""
 
 import sys
 from typing import Any
@@ -19,7 +19,7 @@ class CompilingLine(event.Listener):  # type: ignore[misc]
         function = compiling.data["dispatcher"].py_func
         if function.__module__.startswith("nosgate."):
             self._begun += 1
-            self._show(f"Compiling routine {self._begun}: {function.__name__.strip('_')}")
+            self._show(f"Compiling for this machine, which is needed only once: step {self._begun}")
 
     def on_end(self, _compiling: Any) -> None:
         self._depth -= 1

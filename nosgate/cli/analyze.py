@@ -22,11 +22,11 @@ def analyze(options: Namespace) -> int:
 
         addition = add_to_site(data, options.site, request, given)
         alerts, document = addition.alerts, addition.document()
-    print_warnings(document["warnings"])
     if options.json:
         print_json(document)
     elif options.site is None:
         printing.print_capture(analysis, files["report"], data_flag(options), options.verbose)
     else:
         printing.print_import(addition, data_flag(options))
+    print_warnings(document["warnings"])
     return ALERTED if options.fail_on_alert and not all(alert.is_muted for alert in alerts) else 0

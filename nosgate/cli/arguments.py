@@ -234,7 +234,7 @@ def parser() -> argparse.ArgumentParser:
     add("--interface", "--capture", metavar="NAME", help="where you mean to capture")
     _add_links(add)
 
-    add = command("audit", "audit:audit", "verify a run from its budgets or capture to its queue metrics")
+    add = command("audit", "audit:audit", "verify that stored results follow from their input")
     add("name", nargs="?", metavar="NAME", help="a world or a capture")
     add("--site", metavar="NAME", help="follow this site's alerts back to their files and states instead")
     add("--alert", type=int, metavar="ID", help="only this alert of the site")

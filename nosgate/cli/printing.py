@@ -65,8 +65,8 @@ def print_import(addition: "Addition", data_flag: str) -> None:
     for text in status.lesser_loss_texts:
         print_wrapped(f"- {text}")
     muted = sum(alert.is_muted for alert in alerts)
-    print_alerts(counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
-    print_alerts("Earlier alerts that went on", addition.continued_alerts, _MOST_LINES)
+    print_alerts(site, counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
+    print_alerts(site, "Earlier alerts that went on", addition.continued_alerts, _MOST_LINES)
     if addition.import_id:
         _print_leads(addition.leads, [*alerts, *addition.continued_alerts], f'nosgate sql{data_flag} "FROM site.leads"')
     print(
@@ -94,14 +94,14 @@ def _print_more(count: int, command: str) -> None:
 
 
 def _print_leads(leads: Sequence[Lead], alerts: Sequence[Alert], command: str) -> None:
-    if shown := untold_leads(leads, alerts)[:_MOST_LEADS]:
+    if untold := untold_leads(leads, alerts):
         print(
             "\nLeads: the steady contacts that most deserve a look, other than those of alerts. "
             "They are no alerts, and most are harmless."
         )
-        for lead in shown:
-            print(f"  {lead.rank}. {printable(lead.reason)}")
-        _print_more(len(leads) - len(shown), command)
+        for place, lead in enumerate(untold[:_MOST_LEADS], 1):
+            print(f"  {place}. {printable(lead.reason)}")
+        _print_more(len(untold) - _MOST_LEADS, command)
 
 
 def _shortened(text: str | None) -> str | None:

@@ -2,7 +2,9 @@
 
 import decimal
 import math
+import re
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,11 @@ from nosgate.cli.common import given_settings
 from nosgate.cli.terminal import print_json, print_result, print_table, print_warnings
 from nosgate.commands.query import query_all
 from nosgate.settings.load import settings_from
+from nosgate.stages.graph import OF_THE_CHAIN
 from nosgate.store.export import export
 from nosgate.store.partition import data_folder, stored_partitions
 from nosgate.store.site import stored_sites
+from nosgate.tables import TABLES
 
 _MOST_ROWS = 200
 
@@ -25,6 +29,7 @@ def sql(options: Namespace) -> None:
     if not (stored_partitions(data) or stored_sites(data)):
         print_warnings([f"nothing is stored in {data} yet. Try `nosgate run`, or --data."])
     table = query_all(data, options.query)
+    print_warnings(_unbuilt_tables(data, options.query))
     if options.output:
         export(table, Path(options.output))
         document = {"rows": len(table), "output": options.output}
@@ -38,6 +43,16 @@ def sql(options: Namespace) -> None:
         print_table(shown.column_names, zip(*columns, strict=True), align)
         if len(table) > _MOST_ROWS:
             print(f"… {len(table):,} rows in all. Use -o or --json to get them.")
+
+
+def _unbuilt_tables(data: Path, statement: str) -> Iterator[str]:
+    """Why a table of the paper's chain is empty, although captures are stored."""
+    if not (captures := [each for each in stored_partitions(data) if each.kind == "corpus"]):
+        return
+    stored = {name for capture in captures for name in capture.published_tables()}
+    for name in sorted(set(re.findall(r"\bcorpus\.(\w+)", statement.lower())) & TABLES.keys()):
+        if (table := TABLES[name].view_of or name) in OF_THE_CHAIN and table not in stored:
+            yield f"corpus.{name} is empty, since no capture was analysed with --queues. See corpus.connections and corpus.alerts."
 
 
 def _plain(value: Any) -> Any:

@@ -41,7 +41,7 @@ def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
     print(wrapper.fill(printable(text)))
 
 
-def print_alerts(heading: str, alerts: Sequence[Alert], most: int | None = None) -> None:
+def print_alerts(site: Site, heading: str, alerts: Sequence[Alert], most: int | None = None) -> None:
     """The latest of them, if they are too many."""
     if not alerts:
         return
@@ -54,7 +54,11 @@ def print_alerts(heading: str, alerts: Sequence[Alert], most: int | None = None)
         if alert.mute_command and not alert.is_muted:
             print(f"    If it is fine: {printable(alert.mute_command)}")
     if len(alerts) > len(shown):
-        print(f"  … and {counted(len(alerts) - len(shown), 'more alert')}, which `nosgate status --all` lists")
+        print(f"  … and {counted(len(alerts) - len(shown), 'more alert')}, which `{_lists_all(site)}` lists")
+
+
+def _lists_all(site: Site) -> str:
+    return printable(site.command("status", "--all"))
 
 
 def devices_text(devices: list[Device]) -> str:
@@ -86,10 +90,10 @@ def _print_status(site: Site, found: Status, lists_all: bool) -> None:
     for label, text in _facts(site, found).items():
         print_wrapped(f"{label:<10}{text}", hang=" " * 10)
     running, most = found.running_alerts, None if lists_all else _MOST_ALERTS
-    print_alerts("Going on when the traffic ended" if found.has_input_stopped else "Going on", running, most)
-    print_alerts("Ended in the last day of traffic", found.ended_alerts, most and max(0, most - len(running)))
-    print_alerts("Earlier", found.earlier_alerts)
-    _print_news(found, lists_all)
+    print_alerts(site, "Going on when the traffic ended" if found.has_input_stopped else "Going on", running, most)
+    print_alerts(site, "Ended in the last day of traffic", found.ended_alerts, most and max(0, most - len(running)))
+    print_alerts(site, "Earlier", found.earlier_alerts)
+    _print_news(site, found, lists_all)
     if lists_all:
         _print_devices(found.devices)
 
@@ -125,7 +129,7 @@ def _age(ts_us: int) -> str:
     return f", {format_duration(age_s)} ago" if age_s > 0 else ""
 
 
-def _print_news(found: Status, lists_all: bool) -> None:
+def _print_news(site: Site, found: Status, lists_all: bool) -> None:
     news = [(notice.start_us, notice.reason) for notice in found.notices]
     for gap in found.gaps:
         length = format_duration((gap.end_us - gap.start_us) / SECOND_US)
@@ -135,7 +139,7 @@ def _print_news(found: Status, lists_all: bool) -> None:
     for at_us, text in sorted(news)[0 if lists_all else -_MOST_NOTICES :]:
         print_wrapped(f"{local_time(at_us)}  {text}", "  ")
     if len(news) > _MOST_NOTICES and not lists_all:
-        print(f"  … and {len(news) - _MOST_NOTICES:,} more, which `nosgate status --all` lists")
+        print(f"  … and {len(news) - _MOST_NOTICES:,} more, which `{_lists_all(site)}` lists")
 
 
 def _print_devices(devices: list[Device]) -> None:

@@ -24,6 +24,7 @@ def print_result(as_json: bool, document: Any, *lines: str) -> None:
 
 
 def print_warnings(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()  # so that they keep their place where both go into one file
     for warning in dict.fromkeys(warnings):
         print(f"warning: {printable(warning)}", file=sys.stderr)
 

@@ -25,7 +25,7 @@ class Device(Record):
     device_name: DeviceName = None
     vendor: Annotated[str | None, About("Who registered its MAC. Null for a random MAC, or a shared one.")]
     first_us: Annotated[int, moment("Its first packet.")]
-    last_us: Annotated[int, moment("Its last packet.")]
+    last_us: Annotated[int, moment("Its last packet, or in a flow log the start of its last record.")]
     judged_s: Annotated[
         float,
         About(

@@ -33,6 +33,7 @@ class Loss(NamedTuple):
     least_records: int = LEAST_LOSS
     much_share: float = 0.01  # of all that was given lately. A link's odd burst of drops stays below it.
     is_always_much: bool = False
+    is_of_unknown_size: bool = False  # each of its records is a spot or a file, and stands for any number
 
 
 # Nothing can hide in these: they are no traffic of a device, or were judged once already, or the owner wants it so.
@@ -46,7 +47,9 @@ _HARMLESS = {
     "an interim report of a flow",
 }
 _DAMAGE = Loss("The input is damaged, and the warnings of the command that read it say where.")
-_OF_UNKNOWN_SIZE = Loss(f"Each such spot counts as one, and may have held many. {_DAMAGE.advice}", least_records=1)
+_OF_UNKNOWN_SIZE = Loss(
+    f"Each such spot counts as one, and may have held many. {_DAMAGE.advice}", 1, is_of_unknown_size=True
+)
 _LOSSES = {
     # A modem may talk to its provider.
     NO_LOCAL_DEVICE: Loss(
@@ -64,7 +67,9 @@ _LOSSES = {
     FORGOTTEN: Loss("One device made very many calls, and the rules could not remember all of them."),
     DROPPED_BY_KERNEL: Loss("This machine could not keep up with the traffic. Stop other work on it."),
     LOST_EXPORT: Loss("Check the link from the router, and that its templates arrive."),
-    UNREADABLE_FILE: Loss("The warnings of the command that read it name the file.", 1, is_always_much=True),
+    UNREADABLE_FILE: Loss(
+        "The warnings of the command that read it name the file.", 1, is_always_much=True, is_of_unknown_size=True
+    ),
     UNEXPLAINED: Loss("This is a fault in nosgate. Please report it.", 1, is_always_much=True),
     DAMAGED_FROM_HERE: _OF_UNKNOWN_SIZE._replace(is_always_much=True),
     **dict.fromkeys((OVERWRITTEN, TOO_LONG, CUT_ARCHIVE), _OF_UNKNOWN_SIZE),

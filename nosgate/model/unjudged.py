@@ -31,3 +31,4 @@ class RecentLoss(NamedTuple):
     last_us: int
     advice: str
     is_much: bool  # in a site's latest hour of traffic and the one before it. Then nosgate is not well.
+    is_of_unknown_size: bool

@@ -19,8 +19,8 @@ def alert_times(alert: Alert) -> dict[str, str]:
 
 def untold_leads(leads: Sequence[Lead], alerts: Sequence[Alert]) -> list[Lead]:
     """Those that no alert is about. A channel that moves has other addresses in its alert, but the same port."""
-    beacons = [alert for alert in alerts if alert.kind == "beacon"]
-    return [lead for lead in leads if not any(_is_about(alert, lead) for alert in beacons)]
+    channels = [alert for alert in alerts if alert.kind == "beacon" or (alert.kind == "dns" and alert.peer_name)]
+    return [lead for lead in leads if not any(_is_about(alert, lead) for alert in channels)]
 
 
 def _is_about(alert: Alert, lead: Lead) -> bool:

@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from pathlib import PurePath
 
+from nosgate.read.paths import is_named_as_traffic
 from nosgate.read.streams import NotTraffic, Stream
 from nosgate.read.tally import PassedOver, Tally, first_few
 
-_NAMED_LIKE_TRAFFIC = re.compile(r"^conn[._]|\.(p?cap\w*|[ct]sv|parquet|binetflow|zip)\b|eve.*\.json", re.IGNORECASE)
+_MAY_BE_TRAFFIC = re.compile(r"\.(cap\w*|[ct]sv|parquet|zip)\b|eve.*\.json", re.IGNORECASE)
 _ZEEKS_START = re.compile(rb'#separator (?!.{0,200}#path.conn\n)|\{"(ts|_path)":(?![^\n]*"conn_state")', re.DOTALL)
 _ZEEKS_OTHER_TEXTS = ("conn-summary", "loaded_scripts", "stderr", "stdout")
 
@@ -16,11 +17,13 @@ def pass_over(stream: Stream, error: NotTraffic, is_named: bool, tally: Tally) -
     """A file that the user named, or whose name looks like traffic, gets a warning with its cause."""
     name, cause = PurePath(stream.name).name, str(error).partition(". ")[0].removesuffix(".") + "."
     kind = re.split(r"\.|[-_]?\d{4}", name)[0] or name
-    is_worrying = is_named or bool(_NAMED_LIKE_TRAFFIC.search(name))
+    is_worrying = is_named or is_named_as_traffic(name) or bool(_MAY_BE_TRAFFIC.search(name))
     is_zeeks = ".log" in name and (kind in _ZEEKS_OTHER_TEXTS or bool(_ZEEKS_START.match(stream.head)))
     tally.passed_over.append(PassedOver(stream.name, kind, cause, is_worrying, is_zeeks and not is_worrying))
     if is_worrying:
         tally.warn(f"Passed over: {cause}", [stream.name])
+    if stream.head and is_named_as_traffic(name):  # the newest of rotated files may well be empty
+        tally.lost_files.add(stream.name)
 
 
 def warn_of_the_rest(tally: Tally) -> None:

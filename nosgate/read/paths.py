@@ -9,6 +9,7 @@ from typing import NamedTuple
 from nosgate.basics.errors import InputError
 
 FileName = str | os.PathLike[str]
+_NAMED_AS_TRAFFIC = re.compile(r"^conn[._]|\.(pcap\w*|cap\d*|binetflow)\b|^eve\b.*\.json", re.IGNORECASE)
 
 
 class InputFile(NamedTuple):
@@ -24,6 +25,11 @@ def in_natural_order(name: FileName) -> str:
 def is_looked_at(name: str) -> bool:
     """A folder's hidden members are not, nor what the file system keeps for root alone."""
     return not name.startswith(".") and name != "lost+found"
+
+
+def is_named_as_traffic(name: str) -> bool:
+    """If such a file cannot be read, traffic is lost."""
+    return bool(_NAMED_AS_TRAFFIC.search(name))
 
 
 def cannot_read(path: FileName, error: OSError) -> str:
@@ -51,6 +57,12 @@ def members_of(folder: Path) -> list[Path]:
     return sorted(found, key=in_natural_order)
 
 
+def _refuse_dead_links(folder: Path) -> None:
+    for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
+        if is_named_as_traffic(path.name) and path.is_symlink() and not path.exists():
+            raise InputError(f"{path} is a link to {path.readlink()}, which is gone. Mend the link, or delete it.")
+
+
 def expand(names: Sequence[FileName]) -> list[InputFile]:
     """Files and the files of folders, each once."""
     found: dict[Path, InputFile] = {}
@@ -64,6 +76,7 @@ def expand(names: Sequence[FileName]) -> list[InputFile]:
         members = [path]
         if path.is_dir():
             members = members_of(path)
+            _refuse_dead_links(path)
             if not members:
                 raise InputError(f"The folder {name} holds no files.")
         for member in members:

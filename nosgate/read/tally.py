@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array, column, is_from_log
-from nosgate.model.reasons import CUT_ARCHIVE
+from nosgate.model.reasons import CUT_ARCHIVE, UNREADABLE_FILE
 from nosgate.store.files import Document
 
 _PARTICULARS = re.compile(r"\(.*\)|\d[\d,]*")  # in which warnings of one kind differ from file to file
@@ -43,6 +43,7 @@ class Tally:
     records: int = 0
     second_directions: int = 0  # records that hold only the reply to the one before, as `ingest` writes them
     cut_files: set[str] = field(default_factory=set)  # packed ones that end too soon, and lack who knows how much
+    lost_files: set[str] = field(default_factory=set)  # whole ones, in folders and archives
     packets: int = 0
     bytes: int = 0
     first_us: int | None = None
@@ -60,12 +61,12 @@ class Tally:
     @property
     def given(self) -> int:
         """The records that an account must explain. A record of both directions counts once."""
-        return self.records - self.second_directions + len(self.cut_files)
+        return self.records - self.second_directions + len(self.cut_files) + len(self.lost_files)
 
     @property
     def left_out(self) -> Counter[str]:
         """Those of them that the readers could not use, by reason."""
-        return self.skipped + Counter({CUT_ARCHIVE: len(self.cut_files)})
+        return self.skipped + Counter({CUT_ARCHIVE: len(self.cut_files), UNREADABLE_FILE: len(self.lost_files)})
 
     def warn(self, warning: str, files: Sequence[str] = ()) -> None:
         """One that holds for `files`, and names the first, is given once for all files. `sum_up` adds the others."""

@@ -156,10 +156,12 @@ def _losses_text(situation: Situation) -> str:
 
 def _losses_summary(losses: Sequence[RecentLoss], time_text: Callable[[int], str]) -> str:
     """How much, when and why."""
-    count = sum(loss.records for loss in losses)
+    count = sum(loss.records for loss in losses if not loss.is_of_unknown_size)
     first, last = time_text(min(loss.first_us for loss in losses)), time_text(max(loss.last_us for loss in losses))
     when = f"at {first}" if first == last else f"between {first} and {last}"
     what = "1 packet or record" if count == 1 else f"{count:,} packets or records"
+    if any(loss.is_of_unknown_size for loss in losses):
+        what = f"{what} and an unknown amount more" if count else "an unknown amount"
     return f"{what} {when} ({'; '.join(loss.reason for loss in losses)})"
 
 

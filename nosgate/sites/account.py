@@ -22,7 +22,7 @@ def recent_losses(database: SiteDatabase) -> list[RecentLoss]:
         if reason not in (GIVEN, JUDGED) and (loss := loss_of(reason)):
             is_much = _is_much(lately, reason, loss)
             if is_much or count.records >= loss.least_records:
-                losses.append(RecentLoss(reason, *count, loss.advice, is_much))
+                losses.append(RecentLoss(reason, *count, loss.advice, is_much, loss.is_of_unknown_size))
     return sorted(losses, key=lambda each: -each.records)
 
 

@@ -114,7 +114,7 @@ class Import:
             return self._add_nothing(journal, given)
         journal.record(journal.preview())
         journal.write_parts()
-        facts = [*checks.alert_facts(journal), *checks.account_facts(self.reading.records, given, journal)]
+        facts = [*checks.alert_facts(journal), *checks.account_facts(self.reading.tally.given, given, journal)]
         passed = checks.validated("alerts", facts)
         entry.trail["checks_passed"] = len(self._checks) + len(passed)
         if not journal.news.new_alert_ids:  # the state before it is kept only so that its alerts can be audited
@@ -154,7 +154,9 @@ class Import:
     def _add_nothing(self, journal: Journal, given: int) -> list[Document]:
         if self.reading.spools:
             self.remarks.append("The site has had all of this traffic before.")
-        passed = checks.validated("alerts", checks.account_facts(self.reading.records, given, journal)) if given else []
+        passed = (
+            checks.validated("alerts", checks.account_facts(self.reading.tally.given, given, journal)) if given else []
+        )
         if given:
             journal.preview()  # for the account of what the engine still holds
         with self._database.transaction():

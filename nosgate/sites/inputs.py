@@ -2,7 +2,6 @@
 
 import itertools
 import os
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,6 @@ import pyarrow as pa
 from nosgate.basics.clock import machine_us
 from nosgate.basics.errors import InputError
 from nosgate.basics.progress_bar import with_bar
-from nosgate.model.reasons import UNREADABLE_FILE
 from nosgate.read.clock_steps import stretches_of
 from nosgate.read.copied_rows import without_copies
 from nosgate.read.files import NoTraffic, read_files
@@ -145,14 +143,8 @@ class Reading:
         engine, tally = journal.engine, self.tally
         self.new_names = engine.log_intake.add_names(self.name_logs)
         journal.feed(self.chunks())
-        left_out = tally.left_out + Counter({UNREADABLE_FILE: len(self.unreadable)})
         now_us = engine.newest_us or machine_us()
-        engine.account.add_skipped(left_out, tally.first_us or now_us, tally.last_us or now_us)
-
-    @property
-    def records(self) -> int:
-        """How many the readers have counted, whether or not they could use them. An unreadable file counts as one."""
-        return self.tally.given + len(self.unreadable)
+        engine.account.add_skipped(tally.left_out, tally.first_us or now_us, tally.last_us or now_us)
 
 
 def read_new(site: Site, list_sources: Callable[[], list[GivenFile]], settings: Input, folder: Path) -> Reading:
@@ -194,6 +186,7 @@ def _without_bad_files(sources: list[GivenFile], settings: Input, folder: Path, 
     reading.unreadable = [source for source in sources if source.file in faults]
     for file, fault in faults.items():
         reading.tally.warn(fault, [file.name])
+        reading.tally.lost_files.add(file.name)
     reading.tally.sum_up()
     if not reading.sources:
         reading.no_traffic = NoTraffic(" ".join(faults.values()))

@@ -204,6 +204,8 @@ STAGES: dict[Kind, tuple[Stage, ...]] = {
     "worlds": (*_WORLD_START, *_SCORED, _RULES, *_RESPONDING, *_STUDIES),
     "corpus": tuple(map(_without_contention, (_INPUT, *_CORPUS_START, *_SCORED, _ENGINE, *_RESPONDING))),
 }
+# The tables that a capture has only if it took the paper's chain.
+OF_THE_CHAIN = {table for stage in (*_CORPUS_START, *_SCORED, *_RESPONDING) for table in stage.makes}
 
 
 def maker_of(kind: Kind, table: str) -> Stage:
