@@ -8,7 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-NO_ROWS = pa.table({"ts_us": pa.array([], pa.int64())})  # of packets or of a log, before any has come
+# Of packets or of a log, before any has come. `pa.table` would import pandas.
+NO_ROWS = pa.Table.from_batches([], pa.schema({"ts_us": pa.int64()}))
 
 
 class NamedArrays(dict[str, Array]):
