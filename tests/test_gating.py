@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nosgate.paper.detectors.gating import Scored, Spans, alarm_runs, gates_of
+from nosgate.paper.detectors.gating import GrowingUnion, Scored, Spans, alarm_runs, gates_of
 from nosgate.paper.detectors.thresholds import Pools, rank_of
 from nosgate.settings.model import Gate
 
@@ -63,3 +63,12 @@ def test_the_rank_has_no_rounding_error():
 def test_a_tie_with_the_threshold_and_burn_in_raise_no_alarm():
     part = Scored("nos", np.array([9, 2, 2.5, 2], np.float32), np.zeros(4, int), np.arange(4), np.arange(5))
     assert np.transpose(part.alarms(np.array([2.0]), first_window=1)).tolist() == [[0, 2, 3]]
+
+
+def test_a_growing_union_equals_one_made_at_the_end():
+    random, union, parts = np.random.default_rng(0), GrowingUnion(), []
+    for window in range(200):
+        flows = np.flatnonzero(random.random(30) < random.random())
+        parts.append(alarm_runs(flows, np.full(len(flows), window)))
+        union.add(parts[-1])
+    assert [each.tolist() for each in union.spans()] == [each.tolist() for each in Spans.union(parts)]

@@ -42,6 +42,23 @@ class Spans(NamedTuple):
 NO_SPANS = Spans(*(np.empty(0, np.int64) for _ in range(3)))
 
 
+class GrowingUnion:
+    """Each batch of windows lists anew the runs that go on. In a flood those are millions, so they are joined as they come."""
+
+    def __init__(self) -> None:
+        self._joined, self._parts, self._waiting = NO_SPANS, list[Spans](), 0
+
+    def add(self, part: Spans) -> None:
+        self._parts.append(part)
+        self._waiting += len(part.key)
+        if self._waiting > len(self._joined.key):  # so the sorting costs in proportion to what is added
+            self.spans()
+
+    def spans(self) -> Spans:
+        self._joined, self._parts, self._waiting = Spans.union([self._joined, *self._parts]), [], 0
+        return self._joined
+
+
 def alarm_runs(flow_id: Array, window_id: Array) -> Spans:
     return Spans.merged(flow_id, window_id, window_id + 1)
 

@@ -10,7 +10,7 @@ from nosgate.basics.arrays import Array, column
 from nosgate.basics.clock import WINDOW_S, WINDOW_US, format_duration
 from nosgate.engine.identity.knowledge import NO_DEVICE
 from nosgate.paper.detectors import judges_devices
-from nosgate.paper.detectors.gating import Spans
+from nosgate.paper.detectors.gating import GrowingUnion
 from nosgate.paper.detectors.nos_plus import PEAK_WINDOWS, budget_thresholds
 from nosgate.paper.detectors.thresholds import POOL_NAMES, TAIL_SCORES, Pools, scores_needed
 from nosgate.paper.stages.scoring import Scoring
@@ -145,10 +145,10 @@ def build_alarms(work: Work) -> None:
         of_flow[column(chunk, "flow_id")] = column(chunk, "threshold")
     with work.writer("alarm_runs") as writer:
         for trace in work.traces if thresholds else ():
-            runs: dict[tuple[str, float | None], list[Spans]] = defaultdict(list)
+            runs: dict[tuple[str, float | None], GrowingUnion] = defaultdict(GrowingUnion)
             for part in Scoring(work, work.settings).every_score(trace, work.timeline.end_window):
                 for quantile, threshold in thresholds[part.detector].items():
-                    runs[part.detector, quantile].append(part.alarms(threshold, work.timeline.burn_in_end))
-            for (name, quantile), parts in runs.items():
-                columns = dict(zip(("flow_id", "start_window", "end_window"), Spans.union(parts), strict=True))
+                    runs[part.detector, quantile].add(part.alarms(threshold, work.timeline.burn_in_end))
+            for (name, quantile), union in runs.items():
+                columns = dict(zip(("flow_id", "start_window", "end_window"), union.spans(), strict=True))
                 writer.write(columns, trace=trace, detector=name, quantile=quantile)
