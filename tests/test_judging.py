@@ -196,6 +196,7 @@ def test_an_attack_laid_over_the_real_week_is_its_only_alert(cli, tmp_path):
 def test_the_real_tunnel_and_floods_are_found_with_no_flags(cli):
     [tunnel] = cli.json("analyze", sample("dns-tunnel-iodine.pcap"))["alerts"]
     assert (tunnel["device_ip"], tunnel["kind"], "pirate.sea" in tunnel["reason"]) == ("10.0.2.30", "dns", True)
+    assert "Leads" not in cli("analyze", sample("dns-tunnel-iodine.pcap")).out  # its only one is the tunnel
     mirai = cli.json("analyze", sample("iot23-34-1.conn.log.labeled"), "--queues")
     assert {"66.67.61.168", "123.59.209.185"} <= {alert["peer_ip"] for alert in mirai["alerts"]}
     assert (mirai["contract"], mirai["queue_metrics"][0]["is_estimate"], bool(mirai["incidents"])) == (
