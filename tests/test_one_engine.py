@@ -145,7 +145,8 @@ def test_a_lost_log_of_a_folder_is_in_the_account_and_the_verdict(cli, tmp_path,
     (folder / "conn.1.log").write_text(zeek("conn", [conn(at_s) for at_s in range(0, 600, 60)]))
     (lost := folder / "conn.2.log").symlink_to(tmp_path / "gone")
     assert "conn.2.log is a link to" in cli("analyze", folder, *flags, code=2).err
-    lost.unlink()
+    (folder / ".trash").mkdir()
+    lost.rename(folder / ".trash" / lost.name)  # a hidden folder is not read, so its links do not matter
     lost.write_bytes(bytes(4096))
     (folder / "notes.txt").write_text("No traffic")
     assert "not judged: an unknown amount" in cli.json("analyze", folder, *flags)["verdict"]

@@ -41,7 +41,7 @@ def cannot_read(path: FileName, error: OSError) -> str:
     return f"Cannot read {os.fspath(path)}: {error.strerror}. {fix}."
 
 
-def members_of(folder: Path) -> list[Path]:
+def members_of(folder: Path, refuses_dead_links: bool = False) -> list[Path]:
     """Its files at any depth. Raises InputError if a part of it cannot be read."""
     found = []
     try:
@@ -49,18 +49,14 @@ def members_of(folder: Path) -> list[Path]:
             if path.is_file():
                 found.append(path)
             elif path.is_dir() and not path.is_symlink():
-                found += members_of(path)
+                found += members_of(path, refuses_dead_links)
+            elif refuses_dead_links and is_named_as_traffic(path.name) and path.is_symlink() and not path.exists():
+                raise InputError(f"{path} is a link to {path.readlink()}, which is gone. Mend the link, or delete it.")
     except FileNotFoundError:  # it was moved away just now
         return []
     except OSError as error:
         raise InputError(cannot_read(folder, error)) from None
     return sorted(found, key=in_natural_order)
-
-
-def _refuse_dead_links(folder: Path) -> None:
-    for path in (Path(parent, name) for parent, _, names in os.walk(folder) for name in names):
-        if is_named_as_traffic(path.name) and path.is_symlink() and not path.exists():
-            raise InputError(f"{path} is a link to {path.readlink()}, which is gone. Mend the link, or delete it.")
 
 
 def expand(names: Sequence[FileName]) -> list[InputFile]:
@@ -75,8 +71,7 @@ def expand(names: Sequence[FileName]) -> list[InputFile]:
             raise InputError(cannot_read(name, error)) from None
         members = [path]
         if path.is_dir():
-            members = members_of(path)
-            _refuse_dead_links(path)
+            members = members_of(path, refuses_dead_links=True)
             if not members:
                 raise InputError(f"The folder {name} holds no files.")
         for member in members:
