@@ -16,7 +16,7 @@ from nosgate.commands.query import query_all
 from nosgate.settings.load import settings_from
 from nosgate.stages.graph import OF_THE_CHAIN
 from nosgate.store.export import export
-from nosgate.store.partition import data_folder, stored_partitions
+from nosgate.store.partition import Partition, data_folder, stored_partitions
 from nosgate.store.site import stored_sites
 from nosgate.tables import TABLES
 
@@ -26,10 +26,11 @@ _MOST_ROWS = 200
 def sql(options: Namespace) -> None:
     settings_from(given_settings(options))
     data = data_folder(options.data)
-    if not (stored_partitions(data) or stored_sites(data)):
+    partitions = stored_partitions(data)
+    if not (partitions or stored_sites(data)):
         print_warnings([f"nothing is stored in {data} yet. Try `nosgate run`, or --data."])
     table = query_all(data, options.query)
-    print_warnings(_unbuilt_tables(data, options.query))
+    print_warnings(_unbuilt_tables(partitions, options.query))
     if options.output:
         export(table, Path(options.output))
         document = {"rows": len(table), "output": options.output}
@@ -45,13 +46,12 @@ def sql(options: Namespace) -> None:
             print(f"… {len(table):,} rows in all. Use -o or --json to get them.")
 
 
-def _unbuilt_tables(data: Path, statement: str) -> Iterator[str]:
+def _unbuilt_tables(partitions: list[Partition], statement: str) -> Iterator[str]:
     """Why a table of the paper's chain is empty, although captures are stored."""
-    if not (captures := [each for each in stored_partitions(data) if each.kind == "corpus"]):
-        return
-    stored = {name for capture in captures for name in capture.published_tables()}
+    captures = [each for each in partitions if each.kind == "corpus"]
     for name in sorted(set(re.findall(r"\bcorpus\.(\w+)", statement.lower())) & TABLES.keys()):
-        if (table := TABLES[name].view_of or name) in OF_THE_CHAIN and table not in stored:
+        table = TABLES[name].view_of or name
+        if captures and table in OF_THE_CHAIN and not any(table in each.published_tables() for each in captures):
             yield f"corpus.{name} is empty, since no capture was analysed with --queues. See corpus.connections and corpus.alerts."
 
 
