@@ -10,6 +10,7 @@ STEP_S = (1, 10, 60, 1200)  # by level
 STEPS_KEPT = 16
 FIGURES_KEPT = 32  # of each limit, so that an alert can show how its count rose
 SUM, LOWEST, SECOND_LOWEST, LOWEST_HOUR = range(4)  # how a limit's steps become one figure
+PROFILES, COMPUTER = 5, 4  # how many `model/profiles.py` has, and the place of one
 NO_BASELINE, NETWORK, OWN = range(3)  # whose history a figure was held against
 
 
@@ -30,7 +31,7 @@ LIMIT = _record_type(
     guard_least=np.float64,  # a hit needs the sum of `guard_signal`, divided by the figure, to lie in this range
     guard_most=np.float64,
     lasts_s=np.int64,  # how long a hit stands before it must be renewed
-    suits_computers=np.bool_,
+    factors=(np.float64, (PROFILES,)),  # of `least`, by profile; infinite where the learnt limit does not hold
     learns_from_s=np.int64,  # a limit that was added to a saved state learns later than the devices did
     learns_until_s=np.int64,
     network_record=np.float64,
@@ -45,7 +46,9 @@ DEVICE = _record_type(
     is_seen=np.bool_,
     is_relearning=np.bool_,
     is_in_incident=np.bool_,
-    is_computer=np.bool_,  # or is let off as one for now
+    profile=np.int8,  # its place in `model/profiles.py`
+    judged_as=np.int8,  # the same, but a computer's while it browses
+    given_profile=np.int8,  # one more than the place of what its owner said, or 0
 )
 HISTORY = _record_type(
     record=np.float64,

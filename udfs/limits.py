@@ -10,6 +10,7 @@ import numpy as np
 
 from nosgate.udfs.jit import Array, grown, inline, inner, lean
 from nosgate.udfs.ledger import (
+    COMPUTER,
     FIGURES_KEPT,
     HIT,
     LOWEST_HOUR,
@@ -46,7 +47,6 @@ _LEAST_USEFUL_PEAK = 5  # smaller counts are too coarse to show a tail
 _LIMITS_THAT_FIRE = 4
 _LEAST_MARGIN, _MOST_MARGIN = 1.25, 8.0
 _STEADY_MARGIN = 0.6  # what a steady figure may exceed its record by, at the default budget
-_VARIED_FACTOR = 4  # computers and newcomers get this much more than a limit's least
 # A relearnt device may normally do more than the fixed limit for any device allows. That limit is then raised to
 # this many times the device's record.
 SPARED_MARGIN = 2
@@ -55,7 +55,7 @@ SPARED_MARGIN = 2
 class _Rows(NamedTuple):
     start_us: Array
     device_id: Array
-    is_computer: Array
+    judged_as: Array
     signals: Array  # by signal and row
     is_held: Array  # filled in by the scan
 
@@ -101,8 +101,8 @@ def _learnt_bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tup
     """What the device's history, or else the network's, allows; the record behind that; and whose it is."""
     clock, limit, device = ledger.clock[0], ledger.limits[index], ledger.devices[device_id]
     history, learnt_s = ledger.history[device_id, index], _learnt_s(device, limit, now_s)
-    is_varied = learnt_s == 0 or device.is_computer
-    if now_s <= max(clock.burn_in_end_s, limit.learns_until_s) or (is_varied and not limit.suits_computers):
+    factor = limit.factors[device.judged_as if learnt_s else COMPUTER]  # a newcomer may be anything
+    if now_s <= max(clock.burn_in_end_s, limit.learns_until_s) or factor == np.inf:
         return np.inf, 0.0, NO_BASELINE
     record, basis = history.record, OWN
     if learnt_s == 0:
@@ -113,9 +113,9 @@ def _learnt_bound(ledger: Ledger, device_id: int, index: int, now_s: int) -> tup
     # So the limit is the record times a margin, chosen so that it is passed only as often as the budget allows.
     # The formula assumes that high figures get rarer by a power law.
     margin = (_LIMITS_THAT_FIRE * DAY_S / (ledger.budget * learnt_s)) ** clock.tail_exponent
-    margin, least = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN), limit.least * ledger.strictness
+    margin, least = min(max(margin, _LEAST_MARGIN), _MOST_MARGIN), factor * limit.least * ledger.strictness
     if limit.measure == SUM:
-        return max(least * (_VARIED_FACTOR if is_varied else 1), margin * record), record, basis
+        return max(least, margin * record), record, basis
     # The lowest steps vary little, so the margin multiplies only the gap between the typical figure and the record.
     # The limit is still at least 1.6 times the record, at the default budget.
     typical, closely = min(history.typical, record), (1 + _STEADY_MARGIN * ledger.strictness) * record
@@ -326,14 +326,14 @@ def _scan_from(
             device = ledger.devices[rows.device_id[row]]
             if device.last_s != now_s:
                 _open_second(ledger, active, active_count, rows.device_id[row], now_s)
-            device.is_computer, rows.is_held[row] = rows.is_computer[row], device.is_in_incident
+            device.judged_as, rows.is_held[row] = rows.judged_as[row], device.is_in_incident
             _count(ledger, rows.device_id[row], rows.start_us[row], rows.signals[:, row])
         row += 1
     return row, found
 
 
 def scan(
-    ledger: Ledger, start_us: Array, device_ids: Array, is_computer: Array, signals: Array, until_s: int
+    ledger: Ledger, start_us: Array, device_ids: Array, judged_as: Array, signals: Array, until_s: int
 ) -> tuple[Array, Array]:
     """Count rows in time order, and go on to `until_s`. `signals` is by signal and row.
 
@@ -342,7 +342,7 @@ def scan(
     is_open = ledger.devices["open_levels"] >> np.arange(len(STEP_S))[:, None] & 1
     # For each level, the devices to judge as its step closes come first.
     active, active_count = np.argsort(-is_open, kind="stable"), is_open.sum(axis=1)
-    rows = _Rows(start_us, device_ids, is_computer, signals, np.empty(len(start_us), bool))
+    rows = _Rows(start_us, device_ids, judged_as, signals, np.empty(len(start_us), bool))
     hits, found, row = np.zeros(0, HIT), 0, 0
     while row <= len(start_us):
         hits = grown(hits, found + int(active_count[_LONGEST]) * len(ledger.limits) + 1)

@@ -11,3 +11,5 @@ ALWAYS_ON_PORTS = [143, 500, 853, 993, 1194, 1883, 3478, 4500, 5060, 5061, 5222,
 # People use these for hours, by hand: FTP, SSH, mail (25, 110, 465, 587, 995), file shares and remote desktops.
 SERVICE_PORTS = [21, 22, 25, 110, 445, 465, 587, 995, 3389, 5900]
 COMMON_PORTS = [*WEB_PORTS, DNS_PORT, NTP_PORT, *ALWAYS_ON_PORTS]
+FILE_SHARING_PORTS = [139, 445, 548, 873, 2049, 3260]  # SMB, AFP, rsync, NFS and iSCSI
+WORKSTATION_PORTS = [137, 138, 5355]  # NetBIOS and LLMNR, by which desktop systems find each other

@@ -1,5 +1,7 @@
 """The kinds of alert."""
 
+# Of limits that fire together, that with the shortest step names the alert, and then that whose kind comes first here.
+RULE_KINDS = ("scan", "flood", "guessing", "dns", "upload", "connections", "beacon", "other")
 LISTED = "listed"  # of a match with `indicators.files`. No rule raises it, and it gates nothing.
 
 # kind -> (EVE signature id, name, severity). The ids lie in the range kept for local rules, and never change.

@@ -4,14 +4,13 @@ A small device has few parties, so one more is soon reported. A computer gets ne
 hours, and something that a chat program or a VPN would not do. What falls short of that may still be a lead.
 
 The first three signs are for small devices, the next two for computers, and the last two are for both, as is the rule
-`moving-beacon`. `language/standing.py` explains the terms, and `language/computers.py` says what a computer is.
+`moving-beacon`. `language/standing.py` explains the terms, and `language/profiles.py` says what a computer is.
 """
 
 import polars as pl
 
 from nosgate.basics.ports import ALWAYS_ON_PORTS, COMMON_PORTS
 from nosgate.rules.language.calls import UDP, Calls
-from nosgate.rules.language.computers import is_computer
 from nosgate.rules.language.peers import (
     is_known_service,
     is_named,
@@ -19,6 +18,7 @@ from nosgate.rules.language.peers import (
     is_stranger,
     is_unexplained,
 )
+from nosgate.rules.language.profiles import is_varied
 from nosgate.rules.language.recalls import busy_steps, earlier_sum, first, shared
 from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, RETURNS_WITHIN_S, Rule, Sign
 from nosgate.rules.language.standing import (
@@ -60,7 +60,7 @@ _may_be_tenant = pl.col("peer_name").str.count_matches(".", literal=True) > (
     pl.col("peer_domain").str.count_matches(".", literal=True) + 1
 )
 
-_is_usual_program = is_computer & is_named & _port.is_in(ALWAYS_ON_PORTS)  # such as one that polls for mail
+_is_usual_program = is_varied & is_named & _port.is_in(ALWAYS_ON_PORTS)  # such as one that polls for mail
 # Any device. A program that is merely in use keeps its connections, and does not open new ones hour after hour.
 _is_candidate = shared(
     "candidate channel",
@@ -89,7 +89,7 @@ _has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=1
 _was_seen_to_open = earlier_sum("openings seen", _is_call & _has_been_up, per=PARTY, forgets_after_s=DAY_S) > 0
 _skips_look_up = is_unexplained & _was_seen_to_open & _port.is_in(COMMON_PORTS) & ~_port.is_in(ALWAYS_ON_PORTS)
 _is_busy = (_five_minutes_with_calls >= _BUSY_STEPS) & (_calls >= _BUSY_CALLS) & ~may_be_media
-_persists_on_a_computer = is_computer & _is_candidate & is_stranger & (stands_at["half hours"] | _is_busy)
+_persists_on_a_computer = is_varied & _is_candidate & is_stranger & (stands_at["half hours"] | _is_busy)
 
 _STRANGER = "{n}.stranger.example"
 
@@ -101,7 +101,7 @@ RULE = Rule(
     limits=(
         Sign(
             name="minutes",
-            when=~is_computer & is_stranger & _stands_too("minutes") & _is_no_session,
+            when=~is_varied & is_stranger & _stands_too("minutes") & _is_no_session,
             says="there was traffic in nearly every minute",
             lasts_s=MINUTE_S,
             why="A bot that awaits orders calls once or twice a minute.",
@@ -109,7 +109,7 @@ RULE = Rule(
         ),
         Sign(
             name="five minutes",
-            when=~is_computer & is_stranger & _stands_too("five minutes"),
+            when=~is_varied & is_stranger & _stands_too("five minutes"),
             says="there was traffic nearly every five minutes",
             lasts_s=5 * MINUTE_S,
             why="Errands come at random, and leave gaps.",
@@ -117,7 +117,7 @@ RULE = Rule(
         ),
         Sign(
             name="half hours",
-            when=~is_computer & (is_stranger | _may_be_tenant) & _stands_too("half hours"),
+            when=~is_varied & (is_stranger | _may_be_tenant) & _stands_too("half hours"),
             says="there was traffic nearly every half hour",
             lasts_s=30 * MINUTE_S,
             why="A quiet implant calls a few times an hour, but never stops.",

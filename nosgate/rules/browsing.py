@@ -1,7 +1,7 @@
 """A small device that has begun to browse. It is judged as a computer from then on, which its owner must hear of."""
 
 from nosgate.rules.language.calls import Calls
-from nosgate.rules.language.computers import turns_computer
+from nosgate.rules.language.profiles import turns_computer
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Rule, Sign
 
 RULE = Rule(

@@ -2,10 +2,12 @@
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from nosgate.basics.arrays import Array
 from nosgate.engine.connections.domains import registrable_domains
 from nosgate.engine.judging.recollection import Keys
+from nosgate.engine.judging.roles import ROLES
 
 CONTEXT_SCHEMA = {
     "learnt_s": pl.Int64,  # how long the device learnt, or 0 while it does
@@ -13,13 +15,15 @@ CONTEXT_SCHEMA = {
     "name_id": pl.Int64,  # a number for the peer's name, or 0
     "peer_id": pl.Int64,  # one for its domain, or else its address
     "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it
+    "given_profile": pl.Int64,  # the place in `model/profiles.py` of what its owner says that the device is
+    **dict.fromkeys(ROLES, pl.Boolean),
 }
 # One owner has a /16 or a /32 as a rule. These are the bits below that: in IPv6, those of the first half.
 _IPV4_BLOCK_BITS, _IPV6_BLOCK_BITS = 16, 32
 
 
-def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
-    """The rows of `keys`, with `dns_query` in lower case."""
+def with_context(keys: Keys, learnt_s: Array, given_profile: Array) -> pl.DataFrame:
+    """The rows of `keys`, with `dns_query` in lower case. `given_profile` is below 0 where the owner said nothing."""
     rows = keys.rows
     queries = domains = rows["dns_query"]
     if queries.null_count() < len(queries):
@@ -34,4 +38,5 @@ def with_context(keys: Keys, learnt_s: Array) -> pl.DataFrame:
         "owner_id": np.where(domain_id, domain_id, block),
     }
     added = [queries, domains.alias("dns_domain"), *(pl.Series(name, values) for name, values in numbers.items())]
-    return rows.drop("dns_query").hstack(added)
+    given = pl.Series("given_profile", pa.array(given_profile.astype(np.int64), mask=given_profile < 0))
+    return rows.drop("dns_query").hstack([*added, given])

@@ -20,12 +20,14 @@ from nosgate.engine.judging.context import with_context
 from nosgate.engine.judging.incidents import Incidents
 from nosgate.engine.judging.interface import Finding, Traffic
 from nosgate.engine.judging.recollection import Keys, Recollection, whole_numbers
+from nosgate.engine.judging.roles import Roles
 from nosgate.engine.judging.rulebook import Rulebook
 from nosgate.engine.judging.samples import Samples
 from nosgate.model.mutes import Mutes
+from nosgate.model.profiles import PROFILES
 from nosgate.rules import all_rules
-from nosgate.rules.language.computers import counts_as_computer
 from nosgate.rules.language.peers import is_stranger
+from nosgate.rules.language.profiles import judged_as, shown_profile
 from nosgate.rules.language.rule import DAY_S, HOUR_S, Rule
 from nosgate.settings.model import Alerts, Settings
 from nosgate.udfs import ledger, limits
@@ -46,7 +48,7 @@ log = logging.getLogger("nosgate")
 
 
 class DeviceJudge:
-    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples", "incidents", "unobserved_until_s")
+    STATE: tuple[str, ...] = ("clock", "devices", "by_name", "samples", "incidents", "roles", "unobserved_until_s")
     reads_packets, suppressed_alerts = False, 0
 
     def __init__(
@@ -61,11 +63,11 @@ class DeviceJudge:
         self._name, self._allowance, self._budget = name, allowance, settings.alerts.budget_per_device_day
         self._book = Rulebook(all_rules() if rules is None else rules)
         sampled = self._book.signals | {f"{rule}, began": each for rule, each in self._book.beginnings.items()}
-        expressions = sampled | {"is computer": counts_as_computer, "is stranger": is_stranger}
+        expressions = sampled | {"profile": shown_profile, "judged as": judged_as, "is stranger": is_stranger}
         self._outputs = {name: whole_numbers(each).alias(f"output {name}") for name, each in expressions.items()}
         self._memory, self.samples = Recollection(expressions.values()), Samples(list(sampled))
         self._sampled, self._mutes = list(sampled), mutes or Mutes()
-        self.incidents = Incidents(self._mutes)
+        self.incidents, self.roles = Incidents(self._mutes), Roles()
         self.unobserved_until_s = LONG_AGO_S
         self._limits = self._book.table(up_bps)
         self.failures: dict[str, str] = {}
@@ -85,7 +87,7 @@ class DeviceJudge:
 
     def step(self, traffic: Traffic) -> list[Finding]:
         findings = []
-        if traffic.progress is not None and len(rows := self._own_calls(traffic.progress)):
+        if traffic.progress is not None and len(rows := self._own_calls(self.roles.added_to(traffic.progress))):
             second = rows["start_us"].to_numpy() // SECOND_US
             for first, stop in itertools.pairwise(self._cuts(rows["device_id"].to_numpy(), second)):
                 findings += self._judge(rows[first:stop], second[first:stop])
@@ -151,7 +153,7 @@ class DeviceJudge:
         judge._figures = np.zeros_like(self._figures)
         judge._by_signal = {part: np.zeros(values.shape, np.int64) for part, values in self._by_signal.items()}
         judge._memory, judge.samples = self._memory.lasting(), Samples(self._sampled)
-        judge.incidents = Incidents(self._mutes)
+        judge.incidents, judge.roles = Incidents(self._mutes), copy.deepcopy(self.roles)
         return judge
 
     def add_habits_of(self, pupil: "DeviceJudge") -> None:
@@ -168,7 +170,9 @@ class DeviceJudge:
         """Meanwhile they are judged as new devices are, but may do up to twice what they were reported for."""
         self._grow_for(device_ids)
         highest_hits = self._history["highest_hit"][device_ids]
+        given_profiles = self.devices["given_profile"][device_ids]
         self.forget(device_ids)
+        self.devices["given_profile"][device_ids] = given_profiles
         self._meet(device_ids, np.repeat(self.clock["now_s"], len(device_ids)), is_relearning=True)
         self._history["highest_hit"][device_ids] = highest_hits
         for place, entry in enumerate(self._book.entries):
@@ -193,6 +197,16 @@ class DeviceJudge:
         self._grow_for(device_ids)
         devices = self.devices[device_ids]
         return np.where(devices["is_seen"], devices["learns_until_s"] * SECOND_US, NEVER * WINDOW_US)
+
+    def profiles(self, device_ids: Array) -> list[str]:
+        self._grow_for(device_ids)
+        places = self.devices[device_ids][["given_profile", "profile"]].tolist()
+        return [list(PROFILES)[given - 1 if given else shown] for given, shown in places]
+
+    def set_profile(self, device_id: int, profile: str | None) -> None:
+        """The owner's word. None takes it back."""
+        self._grow_for(np.array([device_id]))
+        self.devices["given_profile"][device_id] = 0 if profile is None else 1 + list(PROFILES).index(profile)
 
     def evictions(self) -> dict[str, int]:
         return {"connections": sum(self.evicted_by_table())}
@@ -308,18 +322,20 @@ class DeviceJudge:
         learns_from_s, learns_until_s = (
             self.devices[name][keys.device_id] for name in ("learns_from_s", "learns_until_s")
         )
-        rows = keys.rows = with_context(keys, (learns_until_s - learns_from_s) * (second >= learns_until_s))
+        learnt_s = (learns_until_s - learns_from_s) * (second >= learns_until_s)
+        rows = keys.rows = with_context(keys, learnt_s, self.devices["given_profile"][keys.device_id] - 1)
 
         def is_learning(recall: str) -> Array:
             return np.asarray(second < np.maximum(learns_until_s, self._recall_learns_until_s[recall]))
 
         recalled = self._memory.recalled(rows, keys, is_learning)
         outputs = np.array(self._computed(recalled))
-        amounts, (computers, strangers) = outputs[:-2], outputs[-2:]
+        amounts, (profiles, judged_profiles, strangers) = outputs[:-3], outputs[-3:]
+        self.devices["profile"][keys.device_id] = profiles  # the last row of each counts
         self._book.keep_beginnings_of_signs(amounts)
         self.samples.add(rows, strangers > 0, amounts)
         start_us, signals = rows["start_us"].to_numpy(writable=True), amounts[: len(self._book.signals)]
-        hits, is_held = limits.scan(self._ledger(), start_us, keys.device_id, computers > 0, signals, int(second[-1]))
+        hits, is_held = limits.scan(self._ledger(), start_us, keys.device_id, judged_profiles, signals, int(second[-1]))
         self._memory.learn(recalled, keys, lambda recall: is_learning(recall) & ~is_held)
         return self._findings(hits)
 
@@ -346,7 +362,7 @@ class DeviceJudge:
     def _advance(self, now_s: int) -> list[Finding]:
         none = np.empty(0, np.int64)
         no_signals = np.empty((len(self._book.signals), 0), np.int64)
-        return self._findings(limits.scan(self._ledger(), none, none, none > 0, no_signals, int(now_s))[0])
+        return self._findings(limits.scan(self._ledger(), none, none, none, no_signals, int(now_s))[0])
 
     def _ledger(self) -> ledger.Ledger:
         strictness = (Alerts().budget_per_device_day / self._budget) ** _STRICTNESS_EXPONENT

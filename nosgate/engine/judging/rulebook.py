@@ -11,8 +11,10 @@ import polars as pl
 from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
 from nosgate.engine.judging.context import CONTEXT_SCHEMA
+from nosgate.model.kinds import RULE_KINDS
+from nosgate.model.profiles import PROFILES, VARIED_FACTOR, Profile
 from nosgate.rules.language.recalls import RECALLS
-from nosgate.rules.language.rule import HOUR_S, KINDS, MINUTE_S, Guard, Limit, Rule, Sign
+from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Guard, Limit, Rule, Sign
 from nosgate.tables.connections import PROGRESS
 from nosgate.udfs import ledger
 from nosgate.udfs.expiring import LONG_AGO_S
@@ -57,7 +59,7 @@ class Rulebook:
             _check(rule, no_rows)
             if sum(other.name == rule.name for other in rules) > 1:
                 raise InputError(f"Two rules are named {rule.name!r}. Rename one of them.")
-        for rule in sorted(rules, key=lambda rule: (KINDS.index(rule.kind), rule.name)):
+        for rule in sorted(rules, key=lambda rule: (RULE_KINDS.index(rule.kind), rule.name)):
             self.entries += [self._entry(rule, limit) for limit in rule.limits]
             if rule.began_us is not None:
                 self.beginnings[rule.name] = rule.began_us
@@ -87,9 +89,8 @@ class Rulebook:
             if isinstance(limit, Sign):
                 bounds |= {"any_device": 1, "least": math.inf, "most_uneven": math.inf}
             else:
-                bounds |= {
-                    name: getattr(limit, name) for name in ("least", "most_uneven", "busy_steps", "suits_computers")
-                }
+                bounds |= {name: getattr(limit, name) for name in ("least", "most_uneven", "busy_steps")}
+                row["factors"] = [_factor(profile, rule, limit) for profile in PROFILES.values()]
                 bounds["any_device"] = min(limit.any_device, limit.uplink_share * up_bps / 8 * limit.span_s)
                 bounds["measure"] = _MEASURES[limit.measure]
                 if limit.guard:
@@ -130,6 +131,14 @@ class Rulebook:
         return Entry(f"{rule.name}, {limit.measure} of {limit.span_s} s", rule, limit, rule.name, step_s, steps)
 
 
+def _factor(profile: Profile, rule: Rule, limit: Limit) -> float:
+    """What the limit's least is multiplied by for such a device. It is infinite where the learnt limit does not hold."""
+    factor, is_a_sum = profile.factors.get(rule.kind, math.inf), limit.measure == "sum"
+    if limit.suits_computers:
+        return min(factor, VARIED_FACTOR) if is_a_sum else 1
+    return factor if is_a_sum or factor == 1 else math.inf
+
+
 def _guard_name(rule: Rule, guard: Guard) -> str:
     return f"{rule.name}, {guard.name}"
 
@@ -157,8 +166,8 @@ def _check(rule: Rule, no_rows: pl.DataFrame) -> None:
     def refuse(fault: str) -> InputError:
         return InputError(f"The rule {rule.name!r} {fault}.")
 
-    if rule.kind not in KINDS:
-        raise refuse(f"has the kind {rule.kind!r}. Give one of: {', '.join(KINDS)}")
+    if rule.kind not in RULE_KINDS:
+        raise refuse(f"has the kind {rule.kind!r}. Give one of: {', '.join(RULE_KINDS)}")
     if not isinstance(rule.limits, tuple | list) or not rule.limits:
         raise refuse("needs a tuple of limits, such as limits=(Limit(...),)")
     for limit in (limit for limit in rule.limits if isinstance(limit, Limit)):

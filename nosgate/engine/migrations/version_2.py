@@ -5,15 +5,26 @@ import json
 import numpy as np
 import pyarrow as pa
 
-from nosgate.basics.arrays import json_bytes, table_bytes, table_in, with_columns
+from nosgate.basics.arrays import Array, json_bytes, table_bytes, table_in, with_columns
 from nosgate.basics.clock import WINDOW_US
 from nosgate.engine.intake.clock import UNSET_US
 from nosgate.engine.migrations.version_2_identities import with_identities
 from nosgate.engine.migrations.version_2_names import with_names
 from nosgate.store.files import Document
 from nosgate.tables.inputs import SENSOR
+from nosgate.udfs import ledger
 
 _NO_PIECE_LIMIT = 2**20
+
+
+def _with_profiles(old: Array) -> Array:
+    """One that was let off as a computer stays so until its next call shows what it is."""
+    devices = np.zeros(len(old), ledger.DEVICE)
+    for name in (name for name in old.dtype.names or () if name != "is_computer"):
+        devices[name] = old[name]
+    if "is_computer" in (old.dtype.names or ()):
+        devices["profile"] = devices["judged_as"] = old["is_computer"] * ledger.COMPUTER
+    return devices
 
 
 def from_version_2(old: Document) -> Document:
@@ -23,6 +34,7 @@ def from_version_2(old: Document) -> Document:
         "watcher.clock.offset_us": np.array(offset_us),
         "watcher.driver.observed_us": np.array(window * WINDOW_US),
     }
+    new |= {name: _with_profiles(old[name]) for name in old if name.endswith("judges.nos-plus.devices")}
     entries = [entry | {"offset_us": offset_us} for entry in json.loads(old["watcher.book.saved"].tobytes())]
     new["watcher.book.saved"] = json_bytes(entries)
     if (name := "watcher.log_intake.held") in old:

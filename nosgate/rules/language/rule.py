@@ -7,12 +7,12 @@ from typing import Literal
 
 import polars as pl
 
+from nosgate.model.kinds import RULE_KINDS
 from nosgate.rules.language.calls import Calls
 
 MINUTE_S, HALF_HOUR_S, HOUR_S, DAY_S = 60, 1800, 3600, 86_400
 RETURNS_WITHIN_S = 3 * HOUR_S  # the same behaviour towards the same targets then continues its alert
-# Of limits that fire together, that with the shortest step names the alert, and then that whose kind comes first here.
-KINDS = ("scan", "flood", "guessing", "dns", "upload", "connections", "beacon", "other")
+KINDS = RULE_KINDS
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Rule:
     """
 
     name: str  # what was learnt is saved under it
-    kind: str  # one of KINDS, which fixes the EVE signature
+    kind: str  # one of `RULE_KINDS`, which fixes the EVE signature
     counts: pl.Expr = field(default_factory=lambda: pl.lit(0))
     limits: tuple[Limit | Sign, ...]
     sentence: str

@@ -10,7 +10,6 @@ party still stands, and nothing is said. If it keeps calling the old one and a n
 import polars as pl
 
 from nosgate.basics.ports import NTP_PORT, WEB_PORTS
-from nosgate.rules.language.computers import is_computer
 from nosgate.rules.language.peers import (
     SERVICE,
     has_answered,
@@ -21,6 +20,7 @@ from nosgate.rules.language.peers import (
     is_outside,
     is_stranger,
 )
+from nosgate.rules.language.profiles import is_varied
 from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
 from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, HOUR_S, MINUTE_S
 from nosgate.rules.language.terms import is_answered, is_dns, is_retry, is_udp
@@ -80,13 +80,13 @@ def _room(pace: str) -> pl.Expr:
 
 
 # So many parties come and go on a computer's web ports that room means nothing there.
-_cannot_replace = is_computer & pl.col("port").is_in(WEB_PORTS)
+_cannot_replace = is_varied & pl.col("port").is_in(WEB_PORTS)
 is_one_too_many = {pace: _cannot_replace | (_together[pace] > _room(pace)) for pace in PACES}
 
 _is_known_name = learnt("known names", is_named, per=("name_id",)) > 0
 is_new_name = is_named & ~is_stranger & ~is_known_by_address & ~_is_known_name
 # A party that has stood for hours in the place of another is as good as known, unless it was reported at a quicker pace.
-_is_reported = ~is_computer & is_stranger & stands_at["five minutes"] & is_one_too_many["five minutes"]
+_is_reported = ~is_varied & is_stranger & stands_at["five minutes"] & is_one_too_many["five minutes"]
 _was_reported = earlier_sum("reported parties", _is_reported, per=PARTY, forgets_after_s=DAY_S) > 0
 _replaces = stands_at["half hours"] & ~is_one_too_many["half hours"] & (is_stranger | is_new_name) & ~_was_reported
 _is_adopted = earlier_sum("adopted parties", _replaces, per=PARTY, forgets_after_s=30 * DAY_S) > 0

@@ -21,6 +21,7 @@ from nosgate.rules.language.peers import (
     target_has_answered,
     target_was_tried,
 )
+from nosgate.rules.language.profiles import is_varied
 from nosgate.rules.language.recalls import earlier_sum, learnt, shared, shared_number
 from nosgate.rules.language.rule import MINUTE_S
 
@@ -75,15 +76,17 @@ _is_cut_off = (_retries > 0) & (_answers == 0)
 is_retry = shared("retry", (tries_again & _target_is_down) | (_is_small_try & _is_cut_off & is_stranger))
 
 _MOST_POLL_BYTES = 2000
-# Leases, and the polling of a new neighbour
+# Leases, the polling of a new neighbour, and a hub's backups and streams
 _is_lan_chore = ~is_outside & (
-    pl.col("port").is_in(DHCP_PORTS) | (is_stranger & (pl.col("sent_bytes") <= _MOST_POLL_BYTES))
+    pl.col("port").is_in(DHCP_PORTS) | (is_stranger & (pl.col("sent_bytes") <= _MOST_POLL_BYTES)) | is_varied
 )
+# In a call both ends talk, so what it receives there explains twice as much.
+_explained_bytes = pl.when(may_be_media).then(2 * pl.col("received_bytes")).otherwise(pl.col("received_bytes") // 8)
 # Acknowledgements of a download can amount to an eighth of its bytes, and are no upload. So for each peer and minute,
 # the upload is the bytes sent less an eighth of those received, and at least 0. A row counts for how it changes that.
 _net_bytes = shared_number(
     "net bytes",
-    pl.when(~is_dns & ~_is_lan_chore & ~is_retry).then(pl.col("sent_bytes") - pl.col("received_bytes") // 8),
+    pl.when(~is_dns & ~_is_lan_chore & ~is_retry).then(pl.col("sent_bytes") - _explained_bytes),
 )
 _balance = earlier_sum("balance of a peer's minute", _net_bytes, per=PEER, afresh_each_s=MINUTE_S)
 uploaded_bytes = (_balance + _net_bytes).clip(0) - _balance.clip(0)

@@ -10,8 +10,8 @@ import polars as pl
 from nosgate.basics.arrays import Array
 from nosgate.basics.ports import WEB_PORTS
 from nosgate.engine.judging.recollection import Keys
-from nosgate.rules.language.computers import COMPUTER_RECALL, VARIED_OWNERS
 from nosgate.rules.language.peers import KNOWN_BY_ADDRESS
+from nosgate.rules.language.profiles import VARIED_OWNERS, VARIED_RECALL
 from nosgate.store.files import Document
 from nosgate.udfs import connections, limits, recall
 from nosgate.udfs import ledger as layout
@@ -119,7 +119,7 @@ def device_judge(ledger: Document) -> Document:
     }
     by_name |= {f"memory of {name}": entries for name, entries in learnt.items()}
     by_name |= {f"learning of memory {name}": np.array(LONG_AGO_S) for name in learnt}
-    by_name[f"memory of {COMPUTER_RECALL}"] = _entries(_with_computers(each_device, peers), (), "is_computer")
+    by_name[f"memory of {VARIED_RECALL}"] = _entries(_with_computers(each_device, peers), (), "is_computer")
 
     return {
         f"{_JUDGE}.clock": np.array(

@@ -1,0 +1,73 @@
+"""What a device is taken for, by its traffic or by its owner's word. `nosgate/model/profiles.py` says what follows."""
+
+import polars as pl
+
+from nosgate.basics.ports import WEB_PORTS
+from nosgate.model.profiles import COMPUTER, HUB, RESOLVER, SERVER, SMALL
+from nosgate.rules.language.calls import TCP
+from nosgate.rules.language.peers import PEER, has_answered, is_outside
+from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
+from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, MINUTE_S
+
+# The owners whose sites it calls in a day. A plug or a camera has two or three, and a computer in use hundreds.
+VARIED_OWNERS, _PERSONS_OWNERS = 10, 40
+_GLANCE_SITES, _BROWSING_SITES, _BROWSING_S = 3, 15, 10 * MINUTE_S  # new ones
+_HALF_HOURS = 4  # with such sites, within 15 hours. Fewer may be an update that tries its mirrors.
+_POLLED_PARTIES = 4  # the recorded small devices poll none
+VARIED_RECALL, _FOR_GOOD_S = "browsing", 3650 * DAY_S
+
+
+def _ever(name: str, when: pl.Expr) -> pl.Expr:
+    return when | (earlier_sum(name, when, forgets_after_s=_FOR_GOOD_S) > 0)
+
+
+def _is_a_habit(name: str, when: pl.Expr) -> pl.Expr:
+    return when & (busy_steps(f"half hours of {name}", when, per=(), step_s=HALF_HOUR_S, steps=30) >= _HALF_HOURS)
+
+
+_is_learning, _given = pl.col("learnt_s") == 0, pl.col("given_profile")
+_is_web_call = pl.col("is_first_answer") & is_outside & pl.col("port").is_in(WEB_PORTS)
+_new_sites = distinct("new sites", PEER, when=_is_web_call & ~has_answered, within_s=_BROWSING_S, most=_BROWSING_SITES)
+_owners = distinct("owners of sites", ("owner_id",), when=_is_web_call, within_s=DAY_S, most=_PERSONS_OWNERS)
+_browses = _new_sites >= _BROWSING_SITES
+
+# A device shows that it has many services while it learns. If it does so later, `rules/browsing.py` tells its owner.
+_shows_variety = shared(
+    "shows variety", (_is_learning & (_browses | (_owners >= VARIED_OWNERS))) | _is_a_habit("browsing", _browses)
+)
+_was_varied = earlier_sum(VARIED_RECALL, _shows_variety, forgets_after_s=_FOR_GOOD_S) > 0
+_has_many_services = _was_varied | _shows_variety
+turns_computer = _shows_variety & ~_was_varied & ~_is_learning & _given.is_null()
+# A speaker has a fixed list of services, and a person keeps finding new ones.
+_has_a_user = _has_many_services & _ever(
+    "use by a person", (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _new_sites >= _GLANCE_SITES)
+)
+
+_polled_id = shared_number("polled_id", pl.when(is_outside).then("owner_id").otherwise("peer_id"))
+_POLLED, _is_poll = (_polled_id.meta.output_name(),), pl.col("is_first_answer") & (pl.col("proto") == TCP)
+_is_polled = _is_poll & (busy_steps("polls", _is_poll, per=_POLLED, step_s=HALF_HOUR_S, steps=8) >= 7)
+_polled = distinct("polled parties", _POLLED, when=_is_polled, within_s=HALF_HOUR_S, most=_POLLED_PARTIES)
+_polls_many = learnt("most polled parties", _polled).fill_null(0) >= _POLLED_PARTIES
+
+shown_profile = shared_number(
+    "profile",
+    pl.when(_has_a_user)
+    .then(COMPUTER)
+    .when("serves_files")
+    .then(SERVER)
+    .when("serves_dns")
+    .then(RESOLVER)
+    .when(_has_many_services & pl.col("seeks_workstations"))
+    .then(COMPUTER)
+    .when(_has_many_services | _polls_many)
+    .then(HUB)
+    .otherwise(SMALL),
+)
+profile = _given.fill_null(shown_profile)
+# A tablet that slept while it learnt must not be reported for each page. So any device is let off while it browses.
+_just_browsed = _browses | (earlier_sum("recent browsing", _browses, forgets_after_s=_BROWSING_S) > 0)
+judged_as = pl.when(_just_browsed & _given.is_null()).then(COMPUTER).otherwise(profile)
+# Whether new parties come and go on it all the time.
+is_varied = shared("varied", profile.is_in([HUB, COMPUTER]) | (_has_many_services & (profile != SMALL)))
+# Whether polling one more service is what it is for.
+takes_integrations = (profile == HUB) & (_polls_many | _given.is_not_null())
