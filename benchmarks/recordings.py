@@ -12,10 +12,12 @@ import pyarrow as pa
 from benchmarks.judging import judged, new_driver
 from benchmarks.samples import SAMPLES, Sample
 from nosgate import analyze
-from nosgate.basics.addresses import halves
+from nosgate.basics.addresses import format_addresses, halves
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.engine.judging.driver import Driver
 from nosgate.paper.slices import most_slices, sliced
+from nosgate.review.period import Period, Review
+from nosgate.store import database
 from nosgate.store.partition import Partition
 from nosgate.tables import TABLES
 
@@ -83,6 +85,24 @@ class Recording:
     def between(self, from_us: int, to_us: int) -> pl.DataFrame:
         first, stop = self.benign["start_us"].to_numpy().searchsorted([from_us, to_us])
         return self.benign[first:stop]
+
+    def review(self, end_us: int, attack: pl.DataFrame | None = None) -> Review:
+        """Of the benign traffic up to then, with an attack's rows. Those that have a name were looked up."""
+        rows, names = self.between(-(2**62), end_us), self.table("names").filter(pl.col("ts_us") < end_us)
+        devices = self.progress.group_by("device_id").agg(pl.last("device", "device_ip"))
+        if attack is not None:
+            added = attack.filter(pl.col("start_us") < end_us).join(devices, "device_id")
+            added = added.with_columns(
+                pl.col("connection_id") + self.progress["connection_id"].max() + 1,
+                peer_ip=format_addresses(added["peer_hi"].to_numpy(), added["peer_lo"].to_numpy()),
+            )
+            named = added.drop_nulls("peer_name").select("peer_hi", "peer_lo", name="peer_name", source=pl.lit("dns"))
+            rows, names = (pl.concat(both, how="diagonal_relaxed") for both in ((rows, added), (names, named)))
+        connection = database.connect()
+        for name, table in (("given_rows", rows.drop("device_id")), ("names", names), ("leases", self.table("leases"))):
+            connection.register(name, table.to_arrow())
+        database.add_views(connection, {"progress": "FROM given_rows"})
+        return Review(connection, devices, Period(max(0, rows["start_us"][0]), self.result["burn_in_end_us"], end_us))
 
     def driver(self, settings: Mapping[str, Any]) -> Driver:
         return new_driver(

@@ -99,7 +99,7 @@ parties AS (
         bool_and(is_on_lan) AS is_on_lan
     FROM shown
     GROUP BY ALL
-    HAVING steps >= $least_steps
+    HAVING steps >= $least_steps OR (steps > 1 AND sum(calls) >= $least_calls)
 ),
 
 most_involved AS (

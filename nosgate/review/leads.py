@@ -27,6 +27,8 @@ from nosgate.store.files import Document
 
 # A recording is cut into this many steps, within these bounds. A party must have traffic in a few of them.
 _STEPS, _SHORTEST_STEP_S, _LONGEST_STEP_S, LEAST_STEPS = 48, 5, 1800, 4
+LEAST_CALLS = 50  # or so many calls, in two steps or more
+LEAST_UPLOAD_BYTES = 50_000_000  # a form, a mail or a few photos are less
 # A party that has stood for so many steps has full persistence, however long the recording is.
 _PERSISTENT_STEPS, _PERSISTENT_STEPS_IF_NEW = 24, 8
 _MOST_FOR_A_DEVICE = 10

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import duckdb
 import polars as pl
 
+from nosgate.basics.addresses import parse_addresses
 from nosgate.basics.clock import DAY_US
 from nosgate.basics.ports import COMMON_PORTS
 from nosgate.model.leads import Lead, Notice
 from nosgate.model.unjudged import Gap
 from nosgate.review import notices
-from nosgate.review.leads import LEAST_STEPS, ranked_leads, step_us_for
+from nosgate.review.leads import LEAST_CALLS, LEAST_STEPS, LEAST_UPLOAD_BYTES, ranked_leads, step_us_for
 from nosgate.review.look_ups import talkative_names, with_domains, with_look_ups
 from nosgate.store.database import query_text
 from nosgate.udfs.limits import LEAST_HISTORY_S
@@ -38,24 +39,29 @@ class Review:
         self.minutes = self._query("select_minutes").join(devices, "device_id", maintain_order="left")
 
     def leads(self) -> list[Lead]:
+        return list(map(Lead.of, ranked_leads(self.habits()).iter_rows(named=True)))
+
+    def habits(self) -> pl.DataFrame:
         first_us, learnt_us, end_us = self._period
         asked = with_domains(self._query("select_asked_names"))
         self._connection.register(
             "talkative_names", talkative_names(asked)["device_id", "dns_query", "domain"].to_arrow()
         )
-        steps = {"step_us": step_us_for(end_us - first_us), "least_steps": LEAST_STEPS}
+        steps = {"step_us": step_us_for(end_us - first_us), "least_steps": LEAST_STEPS, "least_calls": LEAST_CALLS}
         habits = with_look_ups(self._query("select_habits", **steps, common_ports=COMMON_PORTS), asked)
         outside = habits.filter(~pl.col("is_on_lan")).group_by("device_id").agg(peer_parties=pl.len())
         of_addresses = (
             outside.join(self._devices, "device_id").group_by(peer_ip="device_ip").agg(pl.max("peer_parties"))
         )
         habits = habits.join(of_addresses, "peer_ip", "left")
+        uploads = self._query("select_uploads", least_bytes=LEAST_UPLOAD_BYTES, learnt_us=learnt_us)
+        habits = pl.concat([habits, uploads.hstack(parse_addresses(uploads["peer_ip"]).select(pl.col("hi", "lo").name.prefix("peer_")))], how="diagonal_relaxed")
         old_devices = self.minutes.filter(pl.col("first_sent_us") < learnt_us)["device_id"]
         habits = habits.join(self._query("select_spared"), ["device_id", "peer_hi", "peer_lo"], "anti").with_columns(
             is_new=(pl.col("first_ever_us") >= learnt_us) & pl.col("device_id").is_in(old_devices.implode()),
             has_company=len(outside) > 1,
         )
-        return list(map(Lead.of, ranked_leads(habits.join(self._devices, "device_id")).iter_rows(named=True)))
+        return habits.join(self._devices, "device_id")
 
     def changes(self, gaps: list[Gap]) -> list[Notice]:
         """The notices, other than those of new devices."""

@@ -1,0 +1,46 @@
+-- What each device sent to each outside party beyond what its downloads and calls explain, where that is $least_bytes or more.
+-- A party is a domain, or an address without a name.
+WITH outside AS NOT MATERIALIZED (
+    SELECT *, coalesce(peer_domain, peer_ip) AS peer,
+        greatest(0, sent_bytes - if(proto = 17 AND port >= 1024, 2 * received_bytes, received_bytes // 8)) AS bytes
+    FROM connections JOIN device_ids USING (device)
+    WHERE is_outbound AND peer_ip IN (SELECT DISTINCT peer_ip FROM progress WHERE NOT is_on_lan AND NOT is_to_group)
+),
+
+uploads AS (
+    SELECT
+        device_id, peer,
+        sum(bytes)::BIGINT AS uploaded_bytes,
+        count(*) AS calls,
+        min(start_us) AS began_us,
+        max(end_us) - 1 AS last_us,
+        count(DISTINCT peer_ip) AS addresses,
+        bool_or(is_answered) AS is_answered,
+        arg_max((peer_ip, peer_name, proto, port), (bytes, peer_ip, connection_id)) AS main
+    FROM outside
+    WHERE end_us > 0
+    GROUP BY ALL
+    HAVING uploaded_bytes >= $least_bytes
+),
+
+history AS (
+    SELECT uploads.device_id, uploads.peer, min(start_us) AS first_ever_us, count(DISTINCT met.device_id) - 1 AS other_devices
+    FROM uploads
+    JOIN (SELECT device_id, start_us, peer FROM outside) AS met USING (peer)
+    GROUP BY ALL
+),
+
+usual AS (
+    SELECT device_id, max(bytes) AS usual_bytes
+    FROM (SELECT device_id, sum(bytes)::BIGINT AS bytes FROM outside WHERE end_us <= $learnt_us GROUP BY device_id, peer)
+    GROUP BY ALL
+)
+
+SELECT
+    device_id, 'upload ' || peer AS party,
+    main[1] AS peer_ip, main[2] AS peer_name, main[3] AS proto, main[4] AS port,
+    uploaded_bytes, coalesce(usual_bytes, 0) AS usual_bytes,  -- the most to one party while the network learnt
+    calls, began_us, last_us, first_ever_us, addresses, other_devices, is_answered, false AS is_on_lan
+FROM uploads
+JOIN history USING (device_id, peer)
+LEFT JOIN usual USING (device_id)
