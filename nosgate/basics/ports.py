@@ -13,3 +13,4 @@ SERVICE_PORTS = [21, 22, 25, 110, 445, 465, 587, 995, 3389, 5900]
 COMMON_PORTS = [*WEB_PORTS, DNS_PORT, NTP_PORT, *ALWAYS_ON_PORTS]
 FILE_SHARING_PORTS = [139, 445, 548, 873, 2049, 3260]  # SMB, AFP, rsync, NFS and iSCSI
 WORKSTATION_PORTS = [137, 138, 5355]  # NetBIOS and LLMNR, by which desktop systems find each other
+BITTORRENT_PORTS = [*range(6881, 6890), 6969, 51_413]  # those that many of its programs have in common

@@ -1,4 +1,4 @@
-"""What is held against a device. Each file here has one `RULE`, and installed packages can add theirs."""
+"""What is held against a device. Each file here has the rules on one kind of misbehaviour, and installed packages can add theirs."""
 
 import importlib
 import pkgutil
@@ -15,7 +15,8 @@ def all_rules() -> "list[Rule]":
     from nosgate.rules.language.rule import Rule
 
     files = (module.name for module in pkgutil.iter_modules(__path__) if not module.ispkg)
-    rules = [importlib.import_module(f"{__name__}.{name}").RULE for name in files]
+    named = (each for name in files for each in vars(importlib.import_module(f"{__name__}.{name}")).values())
+    rules = [each for each in named if isinstance(each, Rule)]
     for point in rule_entry_points():
         try:
             rule = point.load()

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from nosgate.basics.addresses import PRIVATE, inside
 from nosgate.basics.arrays import Array
 from nosgate.engine.connections.domains import registrable_domains
 from nosgate.engine.judging.recollection import Keys
@@ -15,11 +16,14 @@ CONTEXT_SCHEMA = {
     "name_id": pl.Int64,  # a number for the peer's name, or 0
     "peer_id": pl.Int64,  # one for its domain, or else its address
     "owner_id": pl.Int64,  # one for its domain, or else the block of addresses around it
+    "network_id": pl.Int64,  # one for its /24 or /64
+    "is_private": pl.Boolean,  # whether its address is, also if that is none of this site's
     "given_profile": pl.Int64,  # the place in `model/profiles.py` of what its owner says that the device is
     **dict.fromkeys(ROLES, pl.Boolean),
 }
 # One owner has a /16 or a /32 as a rule. These are the bits below that: in IPv6, those of the first half.
 _IPV4_BLOCK_BITS, _IPV6_BLOCK_BITS = 16, 32
+_IPV4_NETWORK_BITS = 8
 
 
 def with_context(keys: Keys, learnt_s: Array, given_profile: Array) -> pl.DataFrame:
@@ -36,6 +40,8 @@ def with_context(keys: Keys, learnt_s: Array, given_profile: Array) -> pl.DataFr
         "name_id": keys.of(("peer_name",)),
         "peer_id": np.where(domain_id, domain_id, keys.of(("peer_hi", "peer_lo"))),
         "owner_id": np.where(domain_id, domain_id, block),
+        "network_id": np.where(hi == 0, lo >> _IPV4_NETWORK_BITS, hi),
+        "is_private": inside(PRIVATE, hi, lo),
     }
     added = [queries, domains.alias("dns_domain"), *(pl.Series(name, values) for name, values in numbers.items())]
     given = pl.Series("given_profile", pa.array(given_profile.astype(np.int64), mask=given_profile < 0))

@@ -5,9 +5,10 @@ What begins with `is_known` is null while the device learns. Nobody is a strange
 
 import polars as pl
 
-from nosgate.rules.language.calls import TCP
-from nosgate.rules.language.recalls import earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S, MINUTE_S
+from nosgate.basics.ports import DNS_PORT
+from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared
+from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S
+from nosgate.rules.language.terms import is_answered, is_first_answer, is_opening, is_tcp
 
 PEER = ("peer_id",)  # its registrable domain, or else its address
 HOST = ("peer_hi", "peer_lo")
@@ -17,10 +18,10 @@ TARGET = (*HOST, *SERVICE)
 is_named, is_outside = pl.col("peer_name").is_not_null(), ~pl.col("is_on_lan")
 is_known_service = learnt("known services", pl.lit(True), per=SERVICE) > 0
 TRIED_S = 30 * MINUTE_S
-target_was_tried = earlier_sum("tries at a target", pl.col("is_opening"), per=TARGET, forgets_after_s=TRIED_S) > 0
+target_was_tried = earlier_sum("tries at a target", is_opening, per=TARGET, forgets_after_s=TRIED_S) > 0
 # A scan tries some hosts before its alert stops the learning, and those must not become known. So a TCP target is
 # learnt only if it answered, or was tried again.
-_is_in_use = pl.col("is_answered") | (pl.col("proto") != TCP) | (pl.col("is_opening") & target_was_tried)
+_is_in_use = is_answered | ~is_tcp | (is_opening & target_was_tried)
 is_known_target = learnt("known targets", _is_in_use, per=TARGET) > 0
 is_known_domain = learnt("known domains", is_named, per=PEER) > 0
 
@@ -33,15 +34,13 @@ is_known_by_address = _known_host == KNOWN_BY_ADDRESS
 is_known_peer = pl.when(is_named).then(is_known_domain | is_known_by_address).otherwise(_known_host > 0)
 is_stranger = shared("stranger", ~is_known_peer)
 
-has_answered = earlier_sum("answers of a peer", pl.col("is_answered"), per=PEER, forgets_after_s=7 * DAY_S) > 0
+has_answered = earlier_sum("answers of a peer", is_answered, per=PEER, forgets_after_s=7 * DAY_S) > 0
 
 # A device that gets addresses from its cloud, or whose look-ups are encrypted, keeps meeting hosts without a name. Any
 # device meets a few, such as those that it had looked up before the recording began.
 _LEAST_NAMELESS_HOSTS, _LEAST_NAMELESS_SHARE = 3, 0.2
-target_has_answered = (
-    earlier_sum("answers of a target", pl.col("is_first_answer"), per=TARGET, forgets_after_s=DAY_S) > 0
-)
-_is_met = pl.col("is_first_answer") & ~target_has_answered
+target_has_answered = earlier_sum("answers of a target", is_first_answer, per=TARGET, forgets_after_s=DAY_S) > 0
+_is_met = is_first_answer & ~target_has_answered
 
 
 def _met_while_learning(name: str, when: pl.Expr) -> pl.Expr:
@@ -59,3 +58,11 @@ is_nameless_as_usual = ((_nameless >= _LEAST_NAMELESS_HOSTS) & (_nameless >= _LE
 )
 # An address that the device never looked up, on a service whose hosts it always did look up, or on a new one.
 is_unexplained = shared("unexplained", is_stranger & ~is_named & ~is_nameless_as_usual)
+
+# A browser that turns to encrypted DNS still calls many known sites in an hour, but hardly asks for any name in the clear.
+_SITES_OF_AN_HOUR, _MOST_STRAY_QUERIES = 5, 2
+_is_query = (pl.col("port") == DNS_PORT) | pl.col("dns_query").is_not_null()
+_sites = distinct("sites of an hour", PEER, when=is_first_answer & is_named, within_s=HOUR_S, most=_SITES_OF_AN_HOUR)
+_queries = busy_steps("five minutes with queries", _is_query, per=(), step_s=5 * MINUTE_S, steps=12)
+_seems_to_hide = (_sites >= _SITES_OF_AN_HOUR) & (_queries < _MOST_STRAY_QUERIES) & (learnt("asks", _is_query) > 0)
+hides_look_ups = earlier_sum("calls without look-ups", _seems_to_hide, forgets_after_s=DAY_S) > 0

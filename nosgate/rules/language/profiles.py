@@ -4,10 +4,10 @@ import polars as pl
 
 from nosgate.basics.ports import WEB_PORTS
 from nosgate.model.profiles import COMPUTER, HUB, RESOLVER, SERVER, SMALL
-from nosgate.rules.language.calls import TCP
-from nosgate.rules.language.peers import PEER, has_answered, is_outside
+from nosgate.rules.language.peers import PEER, has_answered, is_named, is_outside
 from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared, shared_number
 from nosgate.rules.language.rule import DAY_S, HALF_HOUR_S, MINUTE_S
+from nosgate.rules.language.terms import is_answered, is_first_answer, is_high_port, is_tcp
 
 # The owners whose sites it calls in a day. A plug or a camera has two or three, and a computer in use hundreds.
 VARIED_OWNERS, _PERSONS_OWNERS = 10, 40
@@ -26,25 +26,25 @@ def _is_a_habit(name: str, when: pl.Expr) -> pl.Expr:
 
 
 _is_learning, _given = pl.col("learnt_s") == 0, pl.col("given_profile")
-_is_web_call = pl.col("is_first_answer") & is_outside & pl.col("port").is_in(WEB_PORTS)
+_is_web_call = is_first_answer & is_outside & pl.col("port").is_in(WEB_PORTS)
 _new_sites = distinct("new sites", PEER, when=_is_web_call & ~has_answered, within_s=_BROWSING_S, most=_BROWSING_SITES)
 _owners = distinct("owners of sites", ("owner_id",), when=_is_web_call, within_s=DAY_S, most=_PERSONS_OWNERS)
 _browses = _new_sites >= _BROWSING_SITES
 
-# A device shows that it has many services while it learns. If it does so later, `rules/browsing.py` tells its owner.
+# A device shows that it has many services while it learns. If it does so later, the rule `browsing` tells its owner.
 _shows_variety = shared(
     "shows variety", (_is_learning & (_browses | (_owners >= VARIED_OWNERS))) | _is_a_habit("browsing", _browses)
 )
 _was_varied = earlier_sum(VARIED_RECALL, _shows_variety, forgets_after_s=_FOR_GOOD_S) > 0
 _has_many_services = _was_varied | _shows_variety
-turns_computer = _shows_variety & ~_was_varied & ~_is_learning & _given.is_null()
+turns_varied = _shows_variety & ~_was_varied & ~_is_learning & _given.is_null()
 # A speaker has a fixed list of services, and a person keeps finding new ones.
 _has_a_user = _has_many_services & _ever(
     "use by a person", (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _new_sites >= _GLANCE_SITES)
 )
 
 _polled_id = shared_number("polled_id", pl.when(is_outside).then("owner_id").otherwise("peer_id"))
-_POLLED, _is_poll = (_polled_id.meta.output_name(),), pl.col("is_first_answer") & (pl.col("proto") == TCP)
+_POLLED, _is_poll = (_polled_id.meta.output_name(),), is_first_answer & is_tcp
 _is_polled = _is_poll & (busy_steps("polls", _is_poll, per=_POLLED, step_s=HALF_HOUR_S, steps=8) >= 7)
 _polled = distinct("polled parties", _POLLED, when=_is_polled, within_s=HALF_HOUR_S, most=_POLLED_PARTIES)
 _polls_many = learnt("most polled parties", _polled).fill_null(0) >= _POLLED_PARTIES
@@ -71,3 +71,15 @@ judged_as = pl.when(_just_browsed & _given.is_null()).then(COMPUTER).otherwise(p
 is_varied = shared("varied", profile.is_in([HUB, COMPUTER]) | (_has_many_services & (profile != SMALL)))
 # Whether polling one more service is what it is for.
 takes_integrations = (profile == HUB) & (_polls_many | _given.is_not_null())
+
+# File sharing moves much data with many strangers, on their high ports. A peer-to-peer bot moves little.
+_SHARING_PEERS, _SHARED_BYTES = 5, 50_000
+_bytes = pl.when(is_outside & is_high_port & ~is_named).then(pl.col("sent_bytes") + pl.col("received_bytes"))
+_moves_much = (
+    earlier_sum("bytes of a high port", _bytes, per=PEER, forgets_after_s=_BROWSING_S) + _bytes >= _SHARED_BYTES
+)
+_sharers = distinct("sharers", PEER, when=_moves_much & is_answered, within_s=HALF_HOUR_S, most=_SHARING_PEERS)
+shares_files = shared(
+    "shares files",
+    profile.is_in([COMPUTER, SERVER]) & (earlier_sum("sharing", _sharers >= _SHARING_PEERS, forgets_after_s=DAY_S) > 0),
+)
