@@ -4,6 +4,9 @@ from typing import Annotated
 
 from nosgate.model.record import About
 
+CaseId = Annotated[
+    int | None, About("Shared by a device's related alerts and suspects. Null for a lead that is no suspect.", low=0)
+]
 DeviceKey = Annotated[str, About("The MAC or else the IP address that the device was first known by.")]
 DeviceName = Annotated[str | None, About("The name that its owner gave it, or else its DHCP or mDNS host name.")]
 PeerName = Annotated[str | None, About("The name that the device looked up, or gave in its TLS handshake.")]

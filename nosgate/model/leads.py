@@ -8,7 +8,7 @@ from nosgate.basics.names import shown_name
 from nosgate.basics.ports import WEB_PORTS
 from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
-from nosgate.model.columns import DeviceKey, DeviceName, PeerName, PeerPort, Proto
+from nosgate.model.columns import CaseId, DeviceKey, DeviceName, PeerName, PeerPort, Proto
 from nosgate.model.mutes import Behaviour
 from nosgate.model.record import About, Record, moment
 
@@ -37,6 +37,7 @@ class Lead(Record):
     last_us: Annotated[int, moment("The last.")]
     device_name: DeviceName = None
     is_suspect: Annotated[bool, About("Whether it is strong enough to stand in the verdict, and is not muted.")] = False
+    case_id: CaseId = None
     party: Annotated[
         str, About("Tells it from its device's other leads when its main address changes.", is_hidden=True)
     ] = ""

@@ -23,7 +23,7 @@ from nosgate.store.site_database import SiteDatabase
 _LOOKS_BACK_US = 3 * DAY_US
 _DEVICES = {"device_id": pl.Int32, "device": pl.String, "device_ip": pl.String}
 _NOTICE_COLUMNS = ("kind", "start_us", "end_us", "device", "reason")
-_ADDED_ON_READING = ("device_name", "mute_command")
+_ADDED_ON_READING = ("device_name", "mute_command", "case_id")
 LeadCheck = Callable[[list[Lead]], None]
 
 
