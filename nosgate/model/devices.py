@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from nosgate.basics.units import device_label
 from nosgate.model.columns import DeviceKey, DeviceName
+from nosgate.model.profiles import PROFILES
 from nosgate.model.record import About, Record, moment
 
 DeviceState = Literal["judged", "learning", "silent", "allowed", "passive"]
@@ -51,6 +52,11 @@ class Device(Record):
     ] = "learning"
     sent_bytes: Annotated[int | None, About(f"What it sent {_IN_ALL}", "bytes", low=0)] = None
     received_bytes: Annotated[int | None, About(f"What it received {_IN_ALL}", "bytes", low=0)] = None
+    profile: Annotated[
+        str | None,
+        About(f"What it is taken for: {', '.join(f'`{name}`' for name in PROFILES)}. Null if that is not known."),
+    ] = None
+    is_profile_given: Annotated[bool, About("Whether its owner has set that.")] = False
     relearnt_us: int | None = None  # when its owner last asked for that
 
     @property

@@ -35,6 +35,12 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             SELECT device, device_ip, max(first_us, lag(last_us + 1, 1, first_us) OVER turns) AS from_us, last_us + 1 AS until_us
             FROM devices WHERE device_ip IS NOT NULL WINDOW turns AS (PARTITION BY device_ip ORDER BY last_us)
         ) WHERE from_us < until_us""",
+        # What the traffic shows, what `alerts.profiles` says, and what `nosgate profile` was told.
+        "ALTER TABLE devices ADD COLUMN found_profile TEXT",
+        "ALTER TABLE devices ADD COLUMN settings_profile TEXT",
+        "ALTER TABLE devices ADD COLUMN given_profile TEXT",
+        "ALTER TABLE devices ADD COLUMN profile TEXT AS (coalesce(given_profile, settings_profile, found_profile))",
+        "ALTER TABLE devices ADD COLUMN is_profile_given BOOLEAN AS (coalesce(given_profile, settings_profile) NOTNULL)",
         "ALTER TABLE leads ADD COLUMN is_suspect BOOLEAN NOT NULL DEFAULT 0",
         "ALTER TABLE leads ADD COLUMN party TEXT NOT NULL DEFAULT ''",
         "CREATE TABLE told_suspects (receiver TEXT, device TEXT, party TEXT, PRIMARY KEY (receiver, device, party))",

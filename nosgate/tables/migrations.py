@@ -23,6 +23,8 @@ MIGRATIONS = {
             state="VARCHAR",
             sent_bytes="BIGINT",
             received_bytes="BIGINT",
+            profile="VARCHAR",
+            is_profile_given="BOOLEAN",
         ),
     ),
 }
