@@ -6,9 +6,22 @@ import re
 import textwrap
 from typing import Any, NoReturn
 
+from nosgate.model.profiles import PROFILES
+
 _DEVICE = "the device's IP address, MAC or name"
 _COMMANDS_BY_READER = {
-    "to watch a network": ("watch", "status", "console", "mute", "name", "relearn", "notify", "check", "gates"),
+    "to watch a network": (
+        "watch",
+        "status",
+        "console",
+        "mute",
+        "name",
+        "profile",
+        "relearn",
+        "notify",
+        "check",
+        "gates",
+    ),
     "to analyse a capture or flow log": ("analyze", "sql", "ingest", "list", "prune"),
     "to study the method": ("run", "sweep", "reproduce", "overlay"),
     "to review a result": ("audit", "ui"),
@@ -222,6 +235,10 @@ def parser() -> argparse.ArgumentParser:
     add(
         "name", metavar="NAME", help='such as "Kitchen speaker"; an empty one brings back the name that it gives itself'
     )
+
+    add = site_command("profile", "corrections:profile", "show what the devices are taken for, or correct that")
+    add("--device", metavar="ADDRESS", help=_DEVICE)
+    add("profile", nargs="?", metavar="PROFILE", help=f"{', '.join(PROFILES)}; or auto, to let its traffic decide")
 
     add = site_command("notify", "notify:notify", "send the messages that could not be sent earlier, or a test message")
     add("--test", action="store_true", help="send a test message to every URL of notify.urls")

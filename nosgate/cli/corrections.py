@@ -1,4 +1,4 @@
-"""`nosgate mute`, `nosgate relearn` and `nosgate name`."""
+"""`nosgate mute`, `nosgate relearn`, `nosgate name` and `nosgate profile`."""
 
 from argparse import Namespace
 
@@ -6,9 +6,13 @@ from nosgate.basics.clock import local_time
 from nosgate.basics.errors import InputError
 from nosgate.basics.units import counted
 from nosgate.cli.common import chosen_site
-from nosgate.cli.terminal import print_result, print_table, print_warnings
+from nosgate.cli.status import print_wrapped
+from nosgate.cli.terminal import print_json, print_result, print_table, print_warnings
+from nosgate.model.devices import Device
 from nosgate.model.mutes import Mute
+from nosgate.model.profiles import PROFILES
 from nosgate.sites import corrections, records
+from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase
 
@@ -41,6 +45,41 @@ def name(options: Namespace) -> None:
     with SiteDatabase(chosen_site(options)) as database:
         device = corrections.name_device(database, options.device, options.name)
     print_result(options.json, device, f"The device is now shown as {records.who(device)}.")
+
+
+def profile(options: Namespace) -> None:
+    site = chosen_site(options)
+    if options.profile is None:
+        _list_profiles(site, options)
+        return
+    if options.device is None:
+        raise InputError("A profile is for one device. Name it with --device.")
+    with SiteDatabase(site) as database:
+        device = corrections.give_profile(database, options.device, options.profile)
+    print_result(options.json, _profile_of(device), corrections.profile_text(site, device, options.profile))
+
+
+def _list_profiles(site: Site, options: Namespace) -> None:
+    with SiteDatabase(site, survives_full_disk=True) as database:
+        devices = records.read_devices(database)
+        if options.device is not None:
+            key = corrections.find_device(database, options.device)["device"]
+            devices = [device for device in devices if device.device == key]
+    if options.json:
+        found = list(map(_profile_of, devices))
+        print_json({"devices": found} if options.device is None else found[0])
+        return
+    print_table(["device", "profile"], [[device.label, device.taken_for] for device in devices])
+    print()
+    for name, each in PROFILES.items():
+        if options.device is None or name == devices[0].profile:
+            print_wrapped(f"{name}: {each.means} {each.not_judged}")
+    print(f"\nTo correct one: {site.command('profile', '--device', 'ADDRESS', 'PROFILE')}")
+
+
+def _profile_of(device: Device) -> Document:
+    keys = ("device", "device_ip", "device_name", "profile", "is_profile_given", "not_judged")
+    return {key: getattr(device, key) for key in keys}
 
 
 def _add(site: Site, options: Namespace) -> None:

@@ -8,7 +8,7 @@ from nosgate.basics.addresses import halves
 from nosgate.basics.clock import format_time
 from nosgate.basics.units import counted, format_bits_per_s, format_bytes
 from nosgate.cli.common import describe_buffer, input_text, print_detection_metrics, print_queue_metrics
-from nosgate.cli.status import devices_text, print_alerts, print_suspects, print_wrapped
+from nosgate.cli.status import devices_text, print_alerts, print_not_judged, print_suspects, print_wrapped
 from nosgate.cli.terminal import print_table, printable
 from nosgate.model.alerts import Alert
 from nosgate.model.leads import Lead, lesser_leads
@@ -119,6 +119,7 @@ def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
             "MAC": None if halves(device.device) else device.device,
             "name": _shortened(device.device_name),
             "vendor": _shortened(device.vendor),
+            "profile": device.taken_for,
             "status": statuses[device.device],
             "sent": format_bytes(device.sent_bytes or 0),
             "received": format_bytes(device.received_bytes or 0),
@@ -135,6 +136,7 @@ def _print_devices(analysis: Analysis, command: str, is_verbose: bool) -> None:
         sides = "".join("r" if heading in ("sent", "received", "peers") else "l" for heading in headings)
         print_table(headings, [[row[heading] for heading in headings] for row in rows], sides)
         _print_more(len(listed) - len(rows), command)
+        print_not_judged(listed[:_MOST_LINES], "--set alerts.profiles=ADDRESS=PROFILE")
     if folded := len(analysis.devices) - len(listed):
         print(f"Not listed: {counted(folded, 'device')} that made no calls, such as a router. --verbose lists them.")
 

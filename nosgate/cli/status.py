@@ -12,6 +12,7 @@ from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import STATE_WORDS, Device, DeviceState
 from nosgate.model.leads import Lead
+from nosgate.model.profiles import PROFILES
 from nosgate.sites.status import Status, status_of
 from nosgate.store.site import Site
 
@@ -110,7 +111,7 @@ def _print_status(site: Site, found: Status, lists_all: bool) -> None:
     print_suspects(found.suspects, None if lists_all else _MOST_ALERTS, _lists_all(site))
     _print_news(site, found, lists_all)
     if lists_all:
-        _print_devices(found.devices)
+        _print_devices(site, found.devices)
 
 
 def _facts(site: Site, found: Status) -> dict[str, str]:
@@ -126,6 +127,9 @@ def _facts(site: Site, found: Status) -> dict[str, str]:
     }
     facts["Traffic"] += " `watch` is running." * found.is_watched
     facts["Messages"] = f"They go to {_some(found.receivers)}." if found.receivers else "None are set up."
+    if profiles := Counter(device.profile for device in found.devices if device.not_judged):
+        counts = ", ".join(f"{profile} ({count:,})" for profile, count in profiles.most_common())
+        facts["Profiles"] = f"Less is judged for: {counts}. `nosgate profile` says what."
     if found.mutes:
         facts["Mutes"] = f"{len(found.mutes):,} in force, which `nosgate mute` lists."
     return facts
@@ -157,19 +161,30 @@ def _print_news(site: Site, found: Status, lists_all: bool) -> None:
         print(f"  … and {len(news) - _MOST_NOTICES:,} more, which `{_lists_all(site)}` lists")
 
 
-def _print_devices(devices: list[Device]) -> None:
+def _print_devices(site: Site, devices: list[Device]) -> None:
     print()
     print_table(
-        ["device", "MAC", "name", "vendor", "state", "last seen"],
+        ["device", "MAC", "name", "vendor", "profile", "state", "last seen"],
         [
             [
                 device.device_ip,
                 None if device.device == device.device_ip else device.device,
                 device.device_name,
                 device.vendor,
+                device.taken_for,
                 STATE_WORDS[device.state],
                 local_time(device.last_us),
             ]
             for device in devices
         ],
     )
+    print_not_judged(devices, site.command("profile", "--device", "ADDRESS", "PROFILE"))
+
+
+def print_not_judged(devices: list[Device], correction: str) -> None:
+    """What their profiles leave out, under a table of them."""
+    profiles = sorted({device.profile for device in devices if device.profile and device.not_judged})
+    for profile in profiles:
+        print_wrapped(f"Profile {profile}: {PROFILES[profile].not_judged}")
+    if profiles:
+        print(printable(f"To correct a profile: {correction}"))

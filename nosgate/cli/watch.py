@@ -221,6 +221,8 @@ def _sum_up(loop: Loop, lines: list[str] | None) -> None:
         raise InputError(
             f"No IP traffic came on {source.name} ({source.tally.records:,} records). Check the capture's command."
         )
+    for warning in engine.given_profiles.unmatched:
+        log.warning("warning: %s", warning)
     if loop.keeper.site_name and engine.intake.repeated:
         log.info("%s had been given to the site before, and were left out.", counted(engine.intake.repeated, "packet"))
     log.info(

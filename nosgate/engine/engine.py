@@ -22,6 +22,7 @@ from nosgate.engine.connections.seconds import WholeSeconds, end_of_second_us
 from nosgate.engine.connections.sightings import sightings_in
 from nosgate.engine.decisions import Decisions
 from nosgate.engine.identity.allowance import Allowance
+from nosgate.engine.identity.given_profiles import GivenProfiles
 from nosgate.engine.identity.roster import MAX_WATCHED_DEVICES, PASSING_US, Roster
 from nosgate.engine.identity.tracker import MAX_DEVICES, Tracker
 from nosgate.engine.identity.vendors import vendor_of
@@ -83,7 +84,7 @@ class Preview(NamedTuple):
 class Engine:
     STATE = (
         *("clock", "intake", "log_intake", "look_ups", "tracker", "roster"),
-        *("seconds", "connections", "names", "forwarding", "driver", "book", "listings"),
+        *("seconds", "connections", "names", "forwarding", "driver", "book", "listings", "given_profiles"),
     )
 
     def __init__(self, settings: Settings, keeps_rows: bool = False, recording: Recording | None = None) -> None:
@@ -94,6 +95,7 @@ class Engine:
         most_devices = MAX_DEVICES if recording else MAX_WATCHED_DEVICES
         self.tracker = Tracker(settings.network.local, most_devices, MAX_LIVE_FLOWS)
         self.roster, self.allowance = Roster(self.tracker), Allowance(settings.network.allow)
+        self.given_profiles = GivenProfiles(settings.alerts.profiles, self.tracker.identities)
         self.account, self.clock = Account(), Clock()
         self.intake = PacketIntake(self.account, self.clock)
         self.log_intake = RecordIntake(self.account, is_whole=bool(recording))
@@ -243,6 +245,11 @@ class Engine:
         self.driver.relearn(owners := self.roster.owners_of(address))
         return len(owners) > 0
 
+    def give_profiles(self, by_device: Mapping[str, str]) -> None:
+        """From now on, these hold beside `alerts.profiles`."""
+        self.given_profiles.by_command = by_device
+        self.driver.give_profiles(self.given_profiles.by_id(self.tracker.leases.newest_us))
+
     @property
     def learning(self) -> Learning | None:
         """None before any traffic other than a baseline."""
@@ -271,6 +278,7 @@ class Engine:
             for each in (self.roster.first_us[device_ids], self.roster.last_us[device_ids], until_us)
         )
         users_of_mac, is_spared = Counter(map(identities.mac, self.roster.known)), self.spares(device_ids)
+        profiles = self.driver.profiles(device_ids)
         return [
             Device(
                 device=identities.name(device_id) or "",
@@ -280,12 +288,15 @@ class Engine:
                 last_us=last_us[at],
                 learns_until_us=None if until_us[at] >= NEVER * WINDOW_US else shown_until_us[at],
                 is_allowed=bool(is_spared[at]),
+                profile=profiles[at],
+                is_profile_given=device_id in self.driver.given_profiles,
             )
             for at, device_id in enumerate(device_ids.tolist())
         ]
 
     def _track(self, rows: pa.Table, decisions: Decisions) -> tuple[pa.Table, pa.Table]:
         tracked, opened = self.census.take_prefix(rows)
+        self.driver.give_profiles(self.given_profiles.by_id(rows["ts_us"][0].as_py()))
         leases, offset_us = self.tracker.leases.take(), self.clock.offset_us
         if self.keeps_rows:
             decisions.leases += [

@@ -63,6 +63,22 @@ class Device(Record):
     def label(self) -> str:
         return device_label(self.device_name, self.device_ip or self.device)
 
+    @property
+    def taken_for(self) -> str | None:
+        """Its profile, as a table shows it. That a router has shown no sign of being more than `small` says nothing."""
+        if self.is_profile_given:
+            return f"{self.profile} (set)"
+        return None if self.state == "passive" and self.profile == "small" else self.profile
+
+    @property
+    def profile_means(self) -> str:
+        return PROFILES[self.profile].means if self.profile else ""
+
+    @property
+    def not_judged(self) -> str:
+        """Because of its profile."""
+        return PROFILES[self.profile].not_judged if self.profile else ""
+
 
 @dataclass(kw_only=True)
 class Lease(Record):

@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from nosgate.model.profiles import PROFILES
 from nosgate.settings.values import (
     ColumnNames,
     Duration,
@@ -13,6 +14,7 @@ from nosgate.settings.values import (
     Names,
     Networks,
     Paths,
+    Profiles,
     Relearn,
     Secret,
     TimeZone,
@@ -156,6 +158,11 @@ class Alerts(Section):
     )
     relearn: Relearn = Field(
         default=(), description="`ADDRESS@TIME` (UTC unless it says): from then on that device is learnt afresh."
+    )
+    profiles: Profiles = Field(
+        default=(),
+        description="`ADDRESS=PROFILE` or `MAC=PROFILE`: what that device is, whatever its traffic suggests. "
+        f"The profiles are {', '.join(f'`{name}`' for name in PROFILES)}.",
     )
 
 

@@ -1,5 +1,6 @@
 """The kinds of value that settings take beyond plain numbers."""
 
+import contextlib
 import ipaddress
 import math
 import os
@@ -9,6 +10,8 @@ from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
+
+from nosgate.model.profiles import PROFILES
 
 _DURATION = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|m|min|h|d)")
 _MAC = re.compile(
@@ -120,6 +123,23 @@ def _relearn(entries: tuple[str, ...]) -> tuple[str, ...]:
     return entries
 
 
+def parse_profile(entry: str) -> tuple[str, str]:
+    """An address or a MAC as the tables write it, and a profile."""
+    device, _, profile = (part.strip().lower() for part in entry.partition("="))
+    if profile in PROFILES:
+        with contextlib.suppress(ValueError):
+            mac = parse_mac(device)
+            return str(ipaddress.ip_address(device)) if mac is None else mac.to_bytes(6).hex(":"), profile
+    raise ValueError(
+        f"{entry!r} is not ADDRESS=PROFILE or MAC=PROFILE, such as 192.168.1.23=hub. "
+        f"The profiles are {', '.join(PROFILES)}"
+    )
+
+
+def _profiles(entries: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(map("=".join, dict(map(parse_profile, entries)).items()))
+
+
 def _whole_paths(paths: tuple[str, ...]) -> tuple[str, ...]:
     """A site remembers them, and its next run may start in another folder."""
     if any("\0" in path for path in paths):
@@ -150,4 +170,5 @@ MacsOrNetworks = Annotated[Names, AfterValidator(_macs_or_networks)]
 ColumnNames = Annotated[Names, AfterValidator(_column_names)]
 Paths = Annotated[Names, AfterValidator(_whole_paths)]
 Relearn = Annotated[Names, AfterValidator(_relearn)]
+Profiles = Annotated[Names, AfterValidator(_profiles)]
 TimeZone = Annotated[str, AfterValidator(_time_zone)]

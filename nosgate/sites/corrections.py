@@ -1,4 +1,4 @@
-"""What an owner tells a site: mutes, names, and devices to relearn. A running `watch` looks for them every second."""
+"""What an owner tells a site: mutes, names, profiles and devices to relearn. A running `watch` looks every second."""
 
 import contextlib
 import difflib
@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from nosgate.basics.clock import DAY_US, SECOND_US, machine_us
 from nosgate.basics.errors import InputError, unknown
+from nosgate.model.devices import Device
 from nosgate.model.kinds import SIGNATURES
 from nosgate.model.mutes import Mute
+from nosgate.model.profiles import PROFILES
 from nosgate.settings.values import duration_s, parse_mac
 from nosgate.sites import records
 from nosgate.sites.leases import holder_of
@@ -16,6 +18,7 @@ from nosgate.store.files import Document
 from nosgate.store.site import Site
 from nosgate.store.site_database import SiteDatabase, sql_list
 
+AUTO = "auto"  # in place of a profile, this takes the owner's back
 _MOST_NAME_LETTERS = 60
 _LONGEST_MUTE_US = 36_500 * DAY_US
 
@@ -120,6 +123,36 @@ def relearning_text(site: Site, device: Document) -> str:
             "If any of that was an attack, clean the device first."
         )
     return said
+
+
+def give_profile(database: SiteDatabase, device: str, profile: str) -> Device:
+    if (chosen := profile.strip().lower()) not in (*PROFILES, AUTO):
+        raise InputError(
+            f"Unknown profile {profile!r}. Choose from: {', '.join(PROFILES)}, {AUTO}. "
+            f"`{database.site.command('profile')}` says what they mean."
+        )
+    with database.transaction():
+        key = find_device(database, device)["device"]
+        database.run("UPDATE devices SET given_profile = ? WHERE device = ?", None if chosen == AUTO else chosen, key)
+        return Device.of(database.rows("SELECT * FROM devices WHERE device = ?", key)[0])
+
+
+def given_profiles(database: SiteDatabase) -> dict[str, str]:
+    """By device."""
+    return dict(database.run("SELECT device, given_profile FROM devices WHERE given_profile IS NOT NULL").fetchall())
+
+
+def profile_text(site: Site, device: Device, profile: str) -> str:
+    """Of what `give_profile` was given and has returned."""
+    when = "From now on" if site.is_watched else "From the site's next traffic on"
+    if profile.strip().lower() != AUTO:
+        said = f"{when}, {device.label} has the profile {device.profile}."
+    elif device.is_profile_given:
+        said = f"{device.label} has the profile {device.profile}, because the setting alerts.profiles says so."
+    else:
+        so_far = f" So far, that is {device.profile}." if device.profile else ""
+        said = f"{when}, the traffic of {device.label} decides its profile.{so_far}"
+    return f"{said} {device.not_judged}".strip()
 
 
 def lift_gate(database: SiteDatabase, alert_id: int) -> None:

@@ -77,7 +77,12 @@ class DeviceNews:
         for device in (*self._forgotten, *known):
             row = {name: getattr(device, name) for name in _FROM_ENGINE} | self._columns.get(device.device, {})
             row["is_allowed"] |= device.learns_until_us is None and device.device in self._with_spared_calls
+            if not device.is_profile_given:
+                row["found_profile"] = device.profile
             database.put("devices", row, **_ON_CONFLICT)
+        database.run("UPDATE devices SET settings_profile = NULL WHERE settings_profile IS NOT NULL")
+        for name, profile in engine.given_profiles.by_setting.items():
+            database.run("UPDATE devices SET settings_profile = ? WHERE device = ?", profile, name)
         _delete_forged(database, [device.device for device in known])
         if engine.driver.has_started:
             _note_new_devices(database, max(horizon_us, engine.traffic_us(engine.driver.burn_in_end)))
@@ -108,7 +113,7 @@ class DeviceNews:
 def _delete_forged(database: SiteDatabase, known: list[str]) -> None:
     """Forged addresses would fill the tables. They go when the engine forgets them, unless something refers to them."""
     database.run(
-        f"""DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL
+        f"""DELETE FROM devices WHERE last_us - first_us < ? AND given_name IS NULL AND NOT is_profile_given
         AND device NOT IN {sql_list(known)}
         AND device NOT IN (SELECT device FROM mutes UNION SELECT device FROM alerts WHERE device IS NOT NULL)""",
         PASSING_US,

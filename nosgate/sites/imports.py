@@ -150,6 +150,8 @@ class Import:
         given_before, offset_us = engine.account.records_of(GIVEN), engine.clock.offset_us
         self._give_names(journal)
         self.reading.feed(journal)
+        if "alerts.profiles" in self.chosen.changed:
+            self.warnings += engine.given_profiles.unmatched
         if engine.clock.offset_us != offset_us:
             self.warnings.append(
                 "Some of this traffic is new to the site, and older than what it had last. It was judged with all that "

@@ -78,7 +78,9 @@ class SiteKeeper(Keeper):
         decisions, now = super().attend(), time.monotonic()
         with self._going_on():
             followed = len(self.journal.memory.relearnt)
+            profiles = self.engine.given_profiles.by_command
             decisions = self.journal.follow_owner()[0]
+            self._has_news |= profiles != self.engine.given_profiles.by_command
             if relearnt := self.journal.memory.relearnt[followed:]:
                 log.info("%s", " ".join(relearnt_texts(self.journal.database, relearnt)))
             self._has_news |= bool(relearnt) or len(self.engine.roster.known) != self._stored_devices

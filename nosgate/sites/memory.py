@@ -100,13 +100,17 @@ class Memory:
         return max(closed_us, self.engine.log_intake.settled_us)
 
     def follow(self, corrections: Document) -> Decisions:
-        """The owner's `mutes`, the rows of `relearning`, and the ids of the `lifted` alerts. Giving them again does no harm."""
+        """The owner's `mutes` and `profiles`, the rows of `relearning`, and the ids of the `lifted` alerts.
+
+        Giving them again does no harm.
+        """
         engine = self.engine
         new = [request for request in corrections["relearning"] if request not in self.relearnt]
         if devices := {request["device"] for request in new}:
             known = engine.roster.known
             engine.driver.relearn(known[[engine.tracker.device_name(each) in devices for each in known]])
         self.relearnt += new
+        engine.give_profiles(corrections.get("profiles", {}))  # an older import's trail has none
         engine.book.lift(corrections["lifted"])
         return engine.mute([Mute(*each) for each in corrections["mutes"]])
 

@@ -1,13 +1,14 @@
 """Run judges over traffic. It cuts the traffic where a device must learn afresh, the clock leaps, or nothing is observed."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nosgate.basics.arrays import Array
 from nosgate.basics.clock import DAY_US, LEAST_GAP_MINUTES, MINUTE_US, NEVER, SECOND_US, WINDOW_US
 from nosgate.engine.identity.knowledge import Split
+from nosgate.engine.judging.devices import DeviceJudge
 from nosgate.engine.judging.interface import Finding, Judge, Traffic
 from nosgate.settings.model import Settings
 from nosgate.settings.values import parse_relearn
@@ -28,6 +29,8 @@ class Driver:
         self.first_window = self.burn_in_end = self.window = UNSET
         self.observed_us = UNSET * WINDOW_US  # when traffic was last recorded
         self._relearning = [parse_relearn(entry) for entry in settings.alerts.relearn]
+        self.given_profiles: dict[int, str] = {}  # the owner's, by device
+        self._has_given_profiles = False
         # A burn-in that is a share of the input already has any silence in it.
         self._counts_observed_time = isinstance(settings.calibration.burn_in, str)
 
@@ -70,7 +73,7 @@ class Driver:
             for address, moment_us in self._relearning
             if now_us <= moment_us + clock_offset_us < traffic.end_us
         ]
-        cuts += [(max(at_us, _floored(now_us)), functools.partial(self.forget, np.array(ids))) for at_us, ids in splits]
+        cuts += [(max(at_us, _floored(now_us)), functools.partial(self._split, np.array(ids))) for at_us, ids in splits]
         findings = []
         for moment_us, act in sorted(cuts, key=lambda cut: cut[0]):
             before, traffic = traffic.split(moment_us)
@@ -140,6 +143,32 @@ class Driver:
     def forget(self, device_ids: Array) -> None:
         for judge in self.judges.values():
             judge.forget(device_ids)
+        for device_id in device_ids.tolist():
+            self.given_profiles.pop(device_id, None)
+
+    def _split(self, device_ids: Array) -> None:
+        """Their habits were mixed up. They are still what their owner said."""
+        given = dict(self.given_profiles)
+        self.forget(device_ids)
+        self.give_profiles(given)
+
+    def give_profiles(self, given: dict[int, str]) -> None:
+        """From now on, these are all that the owner has set."""
+        for judge in self._device_judges:
+            # A judge from a saved state may have some that have been taken back since.
+            restored = () if self._has_given_profiles else range(len(judge.devices))
+            for device_id in {*restored, *(key for key, _ in given.items() ^ self.given_profiles.items())}:
+                judge.set_profile(device_id, given.get(device_id))
+        self.given_profiles, self._has_given_profiles = given, True
+
+    def profiles(self, device_ids: Array) -> Sequence[str | None]:
+        """Detectors of single flows take no device for anything."""
+        judges = self._device_judges
+        return judges[0].profiles(device_ids) if judges else list(map(self.given_profiles.get, device_ids.tolist()))
+
+    @property
+    def _device_judges(self) -> list[DeviceJudge]:
+        return [judge for judge in self.judges.values() if isinstance(judge, DeviceJudge)]
 
     def _advance(self, traffic: Traffic) -> list[Finding]:
         if traffic.end_us < self.window * WINDOW_US:  # a moment inside time that was skipped

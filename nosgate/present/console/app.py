@@ -12,6 +12,7 @@ from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
 from nosgate.basics.errors import InputError, NosgateError, unknown
+from nosgate.model.profiles import PROFILES
 from nosgate.present.console.changes import CHANGES
 from nosgate.present.console.details import detail_of
 from nosgate.present.console.guard import refusal_of
@@ -35,6 +36,8 @@ def console_app(site: Site) -> Starlette:
     def data(request: Request) -> Response:
         if (key := request.query_params.get("key", "overview")) == "overview":
             return _json_response(lambda: overview_of(site))
+        if key == "profiles":
+            return _json_response(lambda: {name: f"{each.means} {each.not_judged}" for name, each in PROFILES.items()})
         with reading_detail:  # one at a time, since each may take a gigabyte beside `watch`
             return _json_response(lambda: detail_of(site, key))
 

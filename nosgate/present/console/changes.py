@@ -54,6 +54,15 @@ class _Relearn(Change):
         return Outcome(corrections.relearning_text(database.site, corrections.ask_to_relearn(database, self.device)))
 
 
+class _Profile(Change):
+    device: str
+    profile: str
+
+    def make(self, database: SiteDatabase) -> Outcome:
+        device = corrections.give_profile(database, self.device, self.profile)
+        return Outcome(corrections.profile_text(database.site, device, self.profile))
+
+
 class _Lift(Change):
     alert_id: int
 
@@ -64,4 +73,11 @@ class _Lift(Change):
         )
 
 
-CHANGES: dict[str, type[Change]] = {"mute": _Mute, "unmute": _Unmute, "name": _Name, "relearn": _Relearn, "lift": _Lift}
+CHANGES: dict[str, type[Change]] = {
+    "mute": _Mute,
+    "unmute": _Unmute,
+    "name": _Name,
+    "profile": _Profile,
+    "relearn": _Relearn,
+    "lift": _Lift,
+}

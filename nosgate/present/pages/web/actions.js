@@ -1,5 +1,5 @@
 // What an owner can change from the console. A report shows none of these.
-import { change } from "./source.js";
+import { change, useData } from "./source.js";
 import { html, useState } from "./ui.js";
 
 const DURATIONS = { "1d": "for a day", "2h": "for 2 hours", "7d": "for a week", "": "until I take it back" };
@@ -38,12 +38,29 @@ export function AlertActions({ alert }) {
   </div>`;
 }
 
+// It shows what a profile means before that is saved.
+function ProfileAction({ device }) {
+  const profiles = useData("profiles").data ?? {};
+  const [chosen, setChosen] = useState(device.is_profile_given ? device.profile : "auto");
+  const about = profiles[chosen];
+  return html`<${Action} action="profile" fixed=${{ device: device.device }} button="Save profile">
+      <label>Profile${" "}
+        <select name="profile" value=${chosen} onChange=${(event) => setChosen(event.target.value)}>
+          <option value="auto">as its traffic suggests</option>
+          ${Object.keys(profiles).map((name) => html`<option value=${name}>${name}</option>`)}
+        </select>
+      </label>
+    <//>
+    ${about && chosen !== device.profile && html`<p class="note">${about}</p>`}`;
+}
+
 export function DeviceActions({ device }) {
   const fixed = { device: device.device };
   return html`<div class="actions stacked">
     <${Action} action="name" fixed=${fixed} button="Save name">
       <label>Name <input name="name" maxlength="60" defaultValue=${device.device_name ?? ""} /></label>
     <//>
+    <${ProfileAction} device=${device} />
     <details>
       <summary>It has changed for good, as after an update</summary>
       <p>nosgate then forgets its habits and learns them afresh. Whatever it does while it learns will count as normal, and

@@ -5,7 +5,7 @@ import { Chart } from "./chart.js";
 import { SECOND_US, bytes, duration, number, time } from "./format.js";
 import { IS_CONSOLE, useData } from "./source.js";
 import { Peers, withEnd, useTimes } from "./traffic.js";
-import { Facts, Few, Section, html } from "./ui.js";
+import { Facts, Few, Section, html, withCode } from "./ui.js";
 
 const RELOAD_EVERY_US = 60 * SECOND_US; // of traffic, in the console
 
@@ -35,6 +35,16 @@ function Timeline({ timeline, usual, shades }) {
     <${Chart} title="Connections that it opened in each ${step}" times=${times} series=${calls} format=${number} shades=${shades} band=${usual?.calls} isLog />`;
 }
 
+function profileFacts(device) {
+  if (!device.taken_for) return [];
+  const origin = device.is_profile_given ? "This was set by hand." : `Its traffic suggests this${device.state === "learning" ? " so far" : ""}.`;
+  const correction = IS_CONSOLE ? "" : ` To correct it, give \`--set alerts.profiles=${device.mac ?? device.device_ip}=PROFILE\`.`;
+  return [
+    ["Profile", html`<b>${device.profile}</b>. ${device.profile_means} ${origin}${withCode(correction)}`],
+    ["Not judged", device.not_judged],
+  ];
+}
+
 export function DeviceView({ page, device }) {
   const { data, error } = useData(`device/${device.device}`, `${device.state} ${Math.floor(device.last_us / RELOAD_EVERY_US)}`);
   const [alerts, leads, notices] = [page.alerts, page.leads, page.notices].map((rows) => rows.filter((row) => row.device === device.device));
@@ -46,6 +56,7 @@ export function DeviceView({ page, device }) {
   const historyNote = isCut ? "This page does not hold every alert and notice. `nosgate sql` has them all." : emptyNote;
   const pairs = [
     ["Status", html`<${Status} device=${device} /> ${STATES[device.state][2]}${judged}${learns}`],
+    ...profileFacts(device),
     ["Address", device.device_ip],
     ["MAC address", device.mac],
     ["Vendor", device.vendor],
