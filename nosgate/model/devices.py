@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from nosgate.basics.units import device_label
 from nosgate.model.columns import DeviceKey, DeviceName
+from nosgate.model.profiles import PROFILES
 from nosgate.model.record import About, Record, moment
 
 DeviceState = Literal["judged", "learning", "silent", "allowed", "passive"]
@@ -51,11 +52,32 @@ class Device(Record):
     ] = "learning"
     sent_bytes: Annotated[int | None, About(f"What it sent {_IN_ALL}", "bytes", low=0)] = None
     received_bytes: Annotated[int | None, About(f"What it received {_IN_ALL}", "bytes", low=0)] = None
+    profile: Annotated[
+        str | None,
+        About(f"What it is taken for: {', '.join(f'`{name}`' for name in PROFILES)}. Null if that is not known."),
+    ] = None
+    is_profile_given: Annotated[bool, About("Whether its owner has set that.")] = False
     relearnt_us: int | None = None  # when its owner last asked for that
 
     @property
     def label(self) -> str:
         return device_label(self.device_name, self.device_ip or self.device)
+
+    @property
+    def taken_for(self) -> str | None:
+        """Its profile, as a table shows it. That a router has shown no sign of being more than `small` says nothing."""
+        if self.is_profile_given:
+            return f"{self.profile} (set)"
+        return None if self.state == "passive" and self.profile == "small" else self.profile
+
+    @property
+    def profile_means(self) -> str:
+        return PROFILES[self.profile].means if self.profile else ""
+
+    @property
+    def not_judged(self) -> str:
+        """Because of its profile."""
+        return PROFILES[self.profile].not_judged if self.profile else ""
 
 
 @dataclass(kw_only=True)
