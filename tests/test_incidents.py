@@ -46,6 +46,47 @@ def test_ports_are_counted_as_ports():
     assert (alert["kind"], "tried 300 new ports of 203.0.113.1 " in alert["reason"]) == ("scan", True)
 
 
+HOSTS = halves("198.18.0.0")[1] + np.arange(400)
+
+
+def sentence_on(hosts, ports, per_s, reply=0):
+    device, (hosts, ports) = talker(), np.broadcast_arrays(hosts, ports)
+    device.send(2 * HOUR_S + 0.3 + np.arange(len(hosts)) / per_s, hosts, ports, device.ports(len(hosts)), 60, reply)
+    device.send(np.array([2 * HOUR_S + 1.0]), OTHER_SUBNET + 77, 443, device.ports(1), 60)  # a server that is down
+    [alert] = final_alerts(beside(sensor(6), device), burn_in_h=1.5)
+    assert "went on" not in alert["reason"]
+    return alert["reason"]
+
+
+@pytest.mark.parametrize("per_s", [0.5, 100, 5000])
+@pytest.mark.parametrize(
+    ("hosts", "ports"),
+    [
+        pytest.param(HOSTS, np.random.default_rng(0).choice([80, 8080], 400, p=[0.9, 0.1]), id="nine to one"),
+        pytest.param(HOSTS, np.tile([80, 8080], 200), id="by turns"),
+        pytest.param(HOSTS, np.repeat([80, 8080], 200), id="one and then the other"),
+        pytest.param(np.repeat(HOSTS[:200], 2), np.tile([80, 8080], 200), id="both on each host"),
+        pytest.param(np.tile(HOSTS[:200], 2), np.repeat([80, 8080], 200), id="the same hosts again"),
+    ],
+)
+def test_a_scan_of_two_ports_names_both(hosts, ports, per_s):
+    assert re.search(r"hosts on (tcp/80 and tcp/8080|tcp/8080 and tcp/80) \(", sentence_on(hosts, ports, per_s))
+
+
+@pytest.mark.parametrize(
+    ("count", "named"),
+    [(1, "tcp/20"), (4, "tcp/20, tcp/21, tcp/22 and tcp/23"), (5, "tcp/20, tcp/21, tcp/22 and at least 2 other ports")],
+)
+def test_a_few_ports_are_named_and_the_rest_counted(count, named):
+    assert f"hosts on {named} (" in sentence_on(HOSTS, np.repeat(20 + np.arange(count), 400 // count), 40)
+
+
+@pytest.mark.parametrize("every", [2, 10])
+def test_a_scan_of_two_hosts_names_both(every):
+    sentence = sentence_on(SUBNET + (np.arange(400) % every == 0), 1 + np.arange(400), 20, reply=40)
+    assert re.search(r"ports of 203.0.113.(1 and 203.0.113.2|2 and 203.0.113.1) \(", sentence)
+
+
 def test_what_returns_within_three_hours_continues_its_alert_and_the_pauses_are_not_gated():
     trace = beside(sensor(), scans([26, 27, 29.5, 33]))
     first, second = final_alerts(trace)

@@ -8,7 +8,7 @@ import polars as pl
 from nosgate.basics.clock import SECOND_US
 from nosgate.engine.judging.curve import Curve
 from nosgate.engine.judging.rulebook import Entry
-from nosgate.engine.judging.sentences import Wording
+from nosgate.engine.judging.sentences import Wording, names_all_targets
 from nosgate.engine.judging.targets import Targets
 from nosgate.model.alerts import SoFar
 from nosgate.model.mutes import Behaviour
@@ -52,8 +52,12 @@ class Incident:
 
     def so_far(self) -> SoFar:
         """`evidence` is what a page needs to show the count, and to pick the connections behind it."""
-        whom = {"parties": self.parties, "is_spread": self.is_scattered or self.wording.has_more_peers}
+        is_spread = self.is_scattered or self.wording.has_more_peers or len(self.wording.hosts) > 1
+        whom = {"parties": self.parties, "is_spread": is_spread}
         return SoFar(self.reason, self.began_us, self.last_us, vars(self.curve) | whom)
+
+    def names_targets_of(self, entry: Entry) -> bool:
+        return entry.rule.name == self.rule and names_all_targets(entry) and bool(self.wording.ports)
 
     def was_gated_sooner(self, entry: Entry, now_s: int) -> bool:
         """A slow limit is judged long after a burst. If a quicker one saw that burst, it has gated it already."""
@@ -102,7 +106,7 @@ class Incident:
     def _note_targets(self, entry: Entry, targets: Targets | None) -> None:
         if targets is None:
             return
-        if self.targets and entry.rule.name == self.rule and not entry.is_floor:
+        if self.targets and entry.rule.name == self.rule and not (entry.is_floor or self.names_targets_of(entry)):
             self.wording.has_more_ports |= targets.share_among(targets.services, self.targets) <= 0.5
         self.is_scattered |= targets.are_scattered
         every = list(dict.fromkeys([*self.targets, *targets.peers, *targets.networks, *targets.services]))

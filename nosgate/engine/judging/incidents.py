@@ -12,9 +12,9 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.engine.judging.curve import Curve
 from nosgate.engine.judging.incident import Incident, sign_began_us
 from nosgate.engine.judging.rulebook import Entry
-from nosgate.engine.judging.samples import SAMPLE_ROWS, Samples
+from nosgate.engine.judging.samples import SAMPLE_ROWS, TRIES, Samples
 from nosgate.engine.judging.sentences import Wording, explain
-from nosgate.engine.judging.targets import Targets, likely_cause
+from nosgate.engine.judging.targets import Targets, hosts_and_ports, likely_cause, swept_ports
 from nosgate.model.alerts import Alert
 from nosgate.model.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import KINDS, MINUTE_S, RETURNS_WITHIN_S, Sign
@@ -96,6 +96,11 @@ class Incidents:
             gate_s = incident.note_hit(entry, hit, max(rows["last_us"]), targets.without_bystanders())
             if isinstance(entry.limit, Sign):
                 incident.note_sign(entry, rows)
+            if incident.names_targets_of(entry) and _add_targets(incident, entry, hit, rows, samples):
+                if alert:
+                    incident.reason = incident.wording.at_first(int(hit["figure"]))
+                else:
+                    incident.sum_up()
             if alert:
                 alert = dataclasses.replace(alert, **incident.so_far()._asdict(), first_reason=incident.reason)
                 if entry.step_s >= MINUTE_S:  # its span may be much longer than the behaviour
@@ -154,10 +159,24 @@ class Incidents:
         )
 
 
+def _span_us(entry: Entry, hit: Any) -> tuple[int, int]:
+    end_us = int(hit["time_s"]) * SECOND_US
+    return end_us - entry.steps * entry.step_s * SECOND_US, end_us
+
+
+def _add_targets(incident: Incident, entry: Entry, hit: Any, rows: pl.DataFrame, samples: Samples) -> bool:
+    """Add the hit's hosts and ports to the incident's wording. Returns whether any is new."""
+    rows, (start_us, end_us) = rows.filter(rows["last_us"] >= incident.began_us), _span_us(entry, hit)
+    hosts, ports = hosts_and_ports(rows)
+    if incident.kind == "scan":
+        tries = samples.behind(int(hit["device_id"]), TRIES, max(start_us, incident.began_us), end_us)
+        ports = swept_ports(rows, tries) + ports
+    return incident.wording.add_targets(hosts, ports)
+
+
 def _rows_behind(entry: Entry, hit: Any, samples: Samples) -> list[pl.DataFrame]:
     """The latest rows of the hit's cause, or for signs those of each peer."""
-    device_id, end_us = int(hit["device_id"]), int(hit["time_s"]) * SECOND_US
-    start_us = end_us - entry.steps * entry.step_s * SECOND_US
+    device_id, (start_us, end_us) = int(hit["device_id"]), _span_us(entry, hit)
     if not isinstance(entry.limit, Sign):
         return [
             likely_cause(samples.behind(device_id, entry.signal, start_us, end_us), start_us, end_us, entry.is_floor)
@@ -213,6 +232,13 @@ def _continued(recent: list[Incident], entry: Entry, targets: Targets, now_s: in
         # Targets that are new all the time, as a scan's are, belong together if they come without a break, or share a service.
         is_unbroken = now_s - incident.hits_s.get(entry.signal, LONG_AGO_S) <= max(2 * entry.lasts_s, MINUTE_S)
         if is_unbroken and (is_scattered or entry.is_floor):
+            return incident
+        # A fast scan's packets are a flood too, also just after it has turned to another port.
+        if (
+            (incident.kind, rule.kind) == ("scan", "flood")
+            and now_s - incident.hit_s <= _STEADY_S
+            and targets.are_probes
+        ):
             return incident
         if (
             incident.is_scattered

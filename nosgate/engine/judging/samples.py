@@ -8,9 +8,12 @@ import polars as pl
 import pyarrow as pa
 
 from nosgate.basics.arrays import Array
+from nosgate.basics.clock import SECOND_US
 from nosgate.udfs.recall import mark_latest
 
 SAMPLE_ROWS = 32
+# A signal beside those of the rules: on how many hosts a port was tried within a second, without an answer by its end.
+TRIES = "hosts tried on a port"
 _ABOUT_SCHEMA = (
     dict.fromkeys(("start_us", "last_us", "device_hi", "device_lo", "peer_hi", "peer_lo"), pl.Int64)
     | dict.fromkeys(("device_id", "proto", "port"), pl.Int32)
@@ -20,12 +23,27 @@ _ABOUT_SCHEMA = (
 _MOST_NEW_ROWS, _MOST_CHUNKS = 8000, 200
 
 
+def _tries(rows: pl.DataFrame) -> Array:
+    """Only the last row of each port and second has an amount, so that a fast scan's samples reach back for seconds."""
+    tried = (
+        rows.lazy()
+        .with_row_index("place")
+        .filter("is_opening", "is_outbound", is_answered=False, is_to_group=False)
+        .group_by("device_id", "proto", "port", pl.col("start_us") // SECOND_US)
+        .agg(pl.max("place"), hosts=pl.n_unique("peer_lo"))
+        .collect()
+    )
+    amounts = np.zeros(len(rows), np.int64)
+    amounts[tried["place"].to_numpy()] = tried["hosts"].to_numpy()
+    return amounts
+
+
 class Samples:
     STATE = ("rows",)
 
     def __init__(self, signals: list[str]) -> None:
-        self._signals, self._new_chunks, self._new_rows = signals, 0, 0
-        self._keep(pl.DataFrame(schema=_ABOUT_SCHEMA), np.empty(0, bool), np.empty((len(signals), 0), np.int64))
+        self._signals, self._new_chunks, self._new_rows = [*signals, TRIES], 0, 0
+        self._keep(pl.DataFrame(schema=_ABOUT_SCHEMA), np.empty(0, bool), np.empty((len(signals) + 1, 0), np.int64))
 
     @property
     def rows(self) -> pa.Table:
@@ -44,7 +62,7 @@ class Samples:
         """`amounts` is by signal and row."""
         if self._new_chunks > _MOST_CHUNKS or self._new_rows > _MOST_NEW_ROWS:
             self._thin_out()
-        self._parts.append((rows[list(_ABOUT_SCHEMA)], is_stranger, amounts))
+        self._parts.append((rows[list(_ABOUT_SCHEMA)], is_stranger, np.vstack([amounts, _tries(rows)])))
         self._new_chunks, self._new_rows = self._new_chunks + 1, self._new_rows + len(rows)
         self._places.clear()
 

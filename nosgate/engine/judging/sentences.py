@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import polars as pl
@@ -22,6 +22,7 @@ _BASES = {
     ledger.NETWORK: "; it is still learning, and the most for any device here is {}",
     ledger.NO_BASELINE: "; that is abnormal for any home device (judged without a baseline of its own habits)",
 }
+_MOST_NAMED, _MOST_COUNTED = 3, 100  # of an incident's hosts, and of its ports
 
 
 @dataclass
@@ -36,6 +37,21 @@ class Wording:
     is_a_floor: bool = False
     has_more_ports: bool = False  # than those that it names
     has_more_peers: bool = False
+    # Those behind the blanks, with the `peer` and the `service` first. The states of earlier releases have none.
+    hosts: list[str] = field(default_factory=list)
+    ports: list[str] = field(default_factory=list)
+
+    def add_targets(self, hosts: list[str], ports: list[str]) -> bool:
+        """Returns whether any is new."""
+        before = self.hosts, self.ports
+        self.hosts = list(dict.fromkeys(self.hosts + hosts))[:_MOST_COUNTED]
+        self.ports = list(dict.fromkeys(self.ports + ports))[:_MOST_COUNTED]
+        peer, service = self.blanks["peer"], self.blanks["service"]
+        where, on = _listed([peer, *self.hosts[1:]], "host"), _listed(self.ports, "port")
+        is_of_ports = len(self.hosts) <= len(self.ports)
+        targets = f"ports of {where} (such as {service})" if is_of_ports else f"hosts on {on} (such as {peer})"
+        self.blanks |= {"hosts": where, "ports": on, "whom": f"{where} on {on}", "targets": targets}
+        return before != (self.hosts, self.ports)
 
     def at_first(self, figure: int) -> str:
         said = self._said(figure, self.span, "at least " * self.is_a_floor)
@@ -71,6 +87,18 @@ class Wording:
         return f"{self.blanks['device_ip']} {text}"
 
 
+def names_all_targets(entry: Entry) -> bool:
+    """Rules of these kinds count little but the attack, so a host or port with a small share is no bystander."""
+    return entry.rule.kind in ("scan", "guessing") and not isinstance(entry.limit, Sign)
+
+
+def _listed(names: list[str], noun: str) -> str:
+    """They come from samples of the traffic, so there may be more than were counted."""
+    if len(names) > _MOST_NAMED + 1:
+        names = [*names[:_MOST_NAMED], f"at least {counted(len(names) - _MOST_NAMED, f'other {noun}')}"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def ranked(keys: Iterable[Key], amounts: Iterable[int]) -> tuple[list[Key], bool]:
     """The keys by how much they add, and whether the first has the most of it. Of equals, the latest comes first."""
     sums: Counter[Key] = Counter()
@@ -104,20 +132,10 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Alert, Wordi
     domains, is_one_domain = ranked(samples["dns_domain"], amounts)
     device_ip = address_text(*ranked(samples.select("device_hi", "device_lo").iter_rows(), amounts)[0][0])
 
-    peer, service = (
-        f"{shown_name(names[peer_ip])} at {peer_ip}" if peer_ip in names else peer_ip,
-        service_text(*services[0]),
-    )
-    hosts = peer if is_one_peer else f"{peer}, {shown_name(peers[1])} and others"
-    ports = service if is_one_service else f"{service}, {service_text(*services[1])} and others"
     blanks = {
         "device_ip": device_ip,
-        "whom": f"{hosts} on {ports}",
-        "hosts": hosts,
-        "ports": ports,
-        "peer": peer,
-        "service": service,
-        "targets": f"ports of {peer} (such as {service})" if is_one_peer else f"hosts on {ports} (such as {peer})",
+        "peer": f"{shown_name(names[peer_ip])} at {peer_ip}" if peer_ip in names else peer_ip,
+        "service": service_text(*services[0]),
         "domain": f", most of them under {shown_name(domains[0])}," if is_one_domain and domains[0] else "",
         "sign": limit.says if isinstance(limit, Sign) else "",
     }
@@ -137,4 +155,10 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Alert, Wordi
         parties=[party.lower() for party in parties if party],
         has_baseline=isinstance(limit, Sign) or bool(hit["basis"] != ledger.NO_BASELINE),
     )
-    return alert, Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry), entry.is_floor)
+    wording = Wording(rule.sentence, blanks, basis, int(hit["record"]), _span_text(entry), entry.is_floor)
+    comes_later = names_all_targets(entry)  # the incident adds the others
+    wording.add_targets(
+        [shown_name(each) for each in (peers[:1] if is_one_peer or comes_later else peers)],
+        [service_text(*each) for each in (services[:1] if is_one_service or comes_later else services)],
+    )
+    return alert, wording

@@ -1,10 +1,13 @@
 """Whom the rows behind a hit were aimed at."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from nosgate.basics.addresses import address_text, service_text
+from nosgate.basics.names import shown_name
 from nosgate.engine.judging.samples import SAMPLE_ROWS
 from nosgate.engine.judging.sentences import ranked
 
@@ -13,6 +16,7 @@ _IPV4_HOST_BITS = 8  # a network is a /24, or a /64 in IPv6
 # A limit on the lowest steps is at least 1.6 times the record by default, so the extra traffic that passes it is
 # over a third of the total. The share is set lower to leave room for error.
 _LEAST_SHARE_OF_A_CAUSE = 0.2
+_HOSTS_OF_A_SWEEP = 10  # on one port. A browser has fewer calls pending when a second ends.
 
 
 def likely_cause(rows: pl.DataFrame, start_us: int, end_us: int, is_floor: bool) -> pl.DataFrame:
@@ -32,6 +36,39 @@ def likely_cause(rows: pl.DataFrame, start_us: int, end_us: int, is_floor: bool)
     return rows.filter(is_stranger) if are_cause and not is_stranger.all() else rows.tail(SAMPLE_ROWS)
 
 
+def hosts_and_ports(rows: pl.DataFrame) -> tuple[list[str], list[str]]:
+    """All that the rows are aimed at, as a sentence names them."""
+    counted = rows.filter(rows["amount"] > 0).select("peer_name", "peer_hi", "peer_lo", "proto", "port").rows()
+    return (
+        _without_strays([shown_name(name) if name else address_text(hi, lo) for name, hi, lo, _, _ in counted]),
+        _without_strays([service_text(proto, port) for _, _, _, proto, port in counted]),
+    )
+
+
+def swept_ports(rows: pl.DataFrame, tries: pl.DataFrame) -> list[str]:
+    """Of the samples of `TRIES`, the ports that belong to the scan of these rows.
+
+    The rows may lack some, since they are only the latest, and a scan counts each host on its first port alone.
+    """
+    networks = {_network(*peer) for peer in rows.select("peer_hi", "peer_lo").rows()}
+    hosts: Counter[str] = Counter()
+    for hi, lo, proto, port, count in dict.fromkeys(tries["peer_hi", "peer_lo", "proto", "port", "amount"].rows()):
+        if count >= _HOSTS_OF_A_SWEEP or _network(hi, lo) in networks:
+            hosts[service_text(proto, port)] += count
+    return [port for port, count in hosts.items() if count > 1]
+
+
+def _without_strays(names: list[str]) -> list[str]:
+    """The commonest first. One that comes once is an ordinary call that failed meanwhile, unless most come once."""
+    counts = Counter(names).most_common()
+    repeated = {name: count for name, count in counts if count > 1}
+    return list(repeated if 2 * sum(repeated.values()) > len(names) else dict(counts))
+
+
+def _network(hi: int, lo: int) -> int:
+    return hi or lo >> _IPV4_HOST_BITS
+
+
 class Targets(NamedTuple):
     """One item for each row."""
 
@@ -49,7 +86,7 @@ class Targets(NamedTuple):
         ):
             if amount > 0:
                 targets.peers.append(f"peer {asked or called or (hi, lo)}")
-                targets.networks.append(f"network {hi or lo >> _IPV4_HOST_BITS}")
+                targets.networks.append(f"network {_network(hi, lo)}")
                 targets.services.append(f"service {proto} {port}")
                 targets.amounts.append(amount)
         return targets
@@ -57,6 +94,11 @@ class Targets(NamedTuple):
     @property
     def are_scattered(self) -> bool:
         return bool(self.amounts) and not ranked(self.peers, self.amounts)[1]
+
+    @property
+    def are_probes(self) -> bool:
+        """Whether most of the amount is one packet or call for each peer."""
+        return 2 * len(set(self.peers)) > sum(self.amounts)
 
     @property
     def are_one_service(self) -> bool:
