@@ -27,7 +27,7 @@ from nosgate.paper.stages.rules import write_findings
 from nosgate.read.labels import Labels
 from nosgate.read.name_logs import NameLogs
 from nosgate.settings.model import Settings
-from nosgate.settings.values import parse_relearn
+from nosgate.settings.values import parse_profile, parse_relearn
 from nosgate.sites.checks import account_facts, alert_facts
 from nosgate.sites.journal import ImportRow, Journal
 from nosgate.sites.memory import Memory, SiteSettings
@@ -76,6 +76,12 @@ def build_engine(work: Work) -> None:
         for address, _ in map(parse_relearn, work.settings.alerts.relearn):
             if address not in addresses:
                 raise InputError(f"alerts.relearn names {address}, which is no local device here.")
+        shared = database.values("SELECT address FROM leases GROUP BY address HAVING count(DISTINCT device) > 1")
+        work.warnings += [
+            f"Several devices had {address}, and alerts.profiles holds for the first. Name another by its MAC."
+            for address, _ in map(parse_profile, work.settings.alerts.profiles)
+            if address in shared
+        ]
         work.write("incidents", labels.incidents(addresses, work.known["span_us"], work.warnings))
         note_verdict(work, database, judged, close_site(work, database, judged))
 
@@ -90,6 +96,8 @@ def _judge_and_store(work: Work, database: SiteDatabase, labels: Labels) -> Judg
         writers = {table: stack.enter_context(work.writer(table)) for table in DETAIL}
         journal = _CaptureJournal(database, engine, work, writers)
         _judge(work, journal, labels)
+    if unmatched := engine.given_profiles.unmatched:
+        raise InputError(f"{unmatched[0]} Give an address or a MAC from the table of devices.")
     given, driver = engine.account.records_of(GIVEN), engine.driver
     work.facts += [*alert_facts(journal), *account_facts(work.known["records"], given, journal)]
     with database.transaction(is_durable=False):

@@ -20,6 +20,7 @@ from nosgate.model.alerts import Alert
 from nosgate.model.reasons import GIVEN, UNEXPLAINED, Count
 from nosgate.read.tally import written_us
 from nosgate.sites import account, detail, outbox, records
+from nosgate.sites.corrections import given_profiles
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
 from nosgate.sites.expiry import expire, sweep
@@ -78,6 +79,7 @@ class Journal:
         """Pass the owner's corrections on to the engine. Also returns them, as `Memory.follow` takes them."""
         corrections: Document = {
             "mutes": records.read_mutes(self.database, with_removed=True),
+            "profiles": given_profiles(self.database),
             "relearning": self.database.rows("SELECT * FROM relearning"),
             "lifted": self.database.values(
                 "SELECT alert_id FROM alerts WHERE end_us > ? AND is_lifted", self.memory.closed_us

@@ -23,7 +23,7 @@ from nosgate.engine.judging.driver import Driver
 from nosgate.engine.judging.interface import Traffic
 from nosgate.paper.stages.allowed import allowance_of
 from nosgate.read.spool import CHUNK_ROWS
-from nosgate.settings.values import parse_relearn
+from nosgate.settings.values import parse_profile, parse_relearn
 from nosgate.stages.stage import Work
 from nosgate.store import database
 from nosgate.store.parquet import TableWriter
@@ -71,7 +71,9 @@ def _spells(work: Work, chunks: Iterator[pl.DataFrame], names: dict[int, str]) -
     up_bps = math.inf if work.is_dense else work.known["link_bps"][CLIQUES.index("up")]
     driver = Driver(device_judges(work.settings, allowance_of(work), up_bps), work.settings)
     driver.start(work.timeline.first_window, work.timeline.burn_in_end)
-    owner_of, end_us = functools.partial(_owner_of, _devices_to_relearn(work)), work.timeline.end_window * WINDOW_US
+    owners = _devices_by_address(work)
+    driver.give_profiles({owners[key]: profile for key, profile in map(parse_profile, work.settings.alerts.profiles)})
+    owner_of, end_us = functools.partial(_owner_of, owners), work.timeline.end_window * WINDOW_US
     findings = [
         each for progress in chunks for each in driver.step(Traffic(end_of_second_us(progress), progress), owner_of)
     ]
@@ -83,12 +85,18 @@ def _spells(work: Work, chunks: Iterator[pl.DataFrame], names: dict[int, str]) -
     ]
 
 
-def _devices_to_relearn(work: Work) -> dict[str, int]:
-    """By address. In a world, an address never changes hands."""
+def _devices_by_address(work: Work) -> dict[str, int]:
+    """In a world, an address never changes hands."""
     owners = dict(pl.DataFrame(work.read("flows", ("device_ip", "device_id"))).unique().iter_rows())
-    for address, _ in map(parse_relearn, work.settings.alerts.relearn):
-        if address not in owners:
-            raise InputError(f"alerts.relearn names {address}, which is no local device here.")
+    alerts = work.settings.alerts
+    named = {
+        "relearn": list(dict(map(parse_relearn, alerts.relearn))),
+        "profiles": list(dict(map(parse_profile, alerts.profiles))),
+    }
+    for key, addresses in named.items():
+        for address in addresses:
+            if address not in owners:
+                raise InputError(f"alerts.{key} names {address}, which is no local device here.")
     return owners
 
 

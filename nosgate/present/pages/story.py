@@ -49,7 +49,8 @@ class Overview(TypedDict):
 def device_entry(device: Device, labels: Mapping[str, str], alerts: int, suspects: list[Lead]) -> Document:
     mac = device.device if parse_mac(device.device) is not None else None
     own = sum(suspect.device == device.device for suspect in suspects)
-    return vars(device) | {"label": labels[device.device], "mac": mac, "alerts": alerts, "suspects": own}
+    profile = {"taken_for": device.taken_for, "profile_means": device.profile_means, "not_judged": device.not_judged}
+    return vars(device) | profile | {"label": labels[device.device], "mac": mac, "alerts": alerts, "suspects": own}
 
 
 def alert_entry(alert: Alert, labels: Mapping[str, str], course: str, response: str, group: str = "recent") -> Document:

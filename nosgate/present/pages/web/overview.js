@@ -60,6 +60,7 @@ function Incidents({ incidents }) {
 const DEVICE_COLUMNS = [
   { label: "Device", key: "label", draw: (device) => html`<${DeviceLink} of=${device} />` },
   { label: "Status", key: "status", draw: (device) => html`<${Status} device=${device} />` },
+  { label: "Profile", key: "taken_for" },
   { label: "Vendor", key: "vendor", minor: true },
   { label: "Judged for", key: "judged_s", text: (s) => (s ? duration(s * 1e6) : ""), isNumber: true, minor: true },
   { label: "Sent", key: "sent_bytes", text: bytes, isNumber: true },
