@@ -5,13 +5,28 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import bursts, bystanders, commands, detection, evasion, exports, kernels, live, logs, pages, sites
+from benchmarks import (
+    ablation,
+    bursts,
+    bystanders,
+    commands,
+    detection,
+    evasion,
+    exports,
+    kernels,
+    live,
+    logs,
+    pages,
+    sites,
+)
 from benchmarks.samples import SAMPLES
 
 _ON_SAMPLES = {
     "false-alerts": detection.false_alerts,
     "attacks": detection.attacks,
     "infections": detection.infections,
+    "rules": ablation.limits,
+    "signs": ablation.signs,
     "budgets": detection.budgets,
     "evasion": evasion.evasion,
 }

@@ -23,6 +23,7 @@ from nosgate.settings.model import Alerts
 _DEFAULT = Alerts().budget_per_device_day
 _BUDGETS = (0.0003, 0.003, _DEFAULT, 0.3, 3, 30)
 _SEEDS, _SEEDS_OF_THE_CURVE = range(100, 105), range(100, 102)  # the rules were developed on seeds below 100
+_GOAL, _GOALS_ON_COMPUTERS = 0.9, {False: 0.95, True: 0.75}  # the latter by whether they are quiet
 _MOST_ALERTS = 10  # for one infection
 PLOT = Path(__file__).resolve().parents[1] / "docs" / "budget.png"
 
@@ -97,15 +98,15 @@ def attacks(folder: Path) -> Iterator[Row]:
             missed = Counter(own.filter(~pl.col("is_found"))["kind"])
             beside = ", ".join(f"{count} × {kind}" for kind, count in missed.most_common())
             found = int(own["is_found"].sum())
-            goal, is_met = ("", None) if data_set in COMPUTER_SETS else ("≥ 90%", found >= 0.9 * len(own))
+            goal = _GOALS_ON_COMPUTERS[is_quiet] if data_set in COMPUTER_SETS else _GOAL
             work = f"{'quiet' if is_quiet else 'loud'} attacks laid over {data_set}"
             yield Row(
                 work,
-                f"{found} of {len(own)}",
+                f"{found} of {len(own)}, {own['is_alerted'].sum()} by an alert",
                 beside and f"missed: {beside}",
                 _share_text(found, len(own), own["start"].n_unique()),
-                goal,
-                is_met,
+                f"≥ {goal:.0%}",
+                found >= goal * len(own),
             )
 
 

@@ -11,7 +11,10 @@ import polars as pl
 
 from benchmarks.judging import judged, progress_in
 from benchmarks.recordings import BUDGET, Recording, number_of
+from nosgate.basics.addresses import format_addresses
 from nosgate.basics.clock import SECOND_US
+from nosgate.basics.ports import DNS_PORT
+from nosgate.engine.connections.domains import registrable_domains
 from nosgate.engine.judging.driver import Driver
 from nosgate.paper.households.attacks import ATTACKS, QUIET_DURATION_S, usual_duration_s
 from nosgate.paper.households.channels import CHANNELS
@@ -19,7 +22,7 @@ from nosgate.paper.households.overlay import attack_packets, busiest_hour, talke
 
 _DEADLINES_S = {"flood": 10, "fast-scan": 60}  # for their loud forms; any other must be found while it lasts
 _EARLY_US = 3600 * SECOND_US  # most attacks are found by then, and need not be judged further
-# A computer is not judged on what it uploads.
+# The other uploads go to a computer's own cloud or are small, and those are not judged.
 _ON_COMPUTERS = ("flood", "fast-scan", "slow-scan", "guessing", "dns-tunnel", "video-flood", "beacon", *CHANNELS)
 
 
@@ -28,41 +31,66 @@ class Outcome(NamedTuple):
     start: str  # the device and the seed
     kind: str
     is_quiet: bool
-    is_found: bool
+    is_alerted: bool
+    is_found: bool  # by an alert, or on a computer as a suspect
+
+
+class Trial(NamedTuple):
+    driver: Driver  # at the attack's start
+    device_id: int
+    start_us: int
+    end_us: int
+    attack: pl.DataFrame
+    start: str
+    kind: str
+    is_quiet: bool
+
+
+def trials(recording: Recording, seeds: Sequence[int], budget: float, is_computer: bool) -> Iterator[Trial]:
+    """For each seed, every kind and form of attack starts at one random moment at which the device is judged."""
+    for address in recording.sample.devices:
+        starts_us, kinds = _starts_us(recording, address, seeds), _ON_COMPUTERS if is_computer else list(ATTACKS)
+        name = recording.sample.name if len(recording.sample.devices) == 1 else address
+        drivers = recording.drivers_at([start_us for start_us, _ in starts_us], {BUDGET: budget})
+        for driver, (start_us, seed) in zip(drivers, starts_us, strict=True):
+            for (kind, is_quiet), attack in _attacks(recording, address, start_us, seed, kinds):
+                length_s = usual_duration_s(kind, is_quiet)
+                end_us = start_us + SECOND_US * round(length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
+                device_id = recording.device_id(address)
+                yield Trial(driver, device_id, start_us, end_us, attack, f"{name}, {seed}", kind, is_quiet)
 
 
 def outcomes(
     recording: Recording, seeds: Sequence[int], budgets: Sequence[float], is_computer: bool
 ) -> Iterator[Outcome]:
-    """For each seed, every kind and form of attack starts at one random moment at which the device is judged."""
-    for address in recording.sample.devices:
-        starts_us = _starts_us(recording, address, seeds)
-        attacks = [
-            dict(_attacks(recording, address, start_us, seed, _ON_COMPUTERS if is_computer else list(ATTACKS)))
-            for start_us, seed in starts_us
-        ]
-        name = recording.sample.name if len(recording.sample.devices) == 1 else address
-        for budget in budgets:
-            drivers = recording.drivers_at([start_us for start_us, _ in starts_us], {BUDGET: budget})
-            for driver, (start_us, seed), own in zip(drivers, starts_us, attacks, strict=True):
-                raises_alert = functools.partial(is_alerted, driver, recording, recording.device_id(address), start_us)
-                # An alert that the device raises anyway finds nothing.
-                raises_alert_anyway = functools.cache(raises_alert)
-                for (kind, is_quiet), attack in own.items():
-                    length_s = usual_duration_s(kind, is_quiet)
-                    end_us = start_us + SECOND_US * round(length_s if is_quiet else _DEADLINES_S.get(kind, length_s))
-                    is_found = raises_alert(end_us, attack) and not raises_alert_anyway(end_us)
-                    yield Outcome(budget, f"{name}, {seed}", kind, is_quiet, is_found)
+    for budget in budgets:
+        raises_alert_anyway = functools.cache(is_alerted)  # such an alert finds nothing
+        for driver, device_id, start_us, end_us, attack, *which in trials(recording, seeds, budget, is_computer):
+            when = (driver, recording, device_id, start_us, end_us)
+            has_alert = is_alerted(*when, attack) and not raises_alert_anyway(*when)
+            is_found = has_alert or (is_computer and _is_a_suspect(recording, end_us, attack))
+            yield Outcome(budget, *which, has_alert, is_found)
+
+
+def _is_a_suspect(recording: Recording, end_us: int, attack: pl.DataFrame) -> bool:
+    """Whether a review at its end has a suspect that names one of its peers, or the domain that it asks under."""
+    peers = attack.filter(~pl.col("is_on_lan"), pl.col("port") != DNS_PORT)
+    names = {*format_addresses(peers["peer_hi"].to_numpy(), peers["peer_lo"].to_numpy())}
+    names |= {*registrable_domains(attack["dns_query"].drop_nulls())}
+    leads = recording.review(recording.benign, end_us, attack).leads()
+    return any(lead.is_suspect and {lead.peer_ip, lead.peer_name} & names for lead in leads)
+
+
+def laid_over(recording: Recording, start_us: int, end_us: int, attack: pl.DataFrame) -> pl.DataFrame:
+    both = [recording.between(start_us, end_us).select(attack.columns), attack.filter(pl.col("start_us") < end_us)]
+    return pl.concat(both, how="vertical_relaxed").sort("start_us", maintain_order=True)
 
 
 def is_alerted(
     driver: Driver, recording: Recording, device_id: int, start_us: int, end_us: int, attack: pl.DataFrame | None = None
 ) -> bool:
     """Whether a copy of the driver alerts on the device in that time."""
-    rows = recording.between(start_us, end_us)
-    if attack is not None:
-        both = [rows.select(attack.columns), attack.filter(pl.col("start_us") < end_us)]
-        rows = pl.concat(both, how="vertical_relaxed").sort("start_us", maintain_order=True)
+    rows = recording.between(start_us, end_us) if attack is None else laid_over(recording, start_us, end_us, attack)
     twin, early_us = copy.deepcopy(driver), min(end_us, start_us + _EARLY_US)
     for from_us, to_us in ((start_us, early_us), (early_us, end_us)):
         findings = judged(twin, rows.filter(pl.col("start_us").is_between(from_us, to_us, "left")), to_us)

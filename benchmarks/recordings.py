@@ -16,7 +16,7 @@ from nosgate.basics.addresses import format_addresses, halves
 from nosgate.basics.clock import SECOND_US, WINDOW_US
 from nosgate.engine.judging.driver import Driver
 from nosgate.paper.slices import most_slices, sliced
-from nosgate.review.period import Period, Review
+from nosgate.review.period import Period, Review, new_from_us
 from nosgate.store import database
 from nosgate.store.partition import Partition
 from nosgate.tables import TABLES
@@ -86,9 +86,9 @@ class Recording:
         first, stop = self.benign["start_us"].to_numpy().searchsorted([from_us, to_us])
         return self.benign[first:stop]
 
-    def review(self, end_us: int, attack: pl.DataFrame | None = None) -> Review:
-        """Of the benign traffic up to then, with an attack's rows. Those that have a name were looked up."""
-        rows, names = self.between(-(2**62), end_us), self.table("names").filter(pl.col("ts_us") < end_us)
+    def review(self, rows: pl.DataFrame, end_us: int, attack: pl.DataFrame | None = None) -> Review:
+        """Of its rows up to then, with those of an attack. Of these, the ones that have a name were looked up."""
+        rows, names = rows.filter(pl.col("start_us") < end_us), self.table("names").filter(pl.col("ts_us") < end_us)
         devices = self.progress.group_by("device_id").agg(pl.last("device", "device_ip"))
         if attack is not None:
             added = attack.filter(pl.col("start_us") < end_us).join(devices, "device_id")
@@ -102,7 +102,9 @@ class Recording:
         for name, table in (("given_rows", rows.drop("device_id")), ("names", names), ("leases", self.table("leases"))):
             connection.register(name, table.to_arrow())
         database.add_views(connection, {"progress": "FROM given_rows"})
-        return Review(connection, devices, Period(max(0, rows["start_us"][0]), self.result["burn_in_end_us"], end_us))
+        first_us, burn_in_end_us = rows["start_us"][0], self.result["burn_in_end_us"]
+        learnt_us = new_from_us(burn_in_end_us, (burn_in_end_us - first_us) / SECOND_US, first_us)
+        return Review(connection, devices, Period(max(0, first_us), learnt_us, end_us))
 
     def driver(self, settings: Mapping[str, Any]) -> Driver:
         return new_driver(

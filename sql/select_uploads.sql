@@ -1,26 +1,26 @@
--- What each device sent to each outside party beyond what its downloads and calls explain, where that is $least_bytes or more.
--- A party is a domain, or an address without a name.
+-- What each device sent to each outside party beyond twice what it got back, where that is $least_bytes or more.
+-- So a call or a test of speed counts for nothing. A party is a domain, or an address without a name.
 WITH outside AS NOT MATERIALIZED (
-    SELECT *, coalesce(peer_domain, peer_ip) AS peer,
-        greatest(0, sent_bytes - if(proto = 17 AND port >= 1024, 2 * received_bytes, received_bytes // 8)) AS bytes
+    SELECT *, coalesce(peer_domain, peer_ip) AS peer, sent_bytes - 2 * received_bytes AS bytes
     FROM connections JOIN device_ids USING (device)
-    WHERE is_outbound AND peer_ip IN (SELECT DISTINCT peer_ip FROM progress WHERE NOT is_on_lan AND NOT is_to_group)
+    WHERE is_outbound AND is_answered
+        AND peer_ip IN (SELECT DISTINCT peer_ip FROM progress WHERE NOT is_on_lan AND NOT is_to_group)
 ),
 
 uploads AS (
     SELECT
         device_id, peer,
-        sum(bytes)::BIGINT AS uploaded_bytes,
+        sum(bytes)::BIGINT AS net_bytes,
+        sum(sent_bytes)::BIGINT AS sent_bytes,
         count(*) AS calls,
         min(start_us) AS began_us,
         max(end_us) - 1 AS last_us,
         count(DISTINCT peer_ip) AS addresses,
-        bool_or(is_answered) AS is_answered,
         arg_max((peer_ip, peer_name, proto, port), (bytes, peer_ip, connection_id)) AS main
     FROM outside
     WHERE end_us > 0
     GROUP BY ALL
-    HAVING uploaded_bytes >= $least_bytes
+    HAVING net_bytes >= $least_bytes
 ),
 
 history AS (
@@ -39,8 +39,8 @@ usual AS (
 SELECT
     device_id, 'upload ' || peer AS party,
     main[1] AS peer_ip, main[2] AS peer_name, main[3] AS proto, main[4] AS port,
-    uploaded_bytes, coalesce(usual_bytes, 0) AS usual_bytes,  -- the most to one party while the network learnt
-    calls, began_us, last_us, first_ever_us, addresses, other_devices, is_answered, false AS is_on_lan
+    sent_bytes, net_bytes, coalesce(usual_bytes, 0) AS usual_bytes,  -- the most to one party while the network learnt
+    calls, began_us, last_us, first_ever_us, addresses, other_devices, true AS is_answered, false AS is_on_lan
 FROM uploads
 JOIN history USING (device_id, peer)
 LEFT JOIN usual USING (device_id)

@@ -12,8 +12,8 @@ from nosgate.model.columns import CaseId, DeviceKey, DeviceName, PeerName, PeerP
 from nosgate.model.mutes import Behaviour
 from nosgate.model.record import About, Record, moment
 
-# A lead's `party` is its peer, or one of these: look-ups that fail, and how those under one domain begin.
-FAILURES, QUERIES = "failures", "queries "
+# A lead's `party` is its peer, or one of these: look-ups that fail, and how those under one domain and uploads begin.
+FAILURES, QUERIES, UPLOAD = "failures", "queries ", "upload "
 _POOL = "pool "  # as sql/select_habits.sql calls the nameless addresses of one service
 _CHANNELS, _ATTACKS = ("beacon", "dns"), ("scan", "guessing", "flood")  # kinds of alert
 ADVICE_ON_A_SUSPECT = (
@@ -52,13 +52,15 @@ class Lead(Record):
         """Failed look-ups are for ever other names, so only their resolver can be muted."""
         parties = [self.peer_name.lower()] if self.peer_name and self.party != FAILURES else []
         is_asking = self.party == FAILURES or self.party.startswith(QUERIES)
-        return Behaviour(self.device_ip, "dns" if is_asking else "beacon", [*parties, self.peer_ip])
+        kind = "dns" if is_asking else "upload" if self.party.startswith(UPLOAD) else "beacon"
+        return Behaviour(self.device_ip, kind, [*parties, self.peer_ip])
 
     @property
     def deed(self) -> str:
         if self.party == FAILURES:
             return "asks for made-up domains"
-        return f"keeps in touch with {shown_name(self.peer_name) if self.peer_name else self.peer_ip}"
+        deed = "uploaded much to" if self.party.startswith(UPLOAD) else "keeps in touch with"
+        return f"{deed} {shown_name(self.peer_name) if self.peer_name else self.peer_ip}"
 
 
 def untold_leads(leads: Sequence[Lead], alerts: Sequence[Alert]) -> list[Lead]:
@@ -84,6 +86,9 @@ def _is_its_attack(alert: Alert, lead: Lead) -> bool:
 
 
 def is_about(alert: Alert, lead: Lead) -> bool:
+    if lead.party.startswith(UPLOAD):
+        is_same_peer = alert.peer_ip == lead.peer_ip or alert.peer_name == lead.peer_name is not None
+        return alert.device == lead.device and alert.kind in ("upload", "flood") and is_same_peer
     if alert.device != lead.device or alert.kind not in _CHANNELS:
         return False
     if alert.kind == "dns":  # its peer is the resolver, and only its sentence names the domain

@@ -1,6 +1,6 @@
 """Rank the parties that devices keep in touch with. It needs no baseline, so it also finds what was always there.
 
-A lead's score is its persistence, times the logarithm of its calls, times a factor for each thing that stands out.
+A lead's score is its persistence, times the logarithm of its calls, times a factor for each of its signs.
 """
 
 import polars as pl
@@ -8,21 +8,17 @@ import polars as pl
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import SECOND_US, format_duration
 from nosgate.basics.names import shown_name
-from nosgate.basics.ports import ALWAYS_ON_PORTS
-from nosgate.basics.units import counted
-from nosgate.model.leads import FAILURES, QUERIES
+from nosgate.basics.units import counted, format_bytes
+from nosgate.model.leads import FAILURES, QUERIES, UPLOAD
 from nosgate.review.suspects import (
     MOST_SUSPECTS_OF_A_DEVICE,
-    has_many_names,
     has_odd_port,
-    is_chore,
-    is_failures,
-    is_heavy,
     is_never_looked_up,
-    is_queries,
     is_regular,
+    is_upload,
     with_suspects,
 )
+from nosgate.rules.language.persistence import persistence
 from nosgate.store.files import Document
 
 # A recording is cut into this many steps, within these bounds. A party must have traffic in a few of them.
@@ -33,35 +29,9 @@ LEAST_UPLOAD_BYTES = 50_000_000  # a form, a mail or a few photos are less
 _PERSISTENT_STEPS, _PERSISTENT_STEPS_IF_NEW = 24, 8
 _MOST_FOR_A_DEVICE = 10
 _LEAST_SHARE_OF_TOP = 0.1
-_FAILURES_SCORE = 10  # a burst has no persistence to go by
+_SCORE_OF_A_BURST = 2  # failed look-ups and uploads have no persistence to go by
+_FACTOR_OF_A_SIGN = 1.6
 col = pl.col
-
-# The usual pause must account for much of the time, or it is only the pace of some bursts.
-_has_a_rhythm = (col("calls") >= 5) & (
-    3 * col("calls") * col("pause_s") * SECOND_US >= col("last_us") - col("began_us")
-)
-_REGULARITY = pl.when(_has_a_rhythm).then((1 - col("pause_spread_s") / col("pause_s")).clip(0)).fill_null(0)
-# docs/alerts.md lists these. A condition that is null does not apply.
-_FACTORS = (
-    # Recorded implants mostly call an address directly, and often on a port of their own.
-    (is_never_looked_up, 2.0),
-    (has_odd_port, 2.0),
-    # Ever new names under one domain carry data.
-    (is_queries, 3.0),
-    # What began after the device had learnt is rare, and is what its owner does not know of yet.
-    (col("is_new"), 3.0),
-    # A service that several devices use is seldom one implant's.
-    (col("other_devices") > 0, 0.7),
-    # A vendor runs many services under its domain, and an implant one.
-    (has_many_names, 0.7),
-    # Chat, push and VPN programs hold these ports open, and often do not look their servers up.
-    (col("port").is_in(ALWAYS_ON_PORTS), 0.5),
-    # NTP, DHCP and DNS are regular on every device, and a server that controls malware is seldom on the LAN.
-    (is_chore, 0.15),
-    (col("is_on_lan") & ~is_queries, 0.25),
-    # Commands to malware take few bytes, so heavy traffic is more likely a stream or a download.
-    (is_heavy, 0.6),
-)
 
 
 def step_us_for(span_us: int) -> int:
@@ -71,20 +41,18 @@ def step_us_for(span_us: int) -> int:
 def ranked_leads(habits: pl.DataFrame) -> pl.DataFrame:
     """From the rows of `sql/select_habits.sql`, with `device_ip`, `is_new`, and `has_company` if other devices call the Internet."""
     needed_steps = pl.when("is_new").then(_PERSISTENT_STEPS_IF_NEW).otherwise(_PERSISTENT_STEPS)
-    persistence = col("steps") / pl.max_horizontal("spanned_steps", pl.min_horizontal("device_steps", needed_steps))
+    steps = pl.max_horizontal("spanned_steps", pl.min_horizontal("device_steps", needed_steps))
     # A connection that stays open counts as half a call in each step.
-    score = persistence * (1 + col("steps") * (col("calls_a_step") + 0.5)).log() * (1 + col("regularity") / 2)
-    for applies, factor in _FACTORS:
-        score *= pl.when(applies).then(factor).otherwise(1)
-    leads = with_suspects(habits.with_columns(regularity=_REGULARITY))
+    score = persistence(col("steps"), steps) * (1 + col("steps") * (col("calls_a_step") + 0.5)).log()
+    leads = with_suspects(habits)
     leads = leads.with_columns(
-        score=pl.when(is_failures).then(_FAILURES_SCORE).otherwise(score),
+        score=score.fill_null(_SCORE_OF_A_BURST) * pl.lit(_FACTOR_OF_A_SIGN).pow("weight"),
         is_never_looked_up=is_never_looked_up,
         has_odd_port=has_odd_port,
         is_regular=is_regular,
     ).sort("score", "device_id", "party", descending=[True, False, False])
     is_suspect = col("is_suspect") & (
-        col("is_suspect").cum_sum().over("device_id", "is_new") <= MOST_SUSPECTS_OF_A_DEVICE
+        col("is_suspect").cum_sum().over("device_id", "is_new", is_upload) <= MOST_SUSPECTS_OF_A_DEVICE
     )
     leads = leads.with_columns(is_suspect=is_suspect)
     # Suspects come first, and the list ends where the scores fall off.
@@ -102,11 +70,13 @@ def _sentence(lead: Document) -> str:
     name, span = lead["peer_name"], format_duration((lead["last_us"] - lead["began_us"]) / SECOND_US)
     if lead["party"] == FAILURES:
         return f"{lead['device_ip']} asked for {lead['calls']:,} domains that do not exist, such as {shown_name(name)}, in {span}"
+    peer = f"{shown_name(name)} at {lead['peer_ip']}" if name else lead["peer_ip"]
+    peer += _and_others(lead["addresses"] - 1, "address", "addresses")
     if lead["party"].startswith(QUERIES):
         said = f"asked for ever new names under {shown_name(name)}, {lead['calls']:,} times in {span}"
+    elif lead["party"].startswith(UPLOAD):
+        said = f"uploaded {format_bytes(lead['sent_bytes'])} to {peer} on {service_text(lead['proto'], lead['port'])} in {span}"
     else:
-        peer = f"{shown_name(name)} at {lead['peer_ip']}" if name else lead["peer_ip"]
-        peer += _and_others(lead["addresses"] - 1, "address", "addresses")
         service = service_text(lead["proto"], lead["port"]) + _and_others(lead["services"] - 1, "port", "ports")
         if 2 * lead["calls"] < lead["steps"]:
             said = f"held a connection open to {peer} on {service} for {span}"

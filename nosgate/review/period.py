@@ -55,13 +55,8 @@ class Review:
         )
         habits = habits.join(of_addresses, "peer_ip", "left")
         uploads = self._query("select_uploads", least_bytes=LEAST_UPLOAD_BYTES, learnt_us=learnt_us)
-        habits = pl.concat(
-            [
-                habits,
-                uploads.hstack(parse_addresses(uploads["peer_ip"]).select(pl.col("hi", "lo").name.prefix("peer_"))),
-            ],
-            how="diagonal_relaxed",
-        )
+        halves = parse_addresses(uploads["peer_ip"]).select(peer_hi="hi", peer_lo="lo")
+        habits = pl.concat([habits, uploads.hstack(halves)], how="diagonal_relaxed")
         old_devices = self.minutes.filter(pl.col("first_sent_us") < learnt_us)["device_id"]
         habits = habits.join(self._query("select_spared"), ["device_id", "peer_hi", "peer_lo"], "anti").with_columns(
             is_new=(pl.col("first_ever_us") >= learnt_us) & pl.col("device_id").is_in(old_devices.implode()),
