@@ -38,9 +38,11 @@ _shows_variety = shared(
 _was_varied = earlier_sum(VARIED_RECALL, _shows_variety, forgets_after_s=_FOR_GOOD_S) > 0
 _has_many_services = _was_varied | _shows_variety
 turns_varied = _shows_variety & ~_was_varied & ~_is_learning & _given.is_null()
-# A speaker has a fixed list of services, and a person keeps finding new ones.
+# A speaker has a fixed list of services, and a person keeps finding new ones. In its first hours all are new.
+_is_settled = busy_steps("half hours of a device", pl.lit(True), per=(), step_s=HALF_HOUR_S, steps=30) > _HALF_HOURS
+_finds_sites = _is_settled & (_new_sites >= _GLANCE_SITES)
 _has_a_user = _has_many_services & _ever(
-    "use by a person", (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _new_sites >= _GLANCE_SITES)
+    "use by a person", (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _finds_sites)
 )
 
 _polled_id = shared_number("polled_id", pl.when(is_outside).then("owner_id").otherwise("peer_id"))

@@ -1,0 +1,177 @@
+"""What devices are taken for, and what that spares them and does not. One home holds all cases, in Zeek's logs."""
+
+import json
+import random
+import zlib
+
+import polars as pl
+import pytest
+from crafted import T0_US
+from shared_files import needs_shared
+
+import nosgate
+from benchmarks.judging import judged
+from benchmarks.recordings import recording_of
+from benchmarks.samples import BENIGN, LOOK_ALIKES, SAMPLES
+
+HOUR_S, THEN_S, END_S = 3600, 30 * 3600, 44 * 3600
+STRANGER, MB = "203.0.113.9", 1_000_000
+
+
+def lan(last):
+    return f"192.168.1.{last}"
+
+
+class Home:
+    def __init__(self):
+        self.calls, self.queries, self.random = [], [], random.Random(1)
+
+    def call(self, at_s, device, peer, port=443, sent=900, received=3000, for_s=1, proto="tcp"):
+        """A peer that is a name is looked up first."""
+        row = {"ts": T0_US / 1e6 + at_s, "uid": f"C{len(self.calls)}", "id.orig_h": lan(device)}
+        row["id.orig_p"] = 32_768 + len(self.calls) % 28_000
+        if peer[0].isalpha():
+            number = zlib.crc32(peer.encode())
+            name, peer = peer, f"{20 + number % 60}.{number >> 8 & 255}.{number >> 16 & 255}.7"
+            self.call(at_s - 0.1, device, lan(2), 53, 40, 60, 0.01, "udp")
+            self.queries.append(self.calls[-1] | {"query": name, "answers": [peer], "TTLs": [60], "qtype_name": "A"})
+        packets = {"orig_pkts": 5 + sent // 1400, "resp_pkts": 5 + (sent + received) // 2800}
+        self.calls.append(
+            row
+            | {"id.resp_h": peer, "id.resp_p": port, "proto": proto, "duration": for_s, "conn_state": "SF"}
+            | {"history": "ShADadFf" if proto == "tcp" else "Dd", "orig_bytes": sent, "resp_bytes": received}
+            | packets
+            | {"orig_ip_bytes": sent + 40 * packets["orig_pkts"], "resp_ip_bytes": received + 40 * packets["resp_pkts"]}
+        )
+
+    def every(self, period_s, *call, from_s=1, to_s=END_S, **options):
+        for at_s in range(from_s, to_s, period_s):
+            self.call(at_s + self.random.uniform(0, period_s / 10), *call, **options)
+
+    def browse(self, device):
+        for _ in range(800):
+            self.call(self.random.uniform(1, END_S), device, f"www.site-{self.random.randrange(150)}.example")
+
+    def save(self, folder, has_names):
+        for log, rows in {"conn": self.calls, "dns": self.queries * has_names}.items():
+            keys = (
+                "ts",
+                "uid",
+                "id.orig_h",
+                "id.orig_p",
+                "id.resp_h",
+                "id.resp_p",
+                "proto",
+                "query",
+                "answers",
+                "TTLs",
+            )
+            kept = (
+                row if log == "conn" else {key: row[key] for key in keys}
+                for row in sorted(rows, key=lambda row: row["ts"])
+            )
+            if rows:
+                (folder / f"{log}.log").write_text("".join(json.dumps(row) + "\n" for row in kept))
+        return folder
+
+
+SPEAKERS = {20: 9, 21: 10, 22: 30}  # with how many services each has
+NAS, HUB, INFECTED_HUB, LAPTOP, LEAKING_LAPTOP, PLUG, DISPLAY, INFECTED_NAS = range(30, 38)
+
+
+def lived():
+    home = Home()
+    for device in (*SPEAKERS, NAS, INFECTED_NAS, PLUG, DISPLAY):
+        home.every(300, device, f"cloud.vendor-{device}.example")
+    for speaker, services in SPEAKERS.items():
+        for service in range(services - 1):
+            home.every(12 * HOUR_S, speaker, f"api.service-{service}.example", from_s=600 + service)
+        home.call(THEN_S, speaker, f"203.0.113.{speaker}", sent=2000 * MB, for_s=HOUR_S)
+    for laptop in (LAPTOP, LEAKING_LAPTOP):
+        home.browse(laptop)
+        home.every(12 * HOUR_S, laptop, "photos.known.example", sent=100 * MB, for_s=600)
+    for nas in (NAS, INFECTED_NAS):
+        home.every(2 * HOUR_S, LAPTOP, lan(nas), 445, sent=5 * MB, for_s=20)
+    home.every(60, NAS, "vault.backup.example", from_s=THEN_S, to_s=THEN_S + 8 * HOUR_S, sent=100 * MB, for_s=55)
+    home.every(60, INFECTED_NAS, STRANGER, 4444, from_s=THEN_S)
+    for hub in (HUB, INFECTED_HUB):
+        for peer in ("api.weather.example", "api.heating.example", "cloud.hub.example", lan(PLUG)):
+            home.every(300, hub, peer, 80 if peer == lan(PLUG) else 443)
+    home.every(30, HUB, "api.solar.example", from_s=THEN_S)
+    home.every(30, INFECTED_HUB, STRANGER, 4444, from_s=THEN_S)
+    home.call(THEN_S, LAPTOP, "photos.known.example", sent=900 * MB, for_s=HOUR_S)
+    home.call(THEN_S, LEAKING_LAPTOP, "drop.unknown.example", sent=300 * MB, for_s=600)
+    for caller in (LAPTOP, DISPLAY):
+        home.call(THEN_S, caller, "relay.calls.example", 8801, 600 * MB, 500 * MB, HOUR_S, "udp")
+    return home
+
+
+@pytest.fixture(scope="module", params=["with names", "without"])
+def result(request, tmp_path_factory):
+    logs = lived().save(tmp_path_factory.mktemp("logs"), request.param == "with names")
+    return nosgate.analyze(
+        logs, name="home", data=tmp_path_factory.mktemp("data"), settings={"calibration.burn_in": "24h"}
+    )
+
+
+def kinds_of(result, device):
+    return {alert["kind"] for alert in result["alerts"] if alert["device_ip"] == lan(device)}
+
+
+def suspects_of(result, device):
+    return [lead["reason"] for lead in result["leads"] if lead["is_suspect"] and lead["device_ip"] == lan(device)]
+
+
+def test_each_device_is_taken_for_what_it_is(result):
+    profiles = {device["device_ip"]: device["profile"] for device in result["devices"]}
+    expected = {20: "small", 21: "hub", 22: "hub", NAS: "server", HUB: "hub", LAPTOP: "computer", PLUG: "small"}
+    assert {device: profiles[lan(device)] for device in expected} == expected
+
+
+def test_no_number_of_services_hides_a_speakers_upload(result):
+    assert [kinds_of(result, speaker) for speaker in SPEAKERS] == [{"upload"}] * len(SPEAKERS)
+
+
+def test_a_first_backup_a_new_integration_and_a_video_call_raise_no_alert(result):
+    assert [kinds_of(result, device) for device in (NAS, HUB, DISPLAY, LAPTOP, PLUG)] == [set()] * 5
+    assert suspects_of(result, LAPTOP) == suspects_of(result, DISPLAY) == []
+
+
+def test_a_channel_on_a_hub_or_a_server_still_does(result):
+    assert kinds_of(result, INFECTED_HUB) == kinds_of(result, INFECTED_NAS) == {"beacon"}
+
+
+def test_a_large_upload_to_a_peer_that_is_new_to_the_network_is_a_suspect(result):
+    [leak] = suspects_of(result, LEAKING_LAPTOP)
+    assert "uploaded 309 MB to" in leak and kinds_of(result, LEAKING_LAPTOP) == set()
+    assert any("uploaded 49.4 GB" in reason for reason in suspects_of(result, NAS))
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("sample", "kinds"),
+    [
+        ("sites/many-services.1.log.xz", ["upload"]),
+        ("sensors/mesh-vpn.pcap.xz", []),
+        ("sensors/encrypted-dns.pcap.xz", []),
+    ],
+)
+def test_the_shared_cases(cli, sample, kinds):
+    alerts = cli.json("analyze", SAMPLES / sample, "--set=calibration.burn_in=24h")["alerts"]
+    assert [alert["kind"] for alert in alerts] == kinds
+
+
+@needs_shared
+def test_a_computer_that_takes_up_bittorrent_raises_no_alert(tmp_path):
+    [torrent], computer = (
+        (each for each in LOOK_ALIKES if each.name == "BitTorrent"),
+        BENIGN["three computers, a day"][0],
+    )
+    computer, added = recording_of(computer, tmp_path), recording_of(torrent, tmp_path).progress
+    moved_us = (computer.result["burn_in_end_us"] + 600_000_000 - added["start_us"][0]) // 1_000_000 * 1_000_000
+    added = added.filter(device_ip=torrent.devices[0]).with_columns(
+        pl.col("start_us", "last_us") + moved_us,
+        device_id=pl.lit(computer.device_id(computer.sample.devices[0]), pl.Int32),
+    )
+    rows = pl.concat([computer.progress, added]).sort("start_us", maintain_order=True)
+    assert [finding.alert.reason for finding in judged(computer.driver({}), rows) if finding.alert] == []
