@@ -25,16 +25,13 @@ _MOST_NEW_ROWS, _MOST_CHUNKS = 8000, 200
 
 def _tries(rows: pl.DataFrame) -> Array:
     """Only the last row of each port and second has an amount, so that a fast scan's samples reach back for seconds."""
-    tried = (
-        rows.lazy()
-        .with_row_index("place")
-        .filter("is_opening", "is_outbound", is_answered=False, is_to_group=False)
-        .group_by("device_id", "proto", "port", pl.col("start_us") // SECOND_US)
-        .agg(pl.max("place"), hosts=pl.n_unique("peer_lo"))
-        .collect()
-    )
     amounts = np.zeros(len(rows), np.int64)
-    amounts[tried["place"].to_numpy()] = tried["hosts"].to_numpy()
+    is_try = rows["is_opening"] & rows["is_outbound"] & ~(rows["is_answered"] | rows["is_to_group"])
+    if is_try.any():  # in most seconds of a stream, there is none
+        tries = rows["device_id", "proto", "port", "start_us", "peer_lo"].with_row_index("place").filter(is_try)
+        groups = tries.group_by("device_id", "proto", "port", pl.col("start_us") // SECOND_US)
+        places, hosts = groups.agg(pl.max("place"), pl.n_unique("peer_lo"))["place", "peer_lo"].to_numpy().T
+        amounts[places] = hosts
     return amounts
 
 
