@@ -6,12 +6,12 @@ from nosgate.rules.language.calls import Calls
 from nosgate.rules.language.limits import in_bursts, lasting
 from nosgate.rules.language.peers import is_stranger
 from nosgate.rules.language.rule import Guard, Rule
-from nosgate.rules.language.silence import silent_new_peers, tries_again
+from nosgate.rules.language.silence import silent_new_targets, tries_again
 from nosgate.rules.language.terms import is_opening, is_tcp
 
 _LOGIN_PORTS = [21, 22, 23, 2222, 2323, 3389, 5900]  # FTP, SSH, Telnet, their usual stand-ins, RDP and VNC
-# Where most of the calls go to new hosts that stay silent, it is a scan.
-_IS_NO_SCAN = Guard("silent", silent_new_peers, most_share=0.5)
+# Where most of the calls go to new targets that stay silent, it is a scan.
+_IS_NO_SCAN = Guard("silent", silent_new_targets, most_share=0.5)
 _LOGINS = Calls(every_s=10, for_s=60, port=22)
 
 GUESSING = Rule(
