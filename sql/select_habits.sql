@@ -99,7 +99,7 @@ parties AS (
         bool_and(is_on_lan) AS is_on_lan
     FROM shown
     GROUP BY ALL
-    HAVING steps >= $least_steps OR (steps > 1 AND sum(calls) >= $least_calls)
+    HAVING steps >= $least_steps OR (sum(calls) >= $least_calls AND max(last_us) - min(start_us) >= $least_span_us)
 ),
 
 most_involved AS (

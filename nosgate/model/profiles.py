@@ -7,7 +7,7 @@ from nosgate.model.kinds import RULE_KINDS
 
 # A device whose traffic swings gets so many times a limit's least, and no limit on its quietest hours.
 VARIED_FACTOR = 4
-_UPLOADS_AS_SUSPECTS = "A large upload to a peer that is new to the network is a suspect, and others are not judged."
+_UPLOADS_AS_SUSPECTS = "Its uploads raise no alert, but a large one to a new peer is a suspect."
 
 
 class Profile(NamedTuple):
@@ -34,9 +34,13 @@ PROFILES = {
     ),
     "server": Profile(
         "A device that keeps the files of others, such as a NAS.",
-        _UPLOADS_AS_SUSPECTS,
+        f"How often it calls is not judged. {_UPLOADS_AS_SUSPECTS}",
         _WITHOUT_VOLUME | {"flood": VARIED_FACTOR},
     ),
-    "computer": Profile("A computer or a phone, which people use for anything.", _UPLOADS_AS_SUSPECTS, {}),
+    "computer": Profile(
+        "A computer or a phone, which people use for anything.",
+        f"How often it calls and looks names up is hardly judged. {_UPLOADS_AS_SUSPECTS}",
+        {},
+    ),
 }
 SMALL, HUB, RESOLVER, SERVER, COMPUTER = range(len(PROFILES))

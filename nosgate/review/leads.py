@@ -6,7 +6,7 @@ A lead's score is its persistence, times the logarithm of its calls, times a fac
 import polars as pl
 
 from nosgate.basics.addresses import service_text
-from nosgate.basics.clock import SECOND_US, format_duration
+from nosgate.basics.clock import MINUTE_US, SECOND_US, format_duration
 from nosgate.basics.names import shown_name
 from nosgate.basics.units import counted, format_bytes
 from nosgate.model.leads import FAILURES, QUERIES, UPLOAD
@@ -23,7 +23,7 @@ from nosgate.store.files import Document
 
 # A recording is cut into this many steps, within these bounds. A party must have traffic in a few of them.
 _STEPS, _SHORTEST_STEP_S, _LONGEST_STEP_S, LEAST_STEPS = 48, 5, 1800, 4
-LEAST_CALLS = 50  # or so many calls, in two steps or more
+LEAST_CALLS, LEAST_SPAN_US = 50, 30 * MINUTE_US  # or so many calls, over so long
 LEAST_UPLOAD_BYTES = 50_000_000  # a form, a mail or a few photos are less
 # A party that has stood for so many steps has full persistence, however long the recording is.
 _PERSISTENT_STEPS, _PERSISTENT_STEPS_IF_NEW = 24, 8

@@ -11,7 +11,7 @@ from nosgate.basics.ports import COMMON_PORTS
 from nosgate.model.leads import Lead, Notice
 from nosgate.model.unjudged import Gap
 from nosgate.review import notices
-from nosgate.review.leads import LEAST_CALLS, LEAST_STEPS, LEAST_UPLOAD_BYTES, ranked_leads, step_us_for
+from nosgate.review.leads import LEAST_CALLS, LEAST_SPAN_US, LEAST_STEPS, LEAST_UPLOAD_BYTES, ranked_leads, step_us_for
 from nosgate.review.look_ups import talkative_names, with_domains, with_look_ups
 from nosgate.store.database import query_text
 from nosgate.udfs.limits import LEAST_HISTORY_S
@@ -47,7 +47,12 @@ class Review:
         self._connection.register(
             "talkative_names", talkative_names(asked)["device_id", "dns_query", "domain"].to_arrow()
         )
-        steps = {"step_us": step_us_for(end_us - first_us), "least_steps": LEAST_STEPS, "least_calls": LEAST_CALLS}
+        steps = {
+            "step_us": step_us_for(end_us - first_us),
+            "least_steps": LEAST_STEPS,
+            "least_calls": LEAST_CALLS,
+            "least_span_us": LEAST_SPAN_US,
+        }
         habits = with_look_ups(self._query("select_habits", **steps, common_ports=COMMON_PORTS), asked)
         outside = habits.filter(~pl.col("is_on_lan")).group_by("device_id").agg(peer_parties=pl.len())
         of_addresses = (

@@ -23,7 +23,7 @@ def in_bursts(like: Calls, any_device: float, least: tuple[float, float], why: s
     limits = []
     for span_s, growth in _GROWTH.items():
         floor = least[span_s > MINUTE_S]
-        bounds = {"any_device": any_device * growth, "least": floor} | options
+        bounds: dict[str, Any] = {"any_device": any_device * growth, "least": floor} | options
         limits.append(Limit(span_s=span_s, why=why, example=paced(like, floor, span_s), **bounds))
     return limits
 
@@ -36,5 +36,5 @@ def for_minutes(like: Calls, least: tuple[float, float], why: str) -> list[Limit
 
 def lasting(like: Calls, least: float, why: str, **options: Any) -> Limit:
     """Something in most steps of four hours, which no burst can amount to."""
-    example = paced(like, least, LASTING_S)
-    return Limit(span_s=LASTING_S, least=least, why=why, example=example, **{"busy_steps": _MOST_STEPS} | options)
+    options.setdefault("busy_steps", _MOST_STEPS)
+    return Limit(span_s=LASTING_S, least=least, why=why, example=paced(like, least, LASTING_S), **options)

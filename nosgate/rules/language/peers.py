@@ -6,8 +6,8 @@ What begins with `is_known` is null while the device learns. Nobody is a strange
 import polars as pl
 
 from nosgate.basics.ports import DNS_PORT
-from nosgate.rules.language.recalls import busy_steps, distinct, earlier_sum, learnt, shared
-from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S
+from nosgate.rules.language.recalls import distinct, earlier_sum, learnt, shared
+from nosgate.rules.language.rule import DAY_S, MINUTE_S
 from nosgate.rules.language.terms import is_answered, is_first_answer, is_opening, is_tcp
 
 PEER = ("peer_id",)  # its registrable domain, or else its address
@@ -59,10 +59,12 @@ is_nameless_as_usual = ((_nameless >= _LEAST_NAMELESS_HOSTS) & (_nameless >= _LE
 # An address that the device never looked up, on a service whose hosts it always did look up, or on a new one.
 is_unexplained = shared("unexplained", is_stranger & ~is_named & ~is_nameless_as_usual)
 
-# A browser that turns to encrypted DNS still calls many known sites in an hour, but hardly asks for any name in the clear.
-_SITES_OF_AN_HOUR, _MOST_STRAY_QUERIES = 5, 2
+# A browser that turns to encrypted DNS goes on calling sites by name, but asks for none in the clear.
+_SOME_SITES = 5
 _is_query = (pl.col("port") == DNS_PORT) | pl.col("dns_query").is_not_null()
-_sites = distinct("sites of an hour", PEER, when=is_first_answer & is_named, within_s=HOUR_S, most=_SITES_OF_AN_HOUR)
-_queries = busy_steps("five minutes with queries", _is_query, per=(), step_s=5 * MINUTE_S, steps=12)
-_seems_to_hide = (_sites >= _SITES_OF_AN_HOUR) & (_queries < _MOST_STRAY_QUERIES) & (learnt("asks", _is_query) > 0)
+_has_asked = _is_query | (earlier_sum("recent queries", _is_query, forgets_after_s=TRIED_S) > 0)
+_is_unasked = is_first_answer & is_named & ~_has_asked & (learnt("any query", _is_query) > 0)
+_seems_to_hide = (
+    distinct("sites not asked for", PEER, when=_is_unasked, within_s=TRIED_S, most=_SOME_SITES) >= _SOME_SITES
+)
 hides_look_ups = earlier_sum("calls without look-ups", _seems_to_hide, forgets_after_s=DAY_S) > 0

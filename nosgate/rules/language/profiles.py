@@ -31,13 +31,18 @@ _new_sites = distinct("new sites", PEER, when=_is_web_call & ~has_answered, with
 _owners = distinct("owners of sites", ("owner_id",), when=_is_web_call, within_s=DAY_S, most=_PERSONS_OWNERS)
 _browses = _new_sites >= _BROWSING_SITES
 
-# A device shows that it has many services while it learns. If it does so later, the rule `browsing` tells its owner.
+# A computer may have slept while it learnt. It then made no call at all, or sought other computers as desktop systems do.
+_never_called = learnt("any call", pl.lit(True)) == 0
+_may_have_slept = _never_called | (learnt("sought workstations", pl.col("seeks_workstations")) > 0)
+_is_undecided = _is_learning | _may_have_slept.fill_null(False)
+# If any other device takes up many services later, the rule `browsing` tells its owner.
+_is_believed = _is_undecided | pl.col("seeks_workstations")
 _shows_variety = shared(
-    "shows variety", (_is_learning & (_browses | (_owners >= VARIED_OWNERS))) | _is_a_habit("browsing", _browses)
+    "shows variety", (_is_believed & (_browses | (_owners >= VARIED_OWNERS))) | _is_a_habit("browsing", _browses)
 )
 _was_varied = earlier_sum(VARIED_RECALL, _shows_variety, forgets_after_s=_FOR_GOOD_S) > 0
 _has_many_services = _was_varied | _shows_variety
-turns_varied = _shows_variety & ~_was_varied & ~_is_learning & _given.is_null()
+turns_varied = _shows_variety & ~_was_varied & ~_is_undecided & _given.is_null()
 # A speaker has a fixed list of services, and a person keeps finding new ones. In its first hours all are new.
 _is_settled = busy_steps("half hours of a device", pl.lit(True), per=(), step_s=HALF_HOUR_S, steps=30) > _HALF_HOURS
 _finds_sites = _is_settled & (_new_sites >= _GLANCE_SITES)
