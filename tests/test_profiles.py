@@ -76,7 +76,7 @@ class Home:
 
 
 SPEAKERS = {20: 9, 21: 10, 22: 30}  # with how many services each has
-NAS, HUB, INFECTED_HUB, LAPTOP, LEAKING_LAPTOP, PLUG, DISPLAY, INFECTED_NAS = range(30, 38)
+NAS, HUB, INFECTED_HUB, LAPTOP, LEAKING_LAPTOP, PLUG, DISPLAY, INFECTED_NAS, SEEDER = range(30, 39)
 
 
 def lived():
@@ -101,6 +101,10 @@ def lived():
     home.every(30, INFECTED_HUB, STRANGER, 4444, from_s=THEN_S)
     home.call(THEN_S, LAPTOP, "photos.known.example", sent=900 * MB, for_s=HOUR_S)
     home.call(THEN_S, LEAKING_LAPTOP, "drop.unknown.example", sent=300 * MB, for_s=600)
+    home.browse(SEEDER)
+    for peer in range(8):  # it fetches a file from some, and stays in touch with others
+        home.call(THEN_S + peer, SEEDER, f"198.51.100.{peer}", 20_000 + peer, received=50 * MB, for_s=300)
+        home.every(120, SEEDER, f"198.51.100.{peer + 100}", 30_000 + peer, from_s=THEN_S)
     for caller in (LAPTOP, DISPLAY):
         home.call(THEN_S, caller, "relay.calls.example", 8801, 600 * MB, 500 * MB, HOUR_S, "udp")
     return home
@@ -132,8 +136,8 @@ def test_no_number_of_services_hides_a_speakers_upload(result):
     assert [kinds_of(result, speaker) for speaker in SPEAKERS] == [{"upload"}] * len(SPEAKERS)
 
 
-def test_a_first_backup_a_new_integration_and_a_video_call_raise_no_alert(result):
-    assert [kinds_of(result, device) for device in (NAS, HUB, DISPLAY, LAPTOP, PLUG)] == [set()] * 5
+def test_a_first_backup_a_new_integration_a_video_call_and_file_sharing_raise_no_alert(result):
+    assert [kinds_of(result, device) for device in (NAS, HUB, DISPLAY, LAPTOP, PLUG, SEEDER)] == [set()] * 6
     assert suspects_of(result, LAPTOP) == suspects_of(result, DISPLAY) == []
 
 
@@ -165,7 +169,7 @@ def test_the_shared_cases(cli, sample, kinds):
 def test_a_computer_that_takes_up_bittorrent_raises_no_alert(tmp_path):
     [torrent], computer = (
         (each for each in LOOK_ALIKES if each.name == "BitTorrent"),
-        BENIGN["three computers, a day"][0],
+        BENIGN["three computers, a day"][1],
     )
     computer, added = recording_of(computer, tmp_path), recording_of(torrent, tmp_path).progress
     moved_us = (computer.result["burn_in_end_us"] + 600_000_000 - added["start_us"][0]) // 1_000_000 * 1_000_000
@@ -175,3 +179,10 @@ def test_a_computer_that_takes_up_bittorrent_raises_no_alert(tmp_path):
     )
     rows = pl.concat([computer.progress, added]).sort("start_us", maintain_order=True)
     assert [finding.alert.reason for finding in judged(computer.driver({}), rows) if finding.alert] == []
+
+
+@needs_shared
+def test_a_computer_that_was_off_while_it_learnt_is_known_for_one_when_it_wakes(cli):
+    settings = ("--set=calibration.burn_in=0.3", "--set=network.local=147.32.83.165")
+    result = cli.json("analyze", SAMPLES / "benign/ctu-normal-43-day1.conn.log.labeled", *settings)
+    assert (result["alerts"], [device["profile"] for device in result["devices"]]) == ([], ["computer"])

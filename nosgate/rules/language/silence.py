@@ -16,7 +16,7 @@ from nosgate.rules.language.peers import (
     target_has_answered,
     target_was_tried,
 )
-from nosgate.rules.language.profiles import shares_files
+from nosgate.rules.language.profiles import is_varied, shares_files
 from nosgate.rules.language.recalls import earlier_sum, shared, shared_number
 from nosgate.rules.language.rule import MINUTE_S
 from nosgate.rules.language.terms import is_answered, is_first_answer, is_high_port, is_opening, is_tcp, may_be_media
@@ -39,7 +39,7 @@ _MOST_OWN_ADDRESSES = 100
 _is_private = may_be_media & pl.col("is_private")
 _in_its_network = _peers_tried("new peers of a network", _is_private, (*SERVICE, "network_id"))
 _is_meshing = _is_private & (_in_its_network <= 1) & (_on_its_port <= _MOST_OWN_ADDRESSES)
-_is_sharing = shares_files & pl.col("port").is_in(BITTORRENT_PORTS)
+_is_sharing = is_varied & pl.col("port").is_in(BITTORRENT_PORTS)
 _is_no_probe = _seeks_a_friend & ((_on_its_port <= 1) | _is_meshing | _is_sharing)
 # A new peer counts from its first call, and is taken back when it answers on any port.
 silent_new_peers = shared_number(
