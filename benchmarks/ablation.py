@@ -15,6 +15,7 @@ from benchmarks.overlays import Trial, laid_over, trials
 from benchmarks.recordings import Recording, recording_of
 from benchmarks.samples import BENIGN, COMPUTER_SETS, INFECTED, ORDINARY, Sample
 from nosgate.basics.arrays import Array
+from nosgate.engine.connections.seconds import end_of_second_us
 from nosgate.engine.judging.devices import DeviceJudge
 from nosgate.engine.judging.examples import alerts_of
 from nosgate.engine.judging.rulebook import Rulebook
@@ -68,7 +69,7 @@ class _Habits(NamedTuple):
 
 def _habits_of(sample: Sample, folder: Path) -> _Habits:
     recording = recording_of(sample, folder)
-    habits = recording.review(recording.progress, recording.progress["last_us"].max() + 1).habits()
+    habits = recording.review(recording.progress, end_of_second_us(recording.progress)).habits()
     names_it = pl.any_horizontal(pl.col("peer_ip", "peer_name").is_in(sample.implants)).fill_null(False)
     is_steady, is_implant = habits.select(may_be_suspect.fill_null(False).alias("steady"), names_it).to_numpy().T
     return _Habits(signs_of(habits).to_numpy()[is_steady], is_implant[is_steady], bool(sample.implants))

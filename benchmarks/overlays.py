@@ -65,11 +65,11 @@ def outcomes(
 ) -> Iterator[Outcome]:
     for budget in budgets:
         raises_alert_anyway = functools.cache(is_alerted)  # such an alert finds nothing
-        for driver, device_id, start_us, end_us, attack, *which in trials(recording, seeds, budget, is_computer):
-            when = (driver, recording, device_id, start_us, end_us)
-            has_alert = is_alerted(*when, attack) and not raises_alert_anyway(*when)
-            is_found = has_alert or (is_computer and _is_a_suspect(recording, end_us, attack))
-            yield Outcome(budget, *which, has_alert, is_found)
+        for trial in trials(recording, seeds, budget, is_computer):
+            when = (trial.driver, recording, trial.device_id, trial.start_us, trial.end_us)
+            has_alert = is_alerted(*when, trial.attack) and not raises_alert_anyway(*when)
+            is_found = has_alert or (is_computer and _is_a_suspect(recording, trial.end_us, trial.attack))
+            yield Outcome(budget, trial.start, trial.kind, trial.is_quiet, has_alert, is_found)
 
 
 def _is_a_suspect(recording: Recording, end_us: int, attack: pl.DataFrame) -> bool:
