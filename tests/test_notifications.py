@@ -9,6 +9,7 @@ from processes import free_port, wait_for
 from sited import PCAP_HEADER_BYTES, A, B, add, at, between, home, hook_url, scan, watching, webhook, write
 
 from nosgate.model.alerts import Alert
+from nosgate.model.stories import Chronicle, News
 from nosgate.present.messages import message_of
 from nosgate.sites import notify, outbox
 from nosgate.sites.logbook import Logbook
@@ -92,9 +93,7 @@ def test_a_storm_that_lasts_gives_one_digest_for_each_span_and_a_full_disk_repea
         assert titles_after(2, 3)[2:] == titles_after(4, 5, 6)[2:] == ["2 alerts"]
         monkeypatch.setattr(notify, "_STORM_S", 0)
         with monkeypatch.context() as full:
-            full.setattr(
-                outbox, "settle", lambda _, __, alert_ids: alert_ids and os.open(tmp_path / "no/room", os.O_RDONLY)
-            )
+            full.setattr(outbox, "settle", lambda *_: os.open(tmp_path / "no/room", os.O_RDONLY))
             for more in ((7, 8), ()):
                 with pytest.raises(OSError):
                     titles_after(*more)
@@ -127,7 +126,8 @@ def test_watch_goes_on_while_its_receiver_hangs_and_sends_when_it_is_back(cli):
 def test_a_name_from_traffic_is_no_markup_in_a_message(tmp_path):
     hostile = "<b>@everyone</b>[x](http://evil.example)"
     alert = {"kind": "scan", "device_ip": A, "device_name": hostile, "reason": f"It called {hostile}", "began_us": 0}
-    message = message_of(
-        Site(tmp_path, "home"), Alert(**alert, level="device", peer_ip=A, proto=6, port=23, has_baseline=False)
-    )
-    assert not any(part in "".join(message) for part in ("<", "@", "[", "://"))
+    alert |= {"level": "device", "peer_ip": A, "proto": 6, "port": 23, "has_baseline": False, "case_id": 0}
+    for alerts in ([Alert(**alert)], [Alert(**alert), Alert(**alert)]):
+        [case] = Chronicle(first_us=0, end_us=0, reviewed_us=0).cases(alerts)
+        message = message_of(Site(tmp_path, "home"), News(case, alerts, alerts))
+        assert "everyone" in message.body and not any(part in "".join(message) for part in ("<", "@", "[", "://"))

@@ -116,13 +116,13 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
     with visiting(browser, address_of(crafted), width) as page:
         expect(page.get_by_role("heading", level=1)).to_have_text("2 devices misbehaved")
         expect(page.locator("nav")).to_contain_text("Asia/Tokyo")
-        card = page.locator("article").nth(1)
+        card = page.locator("article").first
         expect(card).to_contain_text(
-            re.compile(r"15 Nov 2023, 13:13 (GMT\+9|JST), for 60 s.*Ended.*would have slowed.*Unplug")
+            re.compile(r"Ended.*would have slowed.*Unplug.*15 Nov 2023, 13:13 (GMT\+9|JST), for 60 s")
         )
         expect(page.get_by_role("listitem").filter(has_text="Missed")).to_contain_text(B)
         assert_fits(page)
-        card.get_by_role("link").first.focus()
+        card.get_by_role("link").nth(1).focus()
         page.keyboard.press("Enter")
         expect(page.get_by_role("heading", level=1)).to_be_focused()
 
@@ -153,7 +153,7 @@ def test_an_alert_opens_onto_its_evidence_by_keyboard(browser, crafted, width): 
         expect(page.get_by_role("group", name="peers").locator("tbody tr").first).to_contain_text(
             "198.51.100.10while learning"
         )
-        expect(page.locator("article")).to_have_count(2)
+        expect(page.locator("article li")).to_have_count(2)
         assert_fits(page)
 
 

@@ -6,12 +6,15 @@ import duckdb
 import pyarrow as pa
 
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import CaseBook, Member
 from nosgate.model.devices import Device
+from nosgate.model.leads import Lead, untold_suspects
+from nosgate.model.stories import Case
 from nosgate.paper.stages.gates import alerts_of_flows
 from nosgate.read.peer_databases import PeerDatabases
 from nosgate.read.spool import CHUNK_ROWS
 from nosgate.review.period import Period, new_from_us
-from nosgate.sites import account, records
+from nosgate.sites import account, cases, records
 from nosgate.sites.leases import read_leases
 from nosgate.sites.review import look_over
 from nosgate.stages.stage import Work
@@ -36,6 +39,8 @@ class Judged:
 class Closed:
     devices: list[Device]
     alerts: list[Alert]
+    suspects: list[Lead]
+    cases: list[Case]
     baseline_devices: set[str]
     suppressed_flow_alerts: int
 
@@ -57,14 +62,19 @@ def close_site(work: Work, database: SiteDatabase, judged: Judged) -> Closed:
         replace(alert, alert_id=place, device_name=names.get(alert.device or ""))
         for place, alert in enumerate(sorted(raised, key=lambda alert: (alert.start_us, alert.detector)))
     ]
+    leads = records.read_leads(database)
+    members: list[Member] = [*alerts, *(suspects := untold_suspects(leads, alerts))]
+    CaseBook(cases.next_case_id(database)).enter_all((each, False) for each in members)  # for those of flows
+    chronicle = replace(cases.chronicle_of(database, members), first_us=first_us, end_us=last_us, is_site=False)
+    work.notes["extents"], work.notes["preludes"] = chronicle.extents, list(chronicle.preludes)
     notices = [replace(notice, notice_id=place) for place, notice in enumerate(records.read_notices(database))]
     work.write_records("devices", devices)
     work.write_records("alerts", alerts)
-    work.write_records("leads", records.read_leads(database))
+    work.write_records("leads", leads)
     work.write_records("notices", notices)
     work.write_records("unjudged", account.read_unjudged(database))
     work.write_records("gaps", records.read_gaps(database))
-    return Closed(devices, alerts, baseline_devices, suppressed)
+    return Closed(devices, alerts, suspects, chronicle.cases(members), baseline_devices, suppressed)
 
 
 @sql.retried_with_more_memory

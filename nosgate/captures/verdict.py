@@ -9,7 +9,6 @@ from nosgate.basics.units import counted, device_label
 from nosgate.captures.closing import Closed, Judged
 from nosgate.engine.identity.tracker import local_networks
 from nosgate.model.alerts import Alert
-from nosgate.model.leads import untold_suspects
 from nosgate.model.reasons import NO_ROOM
 from nosgate.paper.detectors import judges_devices
 from nosgate.review.verdict import WITHOUT_HISTORY, Situation, loss_text, verdict_of
@@ -52,7 +51,8 @@ def note_verdict(work: Work, database: SiteDatabase, judged: Judged, closed: Clo
         devices=closed.devices,
         alerts=closed.alerts,
         alerted_labels=list(dict.fromkeys(_label(database, alert) for alert in _first_of_each_address(closed.alerts))),
-        suspects=untold_suspects(records.read_leads(database), closed.alerts),
+        suspects=closed.suspects,
+        cases=closed.cases,
         losses=losses,
         gaps=records.read_gaps(database),
         blind_spots=blind_spots(database, closed.devices),

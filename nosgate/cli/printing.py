@@ -5,21 +5,24 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from nosgate.basics.addresses import halves
-from nosgate.basics.clock import format_time
+from nosgate.basics.clock import format_time, local_time
 from nosgate.basics.units import counted, format_bits_per_s, format_bytes
 from nosgate.cli.common import describe_buffer, input_text, print_detection_metrics, print_queue_metrics
-from nosgate.cli.status import devices_text, print_alerts, print_not_judged, print_suspects, print_wrapped
+from nosgate.cli.status import SUSPECTS, devices_text, print_cases, print_not_judged, print_wrapped
 from nosgate.cli.terminal import print_table, printable
 from nosgate.model.alerts import Alert
 from nosgate.model.leads import Lead, lesser_leads
+from nosgate.model.stories import COURSE_WORDS, START_WORDS, Case
 from nosgate.paper.detectors import acting_quantile
-from nosgate.present.wording import alert_times
+from nosgate.present.wording import chapter_times
 from nosgate.review.analysis import Analysis, QueueFigures
 
 if TYPE_CHECKING:
     from nosgate.commands.sites import Addition
 
 _MOST_LINES, _MOST_LEADS, _MOST_NOTICES = 40, 5, 10
+_MOST_CASES, _LEAST_CHAPTERS = 20, 10
+_WHAT = {"prelude": "before it", "alert": "alert", "suspect": "suspect"}
 _MOST_LETTERS = 32  # of a name or a vendor, so that the table still fits a terminal
 
 
@@ -29,15 +32,13 @@ def print_capture(analysis: Analysis, report: str, data_flag: str, is_verbose: b
         return printable(f"nosgate sql{data_flag} " + _quoted(f"FROM corpus.{table} WHERE capture = '{own}'"))
 
     print(printable(analysis.verdict.text))
-    if alerts := analysis.alerts[:_MOST_LINES]:
-        print()
-        rows = [[*alert_times(alert).values(), alert.level, alert.reason] for alert in alerts]
-        print_table([*alert_times(alerts[0]), "gated", "why"], rows, "lrl")
-        _print_more(len(analysis.alerts) - len(alerts), query("alerts"))
+    _print_cases([case for case in analysis.cases if case.alerts], query("alerts"))
     if incidents := analysis.incidents:
         found = sum(each.alert_id is not None for each in incidents)
         print(f"\nAgainst {counted(len(incidents), 'labelled incident')}: {found:,} raised an alert.")
-    print_suspects(analysis.suspects, _MOST_LINES, query("leads"))
+    if suspected := [case for case in analysis.cases if not case.alerts]:
+        print(f"\n{SUSPECTS}", end="")
+        _print_cases(suspected, query("leads"))
     _print_leads(analysis.leads, analysis.alerts, query("leads"))
     if analysis.notices:
         print("\nNotices: changes in the network. They are no alerts.")
@@ -65,10 +66,17 @@ def print_import(addition: "Addition", data_flag: str) -> None:
         print_wrapped(f"! {trouble.text}")
     for text in status.lesser_loss_texts:
         print_wrapped(f"- {text}")
-    muted = sum(alert.is_muted for alert in alerts)
-    print_alerts(site, counted(len(alerts), "new alert") + f", {muted:,} muted" * bool(muted), alerts, _MOST_LINES)
-    print_alerts(site, "Earlier alerts that went on", addition.continued_alerts, _MOST_LINES)
-    print_suspects(status.suspects, _MOST_LINES, printable(site.command("status", "--all")))
+    sections = {
+        counted(sum(not alert.is_muted for alert in alerts), "new alert"): status.cases_of(alerts),
+        "Earlier alerts that went on": status.cases_of(addition.continued_alerts),
+        SUSPECTS: status.cases_of([], status.suspects),
+    }
+    print_cases(site, sections, _MOST_CASES, _MOST_LINES, [*alerts, *addition.continued_alerts])
+    told = {alert.alert_id for case in status.cases for alert in case.alerts}
+    if muted := [alert for alert in alerts if alert.alert_id not in told]:
+        print(f"\n{counted(len(muted), 'new alert')}, muted")
+        for alert in muted[-_MOST_LINES:]:
+            print_wrapped(f"#{alert.alert_id} {local_time(alert.began_us)}, muted  {alert.reason}", "  ")
     if addition.import_id:
         _print_leads(addition.leads, [*alerts, *addition.continued_alerts], f'nosgate sql{data_flag} "FROM site.leads"')
     print(
@@ -83,6 +91,28 @@ def print_import(addition: "Addition", data_flag: str) -> None:
     if addition.import_id:
         print_wrapped(f"Devices: {devices_text(status.devices)}")
         print(f"How the site is doing: {printable(site.command('status'))}")
+
+
+def _print_cases(cases: Sequence[Case], command: str) -> None:
+    for case in (shown := cases[:_MOST_CASES]):
+        print(f"\n{printable(case.headline)}")
+        for remark in filter(None, [START_WORDS[case.opening.start], COURSE_WORDS[case.course]]):
+            print(f"  It was {remark}.")
+        chapters = case.excerpt(max(_LEAST_CHAPTERS, _MOST_LINES // len(shown)))
+        rows = [
+            {
+                "what": _WHAT[each.what],
+                **chapter_times(each),
+                "gated": getattr(each.member, "level", None),
+                "why": each.reason,
+            }
+            for each in chapters
+        ]
+        headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+        print_table(headings, [[row[heading] for heading in headings] for row in rows], "llr", "  ")
+        _print_more(len(case.chapters) - len(chapters), command)
+    if len(cases) > len(shown):
+        print(f"\n… and {counted(len(cases) - len(shown), 'more case')}: {command}")
 
 
 def _quoted(text: str) -> str:

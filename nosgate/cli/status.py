@@ -3,21 +3,23 @@
 import textwrap
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from nosgate.basics.clock import SECOND_US, format_duration, local_time, machine_us
 from nosgate.basics.units import counted
 from nosgate.cli.common import chosen_site, exit_code
 from nosgate.cli.terminal import print_json, print_table, printable
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import Member
 from nosgate.model.devices import STATE_WORDS, Device, DeviceState
-from nosgate.model.leads import Lead
 from nosgate.model.profiles import PROFILES
+from nosgate.model.stories import Case, Chapter
 from nosgate.sites.status import Status, status_of
 from nosgate.store.site import Site
 
 # So that it fits one screen.
-_MOST_ALERTS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 3, 4, 100
+_MOST_CASES, _MOST_CHAPTERS, _MOST_NOTICES, _MOST_NAMED, _WIDTH = 3, 5, 3, 4, 100
+SUSPECTS = "Suspects: several signs of an infection come together. They gate nothing."
 _COUNTED_STATES: dict[DeviceState, str] = {
     **STATE_WORDS,
     "silent": "silent since they learnt",
@@ -43,33 +45,44 @@ def print_wrapped(text: str, indent: str = "", hang: str = "  ") -> None:
     print(wrapper.fill(printable(text)))
 
 
-def print_alerts(site: Site, heading: str, alerts: Sequence[Alert], most: int | None = None) -> None:
-    """The latest of them, if they are too many."""
-    if not alerts:
-        return
-    print(f"\n{heading}")
-    shown = alerts[max(0, len(alerts) - most) :] if most is not None else alerts
-    for alert in shown:
-        name = f"{alert.device_name}: " if alert.device_name else ""
-        marks = ", muted" * alert.is_muted + ", gated" * (alert.gate in ("enforced", "lifted"))
-        print_wrapped(f"#{alert.alert_id} {local_time(alert.began_us)}{marks}  {name}{alert.reason}", "  ")
-        if alert.mute_command and not alert.is_muted:
-            print(f"    If it is fine: {printable(alert.mute_command)}")
-    if len(alerts) > len(shown):
-        print(f"  … and {counted(len(alerts) - len(shown), 'more alert')}, which `{_lists_all(site)}` lists")
+def print_cases(
+    site: Site,
+    sections: Mapping[str, Sequence[Case]],
+    most_cases: int | None,
+    most_chapters: int | None,
+    wanted: Sequence[Member] = (),
+) -> None:
+    """Each under the first heading that has it. The limits are for all together, and the latest cases are kept."""
+    headings = {case.case_id: heading for heading, cases in reversed(list(sections.items())) for case in cases}
+    own = {
+        heading: [case for case in cases if headings[case.case_id] == heading] for heading, cases in sections.items()
+    }
+    shown = {case.case_id for case in [case for cases in own.values() for case in reversed(cases)][:most_cases]}
+    for heading, cases in own.items():
+        if cases:
+            print(f"\n{heading}")
+        for case in (case for case in cases if case.case_id in shown):
+            _print_case(site, case, case.excerpt(most_chapters and max(1, most_chapters // len(shown)), wanted))
+        if more := sum(case.case_id not in shown for case in cases):
+            print(f"  … and {counted(more, 'more case')}, which `{_lists_all(site)}` lists")
 
 
-def print_suspects(suspects: Sequence[Lead], most: int | None, command_for_all: str) -> None:
-    if suspects:
-        print("\nSuspects: several signs of a command channel come together. They gate nothing.")
-    for suspect in suspects[:most]:
-        print_wrapped(
-            f"- {suspect.device_name}: {suspect.reason}" if suspect.device_name else f"- {suspect.reason}", "  "
-        )
-        if suspect.mute_command:
-            print(f"    If it is fine: {printable(suspect.mute_command)}")
-    if more := len(suspects) - len(suspects[:most]):
-        print(f"  … and {more:,} more: {command_for_all}")
+def _print_case(site: Site, case: Case, chapters: Sequence[Chapter]) -> None:
+    """One of a single chapter needs no headline."""
+    is_story = len(case.chapters) > 1
+    indent = "    " if is_story else "  "
+    if is_story:
+        print_wrapped(case.headline, "  ")
+    for chapter in chapters:
+        member = chapter.member
+        label = f"#{member.alert_id}" if isinstance(member, Alert) else "Suspect," if member else "Before it,"
+        marks = [*chapter.remarks, *["gated"] * (getattr(member, "gate", None) in ("enforced", "lifted"))]
+        name = f"{member.device_name}: " if member and member.device_name and not is_story else ""
+        print_wrapped(f"{label} {', '.join([local_time(chapter.began_us), *marks])}  {name}{chapter.reason}", indent)
+        if member and member.mute_command:
+            print(f"{indent}  If it is fine: {printable(member.mute_command)}")
+    if more := len(case.chapters) - len(chapters):
+        print(f"{indent}… and {more:,} more in this case, which `{_lists_all(site)}` lists")
 
 
 def _lists_all(site: Site) -> str:
@@ -104,11 +117,16 @@ def _print_status(site: Site, found: Status, lists_all: bool) -> None:
     print()
     for label, text in _facts(site, found).items():
         print_wrapped(f"{label:<10}{text}", hang=" " * 10)
-    running, most = found.running_alerts, None if lists_all else _MOST_ALERTS
-    print_alerts(site, "Going on when the traffic ended" if found.has_input_stopped else "Going on", running, most)
-    print_alerts(site, "Ended in the last day of traffic", found.ended_alerts, most and max(0, most - len(running)))
-    print_alerts(site, "Earlier", found.earlier_alerts)
-    print_suspects(found.suspects, None if lists_all else _MOST_ALERTS, _lists_all(site))
+    running, ended = found.cases_of(found.running_alerts), found.cases_of(found.ended_alerts)
+    sections = {
+        "Going on when the traffic ended" if found.has_input_stopped else "Going on": running,
+        "Ended in the last day of traffic": [case for case in ended if case.course == "ended"],
+        "Alerts of the last day of traffic, in a case that has not ended": ended,
+        SUSPECTS: found.cases_of([], found.suspects),
+        "Earlier": found.cases_of(found.earlier_alerts),
+    }
+    most_cases, most_chapters = (None, None) if lists_all else (_MOST_CASES, _MOST_CHAPTERS)
+    print_cases(site, sections, most_cases, most_chapters, found.running_alerts)
     _print_news(site, found, lists_all)
     if lists_all:
         _print_devices(site, found.devices)

@@ -11,18 +11,21 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from nosgate.basics.arrays import Array, json_bytes
-from nosgate.basics.clock import SECOND_US
+from nosgate.basics.clock import DAY_US, SECOND_US
 from nosgate.engine.decisions import Decisions, Flow, OpenGate, Spell
 from nosgate.engine.intake.clock import UNSET_US, Clock
 from nosgate.engine.judging.interface import Finding
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import CaseBook
 from nosgate.model.mutes import Behaviour, Mutes
 from nosgate.rules.language.rule import RETURNS_WITHIN_S
 
 # With more packets, a device's incident may open a few seconds before or after the time that was foreseen.
 _FORESEEN_WITHIN_US = 10 * SECOND_US
 _RETURNS_WITHIN_US = RETURNS_WITHIN_S * SECOND_US
+_KEEPS_CASES_US = 7 * DAY_US  # an alert may be raised days after it began
 _LATE = "late"  # in place of an incident, which only a short-lived copy of the judge has known
+_TOLD_ALREADY = ("alert_id", "case_id", "is_muted")
 _TIMES = ("start_us", "end_us", "began_us", "last_us")
 
 
@@ -45,7 +48,7 @@ class OpenAlert:
 
 
 class AlertBook:
-    STATE = ("saved", "next_id")
+    STATE = ("saved", "saved_cases", "next_id")
 
     def __init__(
         self, clock: Clock, mutes: Mutes, device_name: Callable[[int], str | None], quarantine_us: int
@@ -54,6 +57,8 @@ class AlertBook:
         self._mutes, self._device_name, self._quarantine_us = mutes, device_name, quarantine_us
         self._entries: list[OpenAlert] = []
         self.next_id = 0
+        # For a stream that has no site. A site also knows suspects, so it files its alerts itself.
+        self._cases, self._cases_cleared_us = CaseBook(), UNSET_US
 
     @property
     def saved(self) -> Array:
@@ -66,6 +71,14 @@ class AlertBook:
             OpenAlert(**each | {"alert": Alert.of(each["alert"]), "flow": each["flow"] and tuple(each["flow"])})
             for each in plain
         ]
+
+    @property
+    def saved_cases(self) -> Array:
+        return json_bytes(asdict(self._cases))
+
+    @saved_cases.setter
+    def saved_cases(self, text: Array) -> None:
+        self._cases = CaseBook(**json.loads(text.tobytes()))
 
     @property
     def running(self) -> list[OpenAlert]:
@@ -129,6 +142,9 @@ class AlertBook:
             for entry in self._entries
             if judged_until_us < max(_kept_until_us(entry), entry.told_late_us + _RETURNS_WITHIN_US)
         ]
+        if judged_until_us > self._cases_cleared_us + DAY_US:
+            self._cases.let_go(judged_until_us - self._clock.offset_us - _KEEPS_CASES_US)
+            self._cases_cleared_us = judged_until_us
 
     def forget(self, device_ids: Array) -> None:
         """These ids go to other devices. None of them has an alert that is running."""
@@ -150,6 +166,10 @@ class AlertBook:
         self.next_id += 1
         return self.next_id - 1
 
+    def case_of(self, told: Alert) -> int:
+        """The case that it has, or joins or opens now."""
+        return self._cases.enter(told, told.is_muted)
+
     def told(self, entry: OpenAlert) -> Alert:
         """Its alert, dated by the traffic's own clock."""
         return replace(entry.alert, **{name: getattr(entry.alert, name) - entry.offset_us for name in _TIMES})
@@ -170,10 +190,11 @@ class AlertBook:
         )
         if earlier := _as_foreseen(entry, foreseen):
             foreseen.remove(earlier)
-            earlier.alert = replace(alert, alert_id=earlier.alert.alert_id, is_muted=earlier.alert.is_muted)
+            earlier.alert = replace(alert, **{name: getattr(earlier.alert, name) for name in _TOLD_ALREADY})
             return earlier
         alert.alert_id = self.new_id()
         alert.is_muted |= finding.flow is not None and self._is_covered(entry, finding.start_us)
+        alert.case_id = self.case_of(self.told(entry))
         self._entries.append(entry)
         decisions.alerts.append(self.told(entry))
         return entry
@@ -191,6 +212,7 @@ class AlertBook:
             if not finding.flow:  # a mute may have come and gone between two findings
                 entry.alert.is_muted = finding.is_muted
             entry.has_ended &= not _gates(finding)
+        entry.alert.case_id = self.case_of(self.told(entry))
 
     def _gate(self, finding: Finding, decisions: Decisions) -> None:
         if _gates(finding):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple
 
 from nosgate.basics.units import device_label
-from nosgate.model.columns import DeviceName, PeerName, PeerPort, Proto
+from nosgate.model.columns import CaseId, DeviceName, PeerName, PeerPort, Proto
 from nosgate.model.record import About, Record, moment
 
 # What a page draws: the count against its limit, and whom it was about.
@@ -41,6 +41,7 @@ class Alert(Record):
     first_reason: Annotated[str, About("The sentence as it stood at `start_us`, which is what `watch` prints.")] = ""
     evidence: Annotated[Evidence | None, About("JSON. Null for a score.", is_hidden=True, sql_type="VARCHAR")] = None
     device_name: DeviceName = None
+    case_id: CaseId = None
     is_muted: Annotated[
         bool, About("Whether a mute covered it while it ran. If so, it was not gated or sent.", only_in="site")
     ] = False

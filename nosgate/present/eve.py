@@ -35,7 +35,7 @@ def _envelope(alert: Alert, event_type: str, at_us: int) -> Document:
 
 def _own(alert: Alert, site: str | None, *fields: str) -> Document:
     """These fields where they are set, after those that tie the later events of an alert to it."""
-    names = ("alert_id", "start_us", "device", "level", "kind", "detector", "is_muted", *fields)
+    names = ("alert_id", "case_id", "start_us", "device", "level", "kind", "detector", "is_muted", *fields)
     values = {"site": site} | {name: getattr(alert, name) for name in names}
     return {"format_version": EVE_RECORD.version} | {name: each for name, each in values.items() if each is not None}
 

@@ -1,19 +1,22 @@
 """What a notification says. Times are in this machine's zone."""
 
 import re
+import textwrap
 from collections import Counter
 from typing import NamedTuple
 
 from nosgate.basics.clock import local_time
 from nosgate.basics.units import counted
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import Member
 from nosgate.model.kinds import SIGNATURES
-from nosgate.model.leads import ADVICE_ON_A_SUSPECT, Lead
+from nosgate.model.leads import ADVICE_ON_A_SUSPECT
+from nosgate.model.stories import START_WORDS, Case, Chapter, News, gravest, size_text
 from nosgate.store.site import Site
 
 # Chat services read these as links, tags and mentions, and a name from traffic may hold any of them.
 _MARKUP = re.compile(r"[<>@\[\]`]|://")
-_MOST_LINES = 10
+_MOST_LINES, _MOST_LETTERS_A_LINE = 10, 120
 _MOST_LETTERS = 1200  # of the causes in a message about a trouble. Some chat services refuse over 2,000 in all.
 _GATES = {
     "enforced": "nosgate is slowing it down while this lasts. Nothing is blocked.",
@@ -21,6 +24,8 @@ _GATES = {
     "refused": "nosgate could not slow it down.",
     None: "nosgate has not slowed it down.",
 }
+_GATE_MARKS: dict[str | None, str] = dict.fromkeys(("enforced", "lifted"), ", slowed down")
+_ON_A_SUSPECT = "This is a suspicion, so nosgate has not slowed it down."
 
 
 class Message(NamedTuple):
@@ -28,45 +33,58 @@ class Message(NamedTuple):
     body: str
 
 
-def message_of(site: Site, alert: Alert) -> Message:
+def message_of(site: Site, news: News) -> Message:
+    case, cause = news.case, gravest(news.causes)
+    advice = cause.advice if isinstance(cause, Alert) else ADVICE_ON_A_SUSPECT
+    is_story = len(case.chapters) > 1
+    # What nosgate did must be told, also if it was about a lesser alert.
+    gates = {each.gate for each in news.untold if isinstance(each, Alert)}
+    response = next((text for gate, text in _GATES.items() if gate in gates), _ON_A_SUSPECT)
     paragraphs = [
-        f"{_inert(alert.reason).rstrip('.')}.",
-        f"It began at {local_time(alert.began_us)}. {_GATES[alert.gate]}",
-        alert.advice and f"What to do: {alert.advice}",
-        alert.mute_command and f"If this is fine, say so with:\n{alert.mute_command}",
+        _story(case, cause) if is_story else f"{_inert(cause.reason).rstrip('.')}.",
+        f"{_beginning(case.opening)} {response}",
+        advice and f"What to do: {advice}",
+        cause.mute_command and f"If this is fine, say so with:\n{cause.mute_command}",
+        f"This is case {case.case_id}. More of the same joins it without a message. To see all of it, run:\n"
+        + site.command("status", "--all"),
     ]
-    return Message(f"nosgate, {site}: {_headline(alert)}", "\n\n".join(filter(None, paragraphs)))
+    title = _headline(cause) + f" ({case.size})" * (len(case.members) > 1)
+    if not case.alerts:
+        title = f"{case.size}, on {_inert(case.device_label)}"
+    return Message(f"nosgate, {site}: {title}", "\n\n".join(filter(None, paragraphs)))
 
 
-def digest_of(site: Site, alerts: list[Alert]) -> Message:
-    devices = len({alert.device for alert in alerts})
-    headlines = Counter(map(_headline, alerts))
-    lines = [f"{line}{f' ({count} alerts)' if count > 1 else ''}" for line, count in headlines.most_common(_MOST_LINES)]
+def _story(case: Case, cause: Member) -> str:
+    chapters = case.excerpt(_MOST_LINES, [cause])
+    lines = []
+    for chapter in chapters:
+        mark = {"prelude": "before it, ", "suspect": "a suspect, "}.get(chapter.what, "")
+        deed = textwrap.shorten(_inert(chapter.reason).partition("; ")[0], _MOST_LETTERS_A_LINE, placeholder="…")
+        lines.append(f"{local_time(chapter.began_us)}: {mark}{deed}")
+    left_out = len(case.chapters) - len(chapters)
+    return "\n".join([*lines, *[f"… and {left_out:,} more"] * bool(left_out)])
+
+
+def _beginning(opening: Chapter) -> str:
+    at = local_time(opening.began_us)
+    return f"It began at {at}." if opening.start == "seen" else f"It was {START_WORDS[opening.start]}, at {at}."
+
+
+def digest_of(site: Site, news: list[News]) -> Message:
+    members = [member for each in news for member in each.untold]
+    alerts, devices = [each for each in members if isinstance(each, Alert)], {each.device for each in members}
+    headlines = Counter(_headline(member) + _GATE_MARKS.get(getattr(member, "gate", None), "") for member in members)
+    lines = [f"{line}{f' ({count} times)' if count > 1 else ''}" for line, count in headlines.most_common(_MOST_LINES)]
     if len(headlines) > _MOST_LINES:
         lines.append(f"… and {len(headlines) - _MOST_LINES:,} more")
-    first, last = (local_time(pick(alert.began_us for alert in alerts)) for pick in (min, max))
+    first, last = (local_time(pick(each.began_us for each in members)) for pick in (min, max))
     paragraphs = [
         "\n".join(lines),
-        f"They began at {first}." if first == last else f"They began between {first} and {last}.",
+        f"They were first seen at {first}." if first == last else f"They were first seen between {first} and {last}.",
         f"To see each of them and what to do, run:\n{site.command('status', '--all')}",
     ]
-    return Message(
-        f"nosgate, {site}: {counted(len(alerts), 'alert')} on {counted(devices, 'device')}", "\n\n".join(paragraphs)
-    )
-
-
-def suspects_message(site: Site, suspects: list[Lead]) -> Message:
-    first, others = suspects[0], [f"{_inert(each.device_label)} {_inert(each.deed)}" for each in suspects[1:]]
-    paragraphs = [
-        f"{_inert(first.reason)}.",
-        f"It was seen from {local_time(first.began_us)} on. This is a suspicion, so nosgate has not slowed it down.",
-        f"What to do: {ADVICE_ON_A_SUSPECT}",
-        first.mute_command and f"If this is fine, say so with:\n{first.mute_command}",
-        shortened(f"Also suspect: {'; '.join(others)}.") if others else None,
-        f"To see each of them, run:\n{site.command('status', '--all')}" if others else None,
-    ]
-    title = f"nosgate, {site}: {counted(len(suspects), 'suspect')}, {'first ' * bool(others)}on {_inert(first.device_label)}"
-    return Message(title, "\n\n".join(filter(None, paragraphs)))
+    title = f"{size_text(len(alerts), len(members) - len(alerts))} on {counted(len(devices), 'device')}"
+    return Message(f"nosgate, {site}: {title}", "\n\n".join(paragraphs))
 
 
 def trouble_message(site: Site, headline: str, texts: list[str], at_us: int) -> Message:
@@ -101,8 +119,9 @@ def trial_message(site_name: str | None) -> Message:
     return Message(title, "Notifications work. Alerts will reach you here, and so will troubles of nosgate itself.")
 
 
-def _headline(alert: Alert) -> str:
-    return f"{SIGNATURES[alert.kind][1]}, by {_inert(alert.device_label)}"
+def _headline(member: Member) -> str:
+    label = _inert(member.device_label)
+    return f"{SIGNATURES[member.kind][1]}, by {label}" if isinstance(member, Alert) else f"A suspect, on {label}"
 
 
 def _inert(text: str) -> str:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -13,6 +13,7 @@ from nosgate.model.alerts import Alert
 from nosgate.model.devices import STATE_WORDS, Device
 from nosgate.model.leads import Lead, Notice, untold_suspects
 from nosgate.model.record import plain
+from nosgate.model.stories import Case, Chronicle, Extent, Prelude
 from nosgate.model.unjudged import Gap, Unjudged
 from nosgate.review.verdict import Tone, Verdict
 from nosgate.settings.load import changed_settings
@@ -74,6 +75,7 @@ class Analysis:
     burn_in_end_us: int
     end_us: int
     alerts: list[Alert]
+    cases: list[Case]
     suppressed_alerts: int
     devices: list[Device]  # those with most alerts first, and then the busiest
     contacts: dict[str, Contacts]  # by device
@@ -116,12 +118,13 @@ class Analysis:
         return statuses
 
     def document(self) -> Document:
-        document: Document = plain(self, "corpus")
+        document: Document = plain(replace(self, cases=[]), "corpus")
         contacts, queues = document.pop("contacts"), document.pop("queues") or {"warnings": []}
         for device, status in zip(document["devices"], self.statuses().values(), strict=True):
             device |= contacts[device["device"]] | {"status": status}
         return {**document, **queues} | {
             "verdict": self.verdict.text,
+            "cases": [case.document() for case in self.cases],
             "warnings": [*self.warnings, *queues["warnings"]],
             "judged_device_days": self.judged_device_days,
             "alerts_per_device_day": self.alerts_per_device_day,
@@ -138,6 +141,15 @@ def analysis_of(partition: Partition, run: Document, with_queues: bool) -> Analy
         key=lambda each: (-alerted[each.device], -(each.sent_bytes or 0) - (each.received_bytes or 0), each.device)
     )
     verdict, contacts = notes["verdict"], _contacts(paths)
+    leads, gaps = read_records(paths["leads"], Lead), read_records(paths["gaps"], Gap)
+    chronicle = Chronicle(
+        first_us=first_us,
+        end_us=last_us,
+        reviewed_us=last_us,
+        gaps=gaps,
+        extents={topic: Extent(*extent) for topic, extent in notes["extents"].items()},
+        preludes=[Prelude(*prelude) for prelude in notes["preludes"]],
+    )
     # A detector of single flows that stays silent bears on the verdict.
     bearing = (*_VERDICT_STAGES, *["thresholds"] * ("alarm_runs" in stages["engine"]["inputs"]))
     return Analysis(
@@ -153,13 +165,14 @@ def analysis_of(partition: Partition, run: Document, with_queues: bool) -> Analy
         burn_in_end_us=notes["burn_in_end_us"],
         end_us=(last_us // WINDOW_US + 1) * WINDOW_US,
         alerts=alerts,
+        cases=chronicle.cases([*alerts, *untold_suspects(leads, alerts)]),
         suppressed_alerts=notes["suppressed_alerts"],
         devices=devices,
         contacts={device.device: contacts.get(device.device, Contacts()) for device in devices},
-        leads=read_records(paths["leads"], Lead),
+        leads=leads,
         notices=read_records(paths["notices"], Notice),
         unjudged=read_records(paths["unjudged"], Unjudged),
-        gaps=read_records(paths["gaps"], Gap),
+        gaps=gaps,
         incidents=[
             _incident(row, device, alerts)
             for row, device in zip(read_table(paths["incidents"]).to_pylist(), notes["incident_devices"], strict=True)

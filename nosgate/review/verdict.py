@@ -14,6 +14,7 @@ from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
 from nosgate.model.kinds import DEEDS
 from nosgate.model.leads import Lead
+from nosgate.model.stories import Case
 from nosgate.model.unjudged import Gap, RecentLoss
 
 ALL_IS_WELL = "Nothing is wrong now."
@@ -30,6 +31,7 @@ class Situation:
     devices: Sequence[Device]
     alerts: Sequence[Alert]  # a capture's, an import's new ones, or those that are going on in a site
     suspects: Sequence[Lead] = ()  # that no alert is about
+    cases: Sequence[Case] = ()  # of those alerts and suspects
     losses: Sequence[RecentLoss]
     gaps: Sequence[Gap]
     blind_spots: Sequence[str] = ()  # sentences on what the input shows only in part
@@ -58,7 +60,8 @@ def verdict_of(situation: Situation) -> Verdict:
     )
     suspects = suspects_text(situation.suspects)
     first = _first_sentence(situation, states, has_doubts=bool(doubts or suspects))
-    text = _joined(first, suspects, doubts) if situation.alerts else _joined(suspects, first, doubts)
+    cases = _cases_text(situation)
+    text = _joined(first, suspects, cases, doubts) if situation.alerts else _joined(suspects, cases, first, doubts)
     if attention:  # it puts all else in doubt
         return Verdict(text, attention.rstrip("."), "bad")
     if alerts := situation.alerts or situation.ended_alerts:
@@ -111,6 +114,18 @@ def suspects_text(suspects: Sequence[Lead]) -> str:
         return ""
     others = f", and {len(suspects) - 1:,} more" * (len(suspects) > 1)
     return f"{counted(len(suspects), 'suspect')}: {suspects[0].device_label} {suspects[0].deed}{others}."
+
+
+def _cases_text(situation: Situation) -> str:
+    cases, members = situation.cases, len(situation.alerts) + len(situation.suspects)
+    count = "one case" if len(cases) == 1 else f"{len(cases):,} cases"
+    under_way = sum(case.opening.start == "under way" for case in cases)
+    subject = "It" if len(cases) == 1 else "One case" if under_way == 1 else f"{under_way:,} cases"
+    return _joined(
+        f"They are {count}." * (0 < len(cases) < members),
+        f"{subject} {'was' if under_way == 1 else 'were'} already under way when the recording began."
+        * bool(under_way),
+    )
 
 
 def _first_sentence(situation: Situation, states: Counter[DeviceState], has_doubts: bool) -> str:

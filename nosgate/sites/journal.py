@@ -19,7 +19,7 @@ from nosgate.engine.intake.account import Account
 from nosgate.model.alerts import Alert
 from nosgate.model.reasons import GIVEN, UNEXPLAINED, Count
 from nosgate.read.tally import written_us
-from nosgate.sites import account, detail, outbox, records
+from nosgate.sites import account, cases, detail, outbox, records
 from nosgate.sites.corrections import given_profiles
 from nosgate.sites.coverage import Coverage
 from nosgate.sites.devices import DeviceNews
@@ -32,7 +32,7 @@ from nosgate.tables.sites import TIME_OF_DETAIL
 _MOST_HELD_ROWS = 130_000
 _FED_ROWS = 140_000  # at a time, since a step takes memory for each
 # These are kept in another way, or are worked out when an alert is read.
-_NOT_AS_THEY_ARE = {"evidence", "device_name", "is_muted", "gate", "mute_command"}
+_NOT_AS_THEY_ARE = {"evidence", "device_name", "is_muted", "gate", "mute_command", "case_id"}
 _ALERT_COLUMNS = ["parties", *(each.name for each in Alert.COLUMNS if each.name not in _NOT_AS_THEY_ARE)]
 
 
@@ -236,6 +236,7 @@ class Journal:
         for request in memory.relearnt:
             database.run("DELETE FROM relearning WHERE request_id = ?", request["request_id"])
         self._store_pulse()
+        cases.file_alerts(database)
         database.set_facts(
             partial={"last_us": self.engine.log_intake.partial_us, "one_in": self.engine.log_intake.one_in}
         )

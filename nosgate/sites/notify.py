@@ -15,8 +15,8 @@ from typing import Any
 
 from nosgate.basics.errors import InputError, NosgateError
 from nosgate.basics.units import counted
-from nosgate.model.leads import Lead
-from nosgate.present.messages import Message, digest_of, message_of, suspects_message
+from nosgate.model.cases import Member
+from nosgate.present.messages import Message, digest_of, message_of
 from nosgate.settings.load import flatten, settings_from
 from nosgate.settings.model import SECRET_VARIABLES
 from nosgate.sites import outbox
@@ -28,7 +28,7 @@ from nosgate.store.site_database import SiteDatabase
 URLS_VARIABLE = SECRET_VARIABLES["notify.urls"]
 # Alerts that come together are sent together: a sender waits for a pause, but not for ever.
 _PAUSE_S, _MOST_WAIT_S = 3, 15
-# More alerts than this within the span are a storm. They become a digest, and a storm that lasts gives one for each span.
+# More cases than this within the span are a storm. They become a digest, and a storm that lasts gives one for each span.
 _MOST_SINGLE_MESSAGES, _STORM_S = 3, 600
 _FIRST_RETRY_S, _LAST_RETRY_S = 2, 30
 LAST_TRY_S = 15  # how long a command that is ending waits for its receivers
@@ -133,8 +133,7 @@ class _Sender(threading.Thread):
         self.deadline = float("inf")  # by `time.monotonic`
         self._singles_at: list[float] = []
         self._digest_at = -float("inf")
-        self._delivered: set[int] = set()  # and still in the outbox
-        self._told: list[Lead] = []  # and not yet stored as told
+        self._told: list[Member] = []  # and not yet stored as told
         self._retry_s = 0.0  # 0 unless the last try failed
         self._has_failed: bool | None = None  # how the last message went, until the database knows
 
@@ -188,36 +187,29 @@ class _Sender(threading.Thread):
     def _send_what_is_due(self, database: SiteDatabase, is_last: bool) -> float | None:
         """Returns how long a digest must still wait, if one does."""
         self._settle(database)
-        alerts, now = outbox.owed_to(database, self._receiver.key), time.monotonic()
+        news, now = outbox.owed_to(database, self._receiver.key), time.monotonic()
         self._singles_at = [at for at in self._singles_at if now - at < _STORM_S]
         storm_left_s = self._digest_at + _STORM_S - now
-        if alerts and storm_left_s > 0 and not is_last:
+        if news and storm_left_s > 0 and not is_last:
             return storm_left_s
-        is_storm = storm_left_s > 0 or len(alerts) + len(self._singles_at) > _MOST_SINGLE_MESSAGES
-        for batch in [alerts] if is_storm and alerts else [[alert] for alert in alerts]:
+        is_storm = storm_left_s > 0 or len(news) + len(self._singles_at) > _MOST_SINGLE_MESSAGES
+        for batch in [news] if is_storm and news else [[each] for each in news]:
             if not self._send(digest_of(self._site, batch) if len(batch) > 1 else message_of(self._site, batch[0])):
                 return None
             if is_storm:
                 self._digest_at = now
             else:
                 self._singles_at.append(now)
-            self._delivered = {alert.alert_id for alert in batch}
-            self._settle(database)
-        if suspects := outbox.suspects_owed_to(database, self._receiver.key):
-            if not self._send(suspects_message(self._site, suspects)):
-                return None
-            self._told = suspects
+            self._told = [member for each in batch for member in each.untold]
             self._settle(database)
         self._retry_s = 0
         return None
 
     def _settle(self, database: SiteDatabase) -> None:
         """Nothing more is sent until this has worked, or a full disk would repeat a message with every try."""
-        if self._delivered:
-            outbox.settle(database, self._receiver.key, self._delivered)
-            self._delivered = set()
-        outbox.settle_suspects(database, self._receiver.key, self._told)
-        self._told = []
+        if self._told:
+            outbox.settle(database, self._receiver.key, self._told)
+            self._told = []
 
     def _note_attempt(self, database: SiteDatabase) -> None:
         if self._has_failed is not None:

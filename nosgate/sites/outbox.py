@@ -1,11 +1,13 @@
-"""The alerts and suspects that each receiver is still owed. Alerts are queued in the transaction that stores them."""
+"""The cases of which each receiver is still owed news. Alerts are queued in the transaction that stores them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from nosgate.basics.clock import machine_us
 from nosgate.model.alerts import Alert
-from nosgate.model.leads import Lead
-from nosgate.sites import records
+from nosgate.model.cases import Member
+from nosgate.model.stories import News
+from nosgate.sites import cases, records
+from nosgate.sites.news import is_news
 from nosgate.store.site_database import SiteDatabase, sql_list
 
 
@@ -27,37 +29,56 @@ def replace_receivers(database: SiteDatabase, services: Mapping[str, str]) -> in
         owed = sorted({row["alert_id"] for row in orphans})
         queue(database, owed, heirs := services.keys() - known)
         for receiver in known - services.keys():
-            database.run("DELETE FROM outbox WHERE receiver = ?", receiver)
-            database.run("DELETE FROM told_suspects WHERE receiver = ?", receiver)
-            database.run("DELETE FROM receivers WHERE receiver = ?", receiver)
+            for table in ("outbox", "told_alerts", "told_suspects", "receivers"):
+                database.run(f"DELETE FROM {table} WHERE receiver = ?", receiver)
         for receiver, service in services.items():
             database.put("receivers", {"receiver": receiver, "service": service})
     return 0 if heirs else len(owed)
 
 
-def owed_to(database: SiteDatabase, receiver: str) -> list[Alert]:
-    """An alert that its owner has muted since is owed no longer."""
-    alerts = records.read_alerts(database, "alert_id IN (SELECT alert_id FROM outbox WHERE receiver = ?)", receiver)
-    mutes = records.read_mutes(database)
-    muted = {each.alert_id for each in alerts if each.is_muted or records.is_covered(each, mutes, each.start_us)}
-    settle(database, receiver, muted)
-    return [alert for alert in alerts if alert.alert_id not in muted]
+def owed_to(database: SiteDatabase, receiver: str) -> list[News]:
+    """An alert that its owner has muted since is owed no longer, and nor is one that only adds to what was told."""
+    with database.snapshot():
+        queued = records.read_alerts(database, "alert_id IN (SELECT alert_id FROM outbox WHERE receiver = ?)", receiver)
+        mutes, suspects = records.read_mutes(database), records.read_suspects(database)
+        owed: list[Member] = [
+            each for each in queued if not (each.is_muted or records.is_covered(each, mutes, each.start_us))
+        ]
+        told = set(database.values("SELECT alert_id FROM told_alerts WHERE receiver = ?", receiver))
+        told |= {
+            tuple(row.values())
+            for row in database.rows("SELECT device, party FROM told_suspects WHERE receiver = ?", receiver)
+        }
+        owed_keys = {_key_of(each) for each in (*owed, *suspects)} - told
+        found = cases.read_cases(database, (each.case_id for each in (*owed, *suspects) if _key_of(each) in owed_keys))
+    news = []
+    for case in found:
+        known = [each for each in case.chapters if each.member and _key_of(each.member) in told]
+        new = [each for each in case.chapters if each.member and _key_of(each.member) in owed_keys]
+        if causes := [each.member for each in new if each.member and is_news(each, known)]:
+            news.append(News(case, [each.member for each in new if each.member], causes))
+    kept = {_key_of(member) for each in news for member in each.untold}
+    _unqueue(database, receiver, {alert.alert_id for alert in queued if alert.alert_id not in kept})
+    return news
 
 
-def settle(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:
+def settle(database: SiteDatabase, receiver: str, told: Sequence[Member]) -> None:
+    with database.transaction():
+        for member in told:
+            if isinstance(member, Alert):
+                database.put("told_alerts", {"receiver": receiver, "alert_id": member.alert_id})
+            else:
+                database.put("told_suspects", {"receiver": receiver, "device": member.device, "party": member.party})
+        _unqueue(database, receiver, {each.alert_id for each in told if isinstance(each, Alert)})
+
+
+def _key_of(member: Member) -> int | tuple[str, str]:
+    return member.alert_id if isinstance(member, Alert) else (member.device, member.party)
+
+
+def _unqueue(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:
     if alert_ids:
         database.run(f"DELETE FROM outbox WHERE receiver = ? AND alert_id IN {sql_list(alert_ids)}", receiver)
-
-
-def suspects_owed_to(database: SiteDatabase, receiver: str) -> list[Lead]:
-    rows = database.rows("SELECT device, party FROM told_suspects WHERE receiver = ?", receiver)
-    told = {(row["device"], row["party"]) for row in rows}
-    return [each for each in records.read_suspects(database) if (each.device, each.party) not in told]
-
-
-def settle_suspects(database: SiteDatabase, receiver: str, suspects: Iterable[Lead]) -> None:
-    for suspect in suspects:
-        database.put("told_suspects", {"receiver": receiver, "device": suspect.device, "party": suspect.party})
 
 
 def note_attempt(database: SiteDatabase, receiver: str, has_failed: bool) -> None:

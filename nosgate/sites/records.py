@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from nosgate.basics.clock import HOUR_US, SECOND_US
+from nosgate.basics.clock import SECOND_US
 from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
@@ -34,11 +34,6 @@ class Pulse(Record):
 
 def pulse_of(database: SiteDatabase) -> Pulse:
     return Pulse.of(database.fact("pulse", {}))
-
-
-def is_running(alert: Alert, clock_us: int) -> bool:
-    """One that began well after the site's present is from before its clock went back, and has ended."""
-    return bool(alert.began_us - HOUR_US <= clock_us < alert.end_us)
 
 
 def read_mutes(database: SiteDatabase, with_removed: bool = False) -> list[Mute]:
@@ -128,7 +123,9 @@ def read_leads(database: SiteDatabase) -> list[Lead]:
     leads, mutes, now_us = list(map(Lead.of, database.rows(query))), read_mutes(database), pulse_of(database).clock_us
     for lead in leads:
         lead.is_suspect = lead.is_suspect and not covering(mutes, lead.device, lead.behaviour, now_us)
-        if lead.is_suspect:
+        if not lead.is_suspect:
+            lead.case_id = None
+        else:
             has_moved = holder_of(database, lead.device_ip) != lead.device
             lead.mute_command = mute_command(database.site, lead.behaviour, lead.device if has_moved else None)
     return leads

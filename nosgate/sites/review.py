@@ -10,9 +10,12 @@ import polars as pl
 
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.model.leads import Lead, Notice
+from nosgate.review.extents import extents_of
 from nosgate.review.period import USUAL_US, Period, Review, new_from_us
 from nosgate.sites import damage
-from nosgate.sites.records import pulse_of, read_gaps
+from nosgate.sites.case_review import renew_preludes, reopen_latest_import
+from nosgate.sites.cases import file_suspects
+from nosgate.sites.records import pulse_of, read_alerts, read_gaps
 from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.site import Site
@@ -23,7 +26,7 @@ from nosgate.store.site_database import SiteDatabase
 _LOOKS_BACK_US = 3 * DAY_US
 _DEVICES = {"device_id": pl.Int32, "device": pl.String, "device_ip": pl.String}
 _NOTICE_COLUMNS = ("kind", "start_us", "end_us", "device", "reason")
-_ADDED_ON_READING = ("device_name", "mute_command", "case_id")
+_ADDED_ON_READING = ("device_name", "mute_command")
 LeadCheck = Callable[[list[Lead]], None]
 
 
@@ -53,18 +56,24 @@ def look_over(
     period: Period,
     check_leads: LeadCheck = lambda _: None,
 ) -> None:
-    """Replace the leads and renew the notices, unless `check_leads` raises an error."""
+    """Replace the leads, and renew the notices and the cases, unless `check_leads` raises an error."""
     devices = pl.DataFrame(database.rows("SELECT rowid AS device_id, device, device_ip FROM devices"), _DEVICES)
     found = Review(connection, devices, period)
     leads, changes, half_seen = found.leads(), found.changes(read_gaps(database)), found.half_seen()
     check_leads(leads)
+    suspects = [lead for lead in leads if lead.is_suspect]
+    alerts = read_alerts(database, "end_us >= ?", period.first_us)
+    extents, on_port_us = extents_of(connection, [*suspects, *alerts], period.first_us)
     with database.transaction():
+        reopen_latest_import(database, period)
+        file_suspects(database, suspects, extents)
         database.run("DELETE FROM leads")
         for lead in leads:
             database.put("leads", {name: value for name, value in vars(lead).items() if name not in _ADDED_ON_READING})
         _store_notices(database, changes, period)
         _close_old_silences(database, found.minutes, period)
         database.set_facts(reviewed_us=period.end_us, half_seen=half_seen)
+    renew_preludes(database, connection, period, on_port_us)
 
 
 def _period(database: SiteDatabase) -> Period | None:

@@ -9,10 +9,11 @@ from nosgate.model.devices import Device
 from nosgate.model.leads import Lead, Notice
 from nosgate.model.mutes import Mute
 from nosgate.model.record import plain
+from nosgate.model.stories import Case
 from nosgate.model.unjudged import Gap, RecentLoss, Unjudged
 from nosgate.paper.detectors import DEFAULT_ON_TRAFFIC, judges_devices
 from nosgate.review.verdict import Situation, Verdict, loss_text, verdict_of
-from nosgate.sites import account, records
+from nosgate.sites import account, cases, records
 from nosgate.sites.blind_spots import blind_spots
 from nosgate.sites.logbook import read_notes
 from nosgate.sites.troubles import INPUT, Trouble, troubles_of
@@ -41,6 +42,7 @@ class Status:
     alert_count: int
     notices: list[Notice]
     suspects: list[Lead]
+    cases: list[Case]  # of all those alerts and suspects
     lead_count: int
     gaps: list[Gap]
     blind_spots: list[str]
@@ -73,24 +75,30 @@ class Status:
     def verdict(self) -> Verdict:
         if self.is_starting:
             return Verdict("Watching is starting.", "Watching is starting", "warn")
-        return verdict_of(self._situation(self.troubles))
+        return verdict_of(self._situation(self.troubles, self.running_alerts))
 
     def verdict_on_import(self, new_alerts: list[Alert]) -> Verdict:
-        return verdict_of(replace(self._situation(self.troubles_of_import), scope="import", alerts=new_alerts))
+        return verdict_of(replace(self._situation(self.troubles_of_import, new_alerts), scope="import"))
+
+    def cases_of(self, alerts: Sequence[Alert], suspects: Sequence[Lead] = ()) -> list[Case]:
+        case_ids = {each.case_id for each in alerts} | {each.case_id for each in suspects}
+        return [case for case in self.cases if case.case_id in case_ids]
 
     def document(self) -> Document:
         head = {"verdict": self.verdict.text, "is_healthy": not self.troubles}
-        document: Document = head | plain(self, "site") | {"has_input_stopped": self.has_input_stopped}
+        document: Document = head | plain(replace(self, cases=[]), "site")
+        document |= {"cases": [case.document() for case in self.cases], "has_input_stopped": self.has_input_stopped}
         troubles = [trouble._asdict() | {"headline": trouble.headline} for trouble in self.troubles]
         return document | {"troubles": troubles, "problems": [trouble.text for trouble in self.troubles]}
 
-    def _situation(self, troubles: Sequence[Trouble]) -> Situation:
+    def _situation(self, troubles: Sequence[Trouble], alerts: list[Alert]) -> Situation:
         return Situation(
             scope="stopped" if self.has_input_stopped else "site",
             devices=self.devices,
-            alerts=self.running_alerts,
+            alerts=alerts,
             ended_alerts=self.ended_alerts,
             suspects=self.suspects,
+            cases=self.cases_of(alerts, self.suspects),
             losses=self.losses,
             gaps=self.gaps,
             blind_spots=self.blind_spots,
@@ -109,11 +117,16 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
         alerts = records.read_alerts(database, "end_us > ?", 0 if lists_all else since_us)
         shown = [alert for alert in alerts if not (alert.is_muted or records.is_covered(alert, mutes, clock_us))]
         recent = [alert for alert in shown if alert.end_us > since_us]
-        running = [alert for alert in recent if records.is_running(alert, clock_us)]
-        devices = records.read_devices(database)
+        troubles = troubles_of(database, now_us, read_notes(site).faults if is_watched else None)
+        has_stopped = any(trouble.kind == INPUT for trouble in troubles)
+        chronicle = cases.chronicle_of(database, recent)
+        running = [alert for alert in recent if chronicle.goes_on(alert)]
+        running_ids = {alert.alert_id for alert in running}
+        devices, suspects = records.read_devices(database), records.read_suspects(database)
+        case_ids = [each.case_id for each in shown] + [each.case_id for each in suspects]
         return Status(
             site=site.name,
-            troubles=troubles_of(database, now_us, read_notes(site).faults if is_watched else None),
+            troubles=troubles,
             account=account.totals(database),
             unjudged=_by_reason(account.read_unjudged(database)),
             losses=account.recent_losses(database),
@@ -122,12 +135,13 @@ def status_of(site: Site, now_us: int | None = None, lists_all: bool = False) ->
             is_enforcing=is_watched and pulse.is_enforcing,
             running_alerts=running,
             gated=list(dict.fromkeys(each.device_ip for each in running if is_watched and each.gate == "enforced")),
-            ended_alerts=[alert for alert in recent if not records.is_running(alert, clock_us)],
+            ended_alerts=[alert for alert in recent if alert.alert_id not in running_ids],
             earlier_alerts=[alert for alert in shown if alert.end_us <= since_us],
             muted_alert_count=sum(alert.end_us > since_us for alert in alerts) - len(recent),
             alert_count=database.values("SELECT count(*) FROM alerts")[0],
             notices=[each for each in records.read_notices(database) if _is_recent(each, since_us)],
-            suspects=records.read_suspects(database),
+            suspects=suspects,
+            cases=cases.read_cases(database, case_ids, has_stopped),
             lead_count=database.values("SELECT count(*) FROM leads")[0],
             # One that ends after the site's present leads up to traffic that a wrong clock has dated.
             gaps=[gap for gap in records.read_gaps(database) if since_us < gap.end_us <= clock_us + HOUR_US],

@@ -44,6 +44,29 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "ALTER TABLE leads ADD COLUMN is_suspect BOOLEAN NOT NULL DEFAULT 0",
         "ALTER TABLE leads ADD COLUMN party TEXT NOT NULL DEFAULT ''",
         "CREATE TABLE told_suspects (receiver TEXT, device TEXT, party TEXT, PRIMARY KEY (receiver, device, party))",
+        "CREATE TABLE told_alerts (receiver TEXT, alert_id INTEGER, PRIMARY KEY (receiver, alert_id))",
+        "ALTER TABLE leads ADD COLUMN case_id INTEGER",
+        "ALTER TABLE alerts ADD COLUMN case_id INTEGER",
+        "CREATE INDEX alerts_by_case ON alerts (case_id)",
+        # A case of the earlier alerts ends with a calm day, and has the id of its first.
+        """UPDATE alerts SET case_id = cased.case_id FROM (
+            SELECT alert_id, min(alert_id) OVER (PARTITION BY owner, is_muted, turn) AS case_id FROM (
+                SELECT *, total(began_us > calm_us) OVER (PARTITION BY owner, is_muted ORDER BY began_us) AS turn FROM (
+                    SELECT alert_id, began_us, is_muted, coalesce(device, device_ip) AS owner, 86400000000 + max(last_us) OVER (
+                        PARTITION BY coalesce(device, device_ip), is_muted ORDER BY began_us
+                        ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+                    ) AS calm_us FROM alerts
+                )
+            )
+        ) AS cased WHERE cased.alert_id = alerts.alert_id""",
+        # See `Extent` and `Prelude` in nosgate/model/stories.py. Only a suspect's extent has a case, which outlasts its lead.
+        """CREATE TABLE extents (
+            topic TEXT PRIMARY KEY, case_id INTEGER, began_us INTEGER NOT NULL, last_us INTEGER NOT NULL,
+            slack_us INTEGER NOT NULL, looked_from_us INTEGER NOT NULL, is_channel BOOLEAN NOT NULL
+        )""",
+        """CREATE TABLE preludes (
+            case_id INTEGER NOT NULL, began_us INTEGER NOT NULL, last_us INTEGER NOT NULL, reason TEXT NOT NULL
+        )""",
     ),
 )
 _WAIT_S = 30  # for another writer, whose transactions take milliseconds

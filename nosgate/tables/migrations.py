@@ -12,9 +12,9 @@ _ADDED_IN_0_2_0 = (
     + ", reason AS first_reason"
 )
 MIGRATIONS = {
-    "alerts": (f"{_ADDED_IN_0_2_0}, NULL::VARCHAR AS device_name",),
+    "alerts": (f"{_ADDED_IN_0_2_0}, NULL::VARCHAR AS device_name", _with_nulls(case_id="BIGINT")),
     "findings": (f"{_ADDED_IN_0_2_0}, 'nos-plus' AS detector", _with_nulls(device="VARCHAR")),
-    "leads": ("*, false AS is_suspect, '' AS party",),
+    "leads": ("*, false AS is_suspect, NULL::BIGINT AS case_id, '' AS party",),
     "peers": (_with_nulls(owner="VARCHAR", country="VARCHAR"),),
     "devices": (
         _with_nulls(

@@ -5,12 +5,14 @@ from collections import Counter
 from nosgate.basics.clock import DAY_US, MINUTE_US
 from nosgate.basics.units import counted
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import Member
 from nosgate.model.leads import Lead, lesser_leads
 from nosgate.model.mutes import Behaviour, Mute
+from nosgate.model.stories import Chronicle, is_running
 from nosgate.present.pages import story
 from nosgate.review.verdict import ALL_IS_WELL, deeds_text, device_labels, suspects_text
 from nosgate.settings.load import describe_settings
-from nosgate.sites import records
+from nosgate.sites import cases, records
 from nosgate.sites.status import Status, status_of
 from nosgate.store.files import Document
 from nosgate.store.site import Site
@@ -31,11 +33,13 @@ def overview_of(site: Site) -> story.Overview:
         leads = lesser_leads(records.read_leads(database), stored)
         notices, gaps = records.read_notices(database), records.read_gaps(database)
         first_us = database.fact("covered", [0])[0] * MINUTE_US
+        members: list[Member] = [*stored, *status.running_alerts, *status.ended_alerts, *status.suspects]
+        chronicle = cases.chronicle_of(database, members, status.has_input_stopped)
     labels = device_labels(status.devices)
 
     def entries(alerts: list[Alert]) -> list[Document]:
         latest_first = sorted(alerts, key=lambda alert: -alert.alert_id)
-        return [_alert_entry(alert, labels, status, mutes, clock_us) for alert in latest_first]
+        return [_alert_entry(alert, labels, status, mutes, chronicle) for alert in latest_first]
 
     recent = entries(status.running_alerts) + entries(status.ended_alerts)
     alerts = recent[:_MOST_ALERTS] + [alert for alert in entries(stored) if alert["group"] != "recent"]
@@ -52,7 +56,8 @@ def overview_of(site: Site) -> story.Overview:
         alerts=alerts,
         alert_count=status.alert_count,
         incidents=[],
-        suspects=_suspect_entries(status.suspects, labels),
+        suspects=[_suspect_entry(suspect, labels, chronicle) for suspect in status.suspects],
+        preludes=story.prelude_entries(chronicle.cases(members)),
         leads=story.lead_entries(leads, labels),
         lead_count=len(leads),
         notices=story.notice_entries(notices),
@@ -112,22 +117,21 @@ def _devices(
     )
 
 
-def _suspect_entries(suspects: list[Lead], labels: dict[str, str]) -> list[Document]:
-    return [
-        entry | {"mute_id": None, "mute": records.mute_fields(suspect.behaviour) | {"device": suspect.device}}
-        for suspect, entry in zip(suspects, story.lead_entries(suspects, labels), strict=False)
-    ]
+def _suspect_entry(suspect: Lead, labels: dict[str, str], chronicle: Chronicle) -> Document:
+    mute = records.mute_fields(suspect.behaviour) | {"device": suspect.device}
+    return story.suspect_entry(suspect, chronicle.chapter(suspect), labels) | {"mute_id": None, "mute": mute}
 
 
-def _alert_entry(alert: Alert, labels: dict[str, str], status: Status, mutes: list[Mute], clock_us: int) -> Document:
-    covering = records.mutes_covering(alert, mutes, clock_us)
-    course = "ended" if not records.is_running(alert, clock_us) else "cut" if status.has_input_stopped else "running"
+def _alert_entry(
+    alert: Alert, labels: dict[str, str], status: Status, mutes: list[Mute], chronicle: Chronicle
+) -> Document:
+    covering = records.mutes_covering(alert, mutes, clock_us := chronicle.end_us)
     group = "muted" if alert.is_muted or covering else "recent" if alert.end_us > clock_us - DAY_US else "earlier"
     if alert.gate == "enforced":
-        response = "slowing" if course != "ended" and status.is_enforcing else "slowed"
+        response = "slowing" if is_running(alert, clock_us) and status.is_enforcing else "slowed"
     else:
         response = "muted" if alert.is_muted and alert.gate is None else _RESPONSES[alert.gate]
-    return story.alert_entry(alert, labels, course, response, group) | {
+    return story.alert_entry(alert, chronicle.chapter(alert), labels, response, group) | {
         "mute_id": covering[0].mute_id if covering else None,
         "mute": records.mute_fields(Behaviour.of(alert)) | {"device": alert.device} if alert.device else None,
     }

@@ -7,10 +7,9 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
-from nosgate.basics.clock import DAY_US, SECOND_US, format_duration, format_time
+from nosgate.basics.clock import DAY_US, format_duration, format_time
 from nosgate.basics.units import counted
-from nosgate.model.alerts import Alert
-from nosgate.model.leads import is_about, lesser_leads, untold_leads
+from nosgate.model.leads import lesser_leads, untold_leads
 from nosgate.present.eve import eve_line
 from nosgate.present.pages import story
 from nosgate.present.pages.background import assumptions, queues
@@ -31,7 +30,6 @@ _FILES = {"report": "report.html", "alerts_csv": "alerts.csv", "alerts_eve": "al
 _MOST_ALERTS, _MOST_OPENED_ALERTS, _MOST_OPENED_DEVICES = 2000, 200, 300
 _SHARE_OF_LEADS = 0.15  # of the connections that it holds
 _CHARTED_GAP_US = 60 * DAY_US  # beside a longer one, a day's traffic is a few points
-_LEAST_END_US = 5 * SECOND_US  # a shorter pause at the end of a recording does not show that anything has stopped
 
 
 def write_report(partition: Partition, analysis: Analysis) -> dict[str, str]:
@@ -62,6 +60,7 @@ def _overview(analysis: Analysis) -> story.Overview:
     labels, alerted = device_labels(analysis.devices), Counter(alert.device for alert in analysis.alerts)
     leads = lesser_leads(analysis.leads, analysis.alerts)
     suspects = analysis.suspects
+    chapters = {id(each.member): each for case in analysis.cases for each in case.chapters}
     missed = sum(each.alert_id is None for each in analysis.incidents)
     of_labels = [f"{missed:,} of {counted(len(analysis.incidents), 'labelled incident')} raised no alert."] * bool(
         missed
@@ -78,7 +77,7 @@ def _overview(analysis: Analysis) -> story.Overview:
         gaps=list(map(vars, analysis.gaps)),
         facts=_facts(analysis),
         alerts=[
-            story.alert_entry(alert, labels, "cut" if _goes_on_at_the_end(alert, analysis) else "ended", "recording")
+            story.alert_entry(alert, chapters[id(alert)], labels, "recording")
             for alert in analysis.alerts[:_MOST_ALERTS]
         ],
         alert_count=len(analysis.alerts),
@@ -90,7 +89,8 @@ def _overview(analysis: Analysis) -> story.Overview:
             }
             for each in sorted(analysis.incidents, key=lambda each: each.alert_id is not None)
         ],
-        suspects=story.lead_entries(suspects, labels),
+        suspects=[story.suspect_entry(each, chapters[id(each)], labels) for each in suspects],
+        preludes=story.prelude_entries(analysis.cases),
         leads=story.lead_entries(leads, labels),
         lead_count=len(leads),
         notices=story.notice_entries(analysis.notices),
@@ -130,14 +130,6 @@ def _facts(analysis: Analysis) -> dict[str, str]:
         first, last = map(format_time, charted_us)
         facts["Charts"] = f"Those of devices show the longest recording, from {first} to {last} UTC. All were judged."
     return facts
-
-
-def _goes_on_at_the_end(alert: Alert, analysis: Analysis) -> bool:
-    """Its behaviour was seen so lately that it cannot be said to have stopped. A channel may go on below its alert's limit."""
-    end_us = analysis.end_us
-    lasts_us = [lead.last_us for lead in analysis.leads if is_about(alert, lead)]
-    lasts_us += [alert.last_us] * (alert.end_us >= end_us)
-    return any(end_us - last_us <= max(_LEAST_END_US, (alert.last_us - alert.began_us) // 4) for last_us in lasts_us)
 
 
 def _details(

@@ -1,12 +1,14 @@
 """Alerts, leads and devices as the page's overview has them. The page adds the times, in its reader's zone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypedDict
 
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import HARMS
 from nosgate.model.devices import Device
 from nosgate.model.kinds import DEEDS, LISTED
 from nosgate.model.leads import ADVICE_ON_A_SUSPECT, Lead, Notice
+from nosgate.model.stories import Case, Chapter
 from nosgate.review.verdict import Tone
 from nosgate.settings.values import parse_mac
 from nosgate.store.files import Document
@@ -17,7 +19,7 @@ _ADVICE_ON_A_LEAD = (
     "device's maker or by a program on it."
 )
 MOST_LEADS, _MOST_NOTICES = 30, 200
-_ALERT_KEYS = ("alert_id", "device", "level", "began_us", "last_us", "start_us")
+_ALERT_KEYS = ("alert_id", "case_id", "device", "level", "start_us")
 
 
 class Overview(TypedDict):
@@ -35,7 +37,8 @@ class Overview(TypedDict):
     alerts: list[Document]  # from `alert_entry`; the console adds `mute` and `mute_id`
     alert_count: int
     incidents: list[Document]  # the labelled ones
-    suspects: list[Document]  # the console adds `mute`
+    suspects: list[Document]  # from `suspect_entry`; the console adds `mute`
+    preludes: list[Document]  # of the cases of those alerts and suspects
     leads: list[Document]  # the others
     lead_count: int
     notices: list[Document]
@@ -53,18 +56,24 @@ def device_entry(device: Device, labels: Mapping[str, str], alerts: int, suspect
     return vars(device) | profile | {"label": labels[device.device], "mac": mac, "alerts": alerts, "suspects": own}
 
 
-def alert_entry(alert: Alert, labels: Mapping[str, str], course: str, response: str, group: str = "recent") -> Document:
-    """`course` is one of `COURSES` in web/cards.js, and `response` one of `RESPONSES`."""
-    return {key: getattr(alert, key) for key in _ALERT_KEYS} | {
-        "label": labels.get(alert.device or "", alert.device_ip),
-        "deed": DEEDS[alert.kind],
-        "reason": f"{alert.reason}.",
-        "advice": alert.advice or _ADVICE_ON_A_SCORE,
-        "is_muted": group == "muted",
-        "course": course,
-        "response": "listed" if alert.kind == LISTED and response != "muted" else response,
-        "group": group,
-    }
+def alert_entry(
+    alert: Alert, chapter: Chapter, labels: Mapping[str, str], response: str, group: str = "recent"
+) -> Document:
+    """`response` is one of `RESPONSES` in web/cards.js."""
+    return (
+        chapter.document()
+        | {key: getattr(alert, key) for key in _ALERT_KEYS}
+        | {
+            "is_harm": alert.kind in HARMS,
+            "label": labels.get(alert.device or "", alert.device_ip),
+            "deed": DEEDS[alert.kind],
+            "reason": f"{alert.reason}.",
+            "advice": alert.advice or _ADVICE_ON_A_SCORE,
+            "is_muted": group == "muted",
+            "response": "listed" if alert.kind == LISTED and response != "muted" else response,
+            "group": group,
+        }
+    )
 
 
 def lead_key(lead: Lead) -> str:
@@ -78,6 +87,19 @@ def lead_entries(leads: list[Lead], labels: Mapping[str, str]) -> list[Document]
         | {"key": lead_key(lead), "label": labels.get(lead.device, lead.device_ip), "deed": lead.deed}
         | {"advice": ADVICE_ON_A_SUSPECT if lead.is_suspect else _ADVICE_ON_A_LEAD}
         for lead in leads[:MOST_LEADS]
+    ]
+
+
+def suspect_entry(suspect: Lead, chapter: Chapter, labels: Mapping[str, str]) -> Document:
+    return lead_entries([suspect], labels)[0] | chapter.document() | {"group": "recent", "kind": suspect.behaviour.kind}
+
+
+def prelude_entries(cases: Iterable[Case]) -> list[Document]:
+    return [
+        chapter.document() | {"case_id": case.case_id, "device": case.members[0].device}
+        for case in cases
+        for chapter in case.chapters
+        if not chapter.member
     ]
 
 

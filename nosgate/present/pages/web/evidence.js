@@ -79,7 +79,7 @@ export function AlertView({ alert }) {
   const curve = detail.data?.curve;
   const more = [
     ["Device", html`<${DeviceLink} of=${alert} />`],
-    ["Reported", `${time(alert.start_us)}, ${duration(alert.start_us - alert.began_us)} after it began.`],
+    ["Reported", `${time(alert.start_us)}, ${duration(alert.start_us - alert.began_us)} after ${alert.start === "seen" ? "it began" : "its first traffic here"}.`],
     ["Why that counts", curve?.is_sign && `${curve.why} This rule looks at how steady the contact is, so no count has a limit.`],
   ];
   const shades = [{ from_us: alert.began_us, to_us: alert.last_us, look: "alert" }];

@@ -1,6 +1,6 @@
 // The first view: the answer, what it is worth, and then everything else.
 import { Unmute } from "./actions.js";
-import { DeviceLink, Status, Suspects, drawAlerts, drawLead, drawNotice, grouped, statusOf } from "./cards.js";
+import { Cases, DeviceLink, Status, casesOf, drawLead, drawNotice, statusOf, titleOf } from "./cards.js";
 import { bytes, counted, duration, number, time } from "./format.js";
 import { IS_CONSOLE } from "./source.js";
 import { Table } from "./table.js";
@@ -112,15 +112,11 @@ function cutNote(listed, count, table) {
   return count > listed.length ? `This page lists ${number(listed.length)} of ${number(count)} ${table}, and \`nosgate sql\` has them all.` : "";
 }
 
-function Alerts({ title, note, alerts, first }) {
-  if (!alerts.length) return null;
-  return html`<${Section} title=${title} note=${note}><${Few} items=${grouped(alerts)} first=${first} noun="alerts" draw=${drawAlerts} /><//>`;
-}
-
 export function Overview({ page }) {
-  const inGroup = (group) => page.alerts.filter((alert) => alert.group === group);
-  const groups = grouped(inGroup("recent"));
-  const drawDeed = ([alert]) => html`<li>${alert.label} ${alert.deed}, from ${time(alert.began_us)}.</li>`;
+  const cases = casesOf(page);
+  const inGroup = (group) => cases.filter((each) => each.group === group && each.alerts.length);
+  const groups = inGroup("recent");
+  const drawDeed = (each) => html`<li>${titleOf(each)}, seen from ${time(each.members[0].began_us)}.</li>`;
   const drawWarning = (warning) => html`<li>${withCode(warning)}</li>`;
   return html`<header class="answer ${page.tone}" aria-live="polite">
       <h1 tabindex="-1">${page.headline}</h1>
@@ -129,8 +125,8 @@ export function Overview({ page }) {
       ${page.warnings.length > 0 &&
       html`<${Few} tag="ul" listClass="warnings" items=${page.warnings} first=${4} noun="warnings" draw=${drawWarning} />`}
     </header>
-    <${Alerts} title=${IS_CONSOLE ? "Alerts of the last day" : "Alerts"} note=${cutNote(page.alerts, page.alert_count, "alerts")} alerts=${inGroup("recent")} first=${5} />
-    <${Suspects} suspects=${page.suspects} />
+    <${Cases} title=${IS_CONSOLE ? "Alerts of the last day" : "Alerts"} note=${cutNote(page.alerts, page.alert_count, "alerts")} cases=${groups} first=${5} />
+    <${Cases} title="Suspects" note="Several signs of an infection come together here. nosgate slows nothing down for that." cases=${cases.filter((each) => !each.alerts.length)} first=${3} />
     ${page.incidents.length > 0 && html`<${Incidents} incidents=${page.incidents} />`}
     <${WhatWasJudged} page=${page} />
     ${page.leads.length > 0 &&
@@ -143,7 +139,7 @@ export function Overview({ page }) {
     <//>`}
     ${page.devices.length > 0 && html`<${Devices} devices=${page.devices} />`}
     ${page.mutes.length > 0 && html`<${Mutes} mutes=${page.mutes} />`}
-    <${Alerts} title="Earlier alerts" alerts=${inGroup("earlier")} first=${2} />
-    <${Alerts} title="Muted alerts" alerts=${inGroup("muted")} first=${1} />
+    <${Cases} title="Earlier alerts" cases=${inGroup("earlier")} first=${2} />
+    <${Cases} title="Muted alerts" cases=${inGroup("muted")} first=${1} />
     <${Background} page=${page} />`;
 }
