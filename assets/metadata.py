@@ -13,7 +13,6 @@ from nosgate.assets.plots import PLOTS, key_figures
 from nosgate.assets.provenance import budgets_behind, run_settings
 from nosgate.basics.clock import format_time
 from nosgate.model.alerts import Alert
-from nosgate.present.wording import alert_times
 from nosgate.settings.load import values_of
 from nosgate.stages.plan import Plan
 from nosgate.stages.stage import Stage
@@ -62,7 +61,7 @@ def materialised_metadata(plan: Plan, stage: Stage, table: str, manifest: Docume
 def _verdict(path: Path, manifest: Document) -> dict[str, Any]:
     alerts = read_records(path, Alert)
     sentences = {
-        f"alert {number}": "From {began (UTC)} UTC, for {lasted}: ".format_map(alert_times(alert)) + f"{alert.reason}."
+        f"alert {number}": f"From {format_time(alert.began_us)} UTC or earlier, in case {alert.case_id}: {alert.reason}."
         for number, alert in enumerate(alerts[:_MOST_ALERTS], 1)
     }
     more = {"more alerts": "The report has the others."} if len(alerts) > _MOST_ALERTS else {}

@@ -39,10 +39,10 @@ def _of_traffic(work: Import) -> dict[str, Any]:
 
 def _of_alerts(work: Import) -> dict[str, Any]:
     alerts, trail = work.alerts(), work.entry.trail if work.entry else {}
-    rows = [vars(alert) | {"began (UTC)": format_time(alert.began_us)} for alert in alerts[:_MOST_ROWS]]
+    rows = [vars(alert) | {"first seen (UTC)": format_time(alert.began_us)} for alert in alerts[:_MOST_ROWS]]
     return {
         "dagster/row_count": len(alerts),
-        "alerts": text_table(rows, ("alert_id", "began (UTC)", "reason", "is_muted", "mute_command")),
+        "alerts": text_table(rows, ("alert_id", "case_id", "first seen (UTC)", "reason", "is_muted", "mute_command")),
         "rows that were new": work.entry.new_rows if work.entry else 0,
         "remarks": " ".join(work.remarks) or "none",
         "settings": dg.MetadataValue.json(work.chosen.given),

@@ -161,6 +161,8 @@ class Listings:
             is_muted=is_muted,
             parties=[*(first.parties if len(kept) == 1 else ()), _party_of(list_name)],
         )
+        alert.case_id = known.alert.case_id if known else None
+        alert.case_id = self._book.case_of(alert)
         self._keep(Listing(list_name, alert, kept))
         if not known:
             decisions.alerts.append(alert)

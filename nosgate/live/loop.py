@@ -94,9 +94,9 @@ class Loop:
             named = replace(alert, device_name=leased_name(self.engine, alert))
             self.write_line(eve_line(self.keeper.annotated(named), site))
         for alert, action, at_us in events:
-            self.write_line(gate_line(alert, action, at_us, site))
+            self.write_line(gate_line(self.keeper.annotated(alert), action, at_us, site))
         for alert in decisions.ended:
-            self.write_line(end_line(alert, site))
+            self.write_line(end_line(self.keeper.annotated(alert), site))
 
     def _keep_alive(self) -> None:
         now = time.monotonic()

@@ -5,7 +5,8 @@ from typing import Annotated
 from nosgate.model.record import About
 
 CaseId = Annotated[
-    int | None, About("Shared by a device's related alerts and suspects. Null for a lead that is no suspect.", low=0)
+    int | None,
+    About("Shared by a device's related alerts and suspects. Null for other leads, and in a run before 0.3.0.", low=0),
 ]
 DeviceKey = Annotated[str, About("The MAC or else the IP address that the device was first known by.")]
 DeviceName = Annotated[str | None, About("The name that its owner gave it, or else its DHCP or mDNS host name.")]

@@ -68,11 +68,14 @@ class SiteKeeper(Keeper):
             self._beat()
 
     def annotated(self, alert: Alert) -> Alert:
-        name = alert.device_name
+        name, case_id = alert.device_name, None  # the engine knows no suspects, so its case is not the site's
         with self._going_on():
             names = self.journal.database.values("SELECT device_name FROM devices WHERE device = ?", alert.device)
             name = next(filter(None, names), name)
-        return replace(alert, device_name=name, mute_command=mute_command(self._site, Behaviour.of(alert)))
+            case_ids = self.journal.database.values("SELECT case_id FROM alerts WHERE alert_id = ?", alert.alert_id)
+            case_id = next(iter(case_ids), None)
+        command = mute_command(self._site, Behaviour.of(alert))
+        return replace(alert, device_name=name, case_id=case_id, mute_command=command)
 
     def attend(self) -> Decisions:
         decisions, now = super().attend(), time.monotonic()

@@ -1,6 +1,6 @@
 """What a stage notes for those below it, beside its tables. Its manifest keeps these, as JSON."""
 
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from nosgate.store.files import Document
 
@@ -33,6 +33,8 @@ class Notes(TypedDict, total=False):
     local_networks: list[str]
     suppressed_alerts: int
     burn_in_end_us: int
+    extents: Document  # these two are those of its `Chronicle`
+    preludes: list[Any]
     incident_devices: list[str | None]
     # Of the paper's chain
     contract: str

@@ -1,6 +1,6 @@
 // The view of one device: its timeline, its peers and its history.
 import { DeviceActions } from "./actions.js";
-import { STATES, Status, Suspects, drawAlerts, drawLead, drawNotice, grouped } from "./cards.js";
+import { Cases, STATES, Status, casesOf, drawCase, drawLead, drawNotice } from "./cards.js";
 import { Chart } from "./chart.js";
 import { SECOND_US, bytes, duration, number, time } from "./format.js";
 import { IS_CONSOLE, useData } from "./source.js";
@@ -48,6 +48,7 @@ function profileFacts(device) {
 export function DeviceView({ page, device }) {
   const { data, error } = useData(`device/${device.device}`, `${device.state} ${Math.floor(device.last_us / RELOAD_EVERY_US)}`);
   const [alerts, leads, notices] = [page.alerts, page.leads, page.notices].map((rows) => rows.filter((row) => row.device === device.device));
+  const cases = casesOf(page, device.device);
   const sum = (key) => bytes(data.timeline[key].reduce((total, value) => total + value, 0));
   const judged = device.judged_s ? ` That was for ${duration(device.judged_s * SECOND_US)}, from ${time(device.judged_from_us)} on.` : "";
   const learns = device.state === "learning" && device.learns_until_us ? ` It learns until ${time(device.learns_until_us)}.` : "";
@@ -65,7 +66,7 @@ export function DeviceView({ page, device }) {
   ];
   return html`<h1 tabindex="-1">${device.label}</h1>
     <div class="card"><${Facts} pairs=${pairs} />${IS_CONSOLE && html`<${DeviceActions} device=${device} />`}</div>
-    <${Suspects} suspects=${page.suspects.filter((row) => row.device === device.device)} />
+    <${Cases} title="Suspects" cases=${cases.filter((each) => !each.alerts.length)} first=${3} />
     ${error && !data && html`<p role="alert">${error.message}</p>`}
     ${data === undefined && !error && html`<p class="note">Loading…</p>`}
     ${data !== undefined && !data?.timeline && html`<p class="note">This page holds none of its connections.</p>`}
@@ -75,7 +76,7 @@ export function DeviceView({ page, device }) {
         <${Peers} peers=${data.peers} count=${data.peer_count} />
       <//>`}
     <${Section} title="History" note=${historyNote}>
-      <${Few} items=${grouped(alerts)} first=${5} noun="alerts" draw=${drawAlerts} />
+      <${Few} items=${cases.filter((each) => each.alerts.length)} first=${5} noun="cases" draw=${drawCase} />
       <${Few} tag="ul" listClass="rows" items=${notices} first=${5} noun="notices" draw=${drawNotice} />
     <//>
     ${leads.length > 0 &&
