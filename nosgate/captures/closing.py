@@ -16,6 +16,7 @@ from nosgate.read.spool import CHUNK_ROWS
 from nosgate.review.period import Period, new_from_us
 from nosgate.sites import account, cases, records
 from nosgate.sites.leases import read_leases
+from nosgate.sites.reaches import note_reaches
 from nosgate.sites.review import look_over
 from nosgate.stages.stage import Work
 from nosgate.store import database as sql
@@ -85,6 +86,7 @@ def _review(work: Work, database: SiteDatabase, period: Period) -> dict[str, tup
         for table in _ORDERS:
             _store_view(work, connection, table)
         look_over(database, connection, period)
+        note_reaches(database, connection, period, work.settings.network.local)
         return {device: (sent, received) for device, sent, received in connection.sql("FROM totals").fetchall()}
 
 

@@ -96,17 +96,3 @@ def is_about(alert: Alert, lead: Lead) -> bool:
     if alert.peer_name or lead.peer_name:
         return alert.peer_name == lead.peer_name
     return alert.peer_ip == lead.peer_ip or alert.port == lead.port not in WEB_PORTS
-
-
-@dataclass(kw_only=True)
-class Notice(Record):
-    notice_id: Annotated[int, About("Tells it from the others.", low=0)] = 0
-    kind: Annotated[str, About("`new-device`, `reachable` (from the Internet), `silent` or `outage`.")]
-    start_us: Annotated[int, moment("When it began.")]
-    end_us: Annotated[
-        int | None, moment("When a silence or an outage ended. Null if it had not, and for the other kinds.")
-    ] = None
-    device: Annotated[str | None, About("As in `devices`. Null for an outage of several devices.")] = None
-    device_ip: Annotated[str | None, About("The device's address.")] = None
-    device_name: DeviceName = None
-    reason: Annotated[str, About("What changed, in a sentence.")]

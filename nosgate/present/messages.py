@@ -6,11 +6,12 @@ from collections import Counter
 from typing import NamedTuple
 
 from nosgate.basics.clock import local_time
-from nosgate.basics.units import counted
+from nosgate.basics.units import counted, device_label
 from nosgate.model.alerts import Alert
 from nosgate.model.cases import Member
 from nosgate.model.kinds import SIGNATURES
 from nosgate.model.leads import ADVICE_ON_A_SUSPECT
+from nosgate.model.notices import ADVICE_ON_A_REACH, Notice
 from nosgate.model.stories import START_WORDS, Case, Chapter, News, gravest, size_text
 from nosgate.store.site import Site
 
@@ -85,6 +86,17 @@ def digest_of(site: Site, news: list[News]) -> Message:
     ]
     title = f"{size_text(len(alerts), len(members) - len(alerts))} on {counted(len(devices), 'device')}"
     return Message(f"nosgate, {site}: {title}", "\n\n".join(paragraphs))
+
+
+def notices_message(site: Site, notices: list[Notice]) -> Message:
+    labels = list(dict.fromkeys(device_label(each.device_name, each.device_ip or "") for each in notices))
+    who = _inert(labels[0]) if len(labels) == 1 else counted(len(labels), "device")
+    paragraphs = [
+        shortened("\n".join(f"{local_time(each.start_us)}: {_inert(each.reason)}." for each in notices)),
+        "This is no alert, so nosgate has slowed nothing down.",
+        f"What to do: {ADVICE_ON_A_REACH}",
+    ]
+    return Message(f"nosgate, {site}: new calls inside the network, by {who}", "\n\n".join(paragraphs))
 
 
 def trouble_message(site: Site, headline: str, texts: list[str], at_us: int) -> Message:

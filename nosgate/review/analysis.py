@@ -11,7 +11,8 @@ from nosgate.basics.clock import DAY_US, SECOND_US, WINDOW_US
 from nosgate.basics.units import counted
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import STATE_WORDS, Device
-from nosgate.model.leads import Lead, Notice, untold_suspects
+from nosgate.model.leads import Lead, untold_suspects
+from nosgate.model.notices import Notice
 from nosgate.model.record import plain
 from nosgate.model.stories import Case, Chronicle, Extent, Prelude
 from nosgate.model.unjudged import Gap, Unjudged

@@ -10,7 +10,7 @@ import polars as pl
 
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import DAY_US, HOUR_US, MINUTE_US, SECOND_US, format_duration
-from nosgate.model.leads import Notice
+from nosgate.model.notices import Notice
 from nosgate.model.unjudged import Gap
 from nosgate.review.gaps import Gaps
 from nosgate.store.files import Document

@@ -8,7 +8,8 @@ import polars as pl
 from nosgate.basics.addresses import parse_addresses
 from nosgate.basics.clock import DAY_US
 from nosgate.basics.ports import COMMON_PORTS
-from nosgate.model.leads import Lead, Notice
+from nosgate.model.leads import Lead
+from nosgate.model.notices import Notice
 from nosgate.model.unjudged import Gap
 from nosgate.review import notices
 from nosgate.review.leads import LEAST_CALLS, LEAST_SPAN_US, LEAST_STEPS, LEAST_UPLOAD_BYTES, ranked_leads, step_us_for

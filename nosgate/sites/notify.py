@@ -16,7 +16,7 @@ from typing import Any
 from nosgate.basics.errors import InputError, NosgateError
 from nosgate.basics.units import counted
 from nosgate.model.cases import Member
-from nosgate.present.messages import Message, digest_of, message_of
+from nosgate.present.messages import Message, digest_of, message_of, notices_message
 from nosgate.settings.load import flatten, settings_from
 from nosgate.settings.model import SECRET_VARIABLES
 from nosgate.sites import outbox
@@ -134,6 +134,7 @@ class _Sender(threading.Thread):
         self._singles_at: list[float] = []
         self._digest_at = -float("inf")
         self._told: list[Member] = []  # and not yet stored as told
+        self._told_notice_id = 0  # likewise
         self._retry_s = 0.0  # 0 unless the last try failed
         self._has_failed: bool | None = None  # how the last message went, until the database knows
 
@@ -202,6 +203,11 @@ class _Sender(threading.Thread):
                 self._singles_at.append(now)
             self._told = [member for each in batch for member in each.untold]
             self._settle(database)
+        if notices := outbox.notices_owed_to(database, self._receiver.key):
+            if not self._send(notices_message(self._site, notices)):
+                return None
+            self._told_notice_id = max(each.notice_id for each in notices)
+            self._settle(database)
         self._retry_s = 0
         return None
 
@@ -210,6 +216,8 @@ class _Sender(threading.Thread):
         if self._told:
             outbox.settle(database, self._receiver.key, self._told)
             self._told = []
+        outbox.settle_notices(database, self._receiver.key, self._told_notice_id)
+        self._told_notice_id = 0
 
     def _note_attempt(self, database: SiteDatabase) -> None:
         if self._has_failed is not None:

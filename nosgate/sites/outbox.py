@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from nosgate.basics.clock import machine_us
 from nosgate.model.alerts import Alert
 from nosgate.model.cases import Member
+from nosgate.model.notices import REACH_KINDS, Notice
 from nosgate.model.stories import News
 from nosgate.sites import cases, records
 from nosgate.sites.news import is_news
@@ -79,6 +80,16 @@ def _key_of(member: Member) -> int | tuple[str, str]:
 def _unqueue(database: SiteDatabase, receiver: str, alert_ids: set[int]) -> None:
     if alert_ids:
         database.run(f"DELETE FROM outbox WHERE receiver = ? AND alert_id IN {sql_list(alert_ids)}", receiver)
+
+
+def notices_owed_to(database: SiteDatabase, receiver: str) -> list[Notice]:
+    told_id = max(database.values("SELECT told_notice_id FROM receivers WHERE receiver = ?", receiver), default=0)
+    return [each for each in records.read_notices(database) if each.kind in REACH_KINDS and each.notice_id > told_id]
+
+
+def settle_notices(database: SiteDatabase, receiver: str, last_id: int) -> None:
+    if last_id:
+        database.run("UPDATE receivers SET told_notice_id = ? WHERE receiver = ?", last_id, receiver)
 
 
 def note_attempt(database: SiteDatabase, receiver: str, has_failed: bool) -> None:

@@ -7,8 +7,9 @@ from nosgate.basics.clock import SECOND_US
 from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, DeviceState
-from nosgate.model.leads import Lead, Notice, untold_suspects
+from nosgate.model.leads import Lead, untold_suspects
 from nosgate.model.mutes import Behaviour, Mute, covering
+from nosgate.model.notices import Notice
 from nosgate.model.record import Record
 from nosgate.model.unjudged import Gap
 from nosgate.sites.leases import holder_of

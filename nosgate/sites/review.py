@@ -9,12 +9,14 @@ import duckdb
 import polars as pl
 
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
-from nosgate.model.leads import Lead, Notice
+from nosgate.model.leads import Lead
+from nosgate.model.notices import Notice
 from nosgate.review.extents import extents_of
 from nosgate.review.period import USUAL_US, Period, Review, new_from_us
 from nosgate.sites import damage
 from nosgate.sites.case_review import renew_preludes, reopen_latest_import
 from nosgate.sites.cases import file_suspects
+from nosgate.sites.reaches import learn_stored_days, note_reaches
 from nosgate.sites.records import pulse_of, read_alerts, read_gaps
 from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
@@ -39,12 +41,15 @@ def review(database: SiteDatabase, check_leads: LeadCheck = lambda _: None) -> N
             progress, names = (parts_of(database, table, period.first_us) for table in ("progress", "names"))
         if not progress:
             return
+        named_local = database.fact("settings", {}).get("network.local", ())
         try:
+            learn_stored_days(database, period, named_local)
             with naming_damage(lambda: progress + names):
                 views = views_of(connection, database, progress) | {"names": detail_query("names", names)}
                 in_period = f"start_us >= {period.first_us} AND start_us < {period.end_us}"
                 sql.add_views(connection, views | {"progress": f"FROM ({views['progress']}) WHERE {in_period}"})
                 look_over(database, connection, period, check_leads)
+                note_reaches(database, connection, period, named_local)
         except damage.DamagedDetail as error:
             damage.note(database, error.paths)
             raise

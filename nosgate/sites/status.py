@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from nosgate.basics.clock import DAY_US, HOUR_US, machine_us
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device
-from nosgate.model.leads import Lead, Notice
+from nosgate.model.leads import Lead
 from nosgate.model.mutes import Mute
+from nosgate.model.notices import Notice
 from nosgate.model.record import plain
 from nosgate.model.stories import Case
 from nosgate.model.unjudged import Gap, RecentLoss, Unjudged

@@ -41,6 +41,9 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "ALTER TABLE devices ADD COLUMN given_profile TEXT",
         "ALTER TABLE devices ADD COLUMN profile TEXT AS (coalesce(given_profile, settings_profile, found_profile))",
         "ALTER TABLE devices ADD COLUMN is_profile_given BOOLEAN AS (coalesce(given_profile, settings_profile) NOTNULL)",
+        # See nosgate/sites/reaches.py. The fact `reaches_us` says up to when it has looked.
+        "CREATE TABLE reaches (device TEXT, habit TEXT, PRIMARY KEY (device, habit))",
+        "ALTER TABLE receivers ADD COLUMN told_notice_id INTEGER NOT NULL DEFAULT 0",
         "ALTER TABLE leads ADD COLUMN is_suspect BOOLEAN NOT NULL DEFAULT 0",
         "ALTER TABLE leads ADD COLUMN party TEXT NOT NULL DEFAULT ''",
         "CREATE TABLE told_suspects (receiver TEXT, device TEXT, party TEXT, PRIMARY KEY (receiver, device, party))",

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from nosgate.model.alerts import Alert
 from nosgate.model.devices import Device, Lease
-from nosgate.model.leads import Lead, Notice
+from nosgate.model.leads import Lead
+from nosgate.model.notices import Notice
 from nosgate.model.record import Record
 from nosgate.model.unjudged import Gap, Unjudged
 from nosgate.tables.columns import DEVICE, DEVICE_IP, count, time

@@ -7,7 +7,8 @@ from nosgate.model.alerts import Alert
 from nosgate.model.cases import HARMS
 from nosgate.model.devices import Device
 from nosgate.model.kinds import DEEDS, LISTED
-from nosgate.model.leads import ADVICE_ON_A_SUSPECT, Lead, Notice
+from nosgate.model.leads import ADVICE_ON_A_SUSPECT, Lead
+from nosgate.model.notices import Notice
 from nosgate.model.stories import Case, Chapter
 from nosgate.review.verdict import Tone
 from nosgate.settings.values import parse_mac
