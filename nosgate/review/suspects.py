@@ -71,6 +71,8 @@ _is_held = (col("proto") == TCP) & (2 * col("calls") < col("steps")) & (_span_us
 _is_lone_name = (
     (col("names_of_its_domain") == 1) & (col("addresses") <= 2) & (pl.len().over("device_id") >= _BUSY_PARTIES)
 )
+_is_a_computer = (col("peer_parties") >= _BUSY_PARTIES).fill_null(False)
+_may_be_a_local_master = _is_a_computer & ((col("calls") >= _REGULAR_CALLS) | _is_held)
 _is_large_upload = (col("net_bytes") >= _ALWAYS_LARGE_BYTES) | (
     col("is_new") & (col("net_bytes") >= col("usual_bytes"))
 )
@@ -93,10 +95,10 @@ SIGNS = (
     Sign(_is_held & (_is_odd_address | (_is_nameless & col("is_new"))), 1),
     Sign(~col("is_answered"), 1),
     Sign(col("is_new"), 1),
-    Sign(_is_call & col("is_new") & (_span_us >= _LASTING_US), 1),
+    Sign(_is_call & ~col("is_on_lan") & col("is_new") & (_span_us >= _LASTING_US), 1),
     Sign(_is_large_upload, 2),
     Sign(_is_lone_name & _is_insistent, 1, "it uses nothing else of that domain"),
-    Sign(col("peer_parties") >= _BUSY_PARTIES, 1, "that is a computer of this network"),
+    Sign(_may_be_a_local_master, 1, "that is a computer of this network"),
     Sign(_is_in_a_swarm, 3, "it calls many such peers at this same pace"),
     Sign(col("is_own_resolver"), 1, "it asks this server for the same few names, and another for all the rest"),
     Sign(_is_queries & ~col("is_followed_by_calls"), 3, "it never calls the addresses that it gets"),
@@ -108,7 +110,7 @@ SIGNS = (
     Sign(_is_heavy & ~_is_held, -1),
     Sign(_is_call & col("port").is_in(ALWAYS_ON_PORTS), -2),
     Sign(_is_chore, -4),
-    Sign(col("is_on_lan") & _is_call & ~(col("peer_parties") >= _BUSY_PARTIES) & ~_is_control, -3),
+    Sign(col("is_on_lan") & _is_call & ~_may_be_a_local_master & ~_is_control, -3),
 )
 
 

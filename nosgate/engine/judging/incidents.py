@@ -259,13 +259,14 @@ def _moved(recent: list[Incident], entry: Entry, targets: Targets, rows: pl.Data
 
 
 def _in_a_swarm(recent: list[Incident], entry: Entry, rows: pl.DataFrame, now_s: int) -> Incident | None:
-    """The latest of several channels that go on, if this is one more to a nameless peer."""
+    """If this is one more channel to a nameless peer: the incident that has gathered such, or the latest of several."""
     if not isinstance(entry.limit, Sign) or rows["peer_name"].null_count() < len(rows):
         return None
-    channels = [
-        each for each in recent if each.rule == entry.rule.name and not each.is_muted and now_s < each.runs_until_s
-    ]
-    return channels[0] if len(channels) >= _SWARM else None
+    channels = [each for each in recent if each.rule == entry.rule.name and not each.is_muted]
+    if swarms := [each for each in channels if len(each.calls) >= _SWARM and each.wording.has_more_ports]:
+        return swarms[0]
+    running = [each for each in channels if now_s < each.runs_until_s]
+    return running[0] if len(running) >= _SWARM else None
 
 
 def _has_service_of(incident: Incident, targets: Targets) -> bool:
