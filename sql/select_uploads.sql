@@ -1,7 +1,10 @@
--- What each device sent to each outside party beyond twice what it got back, where that is $least_bytes or more.
--- So a call or a test of speed counts for nothing. A party is a domain, or an address without a name.
+-- What each device sent to each outside party, where that is $least_bytes or more. A party is a domain, or an address without
+-- a name. What came back in the same connection is taken off, and on high UDP ports eightfold, since in a call both ends talk.
 WITH outside AS NOT MATERIALIZED (
-    SELECT *, coalesce(peer_domain, peer_ip) AS peer, sent_bytes - 2 * received_bytes AS bytes
+    SELECT
+        *,
+        coalesce(peer_domain, peer_ip) AS peer,
+        greatest(0, sent_bytes - received_bytes * if(proto = 17 AND port >= 1024, 8, 1)) AS bytes
     FROM connections JOIN device_ids USING (device)
     WHERE is_outbound AND is_answered
         AND peer_ip IN (SELECT DISTINCT peer_ip FROM progress WHERE NOT is_on_lan AND NOT is_to_group)
@@ -18,15 +21,19 @@ uploads AS (
         count(DISTINCT peer_ip) AS addresses,
         arg_max((peer_ip, peer_name, proto, port), (bytes, peer_ip, connection_id)) AS main
     FROM outside
-    WHERE end_us > 0
+    WHERE end_us > 0 AND bytes > 0
     GROUP BY ALL
     HAVING net_bytes >= $least_bytes
 ),
 
+-- One short visit does not make a party known.
 history AS (
-    SELECT uploads.device_id, uploads.peer, min(start_us) AS first_ever_us, count(DISTINCT met.device_id) - 1 AS other_devices
-    FROM uploads
-    JOIN (SELECT device_id, start_us, peer FROM outside) AS met USING (peer)
+    SELECT
+        peer,
+        count(DISTINCT device_id) - 1 AS other_devices,
+        count(DISTINCT start_us // 3600000000) FILTER (start_us < $learnt_us) >= $known_hours
+            OR sum(bytes) FILTER (start_us < $learnt_us) >= $known_bytes AS is_known
+    FROM outside SEMI JOIN uploads USING (peer)
     GROUP BY ALL
 ),
 
@@ -40,7 +47,8 @@ SELECT
     device_id, 'upload ' || peer AS party,
     main[1] AS peer_ip, main[2] AS peer_name, main[3] AS proto, main[4] AS port,
     sent_bytes, net_bytes, coalesce(usual_bytes, 0) AS usual_bytes,  -- the most to one party while the network learnt
-    calls, began_us, last_us, first_ever_us, addresses, other_devices, true AS is_answered, false AS is_on_lan
+    calls, began_us, last_us, if(is_known, least(began_us, $learnt_us - 1), last_us) AS first_ever_us,
+    addresses, other_devices, true AS is_answered, false AS is_on_lan
 FROM uploads
-JOIN history USING (device_id, peer)
+JOIN history USING (peer)
 LEFT JOIN usual USING (device_id)

@@ -7,12 +7,17 @@ import zlib
 import polars as pl
 import pytest
 from crafted import T0_US
+from homes import household
 from shared_files import needs_shared
+from sited import webhook
 
 import nosgate
-from benchmarks.judging import judged
+from benchmarks.judging import judged, new_driver, progress_in
 from benchmarks.recordings import recording_of
 from benchmarks.samples import BENIGN, LOOK_ALIKES, SAMPLES
+from nosgate.engine.connections.seconds import end_of_second_us
+from nosgate.engine.judging.interface import Traffic
+from nosgate.engine.migrations.version_2 import _recalls_of_profiles
 
 HOUR_S, THEN_S, END_S = 3600, 30 * 3600, 44 * 3600
 STRANGER, MB = "203.0.113.9", 1_000_000
@@ -52,7 +57,8 @@ class Home:
         for _ in range(800):
             self.call(self.random.uniform(1, END_S), device, f"www.site-{self.random.randrange(150)}.example")
 
-    def save(self, folder, has_names):
+    def save(self, folder, has_names=True):
+        folder.mkdir(exist_ok=True)
         for log, rows in {"conn": self.calls, "dns": self.queries * has_names}.items():
             keys = (
                 "ts",
@@ -186,3 +192,81 @@ def test_a_computer_that_was_off_while_it_learnt_is_known_for_one_when_it_wakes(
     settings = ("--set=calibration.burn_in=0.3", "--set=network.local=147.32.83.165")
     result = cli.json("analyze", SAMPLES / "benign/ctu-normal-43-day1.conn.log.labeled", *settings)
     assert (result["alerts"], [device["profile"] for device in result["devices"]]) == ([], ["computer"])
+
+
+def test_a_neighbours_call_after_the_burn_in_does_not_make_a_server(cli, tmp_path):
+    home = Home()
+    home.every(300, PLUG, "cloud.vendor.example")
+    home.call(THEN_S - HOUR_S, LAPTOP, lan(PLUG), 445, sent=MB)
+    home.call(THEN_S, PLUG, STRANGER, sent=900 * MB, for_s=HOUR_S)
+    assert kinds_of(cli.json("analyze", home.save(tmp_path / "logs")), PLUG) == {"upload"}
+
+
+def test_a_site_tells_each_new_upload_once_keeps_it_in_sight_and_knows_a_weekly_backup(cli, tmp_path):
+    day_s, uploads = (
+        24 * HOUR_S,
+        {0: ["vault.backup.example"], 4: ["vault.backup.example", "drop.unknown.example"], 5: [STRANGER]},
+    )
+    with webhook() as receiver:
+        for day in range(9):
+            home = Home()
+            home.every(300, LAPTOP, "mail.known.example", from_s=day * day_s + 1, to_s=(day + 1) * day_s - 60)
+            for site in range(50):
+                home.call(day * day_s + 600 + site, LAPTOP, f"www.site-{site}.example")
+            if day == 1:
+                home.call(day_s + HOUR_S, LAPTOP, "www.unknown.example")  # one visit does not make it known
+            for peer in uploads.get(day, ()):
+                home.call(day * day_s + (22 - day) * HOUR_S, LAPTOP, peer, sent=900 * MB, for_s=600)
+            cli("analyze", home.save(tmp_path / f"day-{day}"), "--site=home", f"--set=notify.urls={receiver.url}")
+        told = [message["message"] for message in receiver.messages]
+    assert (
+        len(told) == 2 and "drop.unknown.example" in told[0] and STRANGER in told[1] and "backup" not in "".join(told)
+    )
+    assert {each["peer_name"] or each["peer_ip"] for each in cli.json("status")["suspects"]} == {
+        "drop.unknown.example",
+        STRANGER,
+    }
+
+
+def test_muted_suspects_leave_room_for_others(cli, tmp_path):
+    days = [Home(), Home()]
+    for day, home in enumerate(days):
+        for peer in range(4):
+            home.every(
+                60 + 20 * peer,
+                PLUG,
+                f"198.51.100.{peer}",
+                4440 + peer,
+                from_s=day * 5 * HOUR_S + 1,
+                to_s=(day + 1) * 5 * HOUR_S - 60,
+            )
+    cli("analyze", days[0].save(tmp_path / "first"), "--site=home")
+    first = [each["peer_ip"] for each in cli.json("status")["suspects"]]
+    for peer in first:
+        cli("mute", f"--device={lan(PLUG)}", f"--peer={peer}")
+    cli("analyze", days[1].save(tmp_path / "second"), "--site=home")
+    [last] = cli.json("status")["suspects"]
+    assert len(first) == 3 and last["peer_ip"] not in first
+
+
+def test_a_computer_of_an_earlier_release_stays_one():
+    """That release remembered only that it had browsed."""
+    [rows] = progress_in(household(hours=26, behaviour="laptop"))
+    is_early, name = pl.col("start_us") < 25 * HOUR_S * 10**6, "watcher.driver.judges.nos-plus"
+    driver = new_driver({}, 0, 24 * HOUR_S * 4)
+    judged(driver, rows.filter(is_early))
+    [judge] = driver.judges.values()
+    old = {
+        f"{name}.by_name.{key}": values
+        for key, values in judge.by_name.items()
+        if "person" not in key and "sites" not in key
+    }
+    new = old | _recalls_of_profiles(old | {f"{name}.clock": judge.clock})
+    for saved, profile in ((old, "hub"), (new, "computer")):
+        twin = new_driver({}, 0, 24 * HOUR_S * 4)
+        [heir] = twin.judges.values()
+        heir.clock, heir.devices = judge.clock.copy(), judge.devices.copy()
+        heir.by_name = {key.removeprefix(f"{name}.by_name."): values for key, values in saved.items()}
+        late = rows.filter(~is_early, "is_outbound").head(1)
+        heir.step(Traffic(end_of_second_us(late), late))
+        assert heir.profiles(late["device_id"].to_numpy()) == [profile]

@@ -59,7 +59,7 @@ class Lead(Record):
     def deed(self) -> str:
         if self.party == FAILURES:
             return "asks for made-up domains"
-        deed = "uploaded much to" if self.party.startswith(UPLOAD) else "keeps in touch with"
+        deed = "made a large upload to" if self.party.startswith(UPLOAD) else "keeps in touch with"
         return f"{deed} {shown_name(self.peer_name) if self.peer_name else self.peer_ip}"
 
 

@@ -19,7 +19,7 @@ class Profile(NamedTuple):
 
 _AS_IT_IS = dict.fromkeys(RULE_KINDS, 1)
 _WITHOUT_VOLUME = {kind: 1 for kind in RULE_KINDS if kind not in ("upload", "connections")}
-# Saved states have their places, so add new ones at the end.
+# Saved states have their places, so add new ones at the end, and to the line below.
 PROFILES = {
     "small": Profile("A device with a few fixed habits, such as a plug, a lock or a camera.", "", _AS_IT_IS),
     "hub": Profile(

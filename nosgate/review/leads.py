@@ -3,6 +3,8 @@
 A lead's score is its persistence, times the logarithm of its calls, times a factor for each of its signs.
 """
 
+from collections.abc import Callable
+
 import polars as pl
 
 from nosgate.basics.addresses import service_text
@@ -27,7 +29,7 @@ LEAST_CALLS, LEAST_SPAN_US = 50, 30 * MINUTE_US  # or so many calls, over so lon
 LEAST_UPLOAD_BYTES = 50_000_000  # a form, a mail or a few photos are less
 # A party that has stood for so many steps has full persistence, however long the recording is.
 _PERSISTENT_STEPS, _PERSISTENT_STEPS_IF_NEW = 24, 8
-_MOST_FOR_A_DEVICE = 10
+_MOST_FOR_A_DEVICE = 10  # beside its suspects
 _LEAST_SHARE_OF_TOP = 0.1
 _SCORE_OF_A_BURST = 2  # failed look-ups and uploads have no persistence to go by
 _FACTOR_OF_A_SIGN = 1.6
@@ -38,7 +40,7 @@ def step_us_for(span_us: int) -> int:
     return min(max(span_us // _STEPS, _SHORTEST_STEP_S * SECOND_US), _LONGEST_STEP_S * SECOND_US)
 
 
-def ranked_leads(habits: pl.DataFrame) -> pl.DataFrame:
+def ranked_leads(habits: pl.DataFrame, is_muted: Callable[[Document], bool]) -> pl.DataFrame:
     """From the rows of `sql/select_habits.sql`, with `device_ip`, `is_new`, and `has_company` if other devices call the Internet."""
     needed_steps = pl.when("is_new").then(_PERSISTENT_STEPS_IF_NEW).otherwise(_PERSISTENT_STEPS)
     steps = pl.max_horizontal("spanned_steps", pl.min_horizontal("device_steps", needed_steps))
@@ -50,11 +52,21 @@ def ranked_leads(habits: pl.DataFrame) -> pl.DataFrame:
         is_never_looked_up=is_never_looked_up,
         has_odd_port=has_odd_port,
         is_regular=is_regular,
-    ).sort("score", "device_id", "party", descending=[True, False, False])
-    is_suspect = col("is_suspect") & (
-        col("is_suspect").cum_sum().over("device_id", "is_new", is_upload) <= MOST_SUSPECTS_OF_A_DEVICE
+    ).sort("is_suspect", "score", "device_id", "party", descending=[True, True, False, False])
+    # An upload that goes on is a habit too, and is told once.
+    is_upload_suspect = is_upload & col("is_suspect")
+    is_told = ~is_upload & is_upload_suspect.any().over("device_id", "peer_ip")
+    leads = leads.filter(~is_told).unique(
+        ["device_id", "peer_ip", "peer_name", "proto", "port"], keep="first", maintain_order=True
     )
-    leads = leads.with_columns(is_suspect=is_suspect)
+    # Muted ones must leave room for others.
+    takes_room = pl.Series(
+        [row["is_suspect"] and not is_muted(row) for row in leads.iter_rows(named=True)], dtype=pl.Boolean
+    )
+    place = col("takes_room").cum_sum().over("device_id", "is_new", is_upload)
+    leads = leads.with_columns(takes_room=takes_room).with_columns(
+        is_suspect=col("is_suspect") & (place <= MOST_SUSPECTS_OF_A_DEVICE)
+    )
     # Suspects come first, and the list ends where the scores fall off.
     top = col("score").filter(~col("is_suspect")).max().fill_null(0)
     is_worth_a_look = col("score") >= _LEAST_SHARE_OF_TOP * top
@@ -62,7 +74,9 @@ def ranked_leads(habits: pl.DataFrame) -> pl.DataFrame:
         score=(col("score") + top * col("is_suspect")).round(3)
     )
     leads = leads.sort("score", descending=True, maintain_order=True)
-    leads = leads.filter(pl.int_range(pl.len()).over("device_id") < _MOST_FOR_A_DEVICE).with_row_index("rank", 1)
+    leads = leads.filter((~col("is_suspect")).cum_sum().over("device_id") <= _MOST_FOR_A_DEVICE).with_row_index(
+        "rank", 1
+    )
     return leads.with_columns(reason=pl.Series(map(_sentence, leads.iter_rows(named=True)), dtype=pl.String))
 
 

@@ -1,5 +1,6 @@
 """The leads and notices of one period of traffic."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import duckdb
@@ -8,16 +9,22 @@ import polars as pl
 from nosgate.basics.addresses import parse_addresses
 from nosgate.basics.clock import DAY_US
 from nosgate.basics.ports import COMMON_PORTS
+from nosgate.engine.connections.domains import registrable_domains
 from nosgate.model.leads import Lead
+from nosgate.model.mutes import Mute, covering
 from nosgate.model.notices import Notice
 from nosgate.model.unjudged import Gap
 from nosgate.review import notices
 from nosgate.review.leads import LEAST_CALLS, LEAST_SPAN_US, LEAST_STEPS, LEAST_UPLOAD_BYTES, ranked_leads, step_us_for
 from nosgate.review.look_ups import talkative_names, with_domains, with_look_ups
+from nosgate.review.suspects import is_upload, with_suspects
 from nosgate.store.database import query_text
+from nosgate.store.files import Document
 from nosgate.udfs.limits import LEAST_HISTORY_S
 
 USUAL_US = DAY_US  # what it takes to see what is usual
+# A peer is known once it was called in so many different hours, or was sent so much.
+_KNOWN = {"known_hours": 3, "known_bytes": 1_000_000}
 
 
 class Period(NamedTuple):
@@ -39,8 +46,31 @@ class Review:
         connection.execute("CREATE OR REPLACE VIEW numbered AS FROM progress JOIN device_ids USING (device)")
         self.minutes = self._query("select_minutes").join(devices, "device_id", maintain_order="left")
 
-    def leads(self) -> list[Lead]:
-        return list(map(Lead.of, ranked_leads(self.habits()).iter_rows(named=True)))
+    def leads(self, mutes: Sequence[Mute] = (), earlier_progress: str | None = None) -> list[Lead]:
+        """`earlier_progress` is a query for what is stored of the time before the period."""
+        habits = self.habits()
+        if earlier_progress:
+            habits = self._with_earlier_days(habits, earlier_progress)
+
+        def is_muted(row: Document) -> bool:
+            lead = Lead.of(row | {"rank": 1, "reason": ""})
+            return bool(covering(mutes, lead.device, lead.behaviour, self._period.end_us))
+
+        return list(map(Lead.of, ranked_leads(habits, is_muted).iter_rows(named=True)))
+
+    def _with_earlier_days(self, habits: pl.DataFrame, earlier_progress: str) -> pl.DataFrame:
+        """A weekly backup is not new each week. Those days are many, so they are read only for new suspects."""
+        newcomers = with_suspects(habits).filter("is_suspect", "is_new")
+        if newcomers.is_empty():
+            return habits
+        domains = registrable_domains(newcomers["peer_name"])
+        newcomers = newcomers.select(
+            "device_id", "device_ip", "party", "peer_ip", "peer_name", domain=domains, is_upload=is_upload
+        )
+        self._connection.register("newcomers", newcomers.to_arrow())
+        self._connection.execute(f"CREATE OR REPLACE VIEW earlier_progress AS {earlier_progress}")
+        known = self._query("select_known_before", **_KNOWN).with_columns(is_new=False)
+        return habits.update(known, on=["device_id", "party"])
 
     def habits(self) -> pl.DataFrame:
         first_us, learnt_us, end_us = self._period
@@ -60,7 +90,7 @@ class Review:
             outside.join(self._devices, "device_id").group_by(peer_ip="device_ip").agg(pl.max("peer_parties"))
         )
         habits = habits.join(of_addresses, "peer_ip", "left")
-        uploads = self._query("select_uploads", least_bytes=LEAST_UPLOAD_BYTES, learnt_us=learnt_us)
+        uploads = self._query("select_uploads", least_bytes=LEAST_UPLOAD_BYTES, learnt_us=learnt_us, **_KNOWN)
         halves = parse_addresses(uploads["peer_ip"]).select(peer_hi="hi", peer_lo="lo")
         habits = pl.concat([habits, uploads.hstack(halves)], how="diagonal_relaxed")
         old_devices = self.minutes.filter(pl.col("first_sent_us") < learnt_us)["device_id"]

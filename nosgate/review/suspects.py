@@ -16,7 +16,7 @@ from nosgate.rules.language.persistence import OF_A_SUSPECT, persistence
 from nosgate.udfs.decode import TCP, UDP
 
 LEAST_WEIGHT = 3
-MOST_SUSPECTS_OF_A_DEVICE = 3  # old ones, and as many new ones. One infection is told by a few of its peers.
+MOST_SUSPECTS_OF_A_DEVICE = 3  # of each sort. One infection is told by a few of its peers.
 _STEADY_STEPS = 8
 _LASTING_US = 4 * HOUR_US  # longer than a sitting
 _ALWAYS_LARGE_BYTES = 500_000_000  # a smaller upload must go to a new peer, and be the device's largest
@@ -63,7 +63,7 @@ _mean_pause_s = _span_us / SECOND_US / col("calls").clip(1)
 _is_insistent = _is_call & (col("calls") >= _MANY_CALLS) & (_mean_pause_s <= _INSISTENT_PAUSE_S)
 _is_tireless = ((col("calls") >= _TIRELESS_CALLS) & (_span_us >= _TIRELESS_US)) | (_mean_pause_s <= _FRANTIC_PAUSE_S)
 _is_odd_address = has_odd_port & _is_nameless
-_is_in_a_crowd = _is_odd_address & (_is_odd_address.sum().over("device_id") >= _CROWD)
+_is_in_a_crowd = _is_odd_address & ((_is_odd_address & _is_call).sum().over("device_id") >= _CROWD)
 _keeps_pace = _is_odd_address & is_regular & ~_is_heavy & (_span_us >= _LASTING_US)
 _is_in_a_swarm = _keeps_pace & (_keeps_pace.sum().over("device_id", col("pause_s").log(1.25).round()) >= _SWARM)
 _is_control = (col("proto") == TCP) & col("port").is_in(_CONTROL_PORTS)

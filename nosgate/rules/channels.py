@@ -1,7 +1,8 @@
 """A new party that the device keeps in touch with, as malware does with its control server.
 
 A small device has few parties, so it is enough that one more persists. A computer or a hub gets new programs all the
-time, so there it also takes something that a chat program or a VPN would not do. What falls short may be a suspect.
+time, so there it also takes something that a chat program or a VPN would not do. New connections hour
+after hour are reported on both. What falls short of all that may be a suspect.
 """
 
 from functools import partial
@@ -71,7 +72,7 @@ _calls = is_opening + earlier_sum(
 _is_usual_program = is_varied & is_named & _port.is_in(ALWAYS_ON_PORTS) | shares_files & is_high_port & ~is_named
 _is_candidate = shared("candidate channel", is_new_party & is_light & is_one_too_many[HALF_HOURS] & ~_is_usual_program)
 _is_busy = stands[FIVE_MINUTES] & (_calls >= _BUSY_CALLS) & ~may_be_media
-_stands_on_a_computer = is_varied & _is_candidate & is_stranger & (stands[HALF_HOURS] | _is_busy)
+_stands_among_many = is_varied & _is_candidate & is_stranger & (stands[HALF_HOURS] | _is_busy)
 _was_not_looked_up = is_unexplained & ~_port.is_in(ALWAYS_ON_PORTS) & ~(hides_look_ups & _port.is_in(WEB_PORTS))
 # A connection that is already open when a recording begins has no name, because its look-up came before.
 _has_been_up = busy_steps("device's ten minutes", pl.lit(True), per=(), step_s=10 * MINUTE_S, steps=6) >= 3
@@ -107,7 +108,7 @@ BEACON = Rule(
         ),
         _sign(
             "odd port",
-            _stands_on_a_computer & ~_port.is_in(COMMON_PORTS),
+            _stands_among_many & ~_port.is_in(COMMON_PORTS),
             HALF_HOURS,
             "the port is uncommon",
             "Programs that people install keep to the common ports.",
@@ -115,7 +116,7 @@ BEACON = Rule(
         ),
         _sign(
             "no look-up",
-            _stands_on_a_computer & _port.is_in(COMMON_PORTS) & _was_not_looked_up & _was_seen_to_open,
+            _stands_among_many & _port.is_in(COMMON_PORTS) & _was_not_looked_up & _was_seen_to_open,
             HALF_HOURS,
             "it never looked that address up",
             "They also look their servers up.",
@@ -162,6 +163,8 @@ _is_member = shared(
     is_new_party & _was_not_looked_up & is_light & ~stands[HALF_HOURS] & ~_is_usual_program & (is_back | ~may_be_media),
 )
 _moves = _is_member & is_opening
+_keeps_to_a_service = persists("calls to nameless hosts", _moves, SERVICE, _MOVING)
+_keeps_returning = is_back & persists("returns to nameless hosts", _moves & is_back, (), _MOVING)
 MOVING_BEACON = Rule(
     name="moving-beacon",
     kind="beacon",
@@ -172,7 +175,7 @@ MOVING_BEACON = Rule(
     limits=(
         _sign(
             "ever new",
-            _is_member & persists("calls to nameless hosts", _moves, (), _MOVING),
+            _is_member & (_keeps_to_a_service | _keeps_returning),
             _MOVING,
             "it called one nearly every half hour",
             "A cloud hands out a new address for each errand too, but errands leave gaps.",

@@ -7,9 +7,17 @@ import polars as pl
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.limits import LASTING_S
 from nosgate.rules.language.peers import is_known_service, is_named, is_stranger, is_unexplained
+from nosgate.rules.language.profiles import is_varied
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
 from nosgate.rules.language.terms import may_be_media
-from nosgate.rules.language.volume import EXCESS, HEAVY_MINUTE_BYTES, minutes_of_at_least, sends_clips, uploaded_bytes
+from nosgate.rules.language.volume import (
+    EXCESS,
+    HEAVY_MINUTE_BYTES,
+    has_sent_a_clip,
+    minutes_of_at_least,
+    sends_clips,
+    uploaded_bytes,
+)
 
 _ADVICE = "Check whether someone was watching it or backing it up. If not, unplug it, and change its passwords."
 _to_its_cloud = partial(Calls, every_s=1, for_s=10, hosts=0, port=8883, sent_bytes=3_000_000)
@@ -65,7 +73,8 @@ UPLOAD = Rule(
 BURST_UPLOAD = Rule(
     name="burst-upload",
     kind="upload",
-    counts=pl.when(~sends_clips).then(uploaded_bytes),
+    # One of a hub's many services may take a large report.
+    counts=pl.when(has_sent_a_clip.is_null() | ~has_sent_a_clip & (is_stranger | ~is_varied)).then(uploaded_bytes),
     limits=_once_or_thrice(50e6, 15e6, "Logs and a first clip are less.", partial(_own_clips, device="sensor")),
     sentence=EXCESS,
     advice="If it is a camera that was idle at first, have it relearnt. If not, unplug it, and change its passwords.",

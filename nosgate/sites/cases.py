@@ -27,6 +27,8 @@ def file_suspects(database: SiteDatabase, suspects: Sequence[Lead], extents: Map
         stored = database.row("SELECT * FROM extents WHERE topic = ?", topic := topic_of(suspect))
         is_again = stored and suspect.began_us - stored["last_us"] <= RELATED_WITHIN_US
         suspect.case_id = stored["case_id"] if stored and is_again else None
+        if stored and not is_again:  # it has come back, which is news
+            database.run("DELETE FROM told_suspects WHERE device = ? AND party = ?", suspect.device, suspect.party)
         if stored and is_again and stored["looked_from_us"] < extents[topic].looked_from_us:
             extents[topic] = extents[topic]._replace(
                 began_us=stored["began_us"], looked_from_us=stored["looked_from_us"]

@@ -9,6 +9,7 @@ from nosgate.model.kinds import LISTED
 from nosgate.model.stories import Chapter
 
 _REMINDS_AFTER_US = 7 * DAY_US  # a harmless suspect can hold a case open for ever, and must not hide what comes later
+_TOGETHER_US = HOUR_US  # suspects that begin so close are taken for one infection
 _SAME_GATE_US = HOUR_US  # after a gate that was told
 
 
@@ -30,6 +31,6 @@ def _covers(told: Chapter, new: Chapter) -> bool:
     assert told.member and new.member
     old_kind, new_kind = behaviour_of(told.member).kind, behaviour_of(new.member).kind
     if not isinstance(told.member, Alert):
-        return new.what == "suspect" and new_kind == old_kind and new.began_us < told.began_us + DAY_US
+        return new.what == "suspect" and new_kind == old_kind and new.began_us < told.began_us + _TOGETHER_US
     is_no_graver = new_kind == old_kind or (new_kind not in HARMS and old_kind not in (LISTED, "score"))
     return is_no_graver and new.began_us < told.member.start_us + _REMINDS_AFTER_US

@@ -29,12 +29,23 @@ def replace_receivers(database: SiteDatabase, services: Mapping[str, str]) -> in
         orphans = [row for row in database.rows("SELECT * FROM outbox") if row["receiver"] not in services]
         owed = sorted({row["alert_id"] for row in orphans})
         queue(database, owed, heirs := services.keys() - known)
-        for receiver in known - services.keys():
-            for table in ("outbox", "told_alerts", "told_suspects", "receivers"):
-                database.run(f"DELETE FROM {table} WHERE receiver = ?", receiver)
         for receiver, service in services.items():
             database.put("receivers", {"receiver": receiver, "service": service})
+        for receiver in known - services.keys():
+            for heir in heirs:
+                _pass_on_what_was_told(database, receiver, heir)
+            for table in ("outbox", "told_alerts", "told_suspects", "receivers"):
+                database.run(f"DELETE FROM {table} WHERE receiver = ?", receiver)
     return 0 if heirs else len(owed)
+
+
+def _pass_on_what_was_told(database: SiteDatabase, receiver: str, heir: str) -> None:
+    for table in ("told_alerts", "told_suspects"):
+        for row in database.rows(f"SELECT * FROM {table} WHERE receiver = ?", receiver):
+            database.put(table, row | {"receiver": heir})
+    settle_notices(
+        database, heir, *database.values("SELECT told_notice_id FROM receivers WHERE receiver = ?", receiver)
+    )
 
 
 def owed_to(database: SiteDatabase, receiver: str) -> list[News]:

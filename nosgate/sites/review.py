@@ -3,13 +3,14 @@
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import duckdb
 import polars as pl
 
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
-from nosgate.model.leads import Lead
+from nosgate.model.leads import UPLOAD, Lead
 from nosgate.model.notices import Notice
 from nosgate.review.extents import extents_of
 from nosgate.review.period import USUAL_US, Period, Review, new_from_us
@@ -17,7 +18,7 @@ from nosgate.sites import damage
 from nosgate.sites.case_review import renew_preludes, reopen_latest_import
 from nosgate.sites.cases import file_suspects
 from nosgate.sites.reaches import learn_stored_days, note_reaches
-from nosgate.sites.records import pulse_of, read_alerts, read_gaps
+from nosgate.sites.records import pulse_of, read_alerts, read_gaps, read_mutes
 from nosgate.sites.views import detail_query, naming_damage, parts_of, views_of
 from nosgate.store import database as sql
 from nosgate.store.site import Site
@@ -26,6 +27,7 @@ from nosgate.store.site_database import SiteDatabase
 # Three days are enough for a habit to show, and a fixed span keeps reviews from getting slower. The first day is used
 # only to learn what is usual.
 _LOOKS_BACK_US = 3 * DAY_US
+_UPLOAD_STAYS_US = 7 * DAY_US
 _DEVICES = {"device_id": pl.Int32, "device": pl.String, "device_ip": pl.String}
 _NOTICE_COLUMNS = ("kind", "start_us", "end_us", "device", "reason")
 _ADDED_ON_READING = ("device_name", "mute_command")
@@ -39,16 +41,18 @@ def review(database: SiteDatabase, check_leads: LeadCheck = lambda _: None) -> N
             if (period := _period(database)) is None:
                 return
             progress, names = (parts_of(database, table, period.first_us) for table in ("progress", "names"))
+            earlier = parts_of(database, "progress", until_us=period.first_us - 1)
         if not progress:
             return
         named_local = database.fact("settings", {}).get("network.local", ())
         try:
             learn_stored_days(database, period, named_local)
-            with naming_damage(lambda: progress + names):
+            with naming_damage(lambda: progress + names + earlier):
                 views = views_of(connection, database, progress) | {"names": detail_query("names", names)}
                 in_period = f"start_us >= {period.first_us} AND start_us < {period.end_us}"
                 sql.add_views(connection, views | {"progress": f"FROM ({views['progress']}) WHERE {in_period}"})
-                look_over(database, connection, period, check_leads)
+                before = f"FROM ({detail_query('progress', earlier)}) WHERE start_us < {period.first_us}"
+                look_over(database, connection, period, check_leads, before if earlier else None)
                 note_reaches(database, connection, period, named_local)
         except damage.DamagedDetail as error:
             damage.note(database, error.paths)
@@ -60,11 +64,13 @@ def look_over(
     connection: duckdb.DuckDBPyConnection,
     period: Period,
     check_leads: LeadCheck = lambda _: None,
+    earlier_progress: str | None = None,
 ) -> None:
     """Replace the leads, and renew the notices and the cases, unless `check_leads` raises an error."""
     devices = pl.DataFrame(database.rows("SELECT rowid AS device_id, device, device_ip FROM devices"), _DEVICES)
     found = Review(connection, devices, period)
-    leads, changes, half_seen = found.leads(), found.changes(read_gaps(database)), found.half_seen()
+    leads = found.leads(read_mutes(database), earlier_progress)
+    changes, half_seen = found.changes(read_gaps(database)), found.half_seen()
     check_leads(leads)
     suspects = [lead for lead in leads if lead.is_suspect]
     alerts = read_alerts(database, "end_us >= ?", period.first_us)
@@ -72,6 +78,7 @@ def look_over(
     with database.transaction():
         reopen_latest_import(database, period)
         file_suspects(database, suspects, extents)
+        leads = _with_recent_uploads(database, leads, period)
         database.run("DELETE FROM leads")
         for lead in leads:
             database.put("leads", {name: value for name, value in vars(lead).items() if name not in _ADDED_ON_READING})
@@ -79,6 +86,20 @@ def look_over(
         _close_old_silences(database, found.minutes, period)
         database.set_facts(reviewed_us=period.end_us, half_seen=half_seen)
     renew_preludes(database, connection, period, on_port_us)
+
+
+def _with_recent_uploads(database: SiteDatabase, leads: list[Lead], period: Period) -> list[Lead]:
+    """An upload is soon over. It stays a suspect for a while all the same, or its owner might never see it."""
+    query = "SELECT * FROM leads WHERE is_suspect AND party LIKE ? || '%' AND last_us >= ?"
+    stored = map(Lead.of, database.rows(query, UPLOAD, period.end_us - _UPLOAD_STAYS_US))
+    suspects = {(lead.device, lead.party) for lead in leads if lead.is_suspect}
+    kept = {(lead.device, lead.party): lead for lead in stored if (lead.device, lead.party) not in suspects}
+    top = max((lead.score for lead in leads), default=0)
+    every = [
+        *(replace(lead, score=top) for lead in kept.values()),
+        *(each for each in leads if (each.device, each.party) not in kept),
+    ]
+    return [replace(lead, rank=rank) for rank, lead in enumerate(every, 1)]
 
 
 def _period(database: SiteDatabase) -> Period | None:

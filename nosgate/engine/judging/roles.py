@@ -10,8 +10,8 @@ from nosgate.rules.language.rule import DAY_S
 from nosgate.udfs import recall
 from nosgate.udfs.expiring import ExpiringTable
 
-_LASTS_S = 30 * DAY_S  # after its last sign. A role belongs to an address, which may go to another device.
-_LEAST_FILE_BYTES = 4000  # in one second, which is more than a look at the list of shares
+_LASTS_S = DAY_S  # after its last sign, since it belongs to an address. The rules remember it of the device.
+_LEAST_FILE_BYTES = 500  # in one second, which is more than a scanner's knock
 _PLACES = 1 << 14
 _port, _is_served = pl.col("port"), pl.col("is_on_lan") & pl.col("is_answered") & ~pl.col("is_to_group")
 _moves_a_file = pl.col("sent_bytes") + pl.col("received_bytes") >= _LEAST_FILE_BYTES

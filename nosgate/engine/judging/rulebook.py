@@ -12,7 +12,7 @@ from nosgate.basics.arrays import Array
 from nosgate.basics.errors import InputError
 from nosgate.engine.judging.context import CONTEXT_SCHEMA
 from nosgate.model.kinds import RULE_KINDS
-from nosgate.model.profiles import PROFILES, VARIED_FACTOR, Profile
+from nosgate.model.profiles import COMPUTER, PROFILES, VARIED_FACTOR, Profile
 from nosgate.rules.language.recalls import RECALLS
 from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Guard, Limit, Rule, Sign
 from nosgate.tables.connections import PROGRESS
@@ -26,6 +26,7 @@ _MEASURES = {
     "second lowest": ledger.SECOND_LOWEST,
     "lowest hour": ledger.LOWEST_HOUR,
 }
+assert (len(PROFILES), COMPUTER) == (ledger.PROFILES, ledger.COMPUTER)  # a kernel cannot import the model
 
 
 class Entry(NamedTuple):

@@ -15,7 +15,7 @@ _OF_AN_ALERT = 7 / 8  # a gate needs more, but a late call may leave a step empt
 
 
 class Pace(NamedTuple):
-    name: str
+    name: str  # what is remembered and learnt at this pace is saved under it
     step_s: int
     steps: int  # so many of the latest are looked at
 

@@ -14,7 +14,8 @@ VARIED_OWNERS, _PERSONS_OWNERS = 10, 40
 _GLANCE_SITES, _BROWSING_SITES, _BROWSING_S = 3, 15, 10 * MINUTE_S  # new ones
 _HALF_HOURS = 4  # with such sites, within 15 hours. Fewer may be an update that tries its mirrors.
 _POLLED_PARTIES = 4  # the recorded small devices poll none
-VARIED_RECALL, _FOR_GOOD_S = "browsing", 3650 * DAY_S
+_FOR_GOOD_S = 3650 * DAY_S
+VARIED_RECALL, PERSON_RECALL, CALLS_RECALL = "browsing", "use by a person", "any call"  # migrations fill these
 
 
 def _ever(name: str, when: pl.Expr) -> pl.Expr:
@@ -32,7 +33,7 @@ _owners = distinct("owners of sites", ("owner_id",), when=_is_web_call, within_s
 _browses = _new_sites >= _BROWSING_SITES
 
 # A computer may have slept while it learnt. It then made no call at all, or sought other computers as desktop systems do.
-_never_called = learnt("any call", pl.lit(True)) == 0
+_never_called = learnt(CALLS_RECALL, pl.lit(True)) == 0
 _may_have_slept = _never_called | (learnt("sought workstations", pl.col("seeks_workstations")) > 0)
 _is_undecided = _is_learning | _may_have_slept.fill_null(False)
 # If any other device takes up many services later, the rule `browsing` tells its owner.
@@ -47,7 +48,7 @@ turns_varied = _shows_variety & ~_was_varied & ~_is_undecided & _given.is_null()
 _is_settled = busy_steps("half hours of a device", pl.lit(True), per=(), step_s=HALF_HOUR_S, steps=30) > _HALF_HOURS
 _finds_sites = _is_settled & (_new_sites >= _GLANCE_SITES)
 _has_a_user = _has_many_services & _ever(
-    "use by a person", (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _finds_sites)
+    PERSON_RECALL, (_owners >= _PERSONS_OWNERS) | _is_a_habit("new sites", _finds_sites)
 )
 
 _polled_id = shared_number("polled_id", pl.when(is_outside).then("owner_id").otherwise("peer_id"))
@@ -56,15 +57,21 @@ _is_polled = _is_poll & (busy_steps("polls", _is_poll, per=_POLLED, step_s=HALF_
 _polled = distinct("polled parties", _POLLED, when=_is_polled, within_s=HALF_HOUR_S, most=_POLLED_PARTIES)
 _polls_many = learnt("most polled parties", _polled).fill_null(0) >= _POLLED_PARTIES
 
+
+def _has_role(role: str) -> pl.Expr:
+    """Once its habits are known, a neighbour's calls cannot change what a device is taken for."""
+    return _ever(f"role {role}", pl.col(role) & _never_called.fill_null(True))
+
+
 shown_profile = shared_number(
     "profile",
     pl.when(_has_a_user)
     .then(COMPUTER)
-    .when("serves_files")
+    .when(_has_role("serves_files"))
     .then(SERVER)
-    .when("serves_dns")
+    .when(_has_role("serves_dns"))
     .then(RESOLVER)
-    .when(_has_many_services & pl.col("seeks_workstations"))
+    .when(_has_many_services & _ever("role of a workstation", pl.col("seeks_workstations")))
     .then(COMPUTER)
     .when(_has_many_services | _polls_many)
     .then(HUB)

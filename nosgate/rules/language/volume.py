@@ -38,7 +38,8 @@ def minutes_of_at_least(size: int) -> pl.Expr:
 
 
 # A camera's clips are its ordinary use, however many there are in a day.
-sends_clips = (learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES).fill_null(True)
+has_sent_a_clip = learnt("heaviest minute", minute_after) >= HEAVY_MINUTE_BYTES  # null while it learns
+sends_clips = has_sent_a_clip.fill_null(True)
 
 
 def without_clip(minute_bytes: pl.Expr) -> pl.Expr:
