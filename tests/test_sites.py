@@ -49,7 +49,7 @@ def test_a_week_by_days_equals_the_week_at_once_and_watch_on_it(cli, tmp_path):
                 site,
             )
     assert cli.rows("FROM site.gaps") == []
-    assert cli.rows("SELECT count(*) AS n FROM site.leads GROUP BY site") == [{"n": 3}] * 3
+    assert cli.rows("SELECT count(*) AS n FROM site.leads GROUP BY site") == [{"n": 4}] * 3  # with the long scan
 
 
 @needs_shared
