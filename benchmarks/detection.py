@@ -141,7 +141,7 @@ def _curve(folder: Path) -> pl.DataFrame:
         for budget in _BUDGETS:
             alerts, days, _ = _false_alerts(data_set, budget, folder)
             own = tried.filter(budget=budget)
-            rows.append((data_set, budget, alerts, days, own["is_found"].sum(), len(own), own["start"].n_unique()))
+            rows.append((data_set, budget, alerts, days, own["is_alerted"].sum(), len(own), own["start"].n_unique()))
     return pl.DataFrame(rows, schema=["data_set", "budget", "alerts", "days", "found", "tried", "starts"], orient="row")
 
 
