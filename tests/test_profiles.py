@@ -270,3 +270,10 @@ def test_a_computer_of_an_earlier_release_stays_one():
         late = rows.filter(~is_early, "is_outbound").head(1)
         heir.step(Traffic(end_of_second_us(late), late))
         assert heir.profiles(late["device_id"].to_numpy()) == [profile]
+
+
+def test_a_device_that_streamed_through_its_learning_is_not_reported_for_its_keep_alive(cli, tmp_path):
+    home = Home()
+    home.every(60, PLUG, "cloud.vendor.example")
+    home.call(60, PLUG, "cloud.vendor.example", sent=900 * MB, for_s=26 * HOUR_S)
+    assert cli.json("analyze", home.save(tmp_path / "logs"), "--set=calibration.burn_in=24h")["alerts"] == []

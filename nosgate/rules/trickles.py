@@ -4,16 +4,34 @@ from functools import partial
 
 import polars as pl
 
+from nosgate.basics.clock import SECOND_US
 from nosgate.rules.language.calls import UDP, Calls
 from nosgate.rules.language.limits import LASTING_S
 from nosgate.rules.language.peers import is_stranger
-from nosgate.rules.language.recalls import earlier_sum
-from nosgate.rules.language.rule import HOUR_S, MINUTE_S, Limit, Rule
+from nosgate.rules.language.recalls import earlier_sum, first, learnt
+from nosgate.rules.language.rule import DAY_S, HOUR_S, MINUTE_S, Limit, Rule
 from nosgate.rules.language.terms import is_opening, may_be_media
-from nosgate.rules.language.volume import EXCESS, minute_after, minute_before, minutes_of_at_least, without_clip
+from nosgate.rules.language.volume import (
+    EXCESS,
+    HEAVY_MINUTE_BYTES,
+    minute_after,
+    minute_before,
+    minutes_of_at_least,
+    without_clip,
+)
 
 _ADVICE = "Check whether an update or a new setting made it report more. If not, unplug it, and change its passwords."
 _reports = partial(Calls, every_s=MINUTE_S, for_s=6 * HOUR_S, hosts=0, port=8883)
+
+# A device that streamed through all its learning never showed its quiet hours, so there is nothing to compare them with.
+_STEP_S, _STREAM_MINUTES = 20 * MINUTE_S, 10
+_is_stream = (
+    earlier_sum("heavy minutes", minutes_of_at_least(HEAVY_MINUTE_BYTES), afresh_each_s=_STEP_S) >= _STREAM_MINUTES
+)
+_has_streamed = earlier_sum("recent streams", _is_stream, forgets_after_s=LASTING_S) > 0
+_age_s = (pl.col("start_us") - first("first row", pl.col("start_us"), forgets_after_s=DAY_S)) // SECOND_US
+_was_never_calm = (learnt("streams", _has_streamed) > 0) & (learnt("calm", ~_has_streamed & (_age_s >= LASTING_S)) == 0)
+_is_comparable = ~_was_never_calm.fill_null(False)
 
 # A minute in which the device sets up a call or a live view is somebody's use of it, as one with a clip is.
 _sets_up_a_call = is_opening & may_be_media & is_stranger
@@ -23,7 +41,7 @@ _after = pl.when(_had_a_call | _sets_up_a_call).then(0).otherwise(without_clip(m
 QUIET_UPLOAD = Rule(
     name="quiet-upload",
     kind="upload",
-    counts=_after - _before,  # the changes add up to what the whole minute counts for
+    counts=(_after - _before) * _is_comparable,  # the changes add up to what the whole minute counts for
     limits=(
         Limit(
             span_s=80 * MINUTE_S,
@@ -53,7 +71,7 @@ QUIET_UPLOAD = Rule(
 EVEN_HOURS = Rule(
     name="even-hours",
     kind="upload",
-    counts=without_clip(minute_after) - without_clip(minute_before),
+    counts=(without_clip(minute_after) - without_clip(minute_before)) * _is_comparable,
     limits=(
         Limit(
             span_s=5 * HOUR_S,

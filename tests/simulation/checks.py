@@ -42,7 +42,6 @@ class Checks:
         self._whole = records.filter("is_whole")
         self._is_hard_to_judge = _hard_to_judge(story)
         self.faults, self.attacks = [], Counter()
-        self.alerts_of_spoiled = 0
         self._check_account()
         for attack in story.all_of(*ATTACKS):
             self.attacks[self._fate_of(attack)] += 1
@@ -123,23 +122,10 @@ class Checks:
         return records.filter(~(is_said & self._is_hard_to_judge))
 
     def _check_for_false_alerts(self):
-        spoiled = self._spoiled_devices()
         for alert in self._claims.alerts:
-            if any(self._is_about(alert, attack) for attack in self._story.all_of(*ATTACKS)):
-                continue
-            if alert["device_ip"] in spoiled and alert["kind"] == "upload":
-                self.alerts_of_spoiled += 1
-            else:
+            if not any(self._is_about(alert, attack) for attack in self._story.all_of(*ATTACKS)):
                 at_h = (alert["start_us"] / SECOND_US - self._story.begins_s) / HOUR_S
                 self._fail("false alert", f"dated {at_h:.3f} h, by the rule {alert['rule']}: {alert['reason']}")
-
-    def _spoiled_devices(self):
-        """Those that uploaded without a break through much of their learning, and so never showed their quiet habits."""
-        return {
-            attack.device
-            for attack in self._story.all_of("held-open upload")
-            if self._observed_s(attack.device, attack.at_s) < _MOST_LEARNING_S / 3
-        }
 
     def _check_stored_bytes(self):
         """Each long connection has a device, peer and port of its own, and so has each habit."""

@@ -25,7 +25,6 @@ class Outcome:
     days: float  # in which something was recorded
     records: int
     kills: int = 0
-    alerts_of_spoiled: int = 0
     faults: list[Fault] = field(default_factory=list)
     attacks: Counter[str] = field(default_factory=Counter)  # by what became of them
     losses: Counter[str] = field(default_factory=Counter)  # records, by reason
@@ -53,7 +52,6 @@ def play(story, folder=None):
         return outcome
     checks = Checks(story, records, feed.given, claims)
     outcome.kills, outcome.faults, outcome.attacks = feed.kills, checks.faults, checks.attacks
-    outcome.alerts_of_spoiled = checks.alerts_of_spoiled
     for loss in claims.losses:
         outcome.losses[loss["reason"]] += loss["records"]
     return outcome
@@ -88,7 +86,6 @@ def summary(outcomes):
         f"Stories: {len(outcomes):,}, with {days:,.0f} days of traffic, {records:,} records and {kills:,} kills.",
         f"Attacks: {listed(each.attacks for each in outcomes)}.",
         f"Excused: {excused_share(outcomes):.1%} of those that had to be found, where {MOST_EXCUSED_SHARE:.0%} may be.",
-        f"False alerts on devices that uploaded while they learnt: {sum(each.alerts_of_spoiled for each in outcomes)}.",
         f"Records not judged: {listed(each.losses for each in outcomes)}.",
         *(f"FAULT {kind}: seeds {' '.join(seeds)}" for kind, seeds in seeds_by_fault.items()),
     ]
