@@ -277,3 +277,15 @@ def test_a_device_that_streamed_through_its_learning_is_not_reported_for_its_kee
     home.every(60, PLUG, "cloud.vendor.example")
     home.call(60, PLUG, "cloud.vendor.example", sent=900 * MB, for_s=26 * HOUR_S)
     assert cli.json("analyze", home.save(tmp_path / "logs"), "--set=calibration.burn_in=24h")["alerts"] == []
+
+
+def test_a_new_channel_stays_a_suspect_for_as_long_as_it_goes_on(cli, tmp_path):
+    for day in range(7):
+        home, span = Home(), {"from_s": day * 24 * HOUR_S + 1, "to_s": (day + 1) * 24 * HOUR_S - 200}
+        home.every(300, LAPTOP, "mail.known.example", **span)
+        for site in range(50):
+            home.call(span["from_s"] + 600 + site, LAPTOP, f"www.site-{site}.example")
+        if day >= 2:
+            home.every(1800, LAPTOP, "cdn.unknown.example", **span)
+        cli("analyze", home.save(tmp_path / f"day-{day}"), "--site=home")
+    assert [each["peer_name"] for each in cli.json("status")["suspects"]] == ["cdn.unknown.example"]

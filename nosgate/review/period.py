@@ -46,11 +46,15 @@ class Review:
         connection.execute("CREATE OR REPLACE VIEW numbered AS FROM progress JOIN device_ids USING (device)")
         self.minutes = self._query("select_minutes").join(devices, "device_id", maintain_order="left")
 
-    def leads(self, mutes: Sequence[Mute] = (), earlier_progress: str | None = None) -> list[Lead]:
-        """`earlier_progress` is a query for what is stored of the time before the period."""
+    def leads(
+        self, mutes: Sequence[Mute] = (), earlier_progress: str | None = None, still_new: Sequence[Lead] = ()
+    ) -> list[Lead]:
+        """`earlier_progress` is a query for what is stored of the time before the period, in which `still_new` began."""
         habits = self.habits()
         if earlier_progress:
             habits = self._with_earlier_days(habits, earlier_progress)
+        keys = [f"{lead.device} {lead.party}" for lead in still_new]
+        habits = habits.with_columns(pl.col("is_new") | pl.format("{} {}", "device", "party").is_in(keys))
 
         def is_muted(row: Document) -> bool:
             lead = Lead.of(row | {"rank": 1, "reason": ""})

@@ -12,6 +12,7 @@ import polars as pl
 from nosgate.basics.clock import DAY_US, MINUTE_US, SECOND_US, format_duration
 from nosgate.model.leads import UPLOAD, Lead
 from nosgate.model.notices import Notice
+from nosgate.model.stories import topic_of
 from nosgate.review.extents import extents_of
 from nosgate.review.period import USUAL_US, Period, Review, new_from_us
 from nosgate.sites import damage
@@ -69,7 +70,7 @@ def look_over(
     """Replace the leads, and renew the notices and the cases, unless `check_leads` raises an error."""
     devices = pl.DataFrame(database.rows("SELECT rowid AS device_id, device, device_ip FROM devices"), _DEVICES)
     found = Review(connection, devices, period)
-    leads = found.leads(read_mutes(database), earlier_progress)
+    leads = found.leads(read_mutes(database), earlier_progress, _still_new(database))
     changes, half_seen = found.changes(read_gaps(database)), found.half_seen()
     check_leads(leads)
     suspects = [lead for lead in leads if lead.is_suspect]
@@ -86,6 +87,14 @@ def look_over(
         _close_old_silences(database, found.minutes, period)
         database.set_facts(reviewed_us=period.end_us, half_seen=half_seen)
     renew_preludes(database, connection, period, on_port_us)
+
+
+def _still_new(database: SiteDatabase) -> list[Lead]:
+    """The channels that are suspects, and began after the burn-in. They must not pass for habits just by going on."""
+    learnt_us = pulse_of(database).burn_in_end_us
+    topics = set(database.values("SELECT topic FROM extents WHERE began_us >= ?", learnt_us))
+    suspects = map(Lead.of, database.rows("SELECT * FROM leads WHERE is_suspect"))
+    return [lead for lead in suspects if topic_of(lead) in topics and not lead.party.startswith(UPLOAD)]
 
 
 def _with_recent_uploads(database: SiteDatabase, leads: list[Lead], period: Period) -> list[Lead]:
