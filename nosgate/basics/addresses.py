@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from nosgate.basics.arrays import Array
 
 IPV4_MAPPED = 0xFFFF << 32
+IPV4_HOST_BITS = 8  # the rules take a network to be a /24, or a /64 in IPv6
 LINK_LOCAL = ("169.254.0.0/16", "fe80::/10")
 PRIVATE = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "fc00::/7")
 _HALVES = struct.Struct(">qq")

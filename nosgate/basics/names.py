@@ -31,3 +31,7 @@ def shown_name(name: str) -> str:
     """For a sentence. A long one keeps its end, which holds its domain."""
     name = re.sub(_ODD, _escape, name)
     return name if len(name) <= _MOST_SHOWN else f"…{name[-_MOST_SHOWN:]}"
+
+
+def shown_peer(name: str | None, address: str) -> str:
+    return f"{shown_name(name)} at {address}" if name else address

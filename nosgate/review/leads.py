@@ -9,7 +9,7 @@ import polars as pl
 
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import MINUTE_US, SECOND_US, format_duration
-from nosgate.basics.names import shown_name
+from nosgate.basics.names import shown_name, shown_peer
 from nosgate.basics.units import counted, format_bytes
 from nosgate.model.leads import FAILURES, QUERIES, UPLOAD
 from nosgate.review.suspects import (
@@ -84,7 +84,7 @@ def _sentence(lead: Document) -> str:
     name, span = lead["peer_name"], format_duration((lead["last_us"] - lead["began_us"]) / SECOND_US)
     if lead["party"] == FAILURES:
         return f"{lead['device_ip']} asked for {lead['calls']:,} domains that do not exist, such as {shown_name(name)}, in {span}"
-    peer = f"{shown_name(name)} at {lead['peer_ip']}" if name else lead["peer_ip"]
+    peer = shown_peer(name, lead["peer_ip"])
     peer += _and_others(lead["addresses"] - 1, "address", "addresses")
     if lead["party"].startswith(QUERIES):
         said = f"asked for ever new names under {shown_name(name)}, {lead['calls']:,} times in {span}"

@@ -8,7 +8,7 @@ import polars as pl
 
 from nosgate.basics.addresses import service_text
 from nosgate.basics.clock import HOUR_US
-from nosgate.basics.names import shown_name
+from nosgate.basics.names import shown_peer
 from nosgate.basics.units import counted, format_bytes
 from nosgate.model.stories import Prelude
 from nosgate.store.database import query_text
@@ -65,5 +65,5 @@ def _sentence(device_ip: str, row: Document) -> str:
     if row["is_login"]:
         sessions = counted(count, f"inbound {_LOGINS[row['port']]} session")
         return f"{device_ip} took {sessions} from {row['peer_ip']} on {service}"
-    peer = f"{shown_name(row['peer_name'])} at {row['peer_ip']}" if row["peer_name"] else row["peer_ip"]
+    peer = shown_peer(row["peer_name"], row["peer_ip"])
     return f"{device_ip} downloaded {format_bytes(row['bytes'])} from {peer} on {service}, in {counted(count, 'connection')}"

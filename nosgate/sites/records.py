@@ -1,11 +1,13 @@
 """Read a site's tables as its users see them. It loads no large library, so `status` and `mute` start at once."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from nosgate.basics.clock import SECOND_US
 from nosgate.basics.units import device_label
 from nosgate.model.alerts import Alert
+from nosgate.model.cases import Member, behaviour_of
 from nosgate.model.devices import Device, DeviceState
 from nosgate.model.leads import Lead, untold_suspects
 from nosgate.model.mutes import Behaviour, Mute, covering
@@ -65,15 +67,19 @@ def mute_command(site: Site, behaviour: Behaviour, device: str | None = None) ->
     return site.command("mute", "--device", device, *flags)
 
 
+def _add_mute_commands(database: SiteDatabase, members: Sequence[Member]) -> None:
+    holders = {address: holder_of(database, address) for address in {each.device_ip for each in members}}
+    for each in members:
+        has_moved = holders[each.device_ip] != each.device
+        each.mute_command = mute_command(database.site, behaviour_of(each), each.device if has_moved else None)
+
+
 def read_alerts(database: SiteDatabase, condition: str = "true", *parameters: object) -> list[Alert]:
     """Those that meet an SQL condition, in the order in which they were raised. They come without their `evidence`."""
     query = f"""SELECT own.*, device_name FROM (SELECT * FROM alerts WHERE {condition}) AS own
         LEFT JOIN devices USING (device) ORDER BY alert_id"""
     alerts = list(map(Alert.of, database.rows(query, *parameters)))
-    holders = {address: holder_of(database, address) for address in {alert.device_ip for alert in alerts}}
-    for alert in alerts:
-        has_moved = holders[alert.device_ip] != alert.device
-        alert.mute_command = mute_command(database.site, Behaviour.of(alert), alert.device if has_moved else None)
+    _add_mute_commands(database, alerts)
     return alerts
 
 
@@ -126,9 +132,7 @@ def read_leads(database: SiteDatabase) -> list[Lead]:
         lead.is_suspect = lead.is_suspect and not covering(mutes, lead.device, lead.behaviour, now_us)
         if not lead.is_suspect:
             lead.case_id = None
-        else:
-            has_moved = holder_of(database, lead.device_ip) != lead.device
-            lead.mute_command = mute_command(database.site, lead.behaviour, lead.device if has_moved else None)
+    _add_mute_commands(database, [lead for lead in leads if lead.is_suspect])
     return leads
 
 

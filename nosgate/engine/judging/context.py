@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from nosgate.basics.addresses import PRIVATE, inside
+from nosgate.basics.addresses import IPV4_HOST_BITS, PRIVATE, inside
 from nosgate.basics.arrays import Array
 from nosgate.engine.connections.domains import registrable_domains
 from nosgate.engine.judging.recollection import Keys
@@ -23,7 +23,6 @@ CONTEXT_SCHEMA = {
 }
 # One owner has a /16 or a /32 as a rule. These are the bits below that: in IPv6, those of the first half.
 _IPV4_BLOCK_BITS, _IPV6_BLOCK_BITS = 16, 32
-_IPV4_NETWORK_BITS = 8
 
 
 def with_context(keys: Keys, learnt_s: Array, given_profile: Array) -> pl.DataFrame:
@@ -40,7 +39,7 @@ def with_context(keys: Keys, learnt_s: Array, given_profile: Array) -> pl.DataFr
         "name_id": keys.of(("peer_name",)),
         "peer_id": np.where(domain_id, domain_id, keys.of(("peer_hi", "peer_lo"))),
         "owner_id": np.where(domain_id, domain_id, block),
-        "network_id": np.where(hi == 0, lo >> _IPV4_NETWORK_BITS, hi),
+        "network_id": np.where(hi == 0, lo >> IPV4_HOST_BITS, hi),
         "is_private": inside(PRIVATE, hi, lo),
     }
     added = [queries, domains.alias("dns_domain"), *(pl.Series(name, values) for name, values in numbers.items())]

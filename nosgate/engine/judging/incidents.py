@@ -16,8 +16,9 @@ from nosgate.engine.judging.samples import SAMPLE_ROWS, TRIES, Samples
 from nosgate.engine.judging.sentences import Wording, explain
 from nosgate.engine.judging.targets import Targets, hosts_and_ports, likely_cause, swept_ports
 from nosgate.model.alerts import Alert
+from nosgate.model.kinds import RULE_KINDS
 from nosgate.model.mutes import Behaviour, Mutes
-from nosgate.rules.language.rule import KINDS, MINUTE_S, RETURNS_WITHIN_S, Sign
+from nosgate.rules.language.rule import MINUTE_S, RETURNS_WITHIN_S, Sign
 from nosgate.udfs.expiring import LONG_AGO_S
 
 _LOOK_EVERY_S = 10  # at the targets of a signal that hits every second
@@ -204,7 +205,9 @@ def _escalates(incident: Incident, entry: Entry, hit: Any) -> bool:
 
 
 def _is_graver_and_later(incident: Incident, entry: Entry, hit: Any) -> bool:
-    is_graver = KINDS.index(entry.rule.kind) < KINDS.index(incident.kind) and entry.signal not in incident.hits_s
+    is_graver = (
+        RULE_KINDS.index(entry.rule.kind) < RULE_KINDS.index(incident.kind) and entry.signal not in incident.hits_s
+    )
     return bool(is_graver and hit["began_us"] > incident.began_us + MINUTE_S * SECOND_US)
 
 

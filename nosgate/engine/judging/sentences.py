@@ -9,7 +9,7 @@ import polars as pl
 
 from nosgate.basics.addresses import address_text, service_text
 from nosgate.basics.clock import format_duration
-from nosgate.basics.names import shown_name
+from nosgate.basics.names import shown_name, shown_peer
 from nosgate.basics.units import counted, format_bytes
 from nosgate.engine.judging.rulebook import Entry
 from nosgate.model.alerts import Alert
@@ -134,7 +134,7 @@ def explain(entry: Entry, hit: Any, samples: pl.DataFrame) -> tuple[Alert, Wordi
 
     blanks = {
         "device_ip": device_ip,
-        "peer": f"{shown_name(names[peer_ip])} at {peer_ip}" if peer_ip in names else peer_ip,
+        "peer": shown_peer(names.get(peer_ip), peer_ip),
         "service": service_text(*services[0]),
         "domain": f", most of them under {shown_name(domains[0])}," if is_one_domain and domains[0] else "",
         "sign": limit.says if isinstance(limit, Sign) else "",

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from nosgate.basics.addresses import address_text, service_text
+from nosgate.basics.addresses import IPV4_HOST_BITS, address_text, service_text
 from nosgate.basics.names import shown_name
 from nosgate.engine.judging.samples import SAMPLE_ROWS
 from nosgate.engine.judging.sentences import ranked
 
-_IPV4_HOST_BITS = 8  # a network is a /24, or a /64 in IPv6
 # Traffic to strangers is taken for the cause of a hit if it makes up at least this share of what was counted.
 # A limit on the lowest steps is at least 1.6 times the record by default, so the extra traffic that passes it is
 # over a third of the total. The share is set lower to leave room for error.
@@ -66,7 +65,7 @@ def _without_strays(names: list[str]) -> list[str]:
 
 
 def _network(hi: int, lo: int) -> int:
-    return hi or lo >> _IPV4_HOST_BITS
+    return hi or lo >> IPV4_HOST_BITS
 
 
 class Targets(NamedTuple):

@@ -23,8 +23,10 @@ def in_bursts(like: Calls, any_device: float, least: tuple[float, float], why: s
     limits = []
     for span_s, growth in _GROWTH.items():
         floor = least[span_s > MINUTE_S]
-        bounds: dict[str, Any] = {"any_device": any_device * growth, "least": floor} | options
-        limits.append(Limit(span_s=span_s, why=why, example=paced(like, floor, span_s), **bounds))
+        example = paced(like, floor, span_s)
+        limits.append(
+            Limit(span_s=span_s, any_device=any_device * growth, least=floor, why=why, example=example, **options)
+        )
     return limits
 
 

@@ -7,12 +7,10 @@ from typing import Literal
 
 import polars as pl
 
-from nosgate.model.kinds import RULE_KINDS
 from nosgate.rules.language.calls import Calls
 
 MINUTE_S, HALF_HOUR_S, HOUR_S, DAY_S = 60, 1800, 3600, 86_400
 RETURNS_WITHIN_S = 3 * HOUR_S  # the same behaviour towards the same targets then continues its alert
-KINDS = RULE_KINDS
 
 
 @dataclass(frozen=True)
